@@ -1,0 +1,79 @@
+//! Calls a tower service once it is ready, through the very value that said so.
+
+use std::{
+    mem,
+    pin::Pin,
+    task::{Context, Poll, Waker, ready},
+};
+
+use pin_project::pin_project;
+use tower_service::Service;
+
+use crate::opaque::polled_after_completion;
+
+/// The service's future and error are parameters, not projections: rustc cannot always prove a
+/// projection `Send` inside `tokio::spawn` ("implementation is not general enough").
+#[pin_project(project = DispatchProj, project_replace = DispatchOwned)]
+pub(crate) enum Dispatch<S, R, F, E> {
+    Waiting(S, R),
+    Called(#[pin] F),
+    Failed(E),
+    Done,
+}
+
+impl<S, R, F, E> Dispatch<S, R, F, E>
+where
+    S: Service<R, Future = F, Error = E>,
+{
+    /// Calls `service` on the spot if it is ready, so that calls keep their order further in.
+    /// If not, the value that began to wait goes with this call and a clone takes its place.
+    #[inline]
+    pub(crate) fn now(service: &mut S, request: R) -> Self
+    where
+        S: Clone,
+    {
+        match service.poll_ready(&mut Context::from_waker(Waker::noop())) {
+            Poll::Ready(Ok(())) => Self::Called(service.call(request)),
+            not_ready => {
+                let fresh = service.clone();
+                let used = mem::replace(service, fresh);
+                match not_ready {
+                    Poll::Ready(Err(error)) => Self::Failed(error),
+                    _ => Self::Waiting(used, request),
+                }
+            }
+        }
+    }
+}
+
+impl<S, R, F, T, E> Future for Dispatch<S, R, F, E>
+where
+    S: Service<R, Future = F, Error = E>,
+    F: Future<Output = Result<T, E>>,
+{
+    type Output = Result<T, E>;
+
+    #[inline]
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        loop {
+            let readiness = match self.as_mut().project() {
+                DispatchProj::Called(future) => {
+                    let outcome = ready!(future.poll(cx));
+                    self.set(Self::Done);
+                    return Poll::Ready(outcome);
+                }
+                DispatchProj::Waiting(service, _) => ready!(service.poll_ready(cx)),
+                DispatchProj::Failed(_) | DispatchProj::Done => Ok(()),
+            };
+            match (self.as_mut().project_replace(Self::Done), readiness) {
+                (DispatchOwned::Failed(error), _) | (_, Err(error)) => {
+                    return Poll::Ready(Err(error));
+                }
+                (DispatchOwned::Waiting(mut service, request), Ok(())) => {
+                    self.set(Self::Called(service.call(request)));
+                }
+                _ => polled_after_completion(),
+            }
+        }
+    }
+}

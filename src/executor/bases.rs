@@ -1,0 +1,131 @@
+//! The ways to begin an executor.
+
+use std::sync::Arc;
+
+use super::{Executor, Settings, SyncBase, ThreadPool, TokioBase, Tower};
+use crate::{
+    lifecycle::Lifecycle,
+    telemetry::{DEFAULT_NAME, Kind, Meter},
+};
+
+/// A name that has yet to get its base. See [`Executor::named`].
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Named(Arc<str>);
+
+impl Executor<()> {
+    /// Gives a name to the executor that follows, and to every layer put on it. It is the
+    /// `executor` label of metrics and the start of thread names. Default: `default`.
+    pub fn named(name: impl Into<String>) -> Named {
+        Named(name.into().into())
+    }
+
+    /// Runs closures that return a future: `|| async { Ok(value) }`. It adds no task of its own.
+    pub fn tokio() -> Executor<TokioBase> {
+        Self::named(DEFAULT_NAME).tokio()
+    }
+
+    /// Runs closures inside `submit`. The handle is resolved on return, unless a layer has to wait.
+    pub fn sync() -> Executor<SyncBase> {
+        Self::named(DEFAULT_NAME).sync()
+    }
+
+    /// Runs blocking closures on at most `threads` threads, and queues the rest in order.
+    ///
+    /// Threads start on demand and retire after five idle seconds. None keeps the process from
+    /// exiting.
+    ///
+    /// # Panics
+    ///
+    /// If `threads` is 0.
+    #[track_caller]
+    pub fn thread_pool(threads: usize) -> Executor<ThreadPool> {
+        Self::named(DEFAULT_NAME).thread_pool(threads)
+    }
+
+    /// A thread pool that never queues, so that its closures may wait for each other.
+    pub fn unbounded_thread_pool() -> Executor<ThreadPool> {
+        Self::named(DEFAULT_NAME).unbounded_thread_pool()
+    }
+
+    /// Runs [tasks](crate::process::Task) in worker processes. Takes a number of workers or a
+    /// [`ProcessPool`](crate::process::ProcessPool).
+    ///
+    /// # Panics
+    ///
+    /// If the number is 0.
+    #[cfg(feature = "process")]
+    #[track_caller]
+    pub fn process_pool(pool: impl Into<ProcessPool>) -> Executor<ProcessBase> {
+        Self::named(DEFAULT_NAME).process_pool(pool)
+    }
+
+    /// Sends requests to any tower service.
+    ///
+    /// Its readiness is awaited inside each call, so an outer timeout covers that and an idle
+    /// executor reserves nothing. Its metrics have the type `tokio`. If its error type cannot
+    /// carry a fault, wrap it in [`LiftLayer`](crate::layer::LiftLayer) first.
+    pub fn from_service<S: Clone>(service: S) -> Executor<Tower<S>> {
+        Self::named(DEFAULT_NAME).from_service(service)
+    }
+}
+
+#[cfg(feature = "process")]
+use crate::process::{ProcessBase, ProcessPool};
+
+impl Named {
+    /// [`Executor::tokio`] under this name.
+    pub fn tokio(self) -> Executor<TokioBase> {
+        self.base(Kind::Tokio, |_, meter| TokioBase { meter })
+    }
+
+    /// [`Executor::sync`] under this name.
+    pub fn sync(self) -> Executor<SyncBase> {
+        let mut executor = self.base(Kind::Sync, |_, meter| SyncBase { meter });
+        executor.settings.starts_inline = true;
+        executor
+    }
+
+    /// [`Executor::thread_pool`] under this name.
+    #[track_caller]
+    pub fn thread_pool(self, threads: usize) -> Executor<ThreadPool> {
+        assert!(threads > 0, "thread_pool needs at least 1 thread, got 0");
+        self.threads(Some(threads))
+    }
+
+    /// [`Executor::unbounded_thread_pool`] under this name.
+    pub fn unbounded_thread_pool(self) -> Executor<ThreadPool> {
+        self.threads(None)
+    }
+
+    /// [`Executor::process_pool`] under this name.
+    #[cfg(feature = "process")]
+    #[track_caller]
+    pub fn process_pool(self, pool: impl Into<ProcessPool>) -> Executor<ProcessBase> {
+        let pool = pool.into();
+        self.base(Kind::ProcessPool, |lifecycle, meter| ProcessBase::new(pool, lifecycle, meter))
+    }
+
+    /// [`Executor::from_service`] under this name.
+    pub fn from_service<S: Clone>(self, service: S) -> Executor<Tower<S>> {
+        self.base(Kind::Tokio, |_, meter| Tower { inner: service, meter: Some(meter) })
+    }
+
+    fn threads(self, max: Option<usize>) -> Executor<ThreadPool> {
+        self.base(Kind::ThreadPool, |lifecycle, meter| ThreadPool::new(max, lifecycle, meter))
+    }
+
+    fn base<S>(self, kind: Kind, base: impl FnOnce(&Arc<Lifecycle>, Meter) -> S) -> Executor<S> {
+        let lifecycle = Lifecycle::new(self.0);
+        let meter = Meter::new(kind, None).within(&lifecycle).built();
+        Executor {
+            stack: base(&lifecycle, meter),
+            settings: Settings {
+                lifecycle,
+                runtime: None,
+                starts_inline: false,
+                cancels_on_shutdown: false,
+            },
+        }
+    }
+}

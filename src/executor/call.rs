@@ -1,0 +1,137 @@
+//! One accepted call, from admission to its end.
+
+use std::{
+    pin::Pin,
+    task::{Context, Poll, ready},
+};
+
+use pin_project::pin_project;
+use tokio::{runtime, sync::futures::OwnedNotified};
+
+use crate::{
+    Fault, FromFault,
+    lifecycle::Hold,
+    opaque::{opaque_debug, polled_after_completion},
+    unwind,
+};
+
+/// The future of an [`Executor`](super::Executor) used as a tower service.
+///
+/// Shutdown waits for it until it ends or is dropped. A panic anywhere in the stack becomes
+/// `Fault::Panicked`.
+#[pin_project]
+#[must_use = "futures do nothing unless polled"]
+pub struct CallFuture<F> {
+    #[pin]
+    stage: Stage<F>,
+    /// Set when the work first waits.
+    #[pin]
+    on_abort: Option<OwnedNotified>,
+    runtime: Option<runtime::Handle>,
+    // Declared last, so that the work is gone before shutdown stops waiting.
+    hold: Option<Hold>,
+}
+
+#[pin_project(project = StageProj)]
+enum Stage<F> {
+    Running(#[pin] F),
+    Failed(Fault),
+    Done,
+}
+
+impl<F> CallFuture<F> {
+    /// Makes the call if it was admitted with a `hold`.
+    #[inline]
+    pub(super) fn new(
+        hold: Option<Hold>,
+        runtime: Option<&runtime::Handle>,
+        call: impl FnOnce() -> F,
+    ) -> Self {
+        let _entered = runtime.map(runtime::Handle::enter);
+        Self {
+            stage: match hold {
+                Some(_) => unwind::catch(|| Stage::Running(call())).unwrap_or_else(Stage::Failed),
+                None => Stage::Failed(Fault::Closed),
+            },
+            on_abort: None,
+            runtime: runtime.cloned(),
+            hold,
+        }
+    }
+}
+
+impl<F, T, E> CallFuture<F>
+where
+    F: Future<Output = Result<T, E>>,
+    E: FromFault,
+{
+    #[inline]
+    fn poll_with_hold(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<(Result<T, E>, Option<Hold>)> {
+        let mut this = self.project();
+        let _entered = this.runtime.as_ref().map(runtime::Handle::enter);
+        let outcome = match (this.stage.as_mut().project(), &*this.hold) {
+            (StageProj::Failed(fault), _) => Err(fault.clone().into()),
+            (StageProj::Running(_), Some(hold)) if hold.is_aborted() => {
+                Err(Fault::Cancelled.into())
+            }
+            (StageProj::Running(work), Some(hold)) => match unwind::catch_poll(|| work.poll(cx)) {
+                Poll::Ready(outcome) => outcome,
+                Poll::Pending => {
+                    ready!(poll_abort(this.on_abort.as_mut(), hold, cx));
+                    Err(Fault::Cancelled.into())
+                }
+            },
+            _ => polled_after_completion(),
+        };
+        this.stage.set(Stage::Done);
+        Poll::Ready((outcome, this.hold.take()))
+    }
+}
+
+fn poll_abort(
+    mut on_abort: Pin<&mut Option<OwnedNotified>>,
+    hold: &Hold,
+    cx: &mut Context<'_>,
+) -> Poll<()> {
+    if on_abort.is_none() {
+        on_abort.set(Some(hold.on_abort()));
+    }
+    // The flag is read last, for an abort that came before there was a listener.
+    let notified = on_abort.as_pin_mut().is_some_and(|listener| listener.poll(cx).is_ready());
+    if notified || hold.is_aborted() { Poll::Ready(()) } else { Poll::Pending }
+}
+
+impl<F, T, E> Future for CallFuture<F>
+where
+    F: Future<Output = Result<T, E>>,
+    E: FromFault,
+{
+    type Output = Result<T, E>;
+
+    #[inline]
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        self.poll_with_hold(cx).map(|(outcome, _hold)| outcome)
+    }
+}
+
+/// A call behind a handle, which releases the hold itself once the outcome can be seen.
+#[pin_project]
+pub(super) struct Submitted<F>(#[pin] pub(super) CallFuture<F>);
+
+impl<F, T, E> Future for Submitted<F>
+where
+    F: Future<Output = Result<T, E>>,
+    E: FromFault,
+{
+    type Output = (Result<T, E>, Option<Hold>);
+
+    #[inline]
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        self.project().0.poll_with_hold(cx)
+    }
+}
+
+opaque_debug!(CallFuture<F>);

@@ -1,0 +1,109 @@
+//! The two bases that run a task wherever its call is polled.
+
+use std::{
+    pin::Pin,
+    task::{Context, Poll, ready},
+};
+
+use pin_project::pin_project;
+use tower_service::Service;
+
+use super::task::{AsyncTask, BlockingTask, Seal};
+use crate::{
+    FromFault,
+    opaque::{opaque_debug, polled_after_completion},
+    telemetry::{Call, Meter},
+    unwind,
+};
+
+macro_rules! direct_base {
+    ($(#[$doc:meta])* $base:ident, $task:ident) => {
+        $(#[$doc])*
+        #[derive(Clone, Debug)]
+        pub struct $base {
+            pub(super) meter: Meter,
+        }
+
+        impl<R, T, E> Service<R> for $base
+        where
+            R: $task<Future: Future<Output = Result<T, E>>>,
+            E: FromFault,
+        {
+            type Response = T;
+            type Error = E;
+            type Future = TaskFuture<R, R::Future>;
+
+            #[inline]
+            fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), E>> {
+                Poll::Ready(Ok(()))
+            }
+
+            #[inline]
+            fn call(&mut self, task: R) -> Self::Future {
+                let stage = Stage::Unstarted(task, R::start);
+                TaskFuture { stage, call: self.meter.call() }
+            }
+        }
+    };
+}
+
+direct_base! {
+    /// The base of [`Executor::tokio`](super::Executor::tokio).
+    TokioBase, AsyncTask
+}
+
+direct_base! {
+    /// The base of [`Executor::sync`](super::Executor::sync).
+    SyncBase, BlockingTask
+}
+
+/// The future of [`TokioBase`] and [`SyncBase`]. The task starts at its first poll.
+#[pin_project]
+#[must_use = "futures do nothing unless polled"]
+pub struct TaskFuture<R, F> {
+    #[pin]
+    stage: Stage<R, F>,
+    call: Call,
+}
+
+#[pin_project(project = StageProj, project_replace = StageOwned)]
+enum Stage<R, F> {
+    Unstarted(R, fn(R, Seal) -> F),
+    Running(#[pin] F),
+    Done,
+}
+
+impl<R, F: Future> Stage<R, F> {
+    #[inline]
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<F::Output> {
+        if matches!(*self, Self::Unstarted(..))
+            && let StageOwned::Unstarted(task, start) = self.as_mut().project_replace(Self::Done)
+        {
+            self.set(Self::Running(start(task, Seal(()))));
+        }
+        match self.project() {
+            StageProj::Running(future) => future.poll(cx),
+            _ => polled_after_completion(),
+        }
+    }
+}
+
+impl<R, F, T, E> Future for TaskFuture<R, F>
+where
+    F: Future<Output = Result<T, E>>,
+    E: FromFault,
+{
+    type Output = Result<T, E>;
+
+    #[inline]
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        let mut this = self.project();
+        this.call.watch(|_| {
+            let outcome = ready!(unwind::catch_poll(|| this.stage.as_mut().poll(cx)));
+            this.stage.set(Stage::Done);
+            Poll::Ready(outcome)
+        })
+    }
+}
+
+opaque_debug!(TaskFuture<R, F>);

@@ -1,0 +1,72 @@
+//! The futures of an executor's shutdown.
+
+use std::{
+    pin::Pin,
+    sync::Arc,
+    task::{Context, Poll, ready},
+    time::Duration,
+};
+
+use pin_project::pin_project;
+use tokio_util::sync::{CancellationToken, WaitForCancellationFutureOwned};
+
+use crate::{
+    Fault,
+    lifecycle::Lifecycle,
+    opaque::opaque_debug,
+    time::{Deadline, Timer},
+};
+
+/// The future of [`Executor::shutdown`](super::Executor::shutdown). Shutdown goes on without it.
+#[pin_project]
+pub struct Shutdown(#[pin] WaitForCancellationFutureOwned);
+
+impl Shutdown {
+    pub(super) fn begin(lifecycle: &Arc<Lifecycle>) -> Self {
+        Self(lifecycle.close())
+    }
+
+    /// For when there is nothing to shut down.
+    pub(crate) fn finished() -> Self {
+        let finished = CancellationToken::new();
+        finished.cancel();
+        Self(finished.cancelled_owned())
+    }
+}
+
+impl Future for Shutdown {
+    type Output = ();
+
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
+        self.project().0.poll(cx)
+    }
+}
+
+/// The future of [`Executor::shutdown_timeout`](super::Executor::shutdown_timeout).
+#[pin_project]
+#[must_use = "nothing is aborted unless this is awaited"]
+pub struct ShutdownTimeout {
+    #[pin]
+    drained: Deadline<Shutdown>,
+    lifecycle: Arc<Lifecycle>,
+}
+
+impl ShutdownTimeout {
+    pub(super) fn begin(lifecycle: &Arc<Lifecycle>, timeout: Duration) -> Self {
+        Self {
+            drained: Deadline::new(Timer::after(timeout), Shutdown::begin(lifecycle)),
+            lifecycle: Arc::clone(lifecycle),
+        }
+    }
+}
+
+impl Future for ShutdownTimeout {
+    type Output = Result<(), Fault>;
+
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        let this = self.project();
+        Poll::Ready(ready!(this.drained.poll(cx)).inspect_err(|_| this.lifecycle.abort()))
+    }
+}
+
+opaque_debug!(Shutdown, ShutdownTimeout);

@@ -1,0 +1,77 @@
+//! Fits a foreign tower service into an executor.
+
+use std::{
+    pin::Pin,
+    task::{Context, Poll},
+};
+
+use pin_project::pin_project;
+use tower_service::Service;
+
+use crate::{
+    FromFault,
+    dispatch::Dispatch,
+    opaque::opaque_debug,
+    telemetry::{Call, Meter},
+    unwind,
+};
+
+/// The service of [`Executor::from_service`](super::Executor::from_service) and
+/// [`Executor::layer`](super::Executor::layer).
+///
+/// It is always ready, and awaits the readiness of `S` inside each call. A panic in `S` becomes
+/// `Fault::Panicked`.
+#[derive(Clone)]
+pub struct Tower<S> {
+    pub(super) inner: S,
+    /// Only as a base does it have metrics.
+    pub(super) meter: Option<Meter>,
+}
+
+impl<S, R> Service<R> for Tower<S>
+where
+    S: Service<R, Error: FromFault> + Clone,
+{
+    type Response = S::Response;
+    type Error = S::Error;
+    type Future = TowerFuture<S, R, S::Future, S::Error>;
+
+    #[inline]
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), S::Error>> {
+        Poll::Ready(Ok(()))
+    }
+
+    #[inline]
+    fn call(&mut self, request: R) -> Self::Future {
+        let call = self.meter.as_ref().map_or(Call::UNMETERED, Meter::call);
+        let inner = unwind::catch(|| Dispatch::now(&mut self.inner, request))
+            .unwrap_or_else(|panicked| Dispatch::Failed(panicked.into()));
+        TowerFuture { inner, call }
+    }
+}
+
+/// The future of [`Tower`].
+#[pin_project]
+#[must_use = "futures do nothing unless polled"]
+pub struct TowerFuture<S, R, F, E> {
+    #[pin]
+    inner: Dispatch<S, R, F, E>,
+    call: Call,
+}
+
+impl<S, R, F, T, E> Future for TowerFuture<S, R, F, E>
+where
+    S: Service<R, Future = F, Error = E>,
+    F: Future<Output = Result<T, E>>,
+    E: FromFault,
+{
+    type Output = Result<T, E>;
+
+    #[inline]
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        let this = self.project();
+        this.call.watch(|_| unwind::catch_poll(|| this.inner.poll(cx)))
+    }
+}
+
+opaque_debug!(Tower<S>, TowerFuture<S, R, F, E>);

@@ -1,0 +1,154 @@
+//! The methods that wrap an executor in more.
+
+use std::{sync::Arc, time::Duration};
+
+use tokio::runtime;
+use tower_layer::Layer;
+use tower_service::Service;
+
+use super::{Bind, BoxExecutor, Boxed, Executor, FlatBind, Tower};
+use crate::layer::{
+    CancelOnShutdown, CancelOnShutdownLayer, FlatMap, FlatMapLayer, HandleError, HandleLayer, Map,
+    MapLayer, Metered, PollLayer, Polling, Rescue, RescueLayer, Retry, RetryLayer, Throttle,
+    ThrottleLayer, Timeout, TimeoutLayer, TryMap, TryMapLayer,
+};
+
+/// Each of these wraps all that came before it.
+impl<S> Executor<S> {
+    /// Maps each value. See [`MapLayer`].
+    pub fn with_map<T, U, F: Fn(T) -> U>(self, f: F) -> Executor<Map<S, F>> {
+        self.with(MapLayer::new(f))
+    }
+
+    /// Maps each value, or fails the call. See [`TryMapLayer`].
+    pub fn with_try_map<T, U, E, F>(self, f: F) -> Executor<TryMap<S, F>>
+    where
+        F: Fn(T) -> Result<U, E>,
+    {
+        self.with(TryMapLayer::new(f))
+    }
+
+    /// Turns each error into a value. See [`HandleLayer`].
+    pub fn with_handle<T, E, F: Fn(E) -> T>(self, f: F) -> Executor<HandleError<S, F>> {
+        self.with(HandleLayer::new(f))
+    }
+
+    /// Continues each value with a future. See [`FlatMapLayer`].
+    pub fn with_flat_map<T, Fut: Future, F: Fn(T) -> Fut>(self, f: F) -> Executor<FlatMap<S, F>> {
+        self.with(FlatMapLayer::new(f))
+    }
+
+    /// Continues each error with a future. See [`RescueLayer`].
+    pub fn with_rescue<E, Fut: Future, F: Fn(E) -> Fut>(self, f: F) -> Executor<Rescue<S, F>> {
+        self.with(RescueLayer::new(f))
+    }
+
+    /// Gives each call a deadline. See [`TimeoutLayer`].
+    pub fn with_timeout(self, timeout: Duration) -> Executor<Timeout<S>> {
+        self.with(TimeoutLayer::new(timeout))
+    }
+
+    /// Repeats calls as a [`RetryPolicy`](crate::RetryPolicy) says. See [`RetryLayer`].
+    pub fn with_retry<P>(self, policy: P) -> Executor<Retry<S, P>> {
+        let closing = self.settings.lifecycle.closing();
+        let halt = self.settings.cancels_on_shutdown.then(|| closing.clone());
+        self.with(RetryLayer::new(policy).halted_by(halt))
+    }
+
+    /// Limits unfinished calls. Takes a number or a [`ThrottleLayer`].
+    pub fn with_throttle(self, limit: impl Into<ThrottleLayer>) -> Executor<Throttle<S>> {
+        self.with(limit.into())
+    }
+
+    /// Makes shutdown end every call inside this layer as `Cancelled`. No `with_retry` of this
+    /// executor, inside or outside it, makes another attempt after that.
+    pub fn with_cancel_on_shutdown(mut self) -> Executor<CancelOnShutdown<S>> {
+        self.settings.cancels_on_shutdown = true;
+        let closing = self.settings.lifecycle.closing().clone();
+        self.with(CancelOnShutdownLayer::new(closing))
+    }
+
+    /// Takes each value as the ticket of a remote task, and polls for it. See [`PollLayer`].
+    pub fn with_poll<Ticket, T, E>(
+        self,
+        layer: PollLayer<Ticket, T, E>,
+    ) -> Executor<Polling<S, Ticket, T, E>> {
+        let layer = self.adopt(layer);
+        let lifecycle = Arc::clone(&self.settings.lifecycle);
+        self.wrap(|stack| layer.service(stack, Some(lifecycle)))
+    }
+
+    /// Applies any tower layer.
+    ///
+    /// Its readiness is awaited inside each call, so an outer timeout covers that and an idle
+    /// executor reserves nothing.
+    pub fn layer<L: Layer<S>>(self, layer: L) -> Executor<Tower<L::Service>> {
+        self.wrap(|stack| Tower { inner: layer.layer(stack), meter: None })
+    }
+
+    /// An executor whose request is the argument of `f`.
+    ///
+    /// `f` returns what a closure for the base would: a future on `tokio`, else a `Result`.
+    ///
+    /// ```
+    /// use taskwright::{Executor, Fault, Promise};
+    ///
+    /// let square = Executor::thread_pool(2).bind(|n: u64| Ok::<_, Fault>(n * n));
+    /// assert_eq!(square.submit(12).blocking_get(), Ok(144));
+    /// ```
+    pub fn bind<A, O, F: Fn(A) -> O>(self, f: F) -> Executor<Bind<S, F>> {
+        self.wrap(|inner| Bind { inner, f: f.into() })
+    }
+
+    /// As [`bind`](Self::bind), for an `f` that returns a future whatever the base.
+    ///
+    /// The base calls `f`, on a thread if it is a pool, and then awaits the future without holding
+    /// the thread. Every layer covers both steps.
+    pub fn flat_bind<A, Fut: Future, F: Fn(A) -> Fut>(self, f: F) -> Executor<FlatBind<S, F>> {
+        self.wrap(|inner| FlatBind { inner, f: f.into() })
+    }
+
+    /// Erases the layers from the type, at the cost of one allocation for each call.
+    ///
+    /// ```
+    /// use taskwright::{BoxExecutor, Executor, Fault};
+    ///
+    /// struct App {
+    ///     lengths: BoxExecutor<String, usize, Fault>,
+    /// }
+    ///
+    /// let lengths = Executor::sync().with_throttle(4).bind(|text: String| Ok(text.len()));
+    /// let app = App { lengths: lengths.boxed() };
+    /// ```
+    pub fn boxed<Request>(self) -> BoxExecutor<Request, S::Response, S::Error>
+    where
+        S: Service<Request, Future: Send + 'static> + Clone + Send + Sync + 'static,
+    {
+        self.wrap(Boxed::new)
+    }
+
+    /// Runs the work on `runtime`, whichever thread submits it. Default: the current runtime, else
+    /// a shared background one.
+    #[doc(alias = "with_asyncio")]
+    pub fn with_runtime(mut self, runtime: runtime::Handle) -> Self {
+        self.settings.runtime = Some(runtime);
+        self
+    }
+
+    fn with<L: Layer<S> + Metered>(self, layer: L) -> Executor<L::Service> {
+        let layer = self.adopt(layer);
+        self.wrap(|stack| layer.layer(stack))
+    }
+
+    fn adopt<L: Metered>(&self, mut layer: L) -> L {
+        *layer.meter() = layer.meter().within(&self.settings.lifecycle);
+        layer
+    }
+
+    fn wrap<Outer>(self, wrap: impl FnOnce(S) -> Outer) -> Executor<Outer> {
+        // Some tower layers, such as `Buffer`, spawn a task as they are applied.
+        let runtime = self.settings.runtime.clone();
+        let _entered = runtime.as_ref().map(runtime::Handle::enter);
+        Executor { stack: wrap(self.stack), settings: self.settings }
+    }
+}

@@ -1,0 +1,292 @@
+//! The state that a handle shares with whatever produces its outcome.
+//!
+//! Invariants:
+//! 1. The stage leaves `Parked`, `Polling` or `Promised` for good exactly once, in `settle`.
+//! 2. Between polls the work rests here rather than in its task, so an abort drops it on the spot.
+//! 3. The work is polled and dropped outside the lock.
+
+use std::{
+    mem,
+    pin::Pin,
+    sync::Arc,
+    task::{Context, Poll, Waker},
+};
+
+use tokio::runtime;
+
+use crate::{
+    Error, Fault,
+    consent::{self, Answer, Wish},
+    lifecycle::Hold,
+    opaque::polled_after_completion,
+    sync::{Mutex, MutexGuard, wake},
+    unwind,
+};
+
+pub(crate) type Outcome<T, E> = Result<T, Error<E>>;
+
+/// Boxed so that a handle's type names only its outcome. The hold, if any, is dropped once the
+/// outcome is in place, so that shutdown does not return before that.
+pub(crate) type Work<T, E> = Pin<Box<dyn Future<Output = (Result<T, E>, Option<Hold>)> + Send>>;
+
+/// Logs a failure that nobody is left to receive.
+pub(super) type Reporter<E> = fn(&Error<E>);
+
+pub(crate) struct Cell<T, E> {
+    runtime: Option<runtime::Handle>,
+    state: Mutex<State<T, E>>,
+}
+
+struct State<T, E> {
+    stage: Stage<T, E>,
+    wish: Wish,
+    /// Whether the work has to be asked before it is cancelled.
+    ask_first: bool,
+    waiter: Option<Waker>,
+    driver: Option<Waker>,
+    detached: Option<Reporter<E>>,
+}
+
+pub(super) enum Stage<T, E> {
+    Parked(Work<T, E>),
+    Polling,
+    /// A resolver will bring the outcome.
+    Promised,
+    Done(Outcome<T, E>),
+    Taken {
+        succeeded: bool,
+    },
+}
+
+impl<T, E> Stage<T, E> {
+    fn succeeded(&self) -> Option<bool> {
+        match self {
+            Self::Done(outcome) => Some(outcome.is_ok()),
+            Self::Taken { succeeded } => Some(*succeeded),
+            Self::Parked(_) | Self::Polling | Self::Promised => None,
+        }
+    }
+
+    fn take_outcome(&mut self) -> Option<Outcome<T, E>> {
+        let succeeded = self.succeeded()?;
+        match mem::replace(self, Self::Taken { succeeded }) {
+            Self::Done(outcome) => Some(outcome),
+            _ => None,
+        }
+    }
+}
+
+fn cancelled<T, E>() -> Outcome<T, E> {
+    Err(Fault::Cancelled.into())
+}
+
+impl<T, E> Cell<T, E> {
+    pub(super) fn new(
+        stage: Stage<T, E>,
+        runtime: Option<runtime::Handle>,
+        ask_first: bool,
+    ) -> Arc<Self> {
+        let state = Mutex::new(State {
+            stage,
+            wish: Wish::Run,
+            ask_first,
+            waiter: None,
+            driver: None,
+            detached: None,
+        });
+        Arc::new(Self { runtime, state })
+    }
+
+    /// `None` until there is an outcome. A detached cell counts as cancelled.
+    pub(crate) fn succeeded(&self) -> Option<bool> {
+        let state = self.state.lock();
+        state.detached.map_or(state.stage.succeeded(), |_| Some(false))
+    }
+
+    /// Sets the outcome, dropping any unfinished work. Says whether it was the first.
+    pub(crate) fn resolve(&self, outcome: Outcome<T, E>) -> bool {
+        self.settle(self.state.lock(), outcome, None)
+    }
+
+    pub(super) fn abort(&self) {
+        self.resolve(cancelled());
+    }
+
+    fn settle(
+        &self,
+        mut state: MutexGuard<'_, State<T, E>>,
+        outcome: Outcome<T, E>,
+        hold: Option<Hold>,
+    ) -> bool {
+        if state.stage.succeeded().is_some() {
+            drop(state);
+            unwind::discard(outcome);
+            return false;
+        }
+        let before = mem::replace(&mut state.stage, Stage::Done(outcome));
+        let unheard = state.detached.zip(state.detached.and_then(|_| state.stage.take_outcome()));
+        let (waiter, driver) = (state.waiter.take(), state.driver.take());
+        drop(state);
+
+        if let Some((reporter, outcome)) = unheard {
+            report(reporter, outcome);
+        }
+        if let Stage::Parked(work) = before {
+            // The work's destructors may expect the runtime that it ran on.
+            let _runtime = self.runtime.as_ref().map(runtime::Handle::enter);
+            unwind::discard(work);
+            wake(driver);
+        }
+        drop(hold);
+        wake(waiter);
+        true
+    }
+
+    /// Leaves the work running, and has its failure go to `reporter`.
+    pub(super) fn detach(&self, reporter: Reporter<E>) {
+        let mut state = self.state.lock();
+        state.detached = Some(reporter);
+        let (outcome, waiter) = (state.stage.take_outcome(), state.waiter.take());
+        drop(state);
+        if let Some(outcome) = outcome {
+            report(reporter, outcome);
+        }
+        wake(waiter);
+    }
+
+    pub(super) fn poll_outcome(&self, cx: &mut Context<'_>) -> Poll<Outcome<T, E>> {
+        let mut waker = Some(cx.waker().clone());
+        let mut state = self.state.lock();
+        if state.detached.is_some() {
+            Poll::Ready(cancelled())
+        } else if let Some(outcome) = state.stage.take_outcome() {
+            Poll::Ready(outcome)
+        } else if state.stage.succeeded().is_some() {
+            drop(state);
+            polled_after_completion()
+        } else {
+            mem::swap(&mut state.waiter, &mut waker);
+            Poll::Pending
+        }
+    }
+
+    pub(super) fn ask_to_cancel(&self) {
+        let mut state = self.state.lock();
+        if state.ask_first || matches!(state.stage, Stage::Polling) {
+            state.wish = Wish::Cancel;
+            let driver = state.driver.take();
+            drop(state);
+            wake(driver);
+        } else {
+            self.settle(state, cancelled(), None);
+        }
+    }
+
+    /// Waits for the answer to `ask_to_cancel`.
+    pub(super) fn poll_cancelled(&self, cx: &mut Context<'_>) -> Poll<bool> {
+        let mut waker = Some(cx.waker().clone());
+        let mut state = self.state.lock();
+        if let Stage::Done(Err(Error::Fault(Fault::Cancelled))) = state.stage {
+            Poll::Ready(true)
+        } else if state.stage.succeeded().is_some() || state.wish != Wish::Cancel {
+            Poll::Ready(false)
+        } else {
+            mem::swap(&mut state.waiter, &mut waker);
+            Poll::Pending
+        }
+    }
+
+    /// Polls the work once.
+    pub(super) fn drive(&self, cx: &mut Context<'_>) -> Poll<()> {
+        let mut state = self.state.lock();
+        let wish = state.wish;
+        let mut work = match mem::replace(&mut state.stage, Stage::Polling) {
+            Stage::Parked(work) => work,
+            ended => {
+                state.stage = ended;
+                return Poll::Ready(());
+            }
+        };
+        drop(state);
+
+        let (polled, answer) = consent::consult(wish, || unwind::catch(|| work.as_mut().poll(cx)));
+        let (outcome, hold) = match polled {
+            Ok(Poll::Pending) => return self.park(work, wish, answer, cx),
+            Ok(Poll::Ready((outcome, hold))) => (outcome.map_err(Error::Task), hold),
+            Err(panicked) => (Err(panicked.into()), None),
+        };
+        unwind::discard(work);
+        self.settle(self.state.lock(), outcome, hold);
+        Poll::Ready(())
+    }
+
+    /// Puts pending work back, and acts on what it answered to `wish`.
+    fn park(&self, work: Work<T, E>, wish: Wish, answer: Answer, cx: &Context<'_>) -> Poll<()> {
+        let mut waker = Some(cx.waker().clone());
+        let mut state = self.state.lock();
+        if !matches!(state.stage, Stage::Polling) {
+            drop(state);
+            unwind::discard(work);
+            return Poll::Ready(());
+        }
+        state.stage = Stage::Parked(work);
+        state.ask_first = answer != Answer::NoObjection;
+        mem::swap(&mut state.driver, &mut waker);
+        if state.wish != Wish::Cancel {
+            return Poll::Pending;
+        }
+        let to_wake = match answer {
+            Answer::NoObjection => {
+                self.settle(state, cancelled(), None);
+                return Poll::Ready(());
+            }
+            // The question came during this poll, so the work has yet to hear it.
+            _ if wish != Wish::Cancel => state.driver.take(),
+            Answer::AskFirst | Answer::Deciding => None,
+            Answer::Refused => {
+                state.wish = Wish::Finish;
+                state.waiter.take()
+            }
+        };
+        drop(state);
+        wake(to_wake);
+        Poll::Pending
+    }
+}
+
+fn report<T, E>(reporter: Reporter<E>, outcome: Outcome<T, E>) {
+    unwind::contain("reporting a detached failure", || match outcome {
+        Ok(_) | Err(Error::Fault(Fault::Cancelled)) => {}
+        Err(error) => reporter(&error),
+    });
+}
+
+/// The tokio task behind a handle. If its runtime drops it, the handle yields `Cancelled`.
+pub(super) struct Driver<T, E>(Option<Arc<Cell<T, E>>>);
+
+impl<T: Send + 'static, E: Send + 'static> Driver<T, E> {
+    pub(super) fn spawn(cell: &Arc<Cell<T, E>>) {
+        let runtime = cell.runtime.as_ref().expect("work comes with a runtime");
+        runtime.spawn(Self(Some(Arc::clone(cell))));
+    }
+}
+
+impl<T, E> Future for Driver<T, E> {
+    type Output = ();
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
+        if let Some(cell) = &self.0 {
+            std::task::ready!(cell.drive(cx));
+        }
+        self.0 = None;
+        Poll::Ready(())
+    }
+}
+
+impl<T, E> Drop for Driver<T, E> {
+    fn drop(&mut self) {
+        if let Some(cell) = &self.0 {
+            cell.abort();
+        }
+    }
+}

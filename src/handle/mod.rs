@@ -1,0 +1,190 @@
+//! The owner of work that is already running.
+
+mod cell;
+mod proxy;
+
+use std::{
+    fmt::{self, Debug},
+    future::poll_fn,
+    pin::Pin,
+    sync::Arc,
+    task::{Context, Poll, Waker, ready},
+};
+
+use tokio::runtime;
+use tracing::Instrument;
+
+pub(crate) use self::cell::Cell;
+use self::cell::{Driver, Reporter, Stage};
+pub use self::proxy::Proxy;
+use crate::{Error, FromFault, lifecycle::Hold};
+
+/// Work that is under way, and a future of its outcome. Dropping it aborts the work.
+///
+/// ```
+/// use taskwright::{Executor, Fault};
+///
+/// # #[tokio::main] async fn main() {
+/// let executor = Executor::tokio();
+/// let quick = executor.submit(|| async { Ok::<_, Fault>(7) });
+/// let mut endless = executor.submit(std::future::pending::<Result<(), Fault>>);
+///
+/// assert_eq!(quick.await, Ok(7));
+/// assert!(endless.cancel().await);
+/// assert_eq!(endless.await, Err(Fault::Cancelled));
+/// # }
+/// ```
+///
+/// # Cancel safety
+///
+/// Awaiting `&mut handle` in a `select!` loses nothing. If the runtime shuts down under the work,
+/// the handle yields `Cancelled`.
+#[must_use = "dropping a handle aborts its work; await it or call `detach`"]
+pub struct Handle<T, E> {
+    cell: Arc<Cell<T, E>>,
+    on_drop: OnDrop<E>,
+}
+
+enum OnDrop<E> {
+    Abort,
+    Detach(Reporter<E>),
+    Nothing,
+}
+
+/// How a handle's work begins.
+pub(crate) struct Start {
+    pub(crate) runtime: runtime::Handle,
+    /// Whether the first poll is made on the calling thread.
+    pub(crate) inline: bool,
+    /// Whether the work has said that it must be asked before it is cancelled.
+    pub(crate) ask_first: bool,
+}
+
+impl<T: Send + 'static, E: Send + 'static> Handle<T, E> {
+    /// Runs `work` in the current span.
+    pub(crate) fn start(
+        work: impl Future<Output = (Result<T, E>, Option<Hold>)> + Send + 'static,
+        start: Start,
+    ) -> Self {
+        let work = Stage::Parked(Box::pin(work.in_current_span()));
+        let cell = Cell::new(work, Some(start.runtime), start.ask_first);
+        if !start.inline || cell.drive(&mut Context::from_waker(Waker::noop())).is_pending() {
+            Driver::spawn(&cell);
+        }
+        let on_drop = OnDrop::Abort;
+        Self { cell, on_drop }
+    }
+}
+
+impl<T, E> Handle<T, E> {
+    /// A handle with no work of its own, and the cell through which to resolve it.
+    pub(crate) fn promised() -> (Arc<Cell<T, E>>, Self) {
+        let cell = Cell::new(Stage::Promised, None, false);
+        let on_drop = OnDrop::Abort;
+        (Arc::clone(&cell), Self { cell, on_drop })
+    }
+
+    /// Makes it so that nothing done to this handle stops the work.
+    pub(crate) fn protect(mut self) -> Self
+    where
+        E: Debug,
+    {
+        self.on_drop = OnDrop::Detach(log_failure);
+        self
+    }
+
+    /// Lets the work finish unobserved. A failure becomes a `tracing` error event, and the
+    /// executor's `shutdown` still waits for it.
+    pub fn detach(self)
+    where
+        E: Debug,
+    {
+        drop(self.protect());
+    }
+
+    /// Stops the work without asking. The handle yields `Cancelled`, unless it has its outcome
+    /// already.
+    ///
+    /// A closure that is on a thread runs to its end, and its result is discarded.
+    pub fn abort(&self) {
+        match self.on_drop {
+            OnDrop::Detach(reporter) if !self.is_defined() => self.cell.detach(reporter),
+            _ => self.cell.abort(),
+        }
+    }
+
+    /// Asks the work to stop, and says whether it did.
+    ///
+    /// False if it has finished, is running on a pool thread, came from `no_cancel`, or the poll
+    /// layer's cancel function refused. The handle then yields the real outcome, and a refusal
+    /// ends retrying.
+    ///
+    /// # Cancel safety
+    ///
+    /// Once this has been polled, the request stands.
+    pub async fn cancel(&mut self) -> bool {
+        if matches!(self.on_drop, OnDrop::Detach(_)) {
+            return false;
+        }
+        self.cell.ask_to_cancel();
+        poll_fn(|cx| self.cell.poll_cancelled(cx)).await
+    }
+
+    /// Whether there is an outcome.
+    #[doc(alias("isdefined", "done", "is_finished"))]
+    pub fn is_defined(&self) -> bool {
+        self.is_success().is_some()
+    }
+
+    /// Whether the outcome is a value; `None` until there is one.
+    #[doc(alias = "issuccess")]
+    pub fn is_success(&self) -> Option<bool> {
+        self.cell.succeeded()
+    }
+
+    /// Whether the outcome is an error; `None` until there is one.
+    #[doc(alias = "isfailure")]
+    pub fn is_failure(&self) -> Option<bool> {
+        self.is_success().map(|succeeded| !succeeded)
+    }
+
+    /// A stand-in for the value, for plain threads.
+    #[doc(alias = "f_proxy")]
+    pub fn proxy(self) -> Proxy<T, E> {
+        Proxy::new(self)
+    }
+}
+
+fn log_failure<E: Debug>(error: &Error<E>) {
+    let error: &dyn Debug = match error {
+        Error::Task(error) => error,
+        Error::Fault(fault) => fault,
+    };
+    tracing::error!(?error, "detached work failed");
+}
+
+impl<T, E: FromFault> Future for Handle<T, E> {
+    type Output = Result<T, E>;
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        let outcome = ready!(self.cell.poll_outcome(cx));
+        self.on_drop = OnDrop::Nothing;
+        Poll::Ready(outcome.map_err(Error::flatten))
+    }
+}
+
+impl<T, E> Drop for Handle<T, E> {
+    fn drop(&mut self) {
+        match self.on_drop {
+            OnDrop::Abort => self.cell.abort(),
+            OnDrop::Detach(reporter) => self.cell.detach(reporter),
+            OnDrop::Nothing => {}
+        }
+    }
+}
+
+impl<T, E> Debug for Handle<T, E> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Handle").field("is_success", &self.is_success()).finish_non_exhaustive()
+    }
+}

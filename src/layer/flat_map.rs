@@ -1,0 +1,113 @@
+//! Layers that continue an outcome with a future.
+
+use std::{
+    pin::Pin,
+    sync::Arc,
+    task::{Context, Poll},
+};
+
+use pin_project::pin_project;
+use tower_service::Service;
+
+use crate::{
+    chain::{self, Chain},
+    opaque::opaque_debug,
+    telemetry::Call,
+};
+
+function_layer! {
+    /// Continues the value with a future: `T -> Future<Output = Result<U, E>>`.
+    FlatMapLayer, FlatMap, FlatMap
+}
+
+impl<S, F, R, B, U> Service<R> for FlatMap<S, F>
+where
+    S: Service<R>,
+    F: Fn(S::Response) -> B,
+    B: Future<Output = Result<U, S::Error>>,
+{
+    type Response = U;
+    type Error = S::Error;
+    type Future = FlatMapFuture<S::Future, F, B>;
+
+    forward_readiness!();
+
+    fn call(&mut self, request: R) -> Self::Future {
+        let call = self.layer.meter.call();
+        let inner = Chain::new(self.inner.call(request), Arc::clone(&self.layer.f));
+        FlatMapFuture { inner, call }
+    }
+}
+
+/// The future of [`FlatMap`].
+#[pin_project]
+#[must_use = "futures do nothing unless polled"]
+pub struct FlatMapFuture<A, F, B> {
+    #[pin]
+    inner: Chain<A, Arc<F>, B>,
+    call: Call,
+}
+
+impl<A, F, B, T, U, E> Future for FlatMapFuture<A, F, B>
+where
+    A: Future<Output = Result<T, E>>,
+    F: Fn(T) -> B,
+    B: Future<Output = Result<U, E>>,
+{
+    type Output = Result<U, E>;
+
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        let this = self.project();
+        this.call.watch(|_| this.inner.poll(cx, |outcome, f| chain::on_value(outcome, &*f)))
+    }
+}
+
+function_layer! {
+    /// Continues a call's error with a future: `E -> Future<Output = Result<T, E>>`. An error from
+    /// `poll_ready` is not a call's.
+    RescueLayer, Rescue, FlatMap
+}
+
+impl<S, F, R, B> Service<R> for Rescue<S, F>
+where
+    S: Service<R>,
+    F: Fn(S::Error) -> B,
+    B: Future<Output = Result<S::Response, S::Error>>,
+{
+    type Response = S::Response;
+    type Error = S::Error;
+    type Future = RescueFuture<S::Future, F, B>;
+
+    forward_readiness!();
+
+    fn call(&mut self, request: R) -> Self::Future {
+        let call = self.layer.meter.call();
+        let inner = Chain::new(self.inner.call(request), Arc::clone(&self.layer.f));
+        RescueFuture { inner, call }
+    }
+}
+
+/// The future of [`Rescue`].
+#[pin_project]
+#[must_use = "futures do nothing unless polled"]
+pub struct RescueFuture<A, F, B> {
+    #[pin]
+    inner: Chain<A, Arc<F>, B>,
+    call: Call,
+}
+
+impl<A, F, B, T, E> Future for RescueFuture<A, F, B>
+where
+    A: Future<Output = Result<T, E>>,
+    F: Fn(E) -> B,
+    B: Future<Output = Result<T, E>>,
+{
+    type Output = Result<T, E>;
+
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        let this = self.project();
+        this.call.watch(|_| this.inner.poll(cx, |outcome, f| chain::on_error(outcome, &*f)))
+    }
+}
+
+opaque_debug!(FlatMapFuture<A, F, B>, RescueFuture<A, F, B>);

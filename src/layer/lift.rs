@@ -1,0 +1,96 @@
+//! Makes room for faults beside a foreign error type.
+
+use std::{
+    pin::Pin,
+    task::{Context, Poll},
+};
+
+use pin_project::pin_project;
+use tower_layer::Layer;
+use tower_service::Service;
+
+use crate::{
+    Error,
+    opaque::opaque_debug,
+    telemetry::{Call, Kind, Meter},
+};
+
+/// Turns a service's error `E` into [`Error<E>`], which can carry a fault.
+///
+/// Put it directly around a service whose error type is not yours, such as an axum route with its
+/// `Infallible`. Its metrics have the type `map`.
+#[derive(Clone, Debug)]
+pub struct LiftLayer {
+    meter: Meter,
+}
+
+impl LiftLayer {
+    /// The layer.
+    pub fn new() -> Self {
+        let meter = Meter::new(Kind::Map, None);
+        Self { meter }
+    }
+}
+
+impl Default for LiftLayer {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+metered_layer!(LiftLayer);
+
+impl<S> Layer<S> for LiftLayer {
+    type Service = Lift<S>;
+
+    fn layer(&self, inner: S) -> Lift<S> {
+        let meter = self.meter.built();
+        Lift { inner, meter }
+    }
+}
+
+/// The service of [`LiftLayer`].
+#[derive(Clone)]
+pub struct Lift<S> {
+    inner: S,
+    meter: Meter,
+}
+
+impl<S: Service<R>, R> Service<R> for Lift<S> {
+    type Response = S::Response;
+    type Error = Error<S::Error>;
+    type Future = LiftFuture<S::Future>;
+
+    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Self::Error>> {
+        self.inner.poll_ready(cx).map_err(Error::Task)
+    }
+
+    fn call(&mut self, request: R) -> Self::Future {
+        let call = self.meter.call();
+        let inner = self.inner.call(request);
+        LiftFuture { inner, call }
+    }
+}
+
+/// The future of [`Lift`].
+#[pin_project]
+#[must_use = "futures do nothing unless polled"]
+pub struct LiftFuture<F> {
+    #[pin]
+    inner: F,
+    call: Call,
+}
+
+impl<F, T, E> Future for LiftFuture<F>
+where
+    F: Future<Output = Result<T, E>>,
+{
+    type Output = Result<T, Error<E>>;
+
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        let this = self.project();
+        this.call.watch(|_| this.inner.poll(cx).map_err(Error::Task))
+    }
+}
+
+opaque_debug!(Lift<S>, LiftFuture<F>);

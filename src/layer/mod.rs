@@ -1,0 +1,132 @@
+//! Tower layers that keep the caller's error type.
+//!
+//! The `with_*` methods of [`Executor`](crate::Executor) apply these. Each also works by itself:
+//!
+//! ```
+//! use std::time::Duration;
+//! use taskwright::layer::{RetryLayer, ThrottleLayer, TimeoutLayer};
+//! use taskwright::{Backoff, Fault};
+//! use tower::{ServiceBuilder, ServiceExt};
+//!
+//! # #[tokio::main] async fn main() {
+//! // In a `ServiceBuilder` the first layer is the outermost.
+//! let double = ServiceBuilder::new()
+//!     .layer(ThrottleLayer::new(8).named("math"))
+//!     .layer(RetryLayer::new(Backoff::default()))
+//!     .layer(TimeoutLayer::new(Duration::from_secs(2)))
+//!     .service_fn(|n: u32| async move { Ok::<_, Fault>(n * 2) });
+//!
+//! assert_eq!(double.oneshot(21).await, Ok(42));
+//! # }
+//! ```
+//!
+//! Every layer comes as `XLayer`, its service `X`, and that service's future `XFuture`.
+
+/// Gives a layer, which has a `meter` field, its name and its place in an executor.
+macro_rules! metered_layer {
+    ($layer:ident $(<$($param:ident),+>)?) => {
+        impl $(<$($param),+>)? $layer $(<$($param),+>)? {
+            /// Sets the `executor` label of this layer's metrics and events. Default: the name of
+            /// the executor whose `with_*` method applies it, else `default`.
+            #[must_use]
+            pub fn named(mut self, name: impl Into<String>) -> Self {
+                self.meter = self.meter.named(name.into());
+                self
+            }
+        }
+
+        impl $(<$($param),+>)? crate::layer::Metered for $layer $(<$($param),+>)? {
+            fn meter(&mut self) -> &mut crate::telemetry::Meter {
+                &mut self.meter
+            }
+        }
+    };
+}
+
+/// Declares a layer that holds one function, and its service.
+macro_rules! function_layer {
+    ($(#[$doc:meta])* $layer:ident, $service:ident, $kind:ident) => {
+        $(#[$doc])*
+        pub struct $layer<F> {
+            f: std::sync::Arc<F>,
+            meter: crate::telemetry::Meter,
+        }
+
+        #[doc = concat!("The service of [`", stringify!($layer), "`].")]
+        pub struct $service<S, F> {
+            inner: S,
+            layer: $layer<F>,
+        }
+
+        impl<F> $layer<F> {
+            /// A layer that applies `f`. Clones share it.
+            pub fn new(f: F) -> Self {
+                let meter = crate::telemetry::Meter::new(crate::telemetry::Kind::$kind, None);
+                Self { f: f.into(), meter }
+            }
+        }
+
+        metered_layer!($layer<F>);
+        crate::opaque::opaque_debug!($layer<F>, $service<S, F>);
+
+        impl<S, F> tower_layer::Layer<S> for $layer<F> {
+            type Service = $service<S, F>;
+
+            fn layer(&self, inner: S) -> Self::Service {
+                let layer = Self { f: self.f.clone(), meter: self.meter.built() };
+                $service { inner, layer }
+            }
+        }
+
+        impl<F> Clone for $layer<F> {
+            fn clone(&self) -> Self {
+                Self { f: self.f.clone(), meter: self.meter.clone() }
+            }
+        }
+
+        impl<S: Clone, F> Clone for $service<S, F> {
+            fn clone(&self) -> Self {
+                Self { inner: self.inner.clone(), layer: self.layer.clone() }
+            }
+        }
+    };
+}
+
+/// The `poll_ready` of a service that is ready when its `inner` one is.
+macro_rules! forward_readiness {
+    () => {
+        #[inline]
+        fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Self::Error>> {
+            self.inner.poll_ready(cx)
+        }
+    };
+}
+
+mod cancel_on_shutdown;
+mod flat_map;
+mod lift;
+mod map;
+mod poll;
+mod retry;
+mod throttle;
+mod timeout;
+
+pub use self::{
+    cancel_on_shutdown::{CancelOnShutdown, CancelOnShutdownFuture, CancelOnShutdownLayer},
+    flat_map::{FlatMap, FlatMapFuture, FlatMapLayer, Rescue, RescueFuture, RescueLayer},
+    lift::{Lift, LiftFuture, LiftLayer},
+    map::{
+        HandleError, HandleErrorFuture, HandleLayer, Map, MapFuture, MapLayer, TryMap,
+        TryMapFuture, TryMapLayer,
+    },
+    poll::{PollDescriptor, PollFuture, PollLayer, Polling},
+    retry::{Retry, RetryFuture, RetryLayer, Retryable},
+    throttle::{Throttle, ThrottleFuture, ThrottleLayer},
+    timeout::{Timeout, TimeoutFuture, TimeoutLayer},
+};
+pub use crate::retry::AnyError;
+
+/// Lets an executor put its name on a layer.
+pub(crate) trait Metered {
+    fn meter(&mut self) -> &mut crate::telemetry::Meter;
+}

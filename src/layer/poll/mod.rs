@@ -1,0 +1,261 @@
+//! Watches many remote tasks with one request.
+
+mod driver;
+mod entry;
+mod watch;
+mod watchlist;
+
+use std::{
+    pin::Pin,
+    sync::Arc,
+    task::{Context, Poll},
+    time::Duration,
+};
+
+use pin_project::pin_project;
+use tokio_util::sync::CancellationToken;
+use tower_layer::Layer;
+use tower_service::Service;
+
+pub use self::entry::PollDescriptor;
+use self::{watch::Watch, watchlist::Watchlist};
+use crate::{
+    BoxError, FromFault,
+    chain::{self, Chain},
+    lifecycle::Lifecycle,
+    opaque::opaque_debug,
+    telemetry::{Call, Kind, Meter},
+};
+
+/// For an inner service that starts a remote task and returns a ticket: one poll function watches
+/// all tickets, and ends each call when its task is done.
+///
+/// ```
+/// use std::time::Duration;
+/// use taskwright::layer::{PollDescriptor, PollLayer};
+/// use taskwright::{Executor, Fault};
+///
+/// # async fn finished(ids: Vec<u32>) -> std::io::Result<Vec<u32>> { Ok(ids) }
+/// # async fn delete(id: u32) -> std::io::Result<bool> { Ok(true) }
+/// # #[tokio::main] async fn main() {
+/// let watch = PollLayer::new(|batch: Vec<PollDescriptor<u32, String, Fault>>| async move {
+///     let done = finished(batch.iter().map(|task| *task.result()).collect()).await?;
+///     for task in batch.iter().filter(|task| done.contains(task.result())) {
+///         task.yield_result(format!("task {} is done", task.result()));
+///     }
+///     Ok(None)
+/// })
+/// .cancel_fn(|id| async move { Ok(delete(id).await?) })
+/// .interval(Duration::from_secs(1));
+///
+/// let remote = Executor::tokio().with_poll(watch);
+/// assert_eq!(remote.submit(|| async { Ok(7) }).await.unwrap(), "task 7 is done");
+/// # }
+/// ```
+///
+/// Polls never overlap, and none is made while there are no tickets, so give the function's own
+/// request a timeout. An inner error fails the call without polling. One layer value, with its
+/// clones, is one list of tickets with one set of settings.
+pub struct PollLayer<Ticket, T, E> {
+    owner: Arc<Owner<Ticket, T, E>>,
+    meter: Meter,
+}
+
+/// Held by layers, services and calls, but not by the driver, which ends when this is dropped.
+struct Owner<K, T, E> {
+    list: Arc<Watchlist<K, T, E>>,
+    released: CancellationToken,
+}
+
+impl<K, T, E> Drop for Owner<K, T, E> {
+    fn drop(&mut self) {
+        self.released.cancel();
+    }
+}
+
+impl<Ticket, T, E> PollLayer<Ticket, T, E>
+where
+    Ticket: Send + Sync + 'static,
+    T: Send + 'static,
+    E: Send + 'static,
+{
+    /// `poll_fn` gets the unresolved calls, oldest first. `Ok(Some(wait))` sets the wait before
+    /// its next call; `Ok(None)` leaves that to the layer.
+    ///
+    /// If it fails or panics, the unresolved calls of that batch get `Fault::Poll`, and polling
+    /// goes on for others.
+    pub fn new<F, Fut>(poll_fn: F) -> Self
+    where
+        F: Fn(Vec<PollDescriptor<Ticket, T, E>>) -> Fut + Send + Sync + 'static,
+        Fut: Future<Output = Result<Option<Duration>, BoxError>> + Send + 'static,
+    {
+        let poll_fn = Arc::new(poll_fn);
+        let list = Arc::new(Watchlist::new(Box::new(move |batch| {
+            let poll_fn = Arc::clone(&poll_fn);
+            Box::pin(async move { poll_fn(batch).await })
+        })));
+        let released = CancellationToken::new();
+        Self { owner: Arc::new(Owner { list, released }), meter: Meter::new(Kind::Poll, None) }
+    }
+
+    /// Sets the function that cancels a remote task. It runs only for a call that is being polled,
+    /// in a task of its own, so a slow one delays neither polls nor other cancels.
+    ///
+    /// For `Handle::cancel`, false or an error refuses, and polling goes on. For a drop, an abort,
+    /// a timeout or a cancelling shutdown it runs once and its answer is only logged. Under
+    /// `Executor::with_poll`, `shutdown` waits for it.
+    #[must_use]
+    pub fn cancel_fn<F, Fut>(self, cancel_fn: F) -> Self
+    where
+        Ticket: Clone,
+        F: Fn(Ticket) -> Fut + Send + Sync + 'static,
+        Fut: Future<Output = Result<bool, BoxError>> + Send + 'static,
+    {
+        let cancel_fn = Arc::new(cancel_fn);
+        self.owner.list.set_cancel_fn(Arc::new(move |entry| {
+            let cancel_fn = Arc::clone(&cancel_fn);
+            Box::pin(async move { cancel_fn(entry.ticket.clone()).await })
+        }));
+        self
+    }
+}
+
+impl<Ticket, T, E> PollLayer<Ticket, T, E> {
+    /// The wait from the end of one poll to the next. Default: 5 s.
+    #[must_use]
+    pub fn interval(self, interval: Duration) -> Self {
+        self.owner.list.configure(|settings| settings.interval = interval);
+        self
+    }
+
+    /// A new ticket brings the next poll forward, but not closer than this to the last one, nor
+    /// before a wait that the function asked for. Default: 100 ms, or the interval if shorter.
+    #[must_use]
+    pub fn min_interval(self, min_interval: Duration) -> Self {
+        self.owner.list.configure(|settings| settings.min_interval = min_interval);
+        self
+    }
+
+    /// Splits a longer list over several calls of the function, made back to back unless it asks
+    /// for a wait. Default: no limit.
+    ///
+    /// # Panics
+    ///
+    /// If it is 0.
+    #[must_use]
+    #[track_caller]
+    pub fn max_batch(self, max_batch: usize) -> Self {
+        assert!(max_batch > 0, "max_batch must be at least 1, got 0");
+        self.owner.list.configure(|settings| settings.max_batch = max_batch);
+        self
+    }
+
+    /// Lets a call survive this many failed polls in a row. Default: 0.
+    #[must_use]
+    pub fn tolerate_errors(self, errors: u32) -> Self {
+        self.owner.list.configure(|settings| settings.tolerated_errors = errors);
+        self
+    }
+
+    /// Polls now, or as soon as the poll under way has ended. Does nothing without tickets.
+    pub fn notify(&self) {
+        self.owner.list.notify();
+    }
+
+    /// The service, with its cancels counted in `lifecycle`.
+    pub(crate) fn service<S>(
+        &self,
+        inner: S,
+        lifecycle: Option<Arc<Lifecycle>>,
+    ) -> Polling<S, Ticket, T, E> {
+        let meter = self.meter.built();
+        let layer = Self { meter, ..self.clone() };
+        let shared = Arc::new(Shared { layer, lifecycle });
+        Polling { inner, shared }
+    }
+}
+
+metered_layer!(PollLayer<Ticket, T, E>);
+
+impl<Ticket, T, E> Clone for PollLayer<Ticket, T, E> {
+    fn clone(&self) -> Self {
+        Self { owner: Arc::clone(&self.owner), meter: self.meter.clone() }
+    }
+}
+
+impl<S, Ticket, T, E> Layer<S> for PollLayer<Ticket, T, E> {
+    type Service = Polling<S, Ticket, T, E>;
+
+    fn layer(&self, inner: S) -> Self::Service {
+        self.service(inner, None)
+    }
+}
+
+/// The service of [`PollLayer`].
+pub struct Polling<S, Ticket, T, E> {
+    inner: S,
+    shared: Arc<Shared<Ticket, T, E>>,
+}
+
+struct Shared<K, T, E> {
+    layer: PollLayer<K, T, E>,
+    lifecycle: Option<Arc<Lifecycle>>,
+}
+
+impl<S: Clone, Ticket, T, E> Clone for Polling<S, Ticket, T, E> {
+    fn clone(&self) -> Self {
+        Self { inner: self.inner.clone(), shared: Arc::clone(&self.shared) }
+    }
+}
+
+impl<S, R, Ticket, T, E> Service<R> for Polling<S, Ticket, T, E>
+where
+    S: Service<R, Response = Ticket, Error = E>,
+    Ticket: Send + Sync + 'static,
+    T: Send + 'static,
+    E: FromFault + Send + 'static,
+{
+    type Response = T;
+    type Error = E;
+    type Future = PollFuture<S::Future, Ticket, T, E>;
+
+    forward_readiness!();
+
+    fn call(&mut self, request: R) -> Self::Future {
+        let call = self.shared.layer.meter.call();
+        let inner = Chain::new(self.inner.call(request), Arc::clone(&self.shared));
+        PollFuture { inner, call }
+    }
+}
+
+/// The future of [`Polling`].
+#[pin_project]
+#[must_use = "futures do nothing unless polled"]
+pub struct PollFuture<F, Ticket, T, E> {
+    #[pin]
+    inner: TicketThenWatch<F, Ticket, T, E>,
+    call: Call,
+}
+
+type TicketThenWatch<F, K, T, E> = Chain<F, Arc<Shared<K, T, E>>, Watch<K, T, E>>;
+
+impl<F, Ticket, T, E> Future for PollFuture<F, Ticket, T, E>
+where
+    F: Future<Output = Result<Ticket, E>>,
+    Ticket: Send + Sync + 'static,
+    T: Send + 'static,
+    E: FromFault + Send + 'static,
+{
+    type Output = Result<T, E>;
+
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        let this = self.project();
+        this.call.watch(|_| {
+            this.inner.poll(cx, |outcome, shared| {
+                chain::on_value(outcome, |ticket| Watch::begin(shared, ticket))
+            })
+        })
+    }
+}
+
+opaque_debug!(PollLayer<Ticket, T, E>, Polling<S, Ticket, T, E>, PollFuture<F, Ticket, T, E>);

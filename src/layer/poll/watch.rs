@@ -1,0 +1,116 @@
+//! A call's wait for its ticket, and the cancelling of the remote task.
+
+use std::{
+    pin::Pin,
+    sync::Arc,
+    task::{Context, Poll},
+};
+
+use tokio::{runtime, task::JoinHandle};
+use tracing::Instrument;
+
+use super::{Shared, driver::Driver, entry::Entry};
+use crate::{
+    Fault, FromFault,
+    consent::{self, Answer, Wish},
+    queue::Key,
+    unwind,
+};
+
+pub(super) struct Watch<K, T, E> {
+    shared: Arc<Shared<K, T, E>>,
+    entry: Arc<Entry<K, T, E>>,
+    key: Key,
+    runtime: runtime::Handle,
+    /// The cancel function, while it runs for `Handle::cancel`.
+    asking: Option<JoinHandle<bool>>,
+}
+
+impl<K, T, E> Watch<K, T, E>
+where
+    K: Send + Sync + 'static,
+    T: Send + 'static,
+    E: Send + 'static,
+{
+    pub(super) fn begin(shared: Arc<Shared<K, T, E>>, ticket: K) -> Self {
+        let runtime = crate::runtime::current();
+        let entry = Entry::new(ticket);
+        let (key, needs_driver) = shared.layer.owner.list.add(Arc::clone(&entry));
+        if needs_driver {
+            let owner = &shared.layer.owner;
+            let driver = Driver::new(Arc::clone(&owner.list), shared.layer.meter.clone());
+            runtime.spawn(owner.released.clone().run_until_cancelled_owned(driver.run()));
+        }
+        let asking = None;
+        Self { shared, entry, key, runtime, asking }
+    }
+}
+
+impl<K, T, E> Watch<K, T, E> {
+    /// Runs the cancel function, if there is one, in a task that shutdown waits for.
+    fn cancel_remotely(&self) -> Option<JoinHandle<bool>> {
+        let layer = &self.shared.layer;
+        let cancelling = layer.owner.list.cancel_fn()?(Arc::clone(&self.entry));
+        let hold = self.shared.lifecycle.as_ref().map(|lifecycle| lifecycle.hold());
+        let meter = layer.meter.clone();
+        let task = async move {
+            let _hold = hold;
+            let executor = meter.name();
+            let outcome = unwind::catch_async(cancelling).await;
+            match outcome.unwrap_or_else(|panicked| Err(panicked.into())) {
+                Ok(agreed) => {
+                    tracing::debug!(executor, agreed, "the cancel function answered");
+                    agreed
+                }
+                Err(error) => {
+                    tracing::error!(executor, %error, "the cancel function failed");
+                    false
+                }
+            }
+        };
+        Some(self.runtime.spawn(task.in_current_span()))
+    }
+
+    fn poll_consent(&mut self, cx: &mut Context<'_>) -> Answer {
+        if self.asking.is_none() {
+            self.asking = self.cancel_remotely();
+        }
+        let Some(asking) = &mut self.asking else {
+            return Answer::NoObjection;
+        };
+        let Poll::Ready(agreed) = Pin::new(asking).poll(cx) else {
+            return Answer::Deciding;
+        };
+        self.asking = None;
+        if agreed.unwrap_or(false) { Answer::NoObjection } else { Answer::Refused }
+    }
+}
+
+impl<K, T, E: FromFault> Future for Watch<K, T, E> {
+    type Output = Result<T, E>;
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        if let Poll::Ready(outcome) = self.entry.poll(cx) {
+            return Poll::Ready(outcome.map_err(crate::Error::flatten));
+        }
+        let answer = match consent::wish() {
+            Wish::Cancel => self.poll_consent(cx),
+            Wish::Run | Wish::Finish => Answer::AskFirst,
+        };
+        if answer == Answer::NoObjection {
+            // The handle drops this future next, unless something else in it refuses.
+            self.entry.resolve(Err(Fault::Cancelled.into()));
+        }
+        consent::answer(answer);
+        Poll::Pending
+    }
+}
+
+impl<K, T, E> Drop for Watch<K, T, E> {
+    fn drop(&mut self) {
+        self.shared.layer.owner.list.remove(self.key);
+        if self.entry.abandon() && self.asking.is_none() {
+            self.cancel_remotely();
+        }
+    }
+}

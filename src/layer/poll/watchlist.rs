@@ -1,0 +1,167 @@
+//! The tickets of one poll layer, and when to poll them next.
+//!
+//! Invariants:
+//! 1. While there is a ticket there is exactly one driver, so polls never overlap.
+//! 2. Only a ticket's own call removes it.
+//! 3. The time of the last poll outlives the driver, so a new one keeps the same distance.
+
+use std::{mem, sync::Arc, time::Duration};
+
+use futures::future::BoxFuture;
+use tokio::{sync::Notify, time::Instant};
+
+use super::{PollDescriptor, entry::Entry};
+use crate::{
+    BoxError,
+    queue::{Key, Queue},
+    sync::Mutex,
+};
+
+// Both functions are boxed so that a layer's type can be written in a struct field.
+type PollFn<K, T, E> = dyn Fn(Vec<PollDescriptor<K, T, E>>) -> BoxFuture<'static, Result<Option<Duration>, BoxError>>
+    + Send
+    + Sync;
+pub(super) type CancelFn<K, T, E> =
+    dyn Fn(Arc<Entry<K, T, E>>) -> BoxFuture<'static, Result<bool, BoxError>> + Send + Sync;
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Settings {
+    pub(super) interval: Duration,
+    pub(super) min_interval: Duration,
+    pub(super) max_batch: usize,
+    pub(super) tolerated_errors: u32,
+}
+
+pub(super) struct Watchlist<K, T, E> {
+    pub(super) poll_fn: Box<PollFn<K, T, E>>,
+    /// Tells the driver to work out its next step again.
+    pub(super) changed: Notify,
+    state: Mutex<State<K, T, E>>,
+}
+
+struct State<K, T, E> {
+    settings: Settings,
+    cancel_fn: Option<Arc<CancelFn<K, T, E>>>,
+    entries: Queue<Arc<Entry<K, T, E>>>,
+    has_driver: bool,
+    has_new_ticket: bool,
+    notified: bool,
+    /// When the last poll ended, and the wait that it asked for.
+    last_poll: Option<(Instant, Option<Duration>)>,
+}
+
+pub(super) enum Step {
+    Poll(Settings),
+    /// `None` is until something changes.
+    WaitUntil(Option<Instant>),
+    Exit,
+}
+
+impl<K, T, E> Watchlist<K, T, E> {
+    pub(super) fn new(poll_fn: Box<PollFn<K, T, E>>) -> Self {
+        let settings = Settings {
+            interval: Duration::from_secs(5),
+            min_interval: Duration::from_millis(100),
+            max_batch: usize::MAX,
+            tolerated_errors: 0,
+        };
+        let state = Mutex::new(State {
+            settings,
+            cancel_fn: None,
+            entries: Queue::default(),
+            has_driver: false,
+            has_new_ticket: false,
+            notified: false,
+            last_poll: None,
+        });
+        let changed = Notify::new();
+        Self { poll_fn, changed, state }
+    }
+
+    pub(super) fn configure(&self, change: impl FnOnce(&mut Settings)) {
+        change(&mut self.state.lock().settings);
+        self.changed.notify_one();
+    }
+
+    pub(super) fn cancel_fn(&self) -> Option<Arc<CancelFn<K, T, E>>> {
+        self.state.lock().cancel_fn.clone()
+    }
+
+    pub(super) fn set_cancel_fn(&self, cancel_fn: Arc<CancelFn<K, T, E>>) {
+        let _replaced = self.state.lock().cancel_fn.replace(cancel_fn);
+    }
+
+    /// Also says whether the caller has to start a driver.
+    pub(super) fn add(&self, entry: Arc<Entry<K, T, E>>) -> (Key, bool) {
+        let mut state = self.state.lock();
+        let key = state.entries.push(entry);
+        let needs_driver = !mem::replace(&mut state.has_driver, true);
+        let is_news = !mem::replace(&mut state.has_new_ticket, true);
+        drop(state);
+        if is_news {
+            self.changed.notify_one();
+        }
+        (key, needs_driver)
+    }
+
+    pub(super) fn remove(&self, key: Key) {
+        let mut state = self.state.lock();
+        let _entry = state.entries.remove(key);
+        let was_last = state.entries.is_empty();
+        drop(state);
+        if was_last {
+            self.changed.notify_one();
+        }
+    }
+
+    pub(super) fn notify(&self) {
+        let mut state = self.state.lock();
+        state.notified = !state.entries.is_empty();
+        drop(state);
+        self.changed.notify_one();
+    }
+
+    /// `mid_round` is whether `max_batch` left tickets over from the last poll.
+    pub(super) fn next_step(&self, mid_round: bool) -> Step {
+        let now = Instant::now();
+        let mut state = self.state.lock();
+        let notified = mem::take(&mut state.notified);
+        if state.entries.is_empty() {
+            state.has_driver = false;
+            return Step::Exit;
+        }
+        let settings = state.settings;
+        let Some((ended, asked)) = state.last_poll.filter(|_| !notified) else {
+            return Step::Poll(settings);
+        };
+        let wait = match asked {
+            Some(asked) => asked,
+            None if mid_round => Duration::ZERO,
+            None if state.has_new_ticket => settings.min_interval.min(settings.interval),
+            None => settings.interval,
+        };
+        match ended.checked_add(wait) {
+            Some(due) if due <= now => Step::Poll(settings),
+            due => Step::WaitUntil(due),
+        }
+    }
+
+    /// Every ticket, oldest first.
+    pub(super) fn begin_round(&self) -> Vec<Arc<Entry<K, T, E>>> {
+        let mut state = self.state.lock();
+        state.has_new_ticket = false;
+        state.entries.iter().cloned().collect()
+    }
+
+    pub(super) fn end_poll(&self, asked: Option<Duration>) {
+        let now = Instant::now();
+        self.state.lock().last_poll = Some((now, asked));
+    }
+
+    /// Gives the tickets that a driver leaves behind when it is cut short.
+    pub(super) fn lose_driver(&self) -> Vec<Arc<Entry<K, T, E>>> {
+        let mut state = self.state.lock();
+        state.has_driver = false;
+        state.entries.iter().cloned().collect()
+    }
+}

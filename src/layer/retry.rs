@@ -1,0 +1,197 @@
+//! Repeats a call for as long as a policy says.
+
+use std::{
+    pin::Pin,
+    sync::Arc,
+    task::{Context, Poll},
+    time::Duration,
+};
+
+use pin_project::pin_project;
+use tokio_util::sync::{CancellationToken, WaitForCancellationFutureOwned};
+use tower_layer::Layer;
+use tower_service::Service;
+
+use crate::{
+    Fault, FromFault, RetryPolicy,
+    dispatch::Dispatch,
+    opaque::opaque_debug,
+    retry::{Attempts, RetryLoop},
+    telemetry::{Call, Kind, Meter},
+};
+
+/// A request that can be sent again: every type that is `Clone`.
+#[diagnostic::on_unimplemented(
+    message = "a request under retry must be `Clone`, and `{Self}` is not",
+    label = "each attempt needs its own copy of this request",
+    note = "derive `Clone` for it, or share the part that cannot be cloned through an `Arc`",
+    note = "a closure is `Clone` when all that it captures is"
+)]
+pub trait Retryable: Clone {}
+
+#[diagnostic::do_not_recommend]
+impl<R: Clone> Retryable for R {}
+
+/// Makes further attempts for as long as a [`RetryPolicy`] asks. The last outcome is the result.
+///
+/// Retries with no delay still yield to the runtime.
+pub struct RetryLayer<P> {
+    policy: Arc<P>,
+    meter: Meter,
+    halt: Option<CancellationToken>,
+}
+
+impl<P> RetryLayer<P> {
+    /// Retries by `policy`. Clones share it.
+    pub fn new(policy: P) -> Self {
+        Self { policy: Arc::new(policy), meter: Meter::new(Kind::Retry, None), halt: None }
+    }
+
+    /// Once `halt` is cancelled no attempt is started, and calls in back-off end as `Cancelled`.
+    pub(crate) fn halted_by(self, halt: Option<CancellationToken>) -> Self {
+        Self { halt, ..self }
+    }
+}
+
+metered_layer!(RetryLayer<P>);
+
+impl<P> Clone for RetryLayer<P> {
+    fn clone(&self) -> Self {
+        Self {
+            policy: Arc::clone(&self.policy),
+            meter: self.meter.clone(),
+            halt: self.halt.clone(),
+        }
+    }
+}
+
+impl<S, P> Layer<S> for RetryLayer<P> {
+    type Service = Retry<S, P>;
+
+    fn layer(&self, inner: S) -> Retry<S, P> {
+        let meter = self.meter.built();
+        let layer = Arc::new(Self { meter, ..self.clone() });
+        Retry { inner, layer }
+    }
+}
+
+/// The service of [`RetryLayer`].
+pub struct Retry<S, P> {
+    inner: S,
+    layer: Arc<RetryLayer<P>>,
+}
+
+impl<S: Clone, P> Clone for Retry<S, P> {
+    #[inline]
+    fn clone(&self) -> Self {
+        Self { inner: self.inner.clone(), layer: Arc::clone(&self.layer) }
+    }
+}
+
+impl<S, P, R> Service<R> for Retry<S, P>
+where
+    R: Retryable,
+    S: Service<R, Error: FromFault> + Clone,
+    P: RetryPolicy<S::Response, S::Error>,
+{
+    type Response = S::Response;
+    type Error = S::Error;
+    type Future = RetryFuture<S, P, R, S::Future, S::Error>;
+
+    forward_readiness!();
+
+    #[inline]
+    fn call(&mut self, request: R) -> Self::Future {
+        let call = self.layer.meter.call();
+        let first = Dispatch::Called(self.inner.call(request.clone()));
+        let service = self.clone();
+        RetryFuture {
+            inner: RetryLoop::new(Resend { service, request }, Some(first)),
+            halted: None,
+            call,
+        }
+    }
+}
+
+struct Resend<S, P, R> {
+    service: Retry<S, P>,
+    request: R,
+}
+
+impl<S, P, R> Resend<S, P, R> {
+    fn halt(&self) -> Option<&CancellationToken> {
+        self.service.layer.halt.as_ref()
+    }
+
+    fn is_halted(&self) -> bool {
+        self.halt().is_some_and(CancellationToken::is_cancelled)
+    }
+}
+
+impl<S, P, R, F, T, E> Attempts<Dispatch<S, R, F, E>> for Resend<S, P, R>
+where
+    S: Service<R, Future = F, Error = E> + Clone,
+    F: Future<Output = Result<T, E>>,
+    P: RetryPolicy<T, E>,
+    R: Clone,
+{
+    fn start(&mut self) -> Dispatch<S, R, F, E> {
+        Dispatch::now(&mut self.service.inner, self.request.clone())
+    }
+
+    #[inline]
+    fn retry_after(&self, attempt: u32, outcome: &Result<T, E>) -> Option<Duration> {
+        let delay = self.service.layer.policy.retry_after(attempt, outcome);
+        delay.filter(|_| !self.is_halted())
+    }
+
+    fn name(&self) -> &str {
+        self.service.layer.meter.name()
+    }
+}
+
+type ResendLoop<S, P, R, F, E> = RetryLoop<Resend<S, P, R>, Dispatch<S, R, F, E>>;
+
+/// The future of [`Retry`].
+#[pin_project]
+#[must_use = "futures do nothing unless polled"]
+pub struct RetryFuture<S, P, R, F, E> {
+    #[pin]
+    inner: ResendLoop<S, P, R, F, E>,
+    /// Boxed to keep every other call's future small: few ever back off under a halt.
+    halted: Option<Pin<Box<WaitForCancellationFutureOwned>>>,
+    call: Call,
+}
+
+impl<S, P, R, F, T, E> Future for RetryFuture<S, P, R, F, E>
+where
+    S: Service<R, Future = F, Error = E> + Clone,
+    F: Future<Output = Result<T, E>>,
+    P: RetryPolicy<T, E>,
+    R: Clone,
+    E: FromFault,
+{
+    type Output = Result<T, E>;
+
+    #[inline]
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        let mut this = self.project();
+        this.call.watch(|call| {
+            if !this.inner.between_attempts().is_some_and(Resend::is_halted) {
+                if let Poll::Ready(outcome) = this.inner.as_mut().poll(cx, call) {
+                    return Poll::Ready(outcome);
+                }
+                let Some(halt) = this.inner.between_attempts().and_then(Resend::halt) else {
+                    return Poll::Pending;
+                };
+                let listen = || Box::pin(halt.clone().cancelled_owned());
+                std::task::ready!(this.halted.get_or_insert_with(listen).as_mut().poll(cx));
+            }
+            call.cancel_for_shutdown();
+            this.inner.end();
+            Poll::Ready(Err(Fault::Cancelled.into()))
+        })
+    }
+}
+
+opaque_debug!(RetryLayer<P>, Retry<S, P>, RetryFuture<S, P, R, F, E>);

@@ -1,0 +1,172 @@
+//! A limit on unfinished calls, with a queue.
+
+use std::{
+    fmt,
+    pin::Pin,
+    sync::Arc,
+    task::{Context, Poll, ready},
+};
+
+use pin_project::pin_project;
+use tower_layer::Layer;
+use tower_service::Service;
+
+use crate::{
+    FromFault,
+    dispatch::Dispatch,
+    gate::{self, Gate, Pass},
+    opaque::opaque_debug,
+    telemetry::{Call, Kind, Level, Meter},
+};
+
+/// Allows at most so many unfinished calls inside it, and queues the rest in order of call.
+///
+/// One layer value, with its clones, is one limit, however many services it wraps. `poll_ready`
+/// reserves nothing. A call takes its slot or place when it is made, keeps it even while nobody
+/// polls it, and frees it when it finishes or is dropped.
+///
+/// ```
+/// use taskwright::{Executor, layer::ThrottleLayer};
+///
+/// let throttle = ThrottleLayer::new(8).queue_limit(100);
+/// let executor = Executor::tokio().with_throttle(throttle.clone());
+/// throttle.set_limit(16);
+/// ```
+#[derive(Clone)]
+pub struct ThrottleLayer {
+    gate: Arc<Gate>,
+    meter: Meter,
+}
+
+impl ThrottleLayer {
+    /// A limit of 0 pauses, and logs a warning; `None` is unlimited.
+    pub fn new(limit: impl Into<Option<usize>>) -> Self {
+        let limit = limit.into();
+        gate::warn_if_paused("throttle", limit);
+        Self { gate: Gate::new(limit), meter: Meter::new(Kind::Throttle, None) }
+    }
+
+    /// Ends a call as `Rejected` if this many are queued already. It holds for every clone.
+    /// Default: `None`, an unbounded queue.
+    #[must_use]
+    pub fn queue_limit(self, queue_limit: impl Into<Option<usize>>) -> Self {
+        self.gate.set_queue_limit(queue_limit.into());
+        self
+    }
+
+    /// The limit now in force.
+    pub fn limit(&self) -> Option<usize> {
+        self.gate.limit()
+    }
+
+    /// Changes the limit at once. Lowering it interrupts nothing.
+    pub fn set_limit(&self, limit: impl Into<Option<usize>>) {
+        self.gate.set_limit(limit.into());
+    }
+}
+
+metered_layer!(ThrottleLayer);
+
+impl From<usize> for ThrottleLayer {
+    fn from(limit: usize) -> Self {
+        Self::new(limit)
+    }
+}
+
+impl From<Option<usize>> for ThrottleLayer {
+    fn from(limit: Option<usize>) -> Self {
+        Self::new(limit)
+    }
+}
+
+impl fmt::Debug for ThrottleLayer {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ThrottleLayer")
+            .field("name", &self.meter)
+            .field("limit", &self.limit())
+            .finish_non_exhaustive()
+    }
+}
+
+impl<S> Layer<S> for ThrottleLayer {
+    type Service = Throttle<S>;
+
+    fn layer(&self, inner: S) -> Throttle<S> {
+        Throttle { inner, gate: Arc::clone(&self.gate), meter: self.meter.built() }
+    }
+}
+
+/// The service of [`ThrottleLayer`].
+#[derive(Clone)]
+pub struct Throttle<S> {
+    inner: S,
+    gate: Arc<Gate>,
+    meter: Meter,
+}
+
+impl<S, R> Service<R> for Throttle<S>
+where
+    S: Service<R, Error: FromFault> + Clone,
+{
+    type Response = S::Response;
+    type Error = S::Error;
+    type Future = ThrottleFuture<S, R, S::Future, S::Error>;
+
+    #[inline]
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Self::Error>> {
+        Poll::Ready(Ok(()))
+    }
+
+    #[inline]
+    fn call(&mut self, request: R) -> Self::Future {
+        let call = self.meter.call();
+        let pass = self.gate.enter();
+        let mut queued = Level::default();
+        let inner = match &pass {
+            Ok(pass) if pass.has_slot() => Dispatch::now(&mut self.inner, request),
+            Ok(_) => {
+                queued = call.gauges().waiting();
+                Dispatch::Waiting(self.inner.clone(), request)
+            }
+            Err(rejected) => Dispatch::Failed(rejected.clone().into()),
+        };
+        let pass = pass.ok();
+        ThrottleFuture { inner, pass, queued, call }
+    }
+}
+
+/// The future of [`Throttle`].
+#[pin_project]
+#[must_use = "futures do nothing unless polled"]
+pub struct ThrottleFuture<S, R, F, E> {
+    // Declared before the pass, so that the work is gone before its slot is free.
+    #[pin]
+    inner: Dispatch<S, R, F, E>,
+    pass: Option<Pass>,
+    queued: Level,
+    call: Call,
+}
+
+impl<S, R, F, T, E> Future for ThrottleFuture<S, R, F, E>
+where
+    S: Service<R, Future = F, Error = E>,
+    F: Future<Output = Result<T, E>>,
+{
+    type Output = Result<T, E>;
+
+    #[inline]
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        let this = self.project();
+        this.call.watch(|_| {
+            if let Some(pass) = this.pass.as_mut().filter(|pass| !pass.has_slot()) {
+                ready!(pass.poll_slot(cx));
+                *this.queued = Level::default();
+            }
+            let outcome = ready!(this.inner.poll(cx));
+            *this.pass = None;
+            Poll::Ready(outcome)
+        })
+    }
+}
+
+opaque_debug!(Throttle<S>, ThrottleFuture<S, R, F, E>);

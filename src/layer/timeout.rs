@@ -1,0 +1,106 @@
+//! A deadline for each call.
+
+use std::{
+    pin::Pin,
+    task::{Context, Poll, ready},
+    time::Duration,
+};
+
+use pin_project::pin_project;
+use tower_layer::Layer;
+use tower_service::Service;
+
+use crate::{
+    FromFault,
+    opaque::opaque_debug,
+    telemetry::{Call, Kind, Meter},
+    time::{Deadline, Timer},
+};
+
+/// Ends a call as `TimedOut`, and drops its work, if it takes too long.
+///
+/// The clock starts at the call and covers all inside this layer: queueing, back-off, polling.
+/// An outcome that is ready wins over a deadline that has passed.
+#[derive(Clone, Debug)]
+pub struct TimeoutLayer {
+    timeout: Duration,
+    meter: Meter,
+}
+
+impl TimeoutLayer {
+    /// Allows each call `timeout`. `Duration::MAX` means no deadline.
+    pub fn new(timeout: Duration) -> Self {
+        let meter = Meter::new(Kind::Timeout, None);
+        Self { timeout, meter }
+    }
+}
+
+metered_layer!(TimeoutLayer);
+
+impl<S> Layer<S> for TimeoutLayer {
+    type Service = Timeout<S>;
+
+    fn layer(&self, inner: S) -> Timeout<S> {
+        Timeout { inner, timeout: self.timeout, meter: self.meter.built() }
+    }
+}
+
+/// The service of [`TimeoutLayer`].
+#[derive(Clone)]
+pub struct Timeout<S> {
+    inner: S,
+    timeout: Duration,
+    meter: Meter,
+}
+
+impl<S, R> Service<R> for Timeout<S>
+where
+    S: Service<R, Error: FromFault>,
+{
+    type Response = S::Response;
+    type Error = S::Error;
+    type Future = TimeoutFuture<S::Future>;
+
+    forward_readiness!();
+
+    #[inline]
+    fn call(&mut self, request: R) -> Self::Future {
+        TimeoutFuture {
+            call: self.meter.call(),
+            timeout: self.timeout,
+            inner: Deadline::new(Timer::after(self.timeout), self.inner.call(request)),
+        }
+    }
+}
+
+/// The future of [`Timeout`].
+#[pin_project]
+#[must_use = "futures do nothing unless polled"]
+pub struct TimeoutFuture<F> {
+    #[pin]
+    inner: Deadline<F>,
+    timeout: Duration,
+    call: Call,
+}
+
+impl<F, T, E> Future for TimeoutFuture<F>
+where
+    F: Future<Output = Result<T, E>>,
+    E: FromFault,
+{
+    type Output = Result<T, E>;
+
+    #[inline]
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        let this = self.project();
+        this.call.watch(|call| {
+            Poll::Ready(ready!(this.inner.poll(cx)).unwrap_or_else(|timed_out| {
+                call.count_event();
+                tracing::debug!(timeout = ?this.timeout, "timed out");
+                Err(timed_out.into())
+            }))
+        })
+    }
+}
+
+opaque_debug!(Timeout<S>, TimeoutFuture<F>);

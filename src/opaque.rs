@@ -1,0 +1,20 @@
+//! `Debug` for types that hold closures and futures.
+
+/// Implements `Debug` as the bare type name, with no bound on the parameters.
+macro_rules! opaque_debug {
+    ($($name:ident $(<$($param:ident),+>)?),+ $(,)?) => {$(
+        impl $(<$($param),+>)? std::fmt::Debug for $name $(<$($param),+>)? {
+            fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+                f.debug_struct(stringify!($name)).finish_non_exhaustive()
+            }
+        }
+    )+};
+}
+pub(crate) use opaque_debug;
+
+/// The panic of every future here that is polled again after it gave its output.
+#[cold]
+#[track_caller]
+pub(crate) fn polled_after_completion() -> ! {
+    panic!("a taskwright future was polled after it completed")
+}

@@ -1,0 +1,152 @@
+//! A worker's process, from its start until it is reaped.
+//!
+//! Each has a small thread that waits for it, so reaping depends on no runtime and no later call.
+//! The process is signalled and reaped under one lock, so a reused pid is never signalled.
+
+use std::{
+    io::{self, Read},
+    os::{
+        fd::OwnedFd,
+        unix::{
+            net::UnixStream,
+            process::{CommandExt, ExitStatusExt},
+        },
+    },
+    path::{Path, PathBuf},
+    process::{self, Command, ExitStatus},
+    sync::Arc,
+    thread,
+    time::Duration,
+};
+
+use rustix::process::{Pid, WaitId, WaitIdOptions, waitid};
+use tokio::sync::oneshot;
+
+use super::{WORKER_MARK, serve::kill_group};
+use crate::{
+    Fault, WorkerErrorKind,
+    error::Exit,
+    lifecycle::{Hold, Lifecycle},
+    process::{ProcessPool, wire::HELLO},
+    sync::Mutex,
+};
+
+/// How long a new process may take to reach `Registry::install`, in real time.
+pub(super) const START_TIMEOUT: Duration = Duration::from_secs(30);
+
+/// Kills the process when dropped.
+pub(super) struct Child {
+    pid: u32,
+    life: Arc<Mutex<Life>>,
+    exited: oneshot::Receiver<ExitStatus>,
+    lifecycle: Arc<Lifecycle>,
+}
+
+struct Life {
+    /// `None` once it is reaped.
+    process: Option<process::Child>,
+    /// Keeps shutdown waiting for a killed process.
+    hold: Option<Hold>,
+}
+
+impl Child {
+    /// Starts a process. The receiver gets its socket once it has said hello.
+    pub(super) fn spawn(
+        pool: &ProcessPool,
+        lifecycle: &Arc<Lifecycle>,
+    ) -> io::Result<(Self, oneshot::Receiver<UnixStream>)> {
+        let (socket, their_socket) = UnixStream::pair()?;
+        let mut command = Command::new(this_binary()?);
+        if let Some(test) = &pool.test_entry {
+            command.args([test, "--exact", "--nocapture", "--quiet"]);
+        }
+        let process = command
+            .arg0(format!("{WORKER_MARK}{}", process::id()))
+            .process_group(0)
+            .stdin(OwnedFd::from(their_socket))
+            .spawn()?;
+        // Our copy of their socket would hide their death.
+        drop(command);
+
+        let (pid, leader) = (process.id(), Pid::from_child(&process));
+        let life = Arc::new(Mutex::new(Life { process: Some(process), hold: None }));
+        let (greeted, greeting) = oneshot::channel();
+        let (reaped, exited) = oneshot::channel();
+        let kept = Arc::clone(&life);
+        let keeper = thread::Builder::new().name(format!("worker-{pid}")).spawn(move || {
+            // Sending fails only when the child's owner has gone, and has killed it.
+            match await_hello(&socket) {
+                Ok(()) => drop(greeted.send(socket)),
+                Err(_) => kill_group(leader),
+            }
+            let exit = WaitIdOptions::EXITED | WaitIdOptions::NOWAIT;
+            let _ = rustix::io::retry_on_intr(|| waitid(WaitId::Pid(leader), exit));
+            reap(&kept).map(|status| reaped.send(status));
+        });
+        if let Err(error) = keeper {
+            reap(&life);
+            return Err(error);
+        }
+        let lifecycle = Arc::clone(lifecycle);
+        Ok((Self { pid, life, exited, lifecycle }, greeting))
+    }
+
+    /// Makes sure that the process is dead, and says how it ended.
+    pub(super) async fn end(mut self, kind: WorkerErrorKind, context: &str) -> Fault {
+        self.kill();
+        let status = (&mut self.exited).await.ok();
+        let how = status.map_or("status unknown".to_owned(), |status| status.to_string());
+        let exit = Exit {
+            pid: self.pid,
+            code: status.and_then(|status| status.code()),
+            signal: status.and_then(|status| status.signal()),
+        };
+        kind.fault(format!("worker process {} ended ({how}) {context}", self.pid), Some(exit))
+    }
+
+    fn kill(&self) {
+        let mut life = self.life.lock();
+        if let Some(process) = &mut life.process {
+            kill(process);
+            life.hold.get_or_insert_with(|| self.lifecycle.hold());
+        }
+    }
+}
+
+impl Drop for Child {
+    fn drop(&mut self) {
+        self.kill();
+    }
+}
+
+fn kill(process: &mut process::Child) {
+    kill_group(Pid::from_child(process));
+    // In case a task has moved it to another group.
+    let _ = process.kill();
+}
+
+fn reap(life: &Mutex<Life>) -> Option<ExitStatus> {
+    let mut life = life.lock();
+    let mut process = life.process.take()?;
+    kill(&mut process);
+    let status = process.wait().ok();
+    let _hold = life.hold.take();
+    drop(life);
+    status
+}
+
+fn await_hello(mut socket: &UnixStream) -> io::Result<()> {
+    let mut greeting = [0];
+    socket.set_read_timeout(Some(START_TIMEOUT))?;
+    socket.read_exact(&mut greeting)?;
+    if greeting != [HELLO] {
+        return Err(io::ErrorKind::InvalidData.into());
+    }
+    socket.set_nonblocking(true)
+}
+
+/// On Linux this stays the running binary even after a deployment replaces the file.
+fn this_binary() -> io::Result<PathBuf> {
+    let link = Path::new("/proc/self/exe");
+    if link.exists() { Ok(link.to_owned()) } else { std::env::current_exe() }
+}

@@ -1,0 +1,90 @@
+//! The parent's conversation with one worker.
+
+use std::{io, sync::Arc};
+
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt, BufReader},
+    net::UnixStream,
+    runtime,
+};
+
+use super::child::{Child, START_TIMEOUT};
+use crate::{
+    Fault, WorkerErrorKind,
+    lifecycle::Lifecycle,
+    process::{ProcessPool, base::Lost, registry::HOW_TO_INSTALL},
+};
+
+pub(in crate::process) struct Worker {
+    child: Child,
+    socket: Socket,
+}
+
+struct Socket {
+    stream: BufReader<UnixStream>,
+    runtime: runtime::Id,
+}
+
+impl Worker {
+    pub(in crate::process) async fn start(
+        pool: &ProcessPool,
+        lifecycle: &Arc<Lifecycle>,
+    ) -> Result<Self, Fault> {
+        let cannot_start = |error: io::Error| {
+            WorkerErrorKind::Start.fault(format!("could not start a worker process: {error}"), None)
+        };
+        let (child, greeting) = Child::spawn(pool, lifecycle).map_err(cannot_start)?;
+        let Ok(socket) = greeting.await else {
+            let context = format!(
+                "without reaching its registry, for which it has {START_TIMEOUT:?}: {HOW_TO_INSTALL}"
+            );
+            return Err(child.end(WorkerErrorKind::Unregistered, &context).await);
+        };
+        let socket = Socket::register(socket, &crate::runtime::current()).map_err(cannot_start)?;
+        Ok(Self { child, socket })
+    }
+
+    /// Sends a request frame, and gives the worker back with the body of its reply.
+    pub(in crate::process) async fn exchange(
+        self,
+        request: &[u8],
+    ) -> Result<(Self, Vec<u8>), Lost> {
+        let Self { child, socket } = self;
+        let mut received = false;
+        let exchanged = async {
+            let mut socket = socket.on_current_runtime()?;
+            let stream = &mut socket.stream;
+            stream.write_all(request).await?;
+            stream.read_u8().await?;
+            received = true;
+            let mut reply = vec![0; stream.read_u64_le().await? as usize];
+            stream.read_exact(&mut reply).await?;
+            io::Result::Ok((socket, reply))
+        };
+        if let Ok((socket, reply)) = exchanged.await {
+            return Ok((Self { child, socket }, reply));
+        }
+        let context = if received { "while running a task" } else { "between tasks" };
+        let fault = child.end(WorkerErrorKind::Died, context).await;
+        Err(Lost { fault, received })
+    }
+}
+
+impl Socket {
+    fn register(
+        socket: std::os::unix::net::UnixStream,
+        runtime: &runtime::Handle,
+    ) -> io::Result<Self> {
+        let _entered = runtime.enter();
+        Ok(Self { stream: BufReader::new(UnixStream::from_std(socket)?), runtime: runtime.id() })
+    }
+
+    /// The runtime of the worker's last task may have stopped since.
+    fn on_current_runtime(self) -> io::Result<Self> {
+        let runtime = crate::runtime::current();
+        if runtime.id() == self.runtime {
+            return Ok(self);
+        }
+        Self::register(self.stream.into_inner().into_std()?, &runtime)
+    }
+}

@@ -1,0 +1,26 @@
+//! Stands in for `unix/` elsewhere: no worker ever starts.
+
+use std::sync::Arc;
+
+use super::{ProcessPool, base::Lost};
+use crate::{Fault, WorkerErrorKind, lifecycle::Lifecycle};
+
+pub(super) fn is_worker() -> bool {
+    false
+}
+
+pub(super) fn serve(_answer: impl Fn(&[u8]) -> Vec<u8>) -> ! {
+    unreachable!("no process is a worker")
+}
+
+pub(super) enum Worker {}
+
+impl Worker {
+    pub(super) async fn start(_: &ProcessPool, _: &Arc<Lifecycle>) -> Result<Self, Fault> {
+        Err(WorkerErrorKind::Start.fault("process pools need a Unix system".to_owned(), None))
+    }
+
+    pub(super) async fn exchange(self, _request: &[u8]) -> Result<(Self, Vec<u8>), Lost> {
+        match self {}
+    }
+}

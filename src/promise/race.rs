@@ -1,0 +1,150 @@
+//! One outcome out of a list of promises.
+
+use std::{
+    pin::Pin,
+    task::{Context, Poll, ready},
+};
+
+use futures::StreamExt;
+use futures_buffered::FuturesUnorderedBounded;
+
+use crate::{
+    Fault, FromFault,
+    opaque::{opaque_debug, polled_after_completion},
+};
+
+/// In order of completion, the first value that passes `predicate`; else the last outcome. The
+/// losers are dropped.
+///
+/// ```
+/// # use taskwright::{Fault, Promise, promise::{self, cancelled, value}};
+/// let positive = promise::any([cancelled::<_, Fault>(), value(0), value(5)], |n| *n > 0);
+/// assert_eq!(positive.blocking_get(), Ok(5));
+/// ```
+///
+/// # Errors
+///
+/// `Empty` for no promises.
+#[doc(alias = "f_or")]
+pub fn any<A, P, T, E>(promises: impl IntoIterator<Item = A>, predicate: P) -> Any<A, P>
+where
+    A: Future<Output = Result<T, E>>,
+    P: FnMut(&T) -> bool,
+    E: FromFault,
+{
+    Any(Race::new(promises, predicate))
+}
+
+/// In order of completion, the first error or value that fails `predicate`; else the last value.
+/// The losers are dropped.
+///
+/// ```
+/// # use taskwright::{Fault, Promise, promise::{self, value}};
+/// let healthy = promise::all([value::<_, Fault>(200), value(503), value(200)], |s| *s == 200);
+/// assert_eq!(healthy.blocking_get(), Ok(503));
+/// ```
+///
+/// # Errors
+///
+/// `Empty` for no promises.
+#[doc(alias = "f_and")]
+pub fn all<A, P, T, E>(promises: impl IntoIterator<Item = A>, predicate: P) -> All<A, P>
+where
+    A: Future<Output = Result<T, E>>,
+    P: FnMut(&T) -> bool,
+    E: FromFault,
+{
+    All(Race::new(promises, predicate))
+}
+
+struct Race<A, P> {
+    running: Option<FuturesUnorderedBounded<A>>,
+    predicate: P,
+}
+
+impl<A, P> Unpin for Race<A, P> {}
+
+impl<A, P, T, E> Race<A, P>
+where
+    A: Future<Output = Result<T, E>>,
+    P: FnMut(&T) -> bool,
+    E: FromFault,
+{
+    fn new(promises: impl IntoIterator<Item = A>, predicate: P) -> Self {
+        let running = Some(promises.into_iter().collect());
+        Self { running, predicate }
+    }
+
+    /// Ends at the first outcome whose passing equals `decisive`, or else at the last.
+    fn poll(&mut self, cx: &mut Context<'_>, decisive: bool) -> Poll<Result<T, E>> {
+        let Some(running) = &mut self.running else { polled_after_completion() };
+        let outcome = loop {
+            let Some(outcome) = ready!(running.poll_next_unpin(cx)) else {
+                break Err(Fault::Empty.into());
+            };
+            if outcome.as_ref().is_ok_and(&mut self.predicate) == decisive || running.is_empty() {
+                break outcome;
+            }
+        };
+        self.running = None;
+        Poll::Ready(outcome)
+    }
+}
+
+macro_rules! race_future {
+    ($(#[$doc:meta])* $name:ident ends when passing is $decisive:literal) => {
+        $(#[$doc])*
+        #[must_use = "futures do nothing unless polled"]
+        pub struct $name<A, P>(Race<A, P>);
+
+        impl<A, P, T, E> Future for $name<A, P>
+        where
+            A: Future<Output = Result<T, E>>,
+            P: FnMut(&T) -> bool,
+            E: FromFault,
+        {
+            type Output = Result<T, E>;
+
+            fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+                self.0.poll(cx, $decisive)
+            }
+        }
+    };
+}
+
+race_future! {
+    /// The future of [`any`].
+    Any ends when passing is true
+}
+
+race_future! {
+    /// The future of [`all`].
+    All ends when passing is false
+}
+
+/// The future of [`Promise::select`](super::Promise::select).
+#[must_use = "futures do nothing unless polled"]
+pub struct Select<A>(pub(super) Vec<A>);
+
+impl<A, T, E> Future for Select<A>
+where
+    A: Future<Output = Result<T, E>> + Unpin,
+    E: FromFault,
+{
+    type Output = Result<(Result<T, E>, Vec<A>), E>;
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        if self.0.is_empty() {
+            return Poll::Ready(Err(Fault::Empty.into()));
+        }
+        for index in 0..self.0.len() {
+            if let Poll::Ready(outcome) = Pin::new(&mut self.0[index]).poll(cx) {
+                self.0.remove(index);
+                return Poll::Ready(Ok((outcome, std::mem::take(&mut self.0))));
+            }
+        }
+        Poll::Pending
+    }
+}
+
+opaque_debug!(Any<A, P>, All<A, P>, Select<A>);

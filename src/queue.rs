@@ -1,0 +1,120 @@
+//! A first-in, first-out queue that any entry can leave in O(1).
+
+use slab::Slab;
+
+/// Names an entry until it is removed. After that it may name another.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Key(u32);
+
+impl Key {
+    pub(crate) const NONE: Self = Self(u32::MAX);
+
+    fn index(self) -> usize {
+        self.0 as usize
+    }
+}
+
+/// A queue that empties gives back the memory of a burst larger than this.
+const RETAINED_ENTRIES: usize = 4096;
+
+struct Node<T> {
+    value: T,
+    previous: Key,
+    next: Key,
+}
+
+pub(crate) struct Queue<T> {
+    nodes: Slab<Node<T>>,
+    first: Key,
+    last: Key,
+    /// Entries in line. Those that were called out of it are still in `nodes`.
+    len: usize,
+}
+
+impl<T> Default for Queue<T> {
+    fn default() -> Self {
+        Self { nodes: Slab::new(), first: Key::NONE, last: Key::NONE, len: 0 }
+    }
+}
+
+impl<T> Queue<T> {
+    pub(crate) fn len(&self) -> usize {
+        self.len
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.len == 0
+    }
+
+    /// The key that the next entry will get.
+    pub(crate) fn next_key(&self) -> Key {
+        let index = u32::try_from(self.nodes.vacant_key()).ok();
+        let key = index.map(Key).filter(|key| *key != Key::NONE);
+        key.expect("a queue holds fewer than 2^32 entries")
+    }
+
+    pub(crate) fn push(&mut self, value: T) -> Key {
+        let key = self.next_key();
+        self.nodes.insert(Node { value, previous: self.last, next: Key::NONE });
+        match self.nodes.get_mut(self.last.index()) {
+            Some(last) => last.next = key,
+            None => self.first = key,
+        }
+        self.last = key;
+        self.len += 1;
+        key
+    }
+
+    pub(crate) fn pop(&mut self) -> Option<T> {
+        (!self.is_empty()).then(|| self.remove(self.first))
+    }
+
+    /// Takes the first entry out of the line, but keeps it under its key until it is removed.
+    pub(crate) fn call_next(&mut self) -> Option<&mut T> {
+        let key = self.first;
+        (!self.is_empty()).then(|| {
+            self.unlink(key);
+            &mut self.nodes[key.index()].value
+        })
+    }
+
+    pub(crate) fn is_in_line(&self, key: Key) -> bool {
+        self.first == key || self.nodes[key.index()].previous != Key::NONE
+    }
+
+    pub(crate) fn get_mut(&mut self, key: Key) -> Option<&mut T> {
+        self.nodes.get_mut(key.index()).map(|node| &mut node.value)
+    }
+
+    pub(crate) fn remove(&mut self, key: Key) -> T {
+        if self.is_in_line(key) {
+            self.unlink(key);
+        }
+        let node = self.nodes.remove(key.index());
+        if self.nodes.is_empty() && self.nodes.capacity() > RETAINED_ENTRIES {
+            self.nodes = Slab::new();
+        }
+        node.value
+    }
+
+    /// The entries in line, oldest first.
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &T> {
+        let node = |key: Key| self.nodes.get(key.index());
+        std::iter::successors(node(self.first), move |at| node(at.next)).map(|at| &at.value)
+    }
+
+    fn unlink(&mut self, key: Key) {
+        let node = &mut self.nodes[key.index()];
+        let previous = std::mem::replace(&mut node.previous, Key::NONE);
+        let next = std::mem::replace(&mut node.next, Key::NONE);
+        match self.nodes.get_mut(previous.index()) {
+            Some(node) => node.next = next,
+            None => self.first = next,
+        }
+        match self.nodes.get_mut(next.index()) {
+            Some(node) => node.previous = previous,
+            None => self.last = previous,
+        }
+        self.len -= 1;
+    }
+}

@@ -1,0 +1,100 @@
+//! A cap on retries that many calls share.
+
+use std::{fmt, sync::Arc};
+
+use tokio::time::Instant;
+
+use crate::sync::Mutex;
+
+const WINDOW_SECONDS: u64 = 10;
+
+/// Caps retries at a ratio of recent calls plus a floor, so that an outage is not multiplied.
+///
+/// Clones share one budget. A call counts for ten seconds from the end of its first attempt. When
+/// the budget is spent, a failed attempt's error stands.
+///
+/// ```
+/// use taskwright::{Backoff, RetryBudget};
+///
+/// // One retry for every five calls, and ten a second whatever the traffic.
+/// let policy = Backoff::default().budget(RetryBudget::new(0.2, 10));
+/// ```
+#[derive(Clone)]
+pub struct RetryBudget {
+    ratio: f64,
+    floor_per_second: u32,
+    ledger: Arc<Mutex<Ledger>>,
+}
+
+#[derive(Default)]
+struct Ledger {
+    /// Set at first use, when the clock that the calls run on is known.
+    origin: Option<Instant>,
+    now: u64,
+    seconds: [Second; WINDOW_SECONDS as usize],
+}
+
+#[derive(Clone, Copy, Default)]
+struct Second {
+    calls: u64,
+    retries_by_ratio: u64,
+    retries_by_floor: u32,
+}
+
+impl Ledger {
+    /// Forgets what has left the window, and gives the current second.
+    fn advance(&mut self, now: Instant) -> &mut Second {
+        let now = now.duration_since(*self.origin.get_or_insert(now)).as_secs();
+        for second in (self.now + 1..=now).take(self.seconds.len()) {
+            self.seconds[(second % WINDOW_SECONDS) as usize] = Second::default();
+        }
+        self.now = self.now.max(now);
+        &mut self.seconds[(self.now % WINDOW_SECONDS) as usize]
+    }
+}
+
+impl RetryBudget {
+    /// Allows `ratio` retries for each call, and `floor_per_second` more in every second.
+    ///
+    /// # Panics
+    ///
+    /// If `ratio` is negative or not finite.
+    #[track_caller]
+    pub fn new(ratio: f64, floor_per_second: u32) -> Self {
+        assert!(
+            ratio.is_finite() && ratio >= 0.0,
+            "a retry budget's ratio must be finite and not negative, got {ratio}"
+        );
+        Self { ratio, floor_per_second, ledger: Arc::new(Mutex::new(Ledger::default())) }
+    }
+
+    pub(super) fn count_call(&self) {
+        let now = Instant::now();
+        self.ledger.lock().advance(now).calls += 1;
+    }
+
+    pub(super) fn try_spend(&self) -> bool {
+        let now = Instant::now();
+        let mut ledger = self.ledger.lock();
+        let second = ledger.advance(now);
+        if second.retries_by_floor < self.floor_per_second {
+            second.retries_by_floor += 1;
+            return true;
+        }
+        let calls: u64 = ledger.seconds.iter().map(|second| second.calls).sum();
+        let spent: u64 = ledger.seconds.iter().map(|second| second.retries_by_ratio).sum();
+        // Dividing keeps 29 of 100 within a ratio of 0.29; multiplying rounds it out.
+        let allowed = (spent + 1) as f64 / calls as f64 <= self.ratio;
+        ledger.advance(now).retries_by_ratio += u64::from(allowed);
+        allowed
+    }
+}
+
+impl fmt::Debug for RetryBudget {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("RetryBudget")
+            .field("ratio", &self.ratio)
+            .field("floor_per_second", &self.floor_per_second)
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,123 @@
+//! Retry policies, and the one loop that serves the retry layer and `promise::retry`.
+
+mod backoff;
+mod budget;
+mod policy;
+
+use std::{
+    pin::Pin,
+    task::{Context, Poll, ready},
+    time::Duration,
+};
+
+use pin_project::pin_project;
+
+pub use self::{
+    backoff::{AnyError, Backoff},
+    budget::RetryBudget,
+    policy::RetryPolicy,
+};
+use crate::{
+    consent::{self, Wish},
+    opaque::polled_after_completion,
+    telemetry::{Call, Level, Stopwatch},
+    time::Timer,
+    unwind,
+};
+
+/// What the loop needs from its user.
+pub(crate) trait Attempts<F: Future> {
+    fn start(&mut self) -> F;
+
+    fn retry_after(&self, attempt: u32, outcome: &F::Output) -> Option<Duration>;
+
+    /// The `executor` field of the loop's events.
+    fn name(&self) -> &str;
+}
+
+#[pin_project]
+pub(crate) struct RetryLoop<A, F> {
+    /// `None` once the loop has ended, so that nothing holds the request any longer.
+    attempts: Option<A>,
+    made: u32,
+    #[pin]
+    step: Step<F>,
+}
+
+#[pin_project(project = StepProj)]
+enum Step<F> {
+    Due,
+    Running(#[pin] F),
+    BackingOff(#[pin] Timer, Level, Stopwatch),
+}
+
+impl<A, F> RetryLoop<A, F> {
+    /// Without a `first` attempt, the loop starts one when it is polled.
+    #[inline]
+    pub(crate) fn new(attempts: A, first: Option<F>) -> Self {
+        Self {
+            attempts: Some(attempts),
+            made: u32::from(first.is_some()),
+            step: first.map_or(Step::Due, Step::Running),
+        }
+    }
+
+    /// The loop's user, if no attempt is running and the loop has not ended.
+    #[inline]
+    pub(crate) fn between_attempts(&self) -> Option<&A> {
+        self.attempts.as_ref().filter(|_| !matches!(self.step, Step::Running(_)))
+    }
+
+    #[inline]
+    pub(crate) fn end(self: Pin<&mut Self>) {
+        let mut this = self.project();
+        this.step.set(Step::Due);
+        *this.attempts = None;
+    }
+}
+
+impl<A: Attempts<F>, F: Future> RetryLoop<A, F> {
+    #[inline]
+    pub(crate) fn poll(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        call: &Call,
+    ) -> Poll<F::Output> {
+        let mut this = self.as_mut().project();
+        let Some(attempts) = this.attempts else { polled_after_completion() };
+        let outcome = loop {
+            match this.step.as_mut().project() {
+                StepProj::Due => {
+                    *this.made = this.made.saturating_add(1);
+                    if *this.made > 1 {
+                        call.count_event();
+                    }
+                    this.step.set(Step::Running(attempts.start()));
+                }
+                StepProj::Running(future) => {
+                    let outcome = ready!(future.poll(cx));
+                    let attempt = *this.made;
+                    let ask = || attempts.retry_after(attempt, &outcome);
+                    let delay = unwind::contain("retry policy", ask).flatten();
+                    let Some(delay) = delay.filter(|_| consent::wish() == Wish::Run) else {
+                        break outcome;
+                    };
+                    tracing::debug!(executor = attempts.name(), attempt, ?delay, "retrying");
+                    if delay.is_zero() {
+                        this.step.set(Step::Due);
+                        cx.waker().wake_by_ref();
+                        return Poll::Pending;
+                    }
+                    let (timer, gauges) = (Timer::after(delay), call.gauges());
+                    this.step.set(Step::BackingOff(timer, gauges.waiting(), gauges.stopwatch()));
+                }
+                StepProj::BackingOff(timer, ..) => {
+                    ready!(timer.poll(cx));
+                    this.step.set(Step::Due);
+                }
+            }
+        };
+        self.end();
+        Poll::Ready(outcome)
+    }
+}

@@ -1,0 +1,37 @@
+//! The decision to try again.
+
+use std::time::Duration;
+
+/// Decides whether to make another attempt, and when.
+///
+/// [`Backoff`](crate::Backoff) is the ready-made one. Closures are policies too:
+///
+/// ```
+/// use std::time::Duration;
+/// use taskwright::{Executor, Fault};
+///
+/// let until_ready = |attempt: u32, outcome: &Result<u16, Fault>| {
+///     (attempt < 5 && *outcome == Ok(503)).then_some(Duration::from_millis(200))
+/// };
+/// let executor = Executor::tokio().with_retry(until_ready);
+/// ```
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` is not a retry policy for outcomes of type `Result<{T}, {E}>`",
+    note = "use `Backoff`, or a closure `|attempt: u32, outcome: &Result<T, E>| -> Option<Duration>`"
+)]
+pub trait RetryPolicy<T, E> {
+    /// The wait before the next attempt, or `None` to let `outcome` stand.
+    ///
+    /// It is asked after every attempt, successful ones too; the first is number 1. If it panics,
+    /// that is logged and `outcome` stands.
+    fn retry_after(&self, attempt: u32, outcome: &Result<T, E>) -> Option<Duration>;
+}
+
+impl<T, E, F> RetryPolicy<T, E> for F
+where
+    F: Fn(u32, &Result<T, E>) -> Option<Duration>,
+{
+    fn retry_after(&self, attempt: u32, outcome: &Result<T, E>) -> Option<Duration> {
+        self(attempt, outcome)
+    }
+}

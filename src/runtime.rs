@@ -1,0 +1,51 @@
+//! Finds the runtime that work runs on.
+
+use std::sync::LazyLock;
+
+use tokio::runtime::{Builder, EnterGuard, Handle, Runtime};
+
+use crate::unwind;
+
+static BACKGROUND: LazyLock<Runtime> = LazyLock::new(|| {
+    Builder::new_multi_thread()
+        .thread_name("taskwright")
+        .enable_all()
+        .build()
+        .expect("taskwright could not start its background runtime")
+});
+
+/// The shared runtime for callers that have none, started on first need.
+pub(crate) fn background() -> &'static Handle {
+    BACKGROUND.handle()
+}
+
+/// The current runtime, else the background one.
+#[inline]
+pub(crate) fn current() -> Handle {
+    Handle::try_current().unwrap_or_else(|_| background().clone())
+}
+
+/// The `chosen` runtime, else as [`current`], and a guard if it had to be entered.
+#[inline]
+pub(crate) fn enter(chosen: Option<&Handle>) -> (Handle, Option<EnterGuard<'_>>) {
+    if chosen.is_none()
+        && let Ok(current) = Handle::try_current()
+    {
+        return (current, None);
+    }
+    let runtime = chosen.unwrap_or_else(|| background());
+    (runtime.clone(), Some(runtime.enter()))
+}
+
+/// Blocks this thread on `future`. `method` names the caller in the panic for async code.
+#[track_caller]
+pub(crate) fn block_on<F: Future>(method: &str, future: F) -> F::Output {
+    let runtime = current();
+    // Only tokio can tell an async worker from a blocking thread, and it tells by panicking.
+    let may_block = unwind::catch(|| runtime.block_on(async {})).is_ok();
+    assert!(
+        may_block,
+        "`{method}` blocks its thread and was called inside async code; `.await` the future instead"
+    );
+    runtime.block_on(future)
+}

@@ -1,0 +1,146 @@
+//! The typed part of a job: first its future, then its outcome.
+
+use std::mem;
+
+use futures::future::BoxFuture;
+
+use crate::{BoxError, Error, Fault, sync::Mutex};
+
+/// What a job's future may give: `()`, or `Result<T, E>` with `E: Into<BoxError>`.
+///
+/// A job that never ends, with the output `!`, is one too. This trait is sealed.
+#[diagnostic::on_unimplemented(
+    message = "a job cannot have the output `{Self}`",
+    label = "a job's future must give `()` or a `Result`",
+    note = "wrap a plain value in `Ok`, as in `Ok::<_, taskwright::Fault>(value)`, or discard it with `;`",
+    note = "in a `Result<T, E>`, both must be `Send + 'static`, and `E` must convert into `BoxError`"
+)]
+pub trait JobOutput: Sealed {
+    /// What awaiting the job gives.
+    type Value: Send + 'static;
+    /// What it fails with: [`Fault`] for a job that has no error of its own.
+    type Error: Into<BoxError> + Send + 'static;
+
+    #[doc(hidden)]
+    fn into_result(self) -> Result<Self::Value, Self::Error>;
+}
+
+pub trait Sealed {}
+
+impl Sealed for () {}
+impl JobOutput for () {
+    type Value = ();
+    type Error = Fault;
+
+    fn into_result(self) -> Result<(), Fault> {
+        Ok(())
+    }
+}
+
+impl<T, E> Sealed for Result<T, E> {}
+impl<T: Send + 'static, E: Into<BoxError> + Send + 'static> JobOutput for Result<T, E> {
+    type Value = T;
+    type Error = E;
+
+    fn into_result(self) -> Self {
+        self
+    }
+}
+
+/// Names `!`, which stable Rust allows only as a return type.
+pub trait Returns {
+    type Output;
+}
+
+impl<T> Returns for fn() -> T {
+    type Output = T;
+}
+
+type Never = <fn() -> ! as Returns>::Output;
+
+impl Sealed for Never {}
+impl JobOutput for Never {
+    type Value = ();
+    type Error = Fault;
+
+    fn into_result(self) -> Result<(), Fault> {
+        self
+    }
+}
+
+/// A job's body without its types.
+pub(super) trait Body: Send + Sync {
+    /// Moves the future out to be run. It stores its outcome and says whether that is a value.
+    fn start(&self) -> BoxFuture<'_, bool>;
+
+    fn store_fault(&self, fault: Fault);
+
+    /// Drops what is held, except that a failure is returned.
+    fn clear(&self) -> Option<Error<BoxError>>;
+}
+
+pub(super) trait TypedBody<T, E>: Body {
+    fn take_outcome(&self) -> Option<Result<T, Error<E>>>;
+}
+
+/// Holds the future inline until it starts, so that a pending job is one allocation.
+pub(super) struct Slot<F, T, E>(Mutex<Held<F, T, E>>);
+
+enum Held<F, T, E> {
+    Future(F),
+    Outcome(Result<T, Error<E>>),
+    Nothing,
+}
+
+impl<F, T, E> Slot<F, T, E> {
+    pub(super) fn new(future: F) -> Self {
+        Self(Mutex::new(Held::Future(future)))
+    }
+
+    fn replace(&self, next: Held<F, T, E>) -> Held<F, T, E> {
+        mem::replace(&mut *self.0.lock(), next)
+    }
+}
+
+impl<F, T, E> Body for Slot<F, T, E>
+where
+    F: Future<Output: JobOutput<Value = T, Error = E>> + Send,
+    T: Send,
+    E: Into<BoxError> + Send,
+{
+    fn start(&self) -> BoxFuture<'_, bool> {
+        Box::pin(async move {
+            let future = match self.replace(Held::Nothing) {
+                Held::Future(future) => future,
+                _ => unreachable!("a job starts once"),
+            };
+            let outcome = future.await.into_result();
+            let succeeded = outcome.is_ok();
+            self.replace(Held::Outcome(outcome.map_err(Error::Task)));
+            succeeded
+        })
+    }
+
+    fn store_fault(&self, fault: Fault) {
+        self.replace(Held::Outcome(Err(fault.into())));
+    }
+
+    fn clear(&self) -> Option<Error<BoxError>> {
+        self.take_outcome()?.err().map(|error| match error {
+            Error::Task(error) => Error::Task(error.into()),
+            Error::Fault(fault) => Error::Fault(fault),
+        })
+    }
+}
+
+impl<F, T, E> TypedBody<T, E> for Slot<F, T, E>
+where
+    Self: Body,
+{
+    fn take_outcome(&self) -> Option<Result<T, Error<E>>> {
+        match self.replace(Held::Nothing) {
+            Held::Outcome(outcome) => Some(outcome),
+            Held::Future(_) | Held::Nothing => None,
+        }
+    }
+}

@@ -1,0 +1,108 @@
+//! A scheduler's settings.
+
+use std::{fmt, sync::Arc, time::Duration};
+
+use tokio::runtime;
+
+use super::{Core, ExceptionHandler, Report, Scheduler, state::State};
+use crate::{
+    gate,
+    sync::Mutex,
+    telemetry::{Kind, Meter},
+};
+
+/// Builds a [`Scheduler`]. See [`Scheduler::builder`].
+#[must_use]
+pub struct Builder {
+    name: Option<Arc<str>>,
+    limit: Option<usize>,
+    pending_limit: Option<usize>,
+    close_timeout: Duration,
+    exception_handler: Option<Box<ExceptionHandler>>,
+    runtime: Option<runtime::Handle>,
+}
+
+impl Builder {
+    pub(super) fn new() -> Self {
+        Self {
+            name: None,
+            limit: Some(100),
+            pending_limit: Some(10_000),
+            close_timeout: Duration::from_millis(100),
+            exception_handler: None,
+            runtime: None,
+        }
+    }
+
+    /// The `executor` label of its metrics and events. Default: `default`.
+    pub fn name(mut self, name: impl Into<String>) -> Self {
+        self.name = Some(name.into().into());
+        self
+    }
+
+    /// The most jobs active at once. 0 pauses, and logs a warning; `None` is unlimited.
+    /// Default: 100.
+    pub fn limit(mut self, limit: impl Into<Option<usize>>) -> Self {
+        self.limit = limit.into();
+        self
+    }
+
+    /// The most jobs pending at once. 0 is no queue; `None` is unbounded. Default: 10,000.
+    pub fn pending_limit(mut self, pending_limit: impl Into<Option<usize>>) -> Self {
+        self.pending_limit = pending_limit.into();
+        self
+    }
+
+    /// How long a job may take to end once it is closed. Default: 100 ms.
+    pub fn close_timeout(mut self, close_timeout: Duration) -> Self {
+        self.close_timeout = close_timeout;
+        self
+    }
+
+    /// Receives each failure that no waiter took. Default: a `tracing` error event.
+    ///
+    /// It runs on the thread that ends the job or drops its handle, so it should not block. It may
+    /// spawn jobs. If it panics, that is logged and harms nothing.
+    pub fn exception_handler(
+        mut self,
+        handler: impl Fn(&Scheduler, Report) + Send + Sync + 'static,
+    ) -> Self {
+        self.exception_handler = Some(Box::new(handler));
+        self
+    }
+
+    /// Runs every job on `runtime`. Default: the runtime current at its spawn, else a shared
+    /// background one.
+    pub fn with_runtime(mut self, runtime: runtime::Handle) -> Self {
+        self.runtime = Some(runtime);
+        self
+    }
+
+    /// The scheduler. This needs no runtime.
+    pub fn build(self) -> Scheduler {
+        gate::warn_if_paused("scheduler", self.limit);
+        Scheduler(Arc::new(Core {
+            state: Mutex::new(State {
+                limit: self.limit,
+                pending_limit: self.pending_limit,
+                ..State::default()
+            }),
+            changed: Arc::default(),
+            close_timeout: self.close_timeout,
+            exception_handler: self.exception_handler,
+            runtime: self.runtime,
+            meter: Meter::new(Kind::Scheduler, self.name).built(),
+        }))
+    }
+}
+
+impl fmt::Debug for Builder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Builder")
+            .field("name", &self.name)
+            .field("limit", &self.limit)
+            .field("pending_limit", &self.pending_limit)
+            .field("close_timeout", &self.close_timeout)
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,173 @@
+//! Waiting for a scheduler's jobs, and closing it.
+
+use std::{
+    pin::Pin,
+    sync::Arc,
+    task::{Context, Poll, ready},
+    time::Duration,
+};
+
+use pin_project::pin_project;
+use tokio::sync::futures::OwnedNotified;
+
+use super::{Scheduler, record::Verdict, runner, state::State};
+use crate::{Fault, opaque::opaque_debug, time::Timer};
+
+/// A job that awaits one of these is not waited for itself.
+impl Scheduler {
+    /// Waits until no job is active or pending. The scheduler stays open.
+    pub fn idle(&self) -> Idle {
+        Idle(Quiet::new(self, Until::NoJobs))
+    }
+
+    /// From this call on, refuses new jobs, drops pending ones unrun, and closes active and
+    /// shielded ones side by side.
+    ///
+    /// The future ends within about `close_timeout`, even if a job blocks its thread, provided that
+    /// the runtime has another. Each overrun goes to the exception handler. Every caller waits.
+    ///
+    /// # Cancel safety
+    ///
+    /// Closing goes on without the future.
+    pub fn close(&self) -> Close {
+        self.close_jobs();
+        Close(Quiet::new(self, Until::Nothing))
+    }
+
+    /// Waits up to `timeout`, counted from this call, for all jobs, those spawned meanwhile and
+    /// shielded ones too. Then closes.
+    ///
+    /// # Errors
+    ///
+    /// `TimedOut` if it had to cancel any.
+    ///
+    /// # Cancel safety
+    ///
+    /// Dropped while it waits, it leaves the scheduler open.
+    pub fn wait_and_close(&self, timeout: Duration) -> WaitAndClose {
+        WaitAndClose {
+            timer: Timer::after(timeout),
+            quiet: Quiet::new(self, Until::NothingThenRefuse),
+            cancelled_any: None,
+        }
+    }
+
+    /// Says whether there was a job, other than the caller, to close.
+    fn close_jobs(&self) -> bool {
+        let mut state = self.lock();
+        state.closed = true;
+        let unfinished = others_left(&state, true);
+        // Running jobs go first, so that their time to close is not spent on dropping the queue.
+        let lists = [&state.active, &state.shielded, &state.pending, &state.waiting];
+        let jobs: Vec<_> = lists.into_iter().flat_map(|list| list.iter().cloned()).collect();
+        drop(state);
+        tracing::debug!(executor = self.name(), unfinished, "closing");
+        for job in jobs {
+            job.close(Verdict::Cancelled, self.close_timeout(), false);
+        }
+        self.0.meter.shut_down();
+        unfinished > 0
+    }
+}
+
+/// Counts the jobs that are left. The result is 0 if the caller is the only one.
+fn others_left(state: &State, with_shielded: bool) -> usize {
+    let left = state.len() + if with_shielded { state.shielded.len() } else { 0 };
+    let oldest = state.active.iter().chain(state.shielded.iter()).next();
+    let only_caller = left == 1
+        && state.pending.is_empty()
+        && oldest.is_some_and(|job| Some(job.id) == runner::current_job());
+    if only_caller { 0 } else { left }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Until {
+    NoJobs,
+    /// No shielded ones either.
+    Nothing,
+    /// And in that same step refuse new jobs, so that none slips in only to be cancelled.
+    NothingThenRefuse,
+}
+
+#[pin_project]
+struct Quiet {
+    scheduler: Scheduler,
+    until: Until,
+    #[pin]
+    changed: Option<OwnedNotified>,
+}
+
+impl Quiet {
+    fn new(scheduler: &Scheduler, until: Until) -> Self {
+        Self { scheduler: scheduler.clone(), until, changed: None }
+    }
+
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
+        let mut this = self.project();
+        loop {
+            // Made before the check, so that no change after it is missed.
+            this.changed.set(Some(Arc::clone(&this.scheduler.0.changed).notified_owned()));
+            let mut state = this.scheduler.lock();
+            if state.settling == 0 && others_left(&state, *this.until != Until::NoJobs) == 0 {
+                state.closed |= *this.until == Until::NothingThenRefuse;
+                return Poll::Ready(());
+            }
+            state.watched = true;
+            drop(state);
+            ready!(this.changed.as_mut().as_pin_mut().expect("just set").poll(cx));
+        }
+    }
+}
+
+/// The future of [`Scheduler::idle`].
+#[pin_project]
+#[must_use = "futures do nothing unless polled"]
+pub struct Idle(#[pin] Quiet);
+
+impl Future for Idle {
+    type Output = ();
+
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
+        self.project().0.poll(cx)
+    }
+}
+
+/// The future of [`Scheduler::close`].
+#[pin_project]
+pub struct Close(#[pin] Quiet);
+
+impl Future for Close {
+    type Output = ();
+
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
+        self.project().0.poll(cx)
+    }
+}
+
+/// The future of [`Scheduler::wait_and_close`].
+#[pin_project]
+#[must_use = "the scheduler is not closed unless this is awaited"]
+pub struct WaitAndClose {
+    #[pin]
+    timer: Timer,
+    #[pin]
+    quiet: Quiet,
+    /// `Some` once closing has begun.
+    cancelled_any: Option<bool>,
+}
+
+impl Future for WaitAndClose {
+    type Output = Result<(), Fault>;
+
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        let mut this = self.project();
+        if this.cancelled_any.is_none() {
+            ready!(this.timer.poll_race(cx, |cx| this.quiet.as_mut().poll(cx)));
+            *this.cancelled_any = Some(this.quiet.scheduler.close_jobs());
+        }
+        ready!(this.quiet.poll(cx));
+        Poll::Ready(if *this.cancelled_any == Some(true) { Err(Fault::TimedOut) } else { Ok(()) })
+    }
+}
+
+opaque_debug!(Idle, Close, WaitAndClose);

@@ -1,0 +1,199 @@
+//! The typed handle to a job.
+
+use std::{
+    fmt, mem,
+    pin::Pin,
+    sync::Arc,
+    task::{Context, Poll, ready},
+    time::Duration,
+};
+
+use pin_project::pin_project;
+
+use super::{
+    CloseJobRef, JobRef,
+    body::TypedBody,
+    job_ref::job_queries,
+    record::{Place, Record, Verdict},
+};
+use crate::{Error, Fault, FromFault, opaque::opaque_debug, time::Timer};
+
+/// A future of a job's outcome. Dropping it leaves the job running.
+///
+/// A failure goes to whoever awaits this or, if it is dropped without that, to the exception
+/// handler: always exactly one of them. When a wait returns, the job is closed and the scheduler's
+/// counts show it. The waiter of a job that was closed gets `Cancelled`. For several waiters, use
+/// `Promise::share`.
+///
+/// ```
+/// use taskwright::{Fault, Scheduler};
+///
+/// # #[tokio::main] async fn main() -> Result<(), Fault> {
+/// let scheduler = Scheduler::new();
+/// let job = scheduler.spawn(async { Ok::<_, Fault>(6 * 7) }).await?;
+/// assert_eq!(job.await?, 42);
+/// # Ok(()) }
+/// ```
+pub struct Job<T, E>(pub(super) Arc<Record<dyn TypedBody<T, E>>>);
+
+impl<T, E> Job<T, E> {
+    job_queries!();
+
+    /// An untyped reference that can be cloned.
+    pub fn to_ref(&self) -> JobRef {
+        JobRef(self.0.clone())
+    }
+
+    /// The same as awaiting the job itself.
+    #[must_use = "futures do nothing unless polled"]
+    pub fn wait(self) -> Self {
+        self
+    }
+
+    /// Waits at most `timeout`, counted from this call, and then closes the job.
+    ///
+    /// # Errors
+    ///
+    /// The job's, or `TimedOut`. A failure during that close goes to the exception handler.
+    ///
+    /// # Cancel safety
+    ///
+    /// Dropped before the time is up, it leaves the job running.
+    pub fn wait_timeout(self, timeout: Duration) -> WaitTimeout<T, E> {
+        WaitTimeout { timer: Timer::after(timeout), closing: None, job: Some(self) }
+    }
+
+    /// Closes the job now, allowing it the scheduler's `close_timeout`. The future waits until it
+    /// has ended.
+    ///
+    /// # Errors
+    ///
+    /// The job's error if it failed, now or earlier, or `TimedOut` if it overran.
+    ///
+    /// # Cancel safety
+    ///
+    /// Closing goes on without the future, and an overrun is then the exception handler's.
+    pub fn close(&self) -> CloseJob<'_, T, E> {
+        self.close_timeout(self.0.scheduler.close_timeout())
+    }
+
+    /// As [`close`](Self::close), allowing it `timeout`.
+    pub fn close_timeout(&self, timeout: Duration) -> CloseJob<'_, T, E> {
+        let closing = CloseJobRef::begin(self.to_ref(), timeout);
+        CloseJob { closing, job: self }
+    }
+
+    fn outcome(&self, verdict: Verdict) -> Result<T, E>
+    where
+        E: FromFault,
+    {
+        let fault = match verdict {
+            Verdict::Value | Verdict::Failure => {
+                let outcome = self.0.body.take_outcome().expect("the body holds the outcome");
+                return outcome.map_err(Error::flatten);
+            }
+            Verdict::TimedOut => Fault::TimedOut,
+            Verdict::Cancelled => Fault::Cancelled,
+            Verdict::Refused => Fault::Closed,
+        };
+        Err(fault.into())
+    }
+}
+
+impl<T, E: FromFault> Future for Job<T, E> {
+    type Output = Result<T, E>;
+
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        let mut waker = Some(cx.waker().clone());
+        let mut life = self.0.life.lock();
+        if life.place != Place::Closed {
+            mem::swap(&mut life.waiter, &mut waker);
+            return Poll::Pending;
+        }
+        let verdict = life.take_verdict();
+        drop(life);
+        Poll::Ready(self.outcome(verdict))
+    }
+}
+
+impl<T, E> Drop for Job<T, E> {
+    fn drop(&mut self) {
+        let mut life = self.0.life.lock();
+        life.handle_dropped = true;
+        let _waiter = life.waiter.take();
+        let unheard = (life.place == Place::Closed).then(|| life.take_verdict());
+        drop(life);
+        if let Some(verdict) = unheard {
+            self.to_ref().0.tell_handler(verdict);
+        }
+    }
+}
+
+impl<T, E> fmt::Debug for Job<T, E> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.to_ref().fmt(f)
+    }
+}
+
+/// The future of [`Job::close`] and [`Job::close_timeout`].
+#[pin_project]
+pub struct CloseJob<'a, T, E> {
+    #[pin]
+    closing: CloseJobRef,
+    job: &'a Job<T, E>,
+}
+
+impl<T, E: FromFault> Future for CloseJob<'_, T, E> {
+    type Output = Result<(), E>;
+
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        let this = self.project();
+        ready!(this.closing.poll(cx))?;
+        let mut life = this.job.0.life.lock();
+        let failure = life.verdict.is_failure().then(|| life.take_verdict());
+        drop(life);
+        Poll::Ready(failure.map_or(Ok(()), |verdict| this.job.outcome(verdict).map(drop)))
+    }
+}
+
+impl<T, E> fmt::Debug for CloseJob<'_, T, E> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("CloseJob").field(self.job).finish()
+    }
+}
+
+/// The future of [`Job::wait_timeout`].
+#[pin_project]
+#[must_use = "futures do nothing unless polled"]
+pub struct WaitTimeout<T, E> {
+    #[pin]
+    timer: Timer,
+    #[pin]
+    closing: Option<CloseJobRef>,
+    /// Dropped at expiry, so that a later failure goes to the handler.
+    job: Option<Job<T, E>>,
+}
+
+impl<T, E: FromFault> Future for WaitTimeout<T, E> {
+    type Output = Result<T, E>;
+
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        let mut this = self.project();
+        if let Some(job) = this.job {
+            if let Some(outcome) =
+                ready!(this.timer.poll_race(cx, |cx| Pin::new(&mut *job).poll(cx)))
+            {
+                return Poll::Ready(outcome);
+            }
+            let job_ref = job.to_ref();
+            *this.job = None;
+            this.closing.set(Some(job_ref.close()));
+        }
+        if let Some(closing) = this.closing.as_pin_mut() {
+            ready!(closing.poll_closed(cx, false));
+        }
+        Poll::Ready(Err(Fault::TimedOut.into()))
+    }
+}
+
+opaque_debug!(WaitTimeout<T, E>);

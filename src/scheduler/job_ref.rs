@@ -1,0 +1,147 @@
+//! An untyped reference to a job.
+
+use std::{
+    fmt,
+    hash::{Hash, Hasher},
+    pin::Pin,
+    sync::Arc,
+    task::{Context, Poll, ready},
+    time::Duration,
+};
+
+use pin_project::{pin_project, pinned_drop};
+use tokio_util::sync::{CancellationToken, WaitForCancellationFutureOwned};
+
+use super::record::{Place, Record, Verdict};
+use crate::{Fault, opaque::opaque_debug};
+
+/// Identifies, inspects and closes a job, but cannot take its outcome.
+///
+/// Exactly one of `is_pending`, `is_active` and `is_closed` holds at any moment.
+#[derive(Clone)]
+pub struct JobRef(pub(super) Arc<Record>);
+
+/// The queries that `Job` and `JobRef` share. Both have their record as field 0.
+macro_rules! job_queries {
+    () => {
+        /// A number that no other job in this process has.
+        pub fn id(&self) -> u64 {
+            self.0.id
+        }
+
+        /// The name given with [`JobBuilder::name`](super::JobBuilder::name).
+        pub fn name(&self) -> Option<&str> {
+            self.0.name()
+        }
+
+        /// Whether it waits for a slot.
+        pub fn is_pending(&self) -> bool {
+            self.0.place() <= Place::Pending
+        }
+
+        /// Whether it has a slot, or is shielded, and has not ended.
+        pub fn is_active(&self) -> bool {
+            matches!(self.0.place(), Place::Active | Place::Shielded)
+        }
+
+        /// Whether it has ended, in any way.
+        pub fn is_closed(&self) -> bool {
+            self.0.place() == Place::Closed
+        }
+    };
+}
+pub(super) use job_queries;
+
+impl JobRef {
+    job_queries!();
+
+    /// Closes the job now. The future waits until it has ended; a failure of the job still goes to
+    /// its waiter or the exception handler.
+    ///
+    /// # Errors
+    ///
+    /// `TimedOut` if it overran the scheduler's `close_timeout`.
+    ///
+    /// # Cancel safety
+    ///
+    /// Closing goes on without the future, and an overrun is then the exception handler's.
+    pub fn close(&self) -> CloseJobRef {
+        CloseJobRef::begin(self.clone(), self.0.scheduler.close_timeout())
+    }
+}
+
+impl PartialEq for JobRef {
+    fn eq(&self, other: &Self) -> bool {
+        self.id() == other.id()
+    }
+}
+
+impl Eq for JobRef {}
+
+impl Hash for JobRef {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.id().hash(state);
+    }
+}
+
+impl fmt::Debug for JobRef {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Job")
+            .field("id", &self.id())
+            .field("name", &self.name())
+            .field("state", &self.0.place())
+            .finish()
+    }
+}
+
+/// The future of [`JobRef::close`].
+#[pin_project(PinnedDrop)]
+pub struct CloseJobRef {
+    job: JobRef,
+    /// `Some` for as long as this counts as one of the job's closers.
+    #[pin]
+    closed: Option<WaitForCancellationFutureOwned>,
+}
+
+impl CloseJobRef {
+    pub(super) fn begin(job: JobRef, grace: Duration) -> Self {
+        let closed = job.0.close(Verdict::Cancelled, grace, true);
+        let closed = closed.map(CancellationToken::cancelled_owned);
+        Self { job, closed }
+    }
+
+    /// Says whether the job overran. Unless the caller `listens`, the handler is told of that.
+    pub(super) fn poll_closed(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        listens: bool,
+    ) -> Poll<bool> {
+        let mut this = self.project();
+        let Some(closed) = this.closed.as_mut().as_pin_mut() else {
+            return Poll::Ready(false);
+        };
+        ready!(closed.poll(cx));
+        this.closed.set(None);
+        Poll::Ready(this.job.0.leave(listens))
+    }
+}
+
+impl Future for CloseJobRef {
+    type Output = Result<(), Fault>;
+
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        let overran = ready!(self.poll_closed(cx, true));
+        Poll::Ready(if overran { Err(Fault::TimedOut) } else { Ok(()) })
+    }
+}
+
+#[pinned_drop]
+impl PinnedDrop for CloseJobRef {
+    fn drop(self: Pin<&mut Self>) {
+        if self.closed.is_some() {
+            self.job.0.leave(false);
+        }
+    }
+}
+
+opaque_debug!(CloseJobRef);

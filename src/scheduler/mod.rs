@@ -1,0 +1,201 @@
+//! [`Scheduler`], its jobs, and the builders and futures that go with them.
+
+mod atomic;
+mod body;
+mod builder;
+mod close;
+mod ending;
+mod job;
+mod job_ref;
+mod record;
+mod report;
+mod runner;
+mod spawn;
+mod state;
+
+use std::{fmt, sync::Arc, time::Duration};
+
+use tokio::{runtime, sync::Notify};
+
+pub use self::{
+    atomic::{Atomic, AtomicFuture, AtomicLayer},
+    body::JobOutput,
+    builder::Builder,
+    close::{Close, Idle, WaitAndClose},
+    job::{CloseJob, Job, WaitTimeout},
+    job_ref::{CloseJobRef, JobRef},
+    report::{Report, ReportKind},
+    spawn::{JobBuilder, Spawn},
+};
+use self::{
+    record::Place,
+    state::{Moved, State},
+};
+use crate::{
+    sync::{Mutex, MutexGuard},
+    telemetry::Meter,
+    unwind,
+};
+
+/// Runs background jobs with a limit, a queue, an orderly close, and no lost failure.
+///
+/// ```
+/// use std::time::Duration;
+/// use taskwright::Scheduler;
+///
+/// # async fn send_mail(user: u32) -> std::io::Result<()> { Ok(()) }
+/// # #[tokio::main] async fn main() -> anyhow::Result<()> {
+/// let scheduler = Scheduler::builder()
+///     .limit(10)
+///     .exception_handler(|_, report| eprintln!("{report}"))
+///     .build();
+///
+/// for user in 0..100 {
+///     scheduler.spawn(send_mail(user)).await?;
+/// }
+/// scheduler.wait_and_close(Duration::from_secs(10)).await?;
+/// # Ok(()) }
+/// ```
+///
+/// Jobs start in order of spawn, and a pending one costs no tokio task. Clones are the same
+/// scheduler; if every clone is dropped, accepted jobs still run to their end.
+#[derive(Clone)]
+pub struct Scheduler(Arc<Core>);
+
+type ExceptionHandler = dyn Fn(&Scheduler, Report) + Send + Sync;
+
+struct Core {
+    state: Mutex<State>,
+    /// Tells those who wait for the jobs to end to look again.
+    changed: Arc<Notify>,
+    close_timeout: Duration,
+    exception_handler: Option<Box<ExceptionHandler>>,
+    runtime: Option<runtime::Handle>,
+    meter: Meter,
+}
+
+impl Scheduler {
+    /// A scheduler with the defaults of [`Builder`].
+    pub fn new() -> Self {
+        Self::builder().build()
+    }
+
+    /// Settings for a scheduler.
+    pub fn builder() -> Builder {
+        Builder::new()
+    }
+
+    fn lock(&self) -> MutexGuard<'_, State> {
+        self.0.state.lock()
+    }
+
+    /// The name given with [`Builder::name`].
+    pub fn name(&self) -> &str {
+        self.0.meter.name()
+    }
+
+    /// The most jobs active at once.
+    pub fn limit(&self) -> Option<usize> {
+        self.lock().limit
+    }
+
+    /// Changes the limit at once. Lowering it interrupts nothing. 0 pauses; `None` is unlimited.
+    pub fn set_limit(&self, limit: impl Into<Option<usize>>) {
+        let limit = limit.into();
+        let mut state = self.lock();
+        state.limit = limit;
+        let steps = std::iter::repeat_with(|| state.advance());
+        let moves: Vec<_> = steps.take_while(|step| step.iter().any(Option::is_some)).collect();
+        drop(state);
+        for job in moves.into_iter().flatten().flatten().filter_map(Moved::announce) {
+            runner::launch(&job);
+        }
+    }
+
+    /// The most jobs pending at once.
+    pub fn pending_limit(&self) -> Option<usize> {
+        self.lock().pending_limit
+    }
+
+    /// How long a job may take to end once it is closed.
+    pub fn close_timeout(&self) -> Duration {
+        self.0.close_timeout
+    }
+
+    /// The number of jobs that hold a slot.
+    pub fn active_count(&self) -> usize {
+        self.lock().active.len()
+    }
+
+    /// The number of jobs that wait for a slot.
+    pub fn pending_count(&self) -> usize {
+        self.lock().pending.len()
+    }
+
+    /// The number of active and pending jobs. A finished job leaves at once, awaited or not.
+    pub fn len(&self) -> usize {
+        self.lock().len()
+    }
+
+    /// Whether no job is active or pending.
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    /// Whether it refuses new jobs.
+    #[doc(alias = "closed")]
+    pub fn is_closed(&self) -> bool {
+        self.lock().closed
+    }
+
+    /// Whether `job` is active or pending in this scheduler.
+    pub fn contains(&self, job: &JobRef) -> bool {
+        Arc::ptr_eq(&self.0, &job.0.scheduler.0)
+            && matches!(job.0.place(), Place::Active | Place::Pending)
+    }
+
+    /// A snapshot of the active jobs and then the pending ones, each oldest first.
+    pub fn jobs(&self) -> Vec<JobRef> {
+        let state = self.lock();
+        state.active.iter().chain(state.pending.iter()).cloned().map(JobRef).collect()
+    }
+
+    /// The handler given with [`Builder::exception_handler`].
+    pub fn exception_handler(&self) -> Option<&(impl Fn(&Self, Report) + Send + Sync + ?Sized)> {
+        self.0.exception_handler.as_deref()
+    }
+
+    /// Gives `report` to the exception handler, or logs it as an error if there is none.
+    pub fn call_exception_handler(&self, report: Report) {
+        unwind::contain("exception handler", || match self.exception_handler() {
+            Some(handler) => handler(self, report),
+            None => tracing::error!(executor = self.name(), kind = ?report.kind(), "{report}"),
+        });
+    }
+}
+
+impl Default for Scheduler {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl IntoIterator for &Scheduler {
+    type Item = JobRef;
+    type IntoIter = std::vec::IntoIter<JobRef>;
+
+    fn into_iter(self) -> Self::IntoIter {
+        self.jobs().into_iter()
+    }
+}
+
+impl fmt::Debug for Scheduler {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Scheduler")
+            .field("name", &self.name())
+            .field("active", &self.active_count())
+            .field("pending", &self.pending_count())
+            .field("closed", &self.is_closed())
+            .finish_non_exhaustive()
+    }
+}

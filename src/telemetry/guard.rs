@@ -1,0 +1,168 @@
+//! Guards that keep the gauges right: each takes back on drop what it added.
+
+use std::{sync::Arc, task::Poll};
+
+use tokio::time::Instant;
+
+use super::{
+    names,
+    recorder::{self, Gauge},
+    series::Series,
+};
+
+/// How a call ended.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Ending {
+    Value,
+    Error,
+    Cancel,
+}
+
+/// One call in one layer. Dropped before it ends, it counts as cancelled.
+pub(crate) struct Call(Option<(Arc<Series>, Instant)>);
+
+impl Call {
+    pub(crate) const UNMETERED: Self = Self(None);
+
+    pub(super) fn begin(series: Arc<Series>) -> Self {
+        series.calls.increment(1);
+        series.in_progress.increment(1.0);
+        Self(Some((series, Instant::now())))
+    }
+
+    pub(crate) fn is_metered(&self) -> bool {
+        self.0.is_some()
+    }
+
+    /// Runs one poll of the call, and ends the call if that gives an outcome or panics.
+    #[inline]
+    pub(crate) fn watch<T, E>(
+        &mut self,
+        poll: impl FnOnce(&mut Self) -> Poll<Result<T, E>>,
+    ) -> Poll<Result<T, E>> {
+        struct EndOnDrop<'a>(&'a mut Call, Option<Ending>);
+
+        impl Drop for EndOnDrop<'_> {
+            #[inline]
+            fn drop(&mut self) {
+                if let Some(ending) = self.1 {
+                    self.0.end(ending);
+                }
+            }
+        }
+
+        let mut guard = EndOnDrop(self, Some(Ending::Error));
+        let polled = poll(guard.0);
+        guard.1 = match &polled {
+            Poll::Pending => None,
+            Poll::Ready(Ok(_)) => Some(Ending::Value),
+            Poll::Ready(Err(_)) => Some(Ending::Error),
+        };
+        polled
+    }
+
+    /// Only the first ending counts.
+    #[inline]
+    pub(crate) fn end(&mut self, ending: Ending) {
+        if let Some((series, began)) = self.0.take() {
+            record_ending(&series, began, ending);
+        }
+    }
+
+    /// Counts what this kind of layer counts: a retry or an expiry.
+    pub(crate) fn count_event(&self) {
+        if let Some((series, _)) = &self.0 {
+            series.own.events.increment(1);
+        }
+    }
+
+    pub(crate) fn cancel_for_shutdown(&mut self) {
+        tracing::debug!("cancelled by shutdown");
+        if let Some((series, _)) = &self.0 {
+            recorder::counter(names::SHUTDOWN_CANCEL, None, &series.executor).increment(1);
+        }
+        self.end(Ending::Cancel);
+    }
+
+    pub(crate) fn gauges(&self) -> Gauges {
+        Gauges(self.0.as_ref().map(|(series, _)| Arc::clone(series)))
+    }
+}
+
+/// The gauges that only some kinds of layer have.
+pub(crate) struct Gauges(Option<Arc<Series>>);
+
+impl Gauges {
+    /// Counts a call as queued, backing off or pending.
+    pub(crate) fn waiting(&self) -> Level {
+        Level::raise(self.0.as_ref().map(|series| &series.own.waiting))
+    }
+
+    /// Counts a job as active.
+    pub(crate) fn active(&self) -> Level {
+        Level::raise(self.0.as_ref().map(|series| &series.own.active))
+    }
+
+    /// Times a back-off.
+    pub(crate) fn stopwatch(self) -> Stopwatch {
+        Stopwatch::start(self.0)
+    }
+}
+
+fn record_ending(series: &Series, began: Instant, ending: Ending) {
+    match ending {
+        Ending::Value => {}
+        Ending::Error => series.errors.increment(1),
+        Ending::Cancel => series.cancels.increment(1),
+    }
+    series.seconds.increment(began.elapsed().as_secs_f64());
+    series.in_progress.decrement(1.0);
+}
+
+impl Drop for Call {
+    #[inline]
+    fn drop(&mut self) {
+        self.end(Ending::Cancel);
+    }
+}
+
+/// Holds a gauge one higher.
+#[derive(Default)]
+pub(crate) struct Level(Option<Gauge>);
+
+impl Level {
+    pub(super) fn raise(gauge: Option<&Gauge>) -> Self {
+        Self(gauge.inspect(|gauge| gauge.increment(1.0)).cloned())
+    }
+}
+
+impl Drop for Level {
+    fn drop(&mut self) {
+        if let Some(gauge) = &self.0 {
+            gauge.decrement(1.0);
+        }
+    }
+}
+
+/// Adds its lifetime to the layer's own sum of seconds.
+pub(crate) struct Stopwatch(Option<(Arc<Series>, Instant)>);
+
+impl Stopwatch {
+    pub(super) fn start(series: Option<Arc<Series>>) -> Self {
+        Self(series.map(|series| (series, Instant::now())))
+    }
+
+    pub(crate) fn count_failure(&self) {
+        if let Some((series, _)) = &self.0 {
+            series.own.failed_events.increment(1);
+        }
+    }
+}
+
+impl Drop for Stopwatch {
+    fn drop(&mut self) {
+        if let Some((series, began)) = &self.0 {
+            series.own.seconds.increment(began.elapsed().as_secs_f64());
+        }
+    }
+}

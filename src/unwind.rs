@@ -1,0 +1,49 @@
+//! Keeps a panic in user code from travelling further than it should.
+
+use std::{
+    future::poll_fn,
+    panic::{AssertUnwindSafe, catch_unwind},
+    pin::Pin,
+    task::Poll,
+};
+
+use crate::{Fault, FromFault};
+
+/// Runs `f`, turning a panic into [`Fault::Panicked`].
+#[inline]
+pub(crate) fn catch<T>(f: impl FnOnce() -> T) -> Result<T, Fault> {
+    catch_unwind(AssertUnwindSafe(f)).map_err(|payload| {
+        let text = payload.downcast_ref::<&str>().copied();
+        let text = text.or_else(|| payload.downcast_ref::<String>().map(String::as_str));
+        Fault::Panicked(text.unwrap_or("(the payload is not a string)").into())
+    })
+}
+
+/// Runs one poll, turning a panic into the outcome.
+#[inline]
+pub(crate) fn catch_poll<T, E: FromFault>(
+    poll: impl FnOnce() -> Poll<Result<T, E>>,
+) -> Poll<Result<T, E>> {
+    catch(poll).unwrap_or_else(|fault| Poll::Ready(Err(fault.into())))
+}
+
+/// Runs a callback whose panic has nobody to go to, and logs one.
+#[inline]
+pub(crate) fn contain<T>(callback: &'static str, f: impl FnOnce() -> T) -> Option<T> {
+    catch(f).inspect_err(|fault| tracing::error!(callback, %fault, "a callback panicked")).ok()
+}
+
+/// Drops a user's value on a path that has to go on afterwards.
+#[inline]
+pub(crate) fn discard<T>(value: T) {
+    contain("drop", || drop(value));
+}
+
+/// Awaits `future`, turning a panic into [`Fault::Panicked`].
+pub(crate) async fn catch_async<F: Future + Unpin>(mut future: F) -> Result<F::Output, Fault> {
+    poll_fn(|cx| {
+        catch(|| Pin::new(&mut future).poll(cx))
+            .map_or_else(|fault| Poll::Ready(Err(fault)), |polled| polled.map(Ok))
+    })
+    .await
+}
