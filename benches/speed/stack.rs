@@ -1,0 +1,172 @@
+//! Throttle, retry and timeout against their peers, all around the same leaf service.
+
+use std::{hint::black_box, sync::Arc, time::Duration};
+
+use backon::{ExponentialBuilder, Retryable};
+use taskwright::{
+    Backoff, BoxError, Executor,
+    layer::{RetryLayer, ThrottleLayer, TimeoutLayer},
+};
+use tokio::{
+    runtime::Runtime,
+    sync::Semaphore,
+    time::{Sleep, sleep, timeout},
+};
+use tower::{Service, ServiceBuilder, ServiceExt, service_fn};
+
+use crate::support::{Row, all_cores, one_thread, time_main, time_task, wait_once};
+
+pub const SLOTS: usize = 100;
+pub const TIMEOUT: Duration = Duration::from_secs(10);
+pub const CALLS: usize = 100_000;
+pub const ROUNDS: usize = 41;
+
+pub trait Stack:
+    Service<usize, Response = usize, Error: std::fmt::Debug + Send, Future: Send>
+    + Clone
+    + Send
+    + 'static
+{
+}
+
+impl<S> Stack for S where
+    S: Service<usize, Response = usize, Error: std::fmt::Debug + Send, Future: Send>
+        + Clone
+        + Send
+        + 'static
+{
+}
+
+#[derive(Clone, Debug, thiserror::Error)]
+#[error(transparent)]
+pub struct AppError(#[from] taskwright::Fault);
+
+pub async fn work<const WAITS: bool>(n: usize) -> Result<usize, AppError> {
+    if WAITS {
+        wait_once().await;
+    }
+    Ok(black_box(n))
+}
+
+/// What `Backoff::default()` does, for tower.
+#[derive(Clone, Default)]
+pub struct ThreeAttempts(u32);
+
+impl tower::retry::Policy<usize, usize, BoxError> for ThreeAttempts {
+    type Future = Sleep;
+
+    fn retry(&mut self, _: &mut usize, outcome: &mut Result<usize, BoxError>) -> Option<Sleep> {
+        self.0 += 1;
+        (outcome.is_err() && self.0 < 3).then(|| sleep(Duration::from_secs(1 << (self.0 - 1))))
+    }
+
+    fn clone_request(&mut self, request: &usize) -> Option<usize> {
+        Some(*request)
+    }
+}
+
+pub fn layers<const WAITS: bool>() -> impl Stack {
+    ServiceBuilder::new()
+        .layer(ThrottleLayer::new(SLOTS))
+        .layer(RetryLayer::new(Backoff::default()))
+        .layer(TimeoutLayer::new(TIMEOUT))
+        .service_fn(work::<WAITS>)
+}
+
+macro_rules! executor {
+    ($waits:expr) => {
+        Executor::from_service(service_fn(work::<$waits>))
+            .with_timeout(TIMEOUT)
+            .with_retry(Backoff::default())
+            .with_throttle(SLOTS)
+    };
+}
+
+fn tower<const WAITS: bool>() -> impl Stack {
+    ServiceBuilder::new()
+        .concurrency_limit(SLOTS)
+        .retry(ThreeAttempts::default())
+        .timeout(TIMEOUT)
+        .service_fn(work::<WAITS>)
+}
+
+fn resilience() -> impl Stack {
+    use tower_resilience::{bulkhead::BulkheadLayer, retry, timelimiter::TimeLimiterLayer};
+    ServiceBuilder::new()
+        .layer(BulkheadLayer::builder().max_concurrent_calls(SLOTS).build().unwrap())
+        .layer(retry::RetryLayer::<usize, usize, _>::builder().max_attempts(3).build())
+        .layer(TimeLimiterLayer::builder().timeout_duration(TIMEOUT).build())
+        .service_fn(work::<false>)
+}
+
+async fn by_hand(permits: Arc<Semaphore>) {
+    for n in 0..CALLS {
+        let _permit = permits.acquire().await.unwrap();
+        let attempt = || async { Ok::<_, BoxError>(timeout(TIMEOUT, work::<false>(n)).await??) };
+        let backoff = ExponentialBuilder::default().with_max_times(2);
+        assert_eq!(attempt.retry(backoff).await.unwrap(), n);
+    }
+}
+
+async fn call_in_turn(mut stack: impl Stack, calls: usize) {
+    for n in 0..calls {
+        let ready = stack.ready().await.unwrap();
+        assert_eq!(ready.call(n).await.unwrap(), n);
+    }
+}
+
+pub fn in_turn(runtime: &Runtime, stack: impl Stack) -> f64 {
+    time_task(runtime, CALLS, call_in_turn(stack, CALLS))
+}
+
+fn contended(runtime: &Runtime, stack: impl Stack) -> f64 {
+    const TASKS: usize = 1000;
+    time_main(runtime, CALLS, async {
+        let spawn = |_| tokio::spawn(call_in_turn(stack.clone(), CALLS / TASKS));
+        for task in (0..TASKS).map(spawn).collect::<Vec<_>>() {
+            task.await.unwrap();
+        }
+    })
+}
+
+pub fn run() {
+    let row = |name, at_most| Row { name, rounds: ROUNDS, at_most };
+    let (one, all) = (&one_thread(), &all_cores());
+
+    let peer = || in_turn(one, tower::<false>());
+    let ours = || in_turn(one, layers::<false>());
+    row("stack, ready at once: layers / tower", Some(0.8)).compare(ours, peer);
+    row("stack, ready at once: Executor::call / tower", Some(0.8))
+        .compare(|| in_turn(one, executor!(false)), peer);
+    row("stack, ready at once: layers / tower-resilience", None)
+        .compare(ours, || in_turn(one, resilience()));
+    row("stack, ready at once: layers / semaphore, backon, timeout", None)
+        .compare(ours, || time_task(one, CALLS, by_hand(Semaphore::new(SLOTS).into())));
+
+    let peer = || in_turn(one, tower::<true>());
+    row("stack, waits once: layers / tower", Some(0.9))
+        .compare(|| in_turn(one, layers::<true>()), peer);
+    row("stack, waits once: Executor::call / tower", None)
+        .compare(|| in_turn(one, executor!(true)), peer);
+
+    let peer = || contended(all, tower::<true>());
+    row("stack, 1,000 tasks on 100 slots: layers / tower", Some(1.0))
+        .compare(|| contended(all, layers::<true>()), peer);
+    row("stack, 1,000 tasks on 100 slots: Executor::call / tower", None)
+        .compare(|| contended(all, executor!(true)), peer);
+
+    let submit = || async {
+        let executor = executor!(false);
+        for n in 0..CALLS {
+            assert_eq!(executor.submit(n).await.unwrap(), n);
+        }
+    };
+    let spawn = || async {
+        let stack = tower::<false>();
+        for n in 0..CALLS {
+            assert_eq!(tokio::spawn(stack.clone().oneshot(n)).await.unwrap().unwrap(), n);
+        }
+    };
+    row("stack, submit and await / tokio::spawn of tower", Some(1.1))
+        .compare(|| time_task(all, CALLS, submit()), || time_task(all, CALLS, spawn()));
+}

@@ -1,0 +1,73 @@
+//! Work at a chosen size. Each function calls `at_peak` when all of its items are held at once.
+
+use std::time::{Duration, Instant};
+
+use taskwright::{Executor, Fault, Promise, Scheduler, layer::ThrottleLayer};
+
+use super::wait_once;
+
+pub const SMALL: usize = 100_000;
+pub const LARGE: usize = 1_000_000;
+
+pub async fn queued_calls(size: usize, at_peak: impl FnOnce()) {
+    let throttle = ThrottleLayer::new(0);
+    let executor = Executor::tokio().with_throttle(throttle.clone());
+    let handles: Vec<_> =
+        (0..size).map(|n| executor.submit(move || async move { Ok::<_, Fault>(n) })).collect();
+    at_peak();
+    throttle.set_limit(100);
+    for (n, handle) in handles.into_iter().enumerate() {
+        assert_eq!(handle.await, Ok(n));
+    }
+}
+
+pub async fn pending_jobs(size: usize, at_peak: impl FnOnce()) {
+    let scheduler = Scheduler::builder().limit(0).pending_limit(None).build();
+    for _ in 0..size {
+        scheduler.spawn(wait_once()).await.unwrap();
+    }
+    at_peak();
+    scheduler.set_limit(100);
+    scheduler.wait_and_close(Duration::MAX).await.unwrap();
+}
+
+pub async fn collected_futures(size: usize, at_peak: impl FnOnce()) {
+    let all = Promise::collect((0..size).map(|n| async move {
+        wait_once().await;
+        Ok::<_, Fault>(n)
+    }));
+    at_peak();
+    assert_eq!(all.await.unwrap().len(), size);
+}
+
+/// Gives the time from the first cancel until nothing is left.
+pub async fn cancel_queued_calls(size: usize) -> Duration {
+    let executor = Executor::tokio().with_throttle(0);
+    let mut handles: Vec<_> =
+        (0..size).map(|n| executor.submit(move || async move { Ok::<_, Fault>(n) })).collect();
+    until_tasks_are_parked().await;
+    fastrand::Rng::with_seed(1).shuffle(&mut handles);
+    let began = Instant::now();
+    drop(handles);
+    executor.shutdown().await;
+    until_tasks_are_parked().await;
+    began.elapsed()
+}
+
+/// Gives the time from the first cancel until nothing is left.
+pub async fn cancel_pending_jobs(size: usize) -> Duration {
+    let scheduler = Scheduler::builder().limit(0).pending_limit(None).build();
+    let mut jobs: Vec<_> = (0..size).map(|_| scheduler.try_spawn(wait_once()).unwrap()).collect();
+    fastrand::Rng::with_seed(1).shuffle(&mut jobs);
+    let began = Instant::now();
+    for job in jobs {
+        job.close().await.unwrap();
+    }
+    assert!(scheduler.is_empty());
+    began.elapsed()
+}
+
+/// On a one-thread runtime, a new task runs after all that are ready.
+async fn until_tasks_are_parked() {
+    tokio::spawn(async {}).await.unwrap();
+}
