@@ -44,6 +44,20 @@ where
             }
         }
     }
+
+    fn poll_call(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<(), E>> {
+        let readiness = match self.as_mut().project() {
+            DispatchProj::Waiting(service, _) => ready!(service.poll_ready(cx)),
+            _ => Ok(()),
+        };
+        Poll::Ready(match self.as_mut().project_replace(Self::Done) {
+            DispatchOwned::Waiting(mut service, request) => {
+                readiness.map(|()| self.set(Self::Called(service.call(request))))
+            }
+            DispatchOwned::Failed(error) => Err(error),
+            _ => polled_after_completion(),
+        })
+    }
 }
 
 impl<S, R, F, T, E> Future for Dispatch<S, R, F, E>
@@ -55,25 +69,12 @@ where
 
     #[inline]
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        loop {
-            let readiness = match self.as_mut().project() {
-                DispatchProj::Called(future) => {
-                    let outcome = ready!(future.poll(cx));
-                    self.set(Self::Done);
-                    return Poll::Ready(outcome);
-                }
-                DispatchProj::Waiting(service, _) => ready!(service.poll_ready(cx)),
-                DispatchProj::Failed(_) | DispatchProj::Done => Ok(()),
-            };
-            match (self.as_mut().project_replace(Self::Done), readiness) {
-                (DispatchOwned::Failed(error), _) | (_, Err(error)) => {
-                    return Poll::Ready(Err(error));
-                }
-                (DispatchOwned::Waiting(mut service, request), Ok(())) => {
-                    self.set(Self::Called(service.call(request)));
-                }
-                _ => polled_after_completion(),
-            }
+        if !matches!(*self, Self::Called(_)) {
+            ready!(self.as_mut().poll_call(cx))?;
+        }
+        match self.project() {
+            DispatchProj::Called(future) => future.poll(cx),
+            _ => unreachable!("the call has been made"),
         }
     }
 }

@@ -4,9 +4,12 @@
 //! 1. `taken` counts every pass that is out of the line, whether or not its holder knows yet.
 //! 2. Nobody stands in line while a slot is free, so a newcomer cannot overtake.
 //! 3. Dropping a [`Pass`] is the only way to give up a slot or a place.
+//! 4. While nobody stands in line and the limit is not exceeded, the count lives in an atomic word
+//!    and `taken` is stale. Otherwise the word is `LOCKED`.
 
 use std::{
     mem,
+    num::NonZeroU64,
     sync::Arc,
     task::{Context, Poll, Waker},
 };
@@ -14,7 +17,12 @@ use std::{
 use crate::{
     Fault,
     queue::{Key, Queue},
-    sync::{Mutex, wake},
+    spare::{Reused, keeps_spare},
+    sync::{
+        Mutex,
+        atomic::{AtomicU64, AtomicUsize, Ordering},
+        wake,
+    },
 };
 
 /// Whether one more fits under a limit, where `None` is unlimited.
@@ -29,77 +37,149 @@ pub(crate) fn warn_if_paused(part: &'static str, limit: Option<usize>) {
     }
 }
 
-pub(crate) struct Gate(Mutex<State>);
+/// In `Gate::word`: every change must go through the lock.
+const LOCKED: usize = 1;
+const ONE_SLOT: usize = 2;
+const UNLIMITED: usize = usize::MAX / ONE_SLOT;
+
+pub(crate) struct Gate {
+    /// The number of free slots, unless it has the `LOCKED` bit.
+    word: AtomicUsize,
+    /// Places are numbered, so that one who is woken needs no lock to learn that it is in.
+    last_admitted: AtomicU64,
+    state: Mutex<State>,
+}
+
+keeps_spare!(Gate);
 
 struct State {
     limit: Option<usize>,
     queue_limit: Option<usize>,
     taken: usize,
-    line: Queue<Option<Waker>>,
+    line: Queue<Waiter>,
+    next_number: NonZeroU64,
+}
+
+struct Waiter {
+    number: NonZeroU64,
+    waker: Option<Waker>,
 }
 
 impl State {
-    /// Hands a free slot to the first in line, and gives its waker if it has one.
-    #[inline]
-    fn admit_next(&mut self) -> Option<Option<Waker>> {
-        if !has_room(self.taken, self.limit) {
-            return None;
-        }
-        let waker = self.line.call_next()?.take();
-        self.taken += 1;
-        Some(waker)
+    fn slots(&self) -> usize {
+        self.limit.map_or(UNLIMITED, |limit| limit.min(UNLIMITED))
     }
 }
 
 impl Gate {
     pub(crate) fn new(limit: Option<usize>) -> Arc<Self> {
-        Arc::new(Self(Mutex::new(State {
+        let state = State {
             limit,
             queue_limit: None,
             taken: 0,
             line: Queue::default(),
-        })))
+            next_number: NonZeroU64::MIN,
+        };
+        let word = AtomicUsize::new(state.slots() * ONE_SLOT);
+        Arc::new(Self { word, last_admitted: AtomicU64::new(0), state: Mutex::new(state) })
     }
 
     pub(crate) fn limit(&self) -> Option<usize> {
-        self.0.lock().limit
+        self.state.lock().limit
     }
 
     pub(crate) fn set_limit(&self, limit: Option<usize>) {
-        let admitted: Vec<_> = {
-            let mut state = self.0.lock();
+        let admitted: Vec<_> = self.locked(|state| {
             state.limit = limit;
-            std::iter::from_fn(|| state.admit_next()).collect()
-        };
-        admitted.into_iter().for_each(wake);
+            std::iter::from_fn(|| self.admit_next(state)).collect()
+        });
+        admitted.into_iter().for_each(|waiter| wake(waiter.waker));
     }
 
     pub(crate) fn set_queue_limit(&self, queue_limit: Option<usize>) {
-        self.0.lock().queue_limit = queue_limit;
+        self.state.lock().queue_limit = queue_limit;
     }
 
     /// Takes a slot, or else a place in line.
     #[inline]
     pub(crate) fn enter(self: &Arc<Self>) -> Result<Pass, Fault> {
-        let mut state = self.0.lock();
-        let place = if has_room(state.taken, state.limit) {
-            state.taken += 1;
+        let place = if self.change_word(|word| word.checked_sub(ONE_SLOT)) {
             None
-        } else if has_room(state.line.len(), state.queue_limit) {
-            Some(state.line.push(None))
         } else {
-            return Err(Fault::Rejected);
+            self.enter_locked()?
         };
-        drop(state);
-        let gate = Arc::clone(self);
-        Ok(Pass { gate, place })
+        Ok(Pass { gate: Reused::of(self), place })
+    }
+
+    fn enter_locked(&self) -> Result<Option<Place>, Fault> {
+        self.locked(|state| {
+            if state.taken < state.slots() {
+                state.taken += 1;
+                Ok(None)
+            } else if has_room(state.line.len(), state.queue_limit) {
+                let number = state.next_number;
+                state.next_number = number.saturating_add(1);
+                Ok(Some(Place { number, key: state.line.push(Waiter { number, waker: None }) }))
+            } else {
+                Err(Fault::Rejected)
+            }
+        })
+    }
+
+    fn leave_locked(&self, place: Option<Place>) {
+        let (_left, next) = self.locked(|state| {
+            let in_line = place.filter(|place| self.is_in_line(*place));
+            state.taken -= usize::from(in_line.is_none());
+            (in_line.map(|place| state.line.remove(place.key)), self.admit_next(state))
+        });
+        wake(next.and_then(|waiter| waiter.waker));
+    }
+
+    /// Hands a free slot to the first in line.
+    fn admit_next(&self, state: &mut State) -> Option<Waiter> {
+        let waiter = (state.taken < state.slots()).then(|| state.line.pop())??;
+        state.taken += 1;
+        self.last_admitted.store(waiter.number.get(), Ordering::Release);
+        Some(waiter)
+    }
+
+    fn is_in_line(&self, place: Place) -> bool {
+        place.number.get() > self.last_admitted.load(Ordering::Acquire)
+    }
+
+    /// Says whether that could be done without the lock.
+    #[inline]
+    fn change_word(&self, change: impl Fn(usize) -> Option<usize>) -> bool {
+        let change = |word| change(word).filter(|_| word & LOCKED == 0);
+        self.word.fetch_update(Ordering::AcqRel, Ordering::Acquire, change).is_ok()
+    }
+
+    /// Runs `change` with `taken` exact, and hands the count back to the word if it may have it.
+    fn locked<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
+        let mut state = self.state.lock();
+        if self.word.load(Ordering::Acquire) != LOCKED {
+            state.taken = state.slots() - self.word.swap(LOCKED, Ordering::AcqRel) / ONE_SLOT;
+        }
+        let output = change(&mut state);
+        if let Some(free) = state.slots().checked_sub(state.taken).filter(|_| state.line.is_empty())
+        {
+            self.word.store(free * ONE_SLOT, Ordering::Release);
+        }
+        output
     }
 }
 
 /// A place in line that turns into a slot.
 pub(crate) struct Pass {
-    gate: Arc<Gate>,
-    place: Option<Key>,
+    gate: Reused<Gate>,
+    /// `None` once its holder knows that it has a slot.
+    place: Option<Place>,
+}
+
+#[derive(Clone, Copy)]
+struct Place {
+    number: NonZeroU64,
+    key: Key,
 }
 
 impl Pass {
@@ -109,17 +189,15 @@ impl Pass {
     }
 
     pub(crate) fn poll_slot(&mut self, cx: &mut Context<'_>) -> Poll<()> {
-        let Some(place) = self.place else {
-            return Poll::Ready(());
-        };
-        let mut waker = Some(cx.waker().clone());
-        let mut state = self.gate.0.lock();
-        if state.line.is_in_line(place) {
-            let parked = state.line.get_mut(place).expect("a pass keeps its place");
-            mem::swap(parked, &mut waker);
-            return Poll::Pending;
+        if let Some(place) = self.place.filter(|place| self.gate.is_in_line(*place)) {
+            let mut waker = Some(cx.waker().clone());
+            let mut state = self.gate.state.lock();
+            if self.gate.is_in_line(place) {
+                let waiter = state.line.get_mut(place.key).expect("a pass keeps its place");
+                mem::swap(&mut waiter.waker, &mut waker);
+                return Poll::Pending;
+            }
         }
-        state.line.remove(place);
         self.place = None;
         Poll::Ready(())
     }
@@ -128,13 +206,8 @@ impl Pass {
 impl Drop for Pass {
     #[inline]
     fn drop(&mut self) {
-        let mut state = self.gate.0.lock();
-        if !self.place.is_some_and(|place| state.line.is_in_line(place)) {
-            state.taken -= 1;
+        if !(self.has_slot() && self.gate.change_word(|word| word.checked_add(ONE_SLOT))) {
+            self.gate.leave_locked(self.place);
         }
-        let _own_waker = self.place.map(|place| state.line.remove(place));
-        let next = state.admit_next();
-        drop(state);
-        wake(next.flatten());
     }
 }

@@ -19,6 +19,7 @@ mod queue;
 mod retry;
 mod runtime;
 pub mod scheduler;
+mod spare;
 mod sync;
 mod telemetry;
 mod time;

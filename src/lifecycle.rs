@@ -15,6 +15,7 @@ use std::{
 use tokio::sync::{Notify, futures::OwnedNotified};
 use tokio_util::sync::{CancellationToken, WaitForCancellationFutureOwned};
 
+use crate::spare::{Reused, keeps_spare};
 use crate::sync::{
     Mutex,
     atomic::{AtomicBool, AtomicUsize, Ordering},
@@ -38,6 +39,8 @@ pub(crate) struct Lifecycle {
     /// `None` once they have been shut down.
     parts: Mutex<Option<Vec<Weak<dyn Part>>>>,
 }
+
+keeps_spare!(Lifecycle);
 
 impl Lifecycle {
     pub(crate) fn new(name: Arc<str>) -> Arc<Self> {
@@ -78,13 +81,13 @@ impl Lifecycle {
     pub(crate) fn admit(self: &Arc<Self>) -> Option<Hold> {
         let count = |state| (state & CLOSED == 0).then_some(state + ONE_HOLD);
         let counted = self.state.fetch_update(Ordering::AcqRel, Ordering::Acquire, count);
-        counted.ok().map(|_| Hold(Arc::clone(self)))
+        counted.ok().map(|_| Hold(Reused::of(self)))
     }
 
     /// Counts work that follows from a call already accepted.
     pub(crate) fn hold(self: &Arc<Self>) -> Hold {
         self.state.fetch_add(ONE_HOLD, Ordering::AcqRel);
-        Hold(Arc::clone(self))
+        Hold(Reused::of(self))
     }
 
     /// Refuses new calls. The future ends when nothing is left.
@@ -132,7 +135,7 @@ impl Lifecycle {
 }
 
 /// Keeps shutdown waiting until it is dropped.
-pub(crate) struct Hold(Arc<Lifecycle>);
+pub(crate) struct Hold(Reused<Lifecycle>);
 
 impl Hold {
     #[inline]

@@ -27,23 +27,21 @@ pub(crate) struct Queue<T> {
     nodes: Slab<Node<T>>,
     first: Key,
     last: Key,
-    /// Entries in line. Those that were called out of it are still in `nodes`.
-    len: usize,
 }
 
 impl<T> Default for Queue<T> {
     fn default() -> Self {
-        Self { nodes: Slab::new(), first: Key::NONE, last: Key::NONE, len: 0 }
+        Self { nodes: Slab::new(), first: Key::NONE, last: Key::NONE }
     }
 }
 
 impl<T> Queue<T> {
     pub(crate) fn len(&self) -> usize {
-        self.len
+        self.nodes.len()
     }
 
     pub(crate) fn is_empty(&self) -> bool {
-        self.len == 0
+        self.nodes.is_empty()
     }
 
     /// The key that the next entry will get.
@@ -61,7 +59,6 @@ impl<T> Queue<T> {
             None => self.first = key,
         }
         self.last = key;
-        self.len += 1;
         key
     }
 
@@ -69,44 +66,12 @@ impl<T> Queue<T> {
         (!self.is_empty()).then(|| self.remove(self.first))
     }
 
-    /// Takes the first entry out of the line, but keeps it under its key until it is removed.
-    pub(crate) fn call_next(&mut self) -> Option<&mut T> {
-        let key = self.first;
-        (!self.is_empty()).then(|| {
-            self.unlink(key);
-            &mut self.nodes[key.index()].value
-        })
-    }
-
-    pub(crate) fn is_in_line(&self, key: Key) -> bool {
-        self.first == key || self.nodes[key.index()].previous != Key::NONE
-    }
-
     pub(crate) fn get_mut(&mut self, key: Key) -> Option<&mut T> {
         self.nodes.get_mut(key.index()).map(|node| &mut node.value)
     }
 
     pub(crate) fn remove(&mut self, key: Key) -> T {
-        if self.is_in_line(key) {
-            self.unlink(key);
-        }
-        let node = self.nodes.remove(key.index());
-        if self.nodes.is_empty() && self.nodes.capacity() > RETAINED_ENTRIES {
-            self.nodes = Slab::new();
-        }
-        node.value
-    }
-
-    /// The entries in line, oldest first.
-    pub(crate) fn iter(&self) -> impl Iterator<Item = &T> {
-        let node = |key: Key| self.nodes.get(key.index());
-        std::iter::successors(node(self.first), move |at| node(at.next)).map(|at| &at.value)
-    }
-
-    fn unlink(&mut self, key: Key) {
-        let node = &mut self.nodes[key.index()];
-        let previous = std::mem::replace(&mut node.previous, Key::NONE);
-        let next = std::mem::replace(&mut node.next, Key::NONE);
+        let Node { value, previous, next } = self.nodes.remove(key.index());
         match self.nodes.get_mut(previous.index()) {
             Some(node) => node.next = next,
             None => self.first = next,
@@ -115,6 +80,15 @@ impl<T> Queue<T> {
             Some(node) => node.previous = previous,
             None => self.last = previous,
         }
-        self.len -= 1;
+        if self.is_empty() && self.nodes.capacity() > RETAINED_ENTRIES {
+            self.nodes = Slab::new();
+        }
+        value
+    }
+
+    /// The entries, oldest first.
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &T> {
+        let node = |key: Key| self.nodes.get(key.index());
+        std::iter::successors(node(self.first), move |at| node(at.next)).map(|at| &at.value)
     }
 }

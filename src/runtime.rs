@@ -37,6 +37,11 @@ pub(crate) fn enter(chosen: Option<&Handle>) -> (Handle, Option<EnterGuard<'_>>)
     (runtime.clone(), Some(runtime.enter()))
 }
 
+/// Spawns one of the scheduler's tasks.
+pub(crate) fn spawn(runtime: &Handle, task: impl Future<Output = ()> + Send + 'static) {
+    runtime.spawn(task);
+}
+
 /// Blocks this thread on `future`. `method` names the caller in the panic for async code.
 #[track_caller]
 pub(crate) fn block_on<F: Future>(method: &str, future: F) -> F::Output {

@@ -4,7 +4,7 @@ use std::{hint::black_box, sync::Arc, time::Duration};
 
 use backon::{ExponentialBuilder, Retryable};
 use taskwright::{
-    Backoff, BoxError, Executor,
+    Backoff, BoxError, Executor, Fault,
     layer::{RetryLayer, ThrottleLayer, TimeoutLayer},
 };
 use tokio::{
@@ -37,11 +37,7 @@ impl<S> Stack for S where
 {
 }
 
-#[derive(Clone, Debug, thiserror::Error)]
-#[error(transparent)]
-pub struct AppError(#[from] taskwright::Fault);
-
-pub async fn work<const WAITS: bool>(n: usize) -> Result<usize, AppError> {
+pub async fn work<const WAITS: bool>(n: usize) -> Result<usize, BoxError> {
     if WAITS {
         wait_once().await;
     }
@@ -96,7 +92,8 @@ fn resilience() -> impl Stack {
         .layer(BulkheadLayer::builder().max_concurrent_calls(SLOTS).build().unwrap())
         .layer(retry::RetryLayer::<usize, usize, _>::builder().max_attempts(3).build())
         .layer(TimeLimiterLayer::builder().timeout_duration(TIMEOUT).build())
-        .service_fn(work::<false>)
+        // Its retry needs an error that is `Clone`.
+        .service_fn(|n| async move { Ok::<_, Fault>(black_box(n)) })
 }
 
 async fn by_hand(permits: Arc<Semaphore>) {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Executor, Settings, SyncBase, ThreadPool, TokioBase, Tower};
+use super::{Executor, Settings, Stack, SyncBase, ThreadPool, TokioBase, Tower};
 use crate::{
     lifecycle::Lifecycle,
     telemetry::{DEFAULT_NAME, Kind, Meter},
@@ -119,7 +119,7 @@ impl Named {
         let lifecycle = Lifecycle::new(self.0);
         let meter = Meter::new(kind, None).within(&lifecycle).built();
         Executor {
-            stack: base(&lifecycle, meter),
+            stack: Stack::new(base(&lifecycle, meter)),
             settings: Settings {
                 lifecycle,
                 runtime: None,

@@ -6,6 +6,7 @@ mod boxed;
 mod call;
 mod direct;
 mod shutdown;
+mod stack;
 mod submit_each;
 mod task;
 mod thread_pool;
@@ -22,7 +23,6 @@ use std::{
 use tokio::runtime;
 use tower_service::Service;
 
-use self::call::Submitted;
 pub use self::{
     bases::Named,
     bind::{Bind, BoundCall, FlatBind, FlatCall},
@@ -35,6 +35,7 @@ pub use self::{
     thread_pool::{ThreadPool, ThreadPoolFuture},
     tower::{Tower, TowerFuture},
 };
+use self::{call::Submitted, stack::Stack};
 use crate::{
     Fault, FromFault, Handle,
     consent::{self, Answer, Wish},
@@ -70,8 +71,7 @@ use crate::{
 #[derive(Clone)]
 #[must_use]
 pub struct Executor<S> {
-    /// Always ready: foreign services are wrapped in [`Tower`].
-    stack: S,
+    stack: Stack<S>,
     settings: Settings,
 }
 
@@ -118,7 +118,7 @@ impl<S> Executor<S> {
         }
         let (runtime, _entered) = crate::runtime::enter(self.settings.runtime.as_ref());
         let (call, answer) = consent::consult(Wish::Run, || {
-            CallFuture::new(hold, None, || self.stack.clone().call(request))
+            CallFuture::new(hold, None, || self.stack.call_shared(request))
         });
         let start = Start {
             runtime,
@@ -207,7 +207,9 @@ impl<S: Service<R, Error: FromFault>, R> Service<R> for Executor<S> {
 
     #[inline]
     fn call(&mut self, request: R) -> Self::Future {
-        CallFuture::new(self.admit(), self.settings.runtime.as_ref(), || self.stack.call(request))
+        CallFuture::new(self.admit(), self.settings.runtime.as_ref(), || {
+            self.stack.service.call(request)
+        })
     }
 }
 

@@ -14,7 +14,7 @@ use crate::{
     Fault,
     lifecycle::Lifecycle,
     opaque::opaque_debug,
-    time::{Deadline, Timer},
+    time::{Alarm, Deadline, Timer},
 };
 
 /// The future of [`Executor::shutdown`](super::Executor::shutdown). Shutdown goes on without it.

@@ -6,7 +6,7 @@ use tokio::runtime;
 use tower_layer::Layer;
 use tower_service::Service;
 
-use super::{Bind, BoxExecutor, Boxed, Executor, FlatBind, Tower};
+use super::{Bind, BoxExecutor, Boxed, Executor, FlatBind, Stack, Tower};
 use crate::layer::{
     CancelOnShutdown, CancelOnShutdownLayer, FlatMap, FlatMapLayer, HandleError, HandleLayer, Map,
     MapLayer, Metered, PollLayer, Polling, Rescue, RescueLayer, Retry, RetryLayer, Throttle,
@@ -49,7 +49,10 @@ impl<S> Executor<S> {
     }
 
     /// Repeats calls as a [`RetryPolicy`](crate::RetryPolicy) says. See [`RetryLayer`].
-    pub fn with_retry<P>(self, policy: P) -> Executor<Retry<S, P>> {
+    pub fn with_retry<P>(self, policy: P) -> Executor<Retry<S, P>>
+    where
+        S: Clone,
+    {
         let closing = self.settings.lifecycle.closing();
         let halt = self.settings.cancels_on_shutdown.then(|| closing.clone());
         self.with(RetryLayer::new(policy).halted_by(halt))
@@ -149,6 +152,6 @@ impl<S> Executor<S> {
         // Some tower layers, such as `Buffer`, spawn a task as they are applied.
         let runtime = self.settings.runtime.clone();
         let _entered = runtime.as_ref().map(runtime::Handle::enter);
-        Executor { stack: wrap(self.stack), settings: self.settings }
+        Executor { stack: Stack::new(wrap(self.stack.service)), settings: self.settings }
     }
 }

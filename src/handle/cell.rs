@@ -154,8 +154,9 @@ impl<T, E> Cell<T, E> {
         wake(waiter);
     }
 
-    pub(super) fn poll_outcome(&self, cx: &mut Context<'_>) -> Poll<Outcome<T, E>> {
-        let mut waker = Some(cx.waker().clone());
+    /// Takes the outcome if there is one, and otherwise leaves `waker`, if given, for it.
+    pub(super) fn poll_outcome(&self, waker: Option<&Waker>) -> Poll<Outcome<T, E>> {
+        let mut waker = waker.cloned();
         let mut state = self.state.lock();
         if state.detached.is_some() {
             Poll::Ready(cancelled())

@@ -6,16 +6,17 @@ mod proxy;
 use std::{
     fmt::{self, Debug},
     future::poll_fn,
+    mem,
     pin::Pin,
     sync::Arc,
     task::{Context, Poll, Waker, ready},
 };
 
 use tokio::runtime;
-use tracing::Instrument;
+use tracing::{Instrument, Span};
 
 pub(crate) use self::cell::Cell;
-use self::cell::{Driver, Reporter, Stage};
+use self::cell::{Driver, Reporter, Stage, Work};
 pub use self::proxy::Proxy;
 use crate::{Error, FromFault, lifecycle::Hold};
 
@@ -43,6 +44,7 @@ use crate::{Error, FromFault, lifecycle::Hold};
 pub struct Handle<T, E> {
     cell: Arc<Cell<T, E>>,
     on_drop: OnDrop<E>,
+    was_polled: bool,
 }
 
 enum OnDrop<E> {
@@ -66,22 +68,26 @@ impl<T: Send + 'static, E: Send + 'static> Handle<T, E> {
         work: impl Future<Output = (Result<T, E>, Option<Hold>)> + Send + 'static,
         start: Start,
     ) -> Self {
-        let work = Stage::Parked(Box::pin(work.in_current_span()));
-        let cell = Cell::new(work, Some(start.runtime), start.ask_first);
+        let span = Span::current();
+        let work: Work<T, E> =
+            if span.is_none() { Box::pin(work) } else { Box::pin(work.instrument(span)) };
+        let cell = Cell::new(Stage::Parked(work), Some(start.runtime), start.ask_first);
         if !start.inline || cell.drive(&mut Context::from_waker(Waker::noop())).is_pending() {
             Driver::spawn(&cell);
         }
-        let on_drop = OnDrop::Abort;
-        Self { cell, on_drop }
+        Self::new(cell)
     }
 }
 
 impl<T, E> Handle<T, E> {
+    fn new(cell: Arc<Cell<T, E>>) -> Self {
+        Self { cell, on_drop: OnDrop::Abort, was_polled: false }
+    }
+
     /// A handle with no work of its own, and the cell through which to resolve it.
     pub(crate) fn promised() -> (Arc<Cell<T, E>>, Self) {
         let cell = Cell::new(Stage::Promised, None, false);
-        let on_drop = OnDrop::Abort;
-        (Arc::clone(&cell), Self { cell, on_drop })
+        (Arc::clone(&cell), Self::new(cell))
     }
 
     /// Makes it so that nothing done to this handle stops the work.
@@ -167,7 +173,12 @@ impl<T, E: FromFault> Future for Handle<T, E> {
     type Output = Result<T, E>;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let outcome = ready!(self.cell.poll_outcome(cx));
+        // A second poll nearly always follows the outcome, and then needs no waker.
+        let woken = mem::replace(&mut self.was_polled, true);
+        let outcome = match woken.then(|| self.cell.poll_outcome(None)) {
+            Some(Poll::Ready(outcome)) => outcome,
+            _ => ready!(self.cell.poll_outcome(Some(cx.waker()))),
+        };
         self.on_drop = OnDrop::Nothing;
         Poll::Ready(outcome.map_err(Error::flatten))
     }

@@ -17,6 +17,7 @@ use crate::{
     dispatch::Dispatch,
     opaque::opaque_debug,
     retry::{Attempts, RetryLoop},
+    sync::Mutex,
     telemetry::{Call, Kind, Meter},
 };
 
@@ -65,26 +66,33 @@ impl<P> Clone for RetryLayer<P> {
     }
 }
 
-impl<S, P> Layer<S> for RetryLayer<P> {
+impl<S: Clone, P> Layer<S> for RetryLayer<P> {
     type Service = Retry<S, P>;
 
     fn layer(&self, inner: S) -> Retry<S, P> {
-        let meter = self.meter.built();
-        let layer = Arc::new(Self { meter, ..self.clone() });
-        Retry { inner, layer }
+        let layer = Self { meter: self.meter.built(), ..self.clone() };
+        let spare = Mutex::new(inner.clone());
+        Retry { inner, shared: Arc::new(Shared { layer, spare }) }
     }
 }
 
 /// The service of [`RetryLayer`].
 pub struct Retry<S, P> {
     inner: S,
-    layer: Arc<RetryLayer<P>>,
+    shared: Arc<Shared<S, P>>,
+}
+
+struct Shared<S, P> {
+    layer: RetryLayer<P>,
+    /// Cloned for each later attempt, so that a call which needs none clones no service. The
+    /// mutex is there only for services that are not `Sync`.
+    spare: Mutex<S>,
 }
 
 impl<S: Clone, P> Clone for Retry<S, P> {
     #[inline]
     fn clone(&self) -> Self {
-        Self { inner: self.inner.clone(), layer: Arc::clone(&self.layer) }
+        Self { inner: self.inner.clone(), shared: Arc::clone(&self.shared) }
     }
 }
 
@@ -102,25 +110,23 @@ where
 
     #[inline]
     fn call(&mut self, request: R) -> Self::Future {
-        let call = self.layer.meter.call();
-        let first = Dispatch::Called(self.inner.call(request.clone()));
-        let service = self.clone();
+        let resend = Resend { shared: Arc::clone(&self.shared), request: request.clone() };
         RetryFuture {
-            inner: RetryLoop::new(Resend { service, request }, Some(first)),
+            call: self.shared.layer.meter.call(),
             halted: None,
-            call,
+            inner: RetryLoop::eager(resend, || Dispatch::Called(self.inner.call(request))),
         }
     }
 }
 
 struct Resend<S, P, R> {
-    service: Retry<S, P>,
+    shared: Arc<Shared<S, P>>,
     request: R,
 }
 
 impl<S, P, R> Resend<S, P, R> {
     fn halt(&self) -> Option<&CancellationToken> {
-        self.service.layer.halt.as_ref()
+        self.shared.layer.halt.as_ref()
     }
 
     fn is_halted(&self) -> bool {
@@ -136,17 +142,18 @@ where
     R: Clone,
 {
     fn start(&mut self) -> Dispatch<S, R, F, E> {
-        Dispatch::now(&mut self.service.inner, self.request.clone())
+        let service = self.shared.spare.lock().clone();
+        Dispatch::Waiting(service, self.request.clone())
     }
 
     #[inline]
     fn retry_after(&self, attempt: u32, outcome: &Result<T, E>) -> Option<Duration> {
-        let delay = self.service.layer.policy.retry_after(attempt, outcome);
+        let delay = self.shared.layer.policy.retry_after(attempt, outcome);
         delay.filter(|_| !self.is_halted())
     }
 
     fn name(&self) -> &str {
-        self.service.layer.meter.name()
+        self.shared.layer.meter.name()
     }
 }
 

@@ -92,7 +92,8 @@ impl<S> Layer<S> for ThrottleLayer {
     type Service = Throttle<S>;
 
     fn layer(&self, inner: S) -> Throttle<S> {
-        Throttle { inner, gate: Arc::clone(&self.gate), meter: self.meter.built() }
+        let layer = Arc::new(Self { meter: self.meter.built(), ..self.clone() });
+        Throttle { inner, layer }
     }
 }
 
@@ -100,8 +101,7 @@ impl<S> Layer<S> for ThrottleLayer {
 #[derive(Clone)]
 pub struct Throttle<S> {
     inner: S,
-    gate: Arc<Gate>,
-    meter: Meter,
+    layer: Arc<ThrottleLayer>,
 }
 
 impl<S, R> Service<R> for Throttle<S>
@@ -119,19 +119,27 @@ where
 
     #[inline]
     fn call(&mut self, request: R) -> Self::Future {
-        let call = self.meter.call();
-        let pass = self.gate.enter();
-        let mut queued = Level::default();
-        let inner = match &pass {
-            Ok(pass) if pass.has_slot() => Dispatch::now(&mut self.inner, request),
-            Ok(_) => {
-                queued = call.gauges().waiting();
-                Dispatch::Waiting(self.inner.clone(), request)
-            }
-            Err(rejected) => Dispatch::Failed(rejected.clone().into()),
-        };
-        let pass = pass.ok();
-        ThrottleFuture { inner, pass, queued, call }
+        let call = self.layer.meter.call();
+        match self.layer.gate.enter() {
+            Ok(pass) if pass.has_slot() => ThrottleFuture {
+                call,
+                queued: Level::default(),
+                pass: Some(pass),
+                inner: Dispatch::now(&mut self.inner, request),
+            },
+            Ok(pass) => ThrottleFuture {
+                queued: call.gauges().waiting(),
+                call,
+                pass: Some(pass),
+                inner: Dispatch::Waiting(self.inner.clone(), request),
+            },
+            Err(rejected) => ThrottleFuture {
+                call,
+                queued: Level::default(),
+                pass: None,
+                inner: Dispatch::Failed(rejected.into()),
+            },
+        }
     }
 }
 

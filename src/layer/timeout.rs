@@ -14,7 +14,7 @@ use crate::{
     FromFault,
     opaque::opaque_debug,
     telemetry::{Call, Kind, Meter},
-    time::{Deadline, Timer},
+    time::{Alarm, Deadline, ReusedTimer},
 };
 
 /// Ends a call as `TimedOut`, and drops its work, if it takes too long.
@@ -67,8 +67,7 @@ where
     fn call(&mut self, request: R) -> Self::Future {
         TimeoutFuture {
             call: self.meter.call(),
-            timeout: self.timeout,
-            inner: Deadline::new(Timer::after(self.timeout), self.inner.call(request)),
+            inner: Deadline::new(ReusedTimer::after(self.timeout), self.inner.call(request)),
         }
     }
 }
@@ -78,8 +77,7 @@ where
 #[must_use = "futures do nothing unless polled"]
 pub struct TimeoutFuture<F> {
     #[pin]
-    inner: Deadline<F>,
-    timeout: Duration,
+    inner: Deadline<F, ReusedTimer>,
     call: Call,
 }
 
@@ -96,7 +94,7 @@ where
         this.call.watch(|call| {
             Poll::Ready(ready!(this.inner.poll(cx)).unwrap_or_else(|timed_out| {
                 call.count_event();
-                tracing::debug!(timeout = ?this.timeout, "timed out");
+                tracing::debug!(layer = "timeout", "timed out");
                 Err(timed_out.into())
             }))
         })

@@ -13,7 +13,7 @@ use crate::{
     chain::{Chain, Then},
     handle::Start,
     runtime,
-    time::{Deadline, Timer},
+    time::{Alarm, Deadline, Timer},
 };
 
 /// Combinators for every future of a `Result`.

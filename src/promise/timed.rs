@@ -14,7 +14,7 @@ use crate::{
     opaque::opaque_debug,
     retry::{Attempts, RetryLoop},
     telemetry::{self, Call},
-    time::{Deadline, Timer},
+    time::{Alarm, Deadline, Timer},
 };
 
 /// The future of [`Promise::within`](super::Promise::within) and [`Promise::by`](super::Promise::by).
@@ -76,7 +76,7 @@ where
     F: FnMut() -> A,
     A: Future<Output = Result<T, E>>,
 {
-    Retry(RetryLoop::new(Repeat { policy, f }, None))
+    Retry(RetryLoop::lazy(Repeat { policy, f }))
 }
 
 struct Repeat<P, F> {

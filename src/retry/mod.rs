@@ -21,7 +21,7 @@ use crate::{
     consent::{self, Wish},
     opaque::polled_after_completion,
     telemetry::{Call, Level, Stopwatch},
-    time::Timer,
+    time::{Alarm, ReusedTimer},
     unwind,
 };
 
@@ -48,18 +48,19 @@ pub(crate) struct RetryLoop<A, F> {
 enum Step<F> {
     Due,
     Running(#[pin] F),
-    BackingOff(#[pin] Timer, Level, Stopwatch),
+    BackingOff(#[pin] ReusedTimer, Level, Stopwatch),
 }
 
 impl<A, F> RetryLoop<A, F> {
-    /// Without a `first` attempt, the loop starts one when it is polled.
+    /// Starts the first attempt when it is polled.
+    pub(crate) fn lazy(attempts: A) -> Self {
+        Self { attempts: Some(attempts), made: 0, step: Step::Due }
+    }
+
+    /// Starts the first attempt now.
     #[inline]
-    pub(crate) fn new(attempts: A, first: Option<F>) -> Self {
-        Self {
-            attempts: Some(attempts),
-            made: u32::from(first.is_some()),
-            step: first.map_or(Step::Due, Step::Running),
-        }
+    pub(crate) fn eager(attempts: A, first: impl FnOnce() -> F) -> Self {
+        Self { attempts: Some(attempts), made: 1, step: Step::Running(first()) }
     }
 
     /// The loop's user, if no attempt is running and the loop has not ended.
@@ -108,11 +109,12 @@ impl<A: Attempts<F>, F: Future> RetryLoop<A, F> {
                         cx.waker().wake_by_ref();
                         return Poll::Pending;
                     }
-                    let (timer, gauges) = (Timer::after(delay), call.gauges());
+                    let (timer, gauges) = (ReusedTimer::after(delay), call.gauges());
                     this.step.set(Step::BackingOff(timer, gauges.waiting(), gauges.stopwatch()));
                 }
-                StepProj::BackingOff(timer, ..) => {
-                    ready!(timer.poll(cx));
+                StepProj::BackingOff(mut timer, ..) => {
+                    ready!(timer.as_mut().poll(cx));
+                    timer.stop();
                     this.step.set(Step::Due);
                 }
             }

@@ -4,7 +4,7 @@ use std::{fmt, sync::Arc, time::Duration};
 
 use tokio::runtime;
 
-use super::{Core, ExceptionHandler, Report, Scheduler, state::State};
+use super::{Core, ExceptionHandler, OwnCacheLines, Report, Scheduler, inbox::Inbox, state::State};
 use crate::{
     gate,
     sync::Mutex,
@@ -82,11 +82,12 @@ impl Builder {
     pub fn build(self) -> Scheduler {
         gate::warn_if_paused("scheduler", self.limit);
         Scheduler(Arc::new(Core {
-            state: Mutex::new(State {
+            state: OwnCacheLines(Mutex::new(State {
                 limit: self.limit,
                 pending_limit: self.pending_limit,
                 ..State::default()
-            }),
+            })),
+            inbox: OwnCacheLines(Mutex::new(Inbox::default())),
             changed: Arc::default(),
             close_timeout: self.close_timeout,
             exception_handler: self.exception_handler,

@@ -11,7 +11,11 @@ use pin_project::pin_project;
 use tokio::sync::futures::OwnedNotified;
 
 use super::{Scheduler, record::Verdict, runner, state::State};
-use crate::{Fault, opaque::opaque_debug, time::Timer};
+use crate::{
+    Fault,
+    opaque::opaque_debug,
+    time::{Alarm, Timer},
+};
 
 /// A job that awaits one of these is not waited for itself.
 impl Scheduler {
@@ -63,7 +67,7 @@ impl Scheduler {
         drop(state);
         tracing::debug!(executor = self.name(), unfinished, "closing");
         for job in jobs {
-            job.close(Verdict::Cancelled, self.close_timeout(), false);
+            self.close_job(&job, Verdict::Cancelled);
         }
         self.0.meter.shut_down();
         unfinished > 0

@@ -5,15 +5,15 @@ use std::{sync::Arc, time::Duration};
 use tokio_util::sync::CancellationToken;
 
 use super::{
-    Report,
+    JobRef, Report, Scheduler,
     record::{Closing, Life, Place, Record, Verdict},
-    runner,
+    runner::Assignment,
     state::{Moved, State},
 };
 use crate::{
     Error, Fault, runtime,
     sync::{MutexGuard, wake},
-    time::{Deadline, Timer},
+    time::{Alarm, Deadline, Timer},
     unwind,
 };
 
@@ -25,71 +25,89 @@ pub(super) enum Exit {
     Stopped,
 }
 
-impl Record {
-    /// For the job's runner. Gives the job that takes over the slot, if that needs a runner.
-    pub(super) fn finish(self: &Arc<Self>, exit: Exit) -> Option<Arc<Self>> {
-        let state = self.scheduler.lock();
-        let life = self.life.lock();
-        if life.place == Place::Closed {
+/// A job with both locks held, in their order.
+struct Locked<'a> {
+    job: &'a Arc<Record>,
+    life: MutexGuard<'a, Life>,
+    state: MutexGuard<'a, State>,
+}
+
+impl Scheduler {
+    fn lock_job<'a>(&'a self, job: &'a Arc<Record>) -> Locked<'a> {
+        let state = self.lock();
+        Locked { job, life: job.life.lock(), state }
+    }
+
+    /// For the job's runner, which gets its next job in the same step if it `wants_next`.
+    pub(super) fn finish(
+        &self,
+        job: &Arc<Record>,
+        exit: Exit,
+        wants_next: bool,
+    ) -> Option<Assignment> {
+        let state = self.0.state.0.lock();
+        let mut locked = Locked { job, life: job.life.lock(), state };
+        if locked.life.place == Place::Closed {
             // It overran. Its waiter has been answered, so a late failure is the handler's.
-            drop((life, state));
-            self.dispose();
-            return None;
+            drop(locked);
+            self.dispose(job);
+            return wants_next.then(|| self.next_for_runner_of(job))?;
         }
-        let closing = life.closing.as_ref().map(|closing| closing.verdict);
+        let closing = locked.life.closing().map(|closing| closing.verdict);
         let verdict = match (exit, closing) {
             (Exit::Failure, _) => Verdict::Failure,
-            (Exit::Value, Some(verdict)) if self.stop_token().is_some() => verdict,
+            (Exit::Value, Some(verdict)) if job.stop_token().is_some() => verdict,
             (Exit::Value, _) => Verdict::Value,
             (Exit::Stopped, verdict) => verdict.unwrap_or(Verdict::Cancelled),
         };
-        self.retire(state, life, verdict, || {
+        self.retire(locked, verdict, wants_next, || {
             if !matches!(verdict, Verdict::Value | Verdict::Failure) {
-                self.dispose();
+                self.dispose(job);
             }
         })
     }
 
+    fn next_for_runner_of(&self, job: &Record) -> Option<Assignment> {
+        self.lock().lane(job.runtime).and_then(Assignment::take)
+    }
+
+    /// Closes a job for which nobody waits.
+    pub(super) fn close_job(&self, job: &Arc<Record>, verdict: Verdict) {
+        self.begin_close(job, verdict, self.close_timeout(), false);
+    }
+
     /// Ends a job that is not running. Asks one that is to end within `grace`, and then gives a
     /// token that is cancelled when it has. A `closer` must call `leave` afterwards.
-    pub(super) fn close(
-        self: &Arc<Self>,
+    pub(super) fn begin_close(
+        &self,
+        job: &Arc<Record>,
         verdict: Verdict,
         grace: Duration,
         closer: bool,
     ) -> Option<CancellationToken> {
-        let state = self.scheduler.lock();
-        let mut life = self.life.lock();
-        if life.place == Place::Closed {
+        let mut locked = self.lock_job(job);
+        if locked.life.place == Place::Closed {
             return None;
         }
-        if !life.is_running() {
-            let next = self.retire(state, life, verdict, || self.dispose());
-            next.inspect(runner::launch);
+        if !locked.life.is_running() {
+            self.retire(locked, verdict, false, || self.dispose(job));
             return None;
         }
-        let closing = life.closing.get_or_insert_with(|| {
-            Box::new(Closing {
-                verdict,
-                closed: CancellationToken::new(),
-                closers: 0,
-                overran: false,
-                overrun_told: false,
-            })
-        });
+        let closing = locked.life.listeners().closing.get_or_insert_with(|| Closing::new(verdict));
         closing.closers += usize::from(closer);
         let closed = closing.closed.clone();
-        let runner = life.runner.take();
-        drop((life, state));
+        // A job with clean-up is woken by its token, and its runner may be needed again later.
+        let runner = if job.stop_token().is_none() { locked.life.take_runner() } else { None };
+        drop(locked);
 
-        self.stop_token().inspect(|stop| stop.cancel());
+        job.stop_token().inspect(|stop| stop.cancel());
         wake(runner);
         // A task of its own, so that the limit holds if the job blocks or the closer leaves.
         let in_time = Deadline::new(Timer::after(grace), closed.clone().cancelled_owned());
-        let watchdog = Watchdog(Arc::clone(self));
-        runtime::current().spawn(async move {
+        let watchdog = Watchdog(self.refer_to(job));
+        runtime::spawn(&runtime::current(), async move {
             if in_time.await.is_err() {
-                watchdog.0.give_up(true);
+                watchdog.give_up(true);
             }
         });
         Some(closed)
@@ -97,108 +115,117 @@ impl Record {
 
     /// A closer stops waiting. Says whether the job overran, which the closer passes on if it
     /// `listens`; otherwise the last one to leave tells the handler.
-    pub(super) fn leave(self: &Arc<Self>, listens: bool) -> bool {
-        let mut life = self.life.lock();
-        let closing = life.closing.as_mut().expect("a closer follows a close");
+    pub(super) fn leave(&self, job: &Arc<Record>, listens: bool) -> bool {
+        let mut life = job.life.lock();
+        let closing = life.closing().expect("a closer follows a close");
         closing.closers -= 1;
         let overran = closing.overran;
         let untold = overran && !listens && closing.closers == 0 && !closing.overrun_told;
         closing.overrun_told |= overran && listens;
         drop(life);
         if untold {
-            self.report(Report::overrun(self));
+            self.report(job, Report::overrun);
         }
         overran
     }
 
-    /// Ends a closing job without waiting any longer for its runner.
-    fn give_up(self: &Arc<Self>, overran: bool) {
-        let state = self.scheduler.lock();
-        let mut life = self.life.lock();
-        let is_open = life.place != Place::Closed;
-        let Some(closing) = life.closing.as_mut().filter(|_| is_open) else {
-            return;
-        };
-        closing.overran = overran;
-        let untold = overran && closing.closers == 0;
-        let verdict = closing.verdict;
-        let runner = life.runner.take();
-        let next = self.retire(state, life, verdict, || {
-            wake(runner);
-            if untold {
-                self.report(Report::overrun(self));
-            }
-        });
-        next.inspect(runner::launch);
-    }
-
     /// Closes the job and frees its place in one step, then tells everyone outside the locks.
-    fn retire(
-        self: &Arc<Self>,
-        mut state: MutexGuard<'_, State>,
-        mut life: MutexGuard<'_, Life>,
+    fn retire<'a>(
+        &'a self,
+        Locked { job, mut life, mut state }: Locked<'a>,
         verdict: Verdict,
+        wants_next: bool,
         tidy: impl FnOnce(),
-    ) -> Option<Arc<Self>> {
+    ) -> Option<Assignment> {
         state.remove(&mut life);
         life.verdict = verdict;
         let unheard = life.handle_dropped.then(|| life.take_verdict());
-        let (waiter, _runner) = (life.waiter.take(), life.runner.take());
-        let closed = life.closing.as_ref().map(|closing| closing.closed.clone());
+        let (waiter, _runner) = (life.take_waiter(), life.take_runner());
+        let closed = life.closing().map(|closing| closing.closed.clone());
+        life.release_listeners();
         drop(life);
-        let moves = state.advance();
+        let (started, admitted) = (state.start_next(), state.admit_next());
+        self.empty_inbox_if_due(&mut state);
+        let next = wants_next.then(|| Assignment::take(state.lane_of(job))).flatten();
         // `idle` and `close` wait for the report, or a program could exit before it is made.
-        let settles = verdict != Verdict::Value || self.extras.is_some();
-        state.settling += usize::from(settles);
+        let settles = verdict != Verdict::Value || job.is_metered();
+        if settles {
+            state.settling += 1;
+        }
         let mut watchers = state.take_watchers();
-        drop(state);
+        self.unlock_and_hire(state);
 
-        self.count_end(verdict);
-        let [started, admitted] = moves.map(|moved| moved.and_then(Moved::announce));
+        job.count_end(verdict);
+        started.into_iter().for_each(Moved::announce);
+        admitted.into_iter().for_each(Moved::announce);
         tidy();
         if let Some(verdict) = unheard {
-            self.tell_handler(verdict);
+            self.tell_handler(job, verdict);
         }
         wake(waiter);
         closed.inspect(CancellationToken::cancel);
         if settles {
-            let mut state = self.scheduler.lock();
+            let mut state = self.lock();
             state.settling -= 1;
             watchers = state.take_watchers();
         }
         if watchers {
-            self.scheduler.0.changed.notify_waiters();
+            self.0.changed.notify_waiters();
         }
-        started.or(admitted)
+        next
     }
 
     /// For a verdict that no waiter took.
-    pub(super) fn tell_handler(self: &Arc<Self>, verdict: Verdict) {
+    pub(super) fn tell_handler(&self, job: &Arc<Record>, verdict: Verdict) {
         match verdict {
-            Verdict::Value | Verdict::Failure => self.dispose(),
-            Verdict::TimedOut => self.report(Report::failure(self, Error::Fault(Fault::TimedOut))),
+            Verdict::Value | Verdict::Failure => self.dispose(job),
+            Verdict::TimedOut => {
+                self.report(job, |job| Report::failure(job, Error::Fault(Fault::TimedOut)));
+            }
             Verdict::Cancelled | Verdict::Refused => {}
         }
     }
 
     /// Empties the body, and reports a failure found there or a panic on the way.
-    fn dispose(self: &Arc<Self>) {
-        let cleared = self.in_span(|| unwind::catch(|| self.body.clear()));
+    fn dispose(&self, job: &Arc<Record>) {
+        let cleared = job.in_span(|| unwind::catch(|| job.body.clear()));
         if let Some(failure) = cleared.unwrap_or_else(|panicked| Some(panicked.into())) {
-            self.report(Report::failure(self, failure));
+            self.report(job, |job| Report::failure(job, failure));
         }
     }
 
-    fn report(&self, report: Report) {
-        self.in_span(|| self.scheduler.call_exception_handler(report));
+    fn report(&self, job: &Arc<Record>, report: impl FnOnce(JobRef) -> Report) {
+        job.in_span(|| self.call_exception_handler(report(self.refer_to(job))));
     }
 }
 
-/// If its runtime drops it early, the job must still not outlast its close.
-struct Watchdog(Arc<Record>);
+struct Watchdog(JobRef);
+
+impl Watchdog {
+    /// Ends a closing job without waiting any longer for its runner.
+    fn give_up(&self, overran: bool) {
+        let JobRef { record: job, scheduler } = &self.0;
+        let mut locked = scheduler.lock_job(job);
+        let is_open = locked.life.place != Place::Closed;
+        let Some(closing) = locked.life.closing().filter(|_| is_open) else {
+            return;
+        };
+        closing.overran = overran;
+        let untold = overran && closing.closers == 0;
+        let verdict = closing.verdict;
+        let runner = locked.life.take_runner();
+        scheduler.retire(locked, verdict, false, || {
+            wake(runner);
+            if untold {
+                scheduler.report(job, Report::overrun);
+            }
+        });
+    }
+}
 
 impl Drop for Watchdog {
+    /// If its runtime drops it early, the job must still not outlast its close.
     fn drop(&mut self) {
-        self.0.give_up(false);
+        self.give_up(false);
     }
 }

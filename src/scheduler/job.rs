@@ -11,12 +11,16 @@ use std::{
 use pin_project::pin_project;
 
 use super::{
-    CloseJobRef, JobRef,
+    CloseJobRef, JobRef, Scheduler,
     body::TypedBody,
     job_ref::job_queries,
     record::{Place, Record, Verdict},
 };
-use crate::{Error, Fault, FromFault, opaque::opaque_debug, time::Timer};
+use crate::{
+    Error, Fault, FromFault,
+    opaque::opaque_debug,
+    time::{Alarm, Timer},
+};
 
 /// A future of a job's outcome. Dropping it leaves the job running.
 ///
@@ -34,14 +38,17 @@ use crate::{Error, Fault, FromFault, opaque::opaque_debug, time::Timer};
 /// assert_eq!(job.await?, 42);
 /// # Ok(()) }
 /// ```
-pub struct Job<T, E>(pub(super) Arc<Record<dyn TypedBody<T, E>>>);
+pub struct Job<T, E> {
+    pub(super) record: Arc<Record<dyn TypedBody<T, E>>>,
+    pub(super) scheduler: Scheduler,
+}
 
 impl<T, E> Job<T, E> {
     job_queries!();
 
     /// An untyped reference that can be cloned.
     pub fn to_ref(&self) -> JobRef {
-        JobRef(self.0.clone())
+        JobRef { record: self.record.clone(), scheduler: self.scheduler.clone() }
     }
 
     /// The same as awaiting the job itself.
@@ -74,7 +81,7 @@ impl<T, E> Job<T, E> {
     ///
     /// Closing goes on without the future, and an overrun is then the exception handler's.
     pub fn close(&self) -> CloseJob<'_, T, E> {
-        self.close_timeout(self.0.scheduler.close_timeout())
+        self.close_timeout(self.scheduler.close_timeout())
     }
 
     /// As [`close`](Self::close), allowing it `timeout`.
@@ -89,7 +96,7 @@ impl<T, E> Job<T, E> {
     {
         let fault = match verdict {
             Verdict::Value | Verdict::Failure => {
-                let outcome = self.0.body.take_outcome().expect("the body holds the outcome");
+                let outcome = self.record.body.take_outcome().expect("the body holds the outcome");
                 return outcome.map_err(Error::flatten);
             }
             Verdict::TimedOut => Fault::TimedOut,
@@ -105,9 +112,9 @@ impl<T, E: FromFault> Future for Job<T, E> {
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let mut waker = Some(cx.waker().clone());
-        let mut life = self.0.life.lock();
+        let mut life = self.record.life.lock();
         if life.place != Place::Closed {
-            mem::swap(&mut life.waiter, &mut waker);
+            mem::swap(&mut life.listeners().waiter, &mut waker);
             return Poll::Pending;
         }
         let verdict = life.take_verdict();
@@ -118,13 +125,13 @@ impl<T, E: FromFault> Future for Job<T, E> {
 
 impl<T, E> Drop for Job<T, E> {
     fn drop(&mut self) {
-        let mut life = self.0.life.lock();
+        let mut life = self.record.life.lock();
         life.handle_dropped = true;
-        let _waiter = life.waiter.take();
+        let _waiter = life.take_waiter();
         let unheard = (life.place == Place::Closed).then(|| life.take_verdict());
         drop(life);
         if let Some(verdict) = unheard {
-            self.to_ref().0.tell_handler(verdict);
+            self.scheduler.tell_handler(&(self.record.clone() as _), verdict);
         }
     }
 }
@@ -149,7 +156,7 @@ impl<T, E: FromFault> Future for CloseJob<'_, T, E> {
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
         ready!(this.closing.poll(cx))?;
-        let mut life = this.job.0.life.lock();
+        let mut life = this.job.record.life.lock();
         let failure = life.verdict.is_failure().then(|| life.take_verdict());
         drop(life);
         Poll::Ready(failure.map_or(Ok(()), |verdict| this.job.outcome(verdict).map(drop)))

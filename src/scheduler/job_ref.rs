@@ -12,41 +12,53 @@ use std::{
 use pin_project::{pin_project, pinned_drop};
 use tokio_util::sync::{CancellationToken, WaitForCancellationFutureOwned};
 
-use super::record::{Place, Record, Verdict};
+use super::{
+    Scheduler,
+    record::{Place, Record, Verdict},
+};
 use crate::{Fault, opaque::opaque_debug};
 
 /// Identifies, inspects and closes a job, but cannot take its outcome.
 ///
 /// Exactly one of `is_pending`, `is_active` and `is_closed` holds at any moment.
 #[derive(Clone)]
-pub struct JobRef(pub(super) Arc<Record>);
+pub struct JobRef {
+    pub(super) record: Arc<Record>,
+    pub(super) scheduler: Scheduler,
+}
 
-/// The queries that `Job` and `JobRef` share. Both have their record as field 0.
+impl Scheduler {
+    pub(super) fn refer_to(&self, job: &Arc<Record>) -> JobRef {
+        JobRef { record: Arc::clone(job), scheduler: self.clone() }
+    }
+}
+
+/// The queries that `Job` and `JobRef` share.
 macro_rules! job_queries {
     () => {
         /// A number that no other job in this process has.
         pub fn id(&self) -> u64 {
-            self.0.id
+            self.record.id
         }
 
         /// The name given with [`JobBuilder::name`](super::JobBuilder::name).
         pub fn name(&self) -> Option<&str> {
-            self.0.name()
+            self.record.name()
         }
 
         /// Whether it waits for a slot.
         pub fn is_pending(&self) -> bool {
-            self.0.place() <= Place::Pending
+            self.record.place_in(&self.scheduler) <= Place::Pending
         }
 
         /// Whether it has a slot, or is shielded, and has not ended.
         pub fn is_active(&self) -> bool {
-            matches!(self.0.place(), Place::Active | Place::Shielded)
+            matches!(self.record.place_in(&self.scheduler), Place::Active | Place::Shielded)
         }
 
         /// Whether it has ended, in any way.
         pub fn is_closed(&self) -> bool {
-            self.0.place() == Place::Closed
+            self.record.place_in(&self.scheduler) == Place::Closed
         }
     };
 }
@@ -66,7 +78,7 @@ impl JobRef {
     ///
     /// Closing goes on without the future, and an overrun is then the exception handler's.
     pub fn close(&self) -> CloseJobRef {
-        CloseJobRef::begin(self.clone(), self.0.scheduler.close_timeout())
+        CloseJobRef::begin(self.clone(), self.scheduler.close_timeout())
     }
 }
 
@@ -89,7 +101,7 @@ impl fmt::Debug for JobRef {
         f.debug_struct("Job")
             .field("id", &self.id())
             .field("name", &self.name())
-            .field("state", &self.0.place())
+            .field("state", &self.record.place_in(&self.scheduler))
             .finish()
     }
 }
@@ -105,7 +117,7 @@ pub struct CloseJobRef {
 
 impl CloseJobRef {
     pub(super) fn begin(job: JobRef, grace: Duration) -> Self {
-        let closed = job.0.close(Verdict::Cancelled, grace, true);
+        let closed = job.scheduler.begin_close(&job.record, Verdict::Cancelled, grace, true);
         let closed = closed.map(CancellationToken::cancelled_owned);
         Self { job, closed }
     }
@@ -122,7 +134,7 @@ impl CloseJobRef {
         };
         ready!(closed.poll(cx));
         this.closed.set(None);
-        Poll::Ready(this.job.0.leave(listens))
+        Poll::Ready(this.job.scheduler.leave(&this.job.record, listens))
     }
 }
 
@@ -139,7 +151,7 @@ impl Future for CloseJobRef {
 impl PinnedDrop for CloseJobRef {
     fn drop(self: Pin<&mut Self>) {
         if self.closed.is_some() {
-            self.job.0.leave(false);
+            self.job.scheduler.leave(&self.job.record, false);
         }
     }
 }

@@ -5,15 +5,17 @@ mod body;
 mod builder;
 mod close;
 mod ending;
+mod inbox;
 mod job;
 mod job_ref;
+mod lane;
 mod record;
 mod report;
 mod runner;
 mod spawn;
 mod state;
 
-use std::{fmt, sync::Arc, time::Duration};
+use std::{fmt, iter, sync::Arc, time::Duration};
 
 use tokio::{runtime, sync::Notify};
 
@@ -28,6 +30,7 @@ pub use self::{
     spawn::{JobBuilder, Spawn},
 };
 use self::{
+    inbox::Inbox,
     record::Place,
     state::{Moved, State},
 };
@@ -65,7 +68,8 @@ pub struct Scheduler(Arc<Core>);
 type ExceptionHandler = dyn Fn(&Scheduler, Report) + Send + Sync;
 
 struct Core {
-    state: Mutex<State>,
+    state: OwnCacheLines<Mutex<State>>,
+    inbox: OwnCacheLines<Mutex<Inbox>>,
     /// Tells those who wait for the jobs to end to look again.
     changed: Arc<Notify>,
     close_timeout: Duration,
@@ -73,6 +77,10 @@ struct Core {
     runtime: Option<runtime::Handle>,
     meter: Meter,
 }
+
+/// Keeps what runners write apart from what only spawners use.
+#[repr(align(128))]
+struct OwnCacheLines<T>(T);
 
 impl Scheduler {
     /// A scheduler with the defaults of [`Builder`].
@@ -86,7 +94,9 @@ impl Scheduler {
     }
 
     fn lock(&self) -> MutexGuard<'_, State> {
-        self.0.state.lock()
+        let mut state = self.0.state.0.lock();
+        self.empty_inbox(&mut state);
+        state
     }
 
     /// The name given with [`Builder::name`].
@@ -104,12 +114,10 @@ impl Scheduler {
         let limit = limit.into();
         let mut state = self.lock();
         state.limit = limit;
-        let steps = std::iter::repeat_with(|| state.advance());
-        let moves: Vec<_> = steps.take_while(|step| step.iter().any(Option::is_some)).collect();
-        drop(state);
-        for job in moves.into_iter().flatten().flatten().filter_map(Moved::announce) {
-            runner::launch(&job);
-        }
+        let moves: Vec<_> =
+            iter::from_fn(|| state.start_next().or_else(|| state.admit_next())).collect();
+        self.unlock_and_hire(state);
+        moves.into_iter().for_each(Moved::announce);
     }
 
     /// The most jobs pending at once.
@@ -150,14 +158,14 @@ impl Scheduler {
 
     /// Whether `job` is active or pending in this scheduler.
     pub fn contains(&self, job: &JobRef) -> bool {
-        Arc::ptr_eq(&self.0, &job.0.scheduler.0)
-            && matches!(job.0.place(), Place::Active | Place::Pending)
+        Arc::ptr_eq(&self.0, &job.scheduler.0)
+            && matches!(job.record.place_in(self), Place::Active | Place::Pending)
     }
 
     /// A snapshot of the active jobs and then the pending ones, each oldest first.
     pub fn jobs(&self) -> Vec<JobRef> {
         let state = self.lock();
-        state.active.iter().chain(state.pending.iter()).cloned().map(JobRef).collect()
+        state.active.iter().chain(state.pending.iter()).map(|job| self.refer_to(job)).collect()
     }
 
     /// The handler given with [`Builder::exception_handler`].

@@ -13,11 +13,12 @@ use crate::{
     telemetry::{Call, Ending, Level},
 };
 
+/// It holds neither its scheduler nor its runtime: their reference counts would bounce between
+/// cores with every job.
 pub(super) struct Record<B: ?Sized = dyn Body> {
     pub(super) id: u64,
     pub(super) location: &'static Location<'static>,
-    pub(super) scheduler: Scheduler,
-    pub(super) runtime: runtime::Handle,
+    pub(super) runtime: runtime::Id,
     pub(super) extras: Option<Box<Extras>>,
     pub(super) life: Mutex<Life>,
     pub(super) body: B,
@@ -30,7 +31,7 @@ pub(super) struct Extras {
     /// Only a job with clean-up of its own has one.
     pub(super) stop: Option<CancellationToken>,
     pub(super) span: Span,
-    pub(super) tally: Mutex<Tally>,
+    pub(super) tally: Option<Mutex<Tally>>,
 }
 
 /// The job's share of the metrics.
@@ -43,6 +44,8 @@ pub(super) struct Tally {
 /// In the order in which a job passes through them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Place {
+    /// On its way in, or in the inbox.
+    Arriving,
     /// Its spawner waits for room in the queue.
     Waiting,
     Pending,
@@ -75,12 +78,29 @@ pub(super) struct Life {
     pub(super) key: Key,
     /// Whether its spawner has got its handle. Until then the job has a place but does not run.
     pub(super) accepted: bool,
+    /// Whether a runner took it from the ready jobs before that.
+    pub(super) passed_over: bool,
     pub(super) handle_dropped: bool,
     pub(super) verdict: Verdict,
+    /// Boxed on first need, so that a pending job takes few cache lines.
+    listeners: Option<Box<Listeners>>,
+}
+
+#[derive(Default)]
+pub(super) struct Listeners {
     /// The spawner, and later the handle.
     pub(super) waiter: Option<Waker>,
     pub(super) runner: Option<Waker>,
-    pub(super) closing: Option<Box<Closing>>,
+    pub(super) closing: Option<Closing>,
+}
+
+/// What a runner is to do with a ready job.
+pub(super) enum Claim {
+    Run,
+    /// It was closed before it started.
+    Stop,
+    /// Its spawner has not accepted it, and will make it ready again on doing so.
+    Skip,
 }
 
 /// A running job has been asked to end.
@@ -93,18 +113,45 @@ pub(super) struct Closing {
     pub(super) overrun_told: bool,
 }
 
+impl Closing {
+    pub(super) fn new(verdict: Verdict) -> Self {
+        let closed = CancellationToken::new();
+        Self { verdict, closed, closers: 0, overran: false, overrun_told: false }
+    }
+}
+
 impl Life {
-    pub(super) fn new() -> Self {
+    pub(super) fn new(accepted: bool) -> Self {
         Self {
-            place: Place::Closed,
+            place: Place::Arriving,
             key: Key::NONE,
-            accepted: false,
+            accepted,
+            passed_over: false,
             handle_dropped: false,
             verdict: Verdict::Refused,
-            waiter: None,
-            runner: None,
-            closing: None,
+            listeners: None,
         }
+    }
+
+    pub(super) fn listeners(&mut self) -> &mut Listeners {
+        self.listeners.get_or_insert_default()
+    }
+
+    pub(super) fn take_waiter(&mut self) -> Option<Waker> {
+        self.listeners.as_mut()?.waiter.take()
+    }
+
+    pub(super) fn take_runner(&mut self) -> Option<Waker> {
+        self.listeners.as_mut()?.runner.take()
+    }
+
+    pub(super) fn closing(&mut self) -> Option<&mut Closing> {
+        self.listeners.as_mut()?.closing.as_mut()
+    }
+
+    /// Lets go of the box, unless closers still need it.
+    pub(super) fn release_listeners(&mut self) {
+        self.listeners.take_if(|listeners| listeners.closing.is_none());
     }
 
     pub(super) fn is_running(&self) -> bool {
@@ -119,13 +166,33 @@ impl Life {
 
 impl Tally {
     pub(super) fn new(call: Call) -> Self {
-        Self { call, level: Level::default(), place: Place::Waiting }
+        Self { call, level: Level::default(), place: Place::Arriving }
     }
 }
 
 impl<B: ?Sized> Record<B> {
-    pub(super) fn place(&self) -> Place {
+    /// Never `Arriving`.
+    pub(super) fn place_in(&self, scheduler: &Scheduler) -> Place {
+        if self.life.lock().place == Place::Arriving {
+            drop(scheduler.lock());
+        }
         self.life.lock().place
+    }
+
+    /// For a runner that took this from the ready jobs.
+    pub(super) fn claim(&self) -> Claim {
+        let mut life = self.life.lock();
+        life.passed_over = !life.accepted;
+        match (life.accepted, self.must_stop(&mut life)) {
+            (false, _) => Claim::Skip,
+            (true, true) => Claim::Stop,
+            (true, false) => Claim::Run,
+        }
+    }
+
+    /// Whether its future is to be dropped rather than polled.
+    pub(super) fn must_stop(&self, life: &mut Life) -> bool {
+        life.place == Place::Closed || (life.closing().is_some() && self.stop_token().is_none())
     }
 
     pub(super) fn name(&self) -> Option<&str> {
@@ -142,17 +209,25 @@ impl<B: ?Sized> Record<B> {
         f()
     }
 
+    fn tally(&self) -> Option<&Mutex<Tally>> {
+        self.extras.as_ref()?.tally.as_ref()
+    }
+
+    pub(super) fn is_metered(&self) -> bool {
+        self.tally().is_some()
+    }
+
     /// Moves the job between the gauges. Moves may be told out of order; the later place wins.
     #[inline]
     pub(super) fn count_move(&self, place: Place) {
-        let Some(extras) = &self.extras else { return };
-        let gauges = extras.tally.lock().call.gauges();
+        let Some(tally) = self.tally() else { return };
+        let gauges = tally.lock().call.gauges();
         let mut level = match place {
             Place::Pending => gauges.waiting(),
             Place::Active => gauges.active(),
             _ => Level::default(),
         };
-        let mut tally = extras.tally.lock();
+        let mut tally = tally.lock();
         if place > tally.place {
             tally.place = place;
             mem::swap(&mut tally.level, &mut level);
@@ -161,9 +236,9 @@ impl<B: ?Sized> Record<B> {
 
     #[inline]
     pub(super) fn count_end(&self, verdict: Verdict) {
-        let Some(extras) = &self.extras else { return };
+        let Some(tally) = self.tally() else { return };
         self.count_move(Place::Closed);
-        let mut call = mem::replace(&mut extras.tally.lock().call, Call::UNMETERED);
+        let mut call = mem::replace(&mut tally.lock().call, Call::UNMETERED);
         call.end(match verdict {
             Verdict::Value => Ending::Value,
             Verdict::Cancelled => Ending::Cancel,

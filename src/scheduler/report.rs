@@ -1,8 +1,8 @@
 //! What the exception handler is told.
 
-use std::{error::Error as StdError, fmt, panic::Location, sync::Arc};
+use std::{error::Error as StdError, fmt, panic::Location};
 
-use super::{JobRef, record::Record};
+use super::JobRef;
 use crate::{BoxError, Error, Fault};
 
 /// A failure that no waiter took. It displays as one line, with the error and the place of the
@@ -49,7 +49,7 @@ impl Report {
         self
     }
 
-    pub(super) fn failure(job: &Arc<Record>, failure: Error<BoxError>) -> Self {
+    pub(super) fn failure(job: JobRef, failure: Error<BoxError>) -> Self {
         match failure {
             Error::Fault(panic @ Fault::Panicked(_)) => {
                 Self::about(job, ReportKind::Panicked, "panicked").with_error(panic)
@@ -58,20 +58,20 @@ impl Report {
         }
     }
 
-    pub(super) fn overrun(job: &Arc<Record>) -> Self {
+    pub(super) fn overrun(job: JobRef) -> Self {
         Self::about(job, ReportKind::CloseTimedOut, "did not close in time")
     }
 
-    fn about(job: &Arc<Record>, kind: ReportKind, what: &str) -> Self {
+    fn about(job: JobRef, kind: ReportKind, what: &str) -> Self {
         Self {
             kind,
             message: match job.name() {
                 Some(name) => format!("job {name:?} {what}"),
-                None => format!("job {} {what}", job.id),
+                None => format!("job {} {what}", job.id()),
             },
-            job: Some(JobRef(Arc::clone(job))),
+            location: job.record.location,
+            job: Some(job),
             error: None,
-            location: job.location,
         }
     }
 

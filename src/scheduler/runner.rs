@@ -1,22 +1,27 @@
-//! The tokio task that runs a job, and then each job that takes over its slot.
+//! The tokio task that runs one ready job after another.
 
 use std::{
     cell::Cell,
     future::poll_fn,
     mem,
-    pin::pin,
     sync::Arc,
     task::{Context, Poll},
 };
 
-use futures::future::BoxFuture;
-use tokio::task::coop;
+use tokio::{runtime, task::coop};
 
 use super::{
+    Scheduler,
     ending::Exit,
-    record::{Place, Record, Verdict},
+    lane::{Hire, Lane},
+    record::{Claim, Record, Verdict},
+    state::State,
 };
-use crate::{sync::per_thread, time::Timer, unwind};
+use crate::{
+    sync::{MutexGuard, per_thread},
+    time::{Alarm, Timer},
+    unwind,
+};
 
 per_thread! {
     static CURRENT_JOB: Cell<Option<u64>> = Cell::new(None);
@@ -27,76 +32,160 @@ pub(super) fn current_job() -> Option<u64> {
     CURRENT_JOB.with(Cell::get)
 }
 
-pub(super) fn launch(job: &Arc<Record>) {
-    job.runtime.spawn(Runner(Some(Arc::clone(job))).run());
+/// A runner's next job.
+pub(super) struct Assignment {
+    job: Arc<Record>,
+    /// Whether other ready jobs count on this runner coming back soon.
+    in_demand: bool,
 }
 
-struct Runner(Option<Arc<Record>>);
+impl Assignment {
+    #[inline]
+    pub(super) fn take(lane: &mut Lane) -> Option<Self> {
+        let job = lane.ready.pop_front()?;
+        Some(Self { job, in_demand: lane.is_short_of_runners() })
+    }
+}
+
+impl Scheduler {
+    /// Releases the lock, and then spawns the runners that ready jobs lack.
+    #[inline]
+    pub(super) fn unlock_and_hire<'a>(&'a self, mut state: MutexGuard<'a, State>) {
+        while let Some(hire) = state.lanes.iter_mut().find_map(Lane::hire) {
+            let is_only_lane = state.lanes.len() == 1;
+            drop(state);
+            self.spawn_runners(hire);
+            if is_only_lane {
+                return;
+            }
+            state = self.lock();
+        }
+    }
+
+    fn spawn_runners(&self, Hire { runtime, runners }: Hire) {
+        for _ in 0..runners {
+            let runner = Runner { scheduler: self.clone(), lane: runtime.id(), duty: Duty::Free };
+            crate::runtime::spawn(&runtime, runner.run());
+        }
+    }
+}
+
+struct Runner {
+    scheduler: Scheduler,
+    lane: runtime::Id,
+    duty: Duty,
+}
+
+enum Duty {
+    Free,
+    Busy(Assignment),
+    Over,
+}
 
 impl Runner {
     async fn run(mut self) {
-        while let Some(job) = &self.0 {
-            let exit = run_job(job).await;
-            self.0 = match job.finish(exit) {
-                Some(next) if next.runtime.id() != job.runtime.id() => {
-                    launch(&next);
-                    None
+        self.take_next();
+        while let Duty::Busy(assignment) = &self.duty {
+            let exit = match assignment.job.claim() {
+                Claim::Run => self.run_job(assignment).await,
+                Claim::Stop => Exit::Stopped,
+                Claim::Skip => {
+                    self.take_next();
+                    continue;
                 }
-                next => next,
             };
-            if self.0.is_some() {
+            let next = self.scheduler.finish(&assignment.job, exit, true);
+            self.duty = next.map_or(Duty::Over, Duty::Busy);
+            if matches!(self.duty, Duty::Busy(_)) {
                 // Jobs that never wait must not keep the thread from other tasks.
                 coop::consume_budget().await;
             }
         }
     }
+
+    fn take_next(&mut self) {
+        let mut state = self.scheduler.lock();
+        let next = state.lane(self.lane).and_then(|lane| {
+            lane.free_runners -= usize::from(matches!(self.duty, Duty::Free));
+            Assignment::take(lane)
+        });
+        self.scheduler.unlock_and_hire(state);
+        self.duty = next.map_or(Duty::Over, Duty::Busy);
+    }
+
+    async fn run_job(&self, Assignment { job, in_demand }: &Assignment) -> Exit {
+        let scheduler = &self.scheduler;
+        let mut work = job.body.start();
+        let mut has_waited = false;
+        let mut poll = |cx: &mut Context<'_>| {
+            if has_waited && job.must_stop(&mut job.life.lock()) {
+                return Poll::Ready(Exit::Stopped);
+            }
+            match guarded(job, || work.as_mut().poll(cx)) {
+                Some(Poll::Ready(true)) => return Poll::Ready(Exit::Value),
+                Some(Poll::Ready(false)) | None => return Poll::Ready(Exit::Failure),
+                Some(Poll::Pending) if has_waited => return Poll::Pending,
+                Some(Poll::Pending) => has_waited = true,
+            }
+            if *in_demand {
+                let hire = scheduler.lock().lane(self.lane).and_then(Lane::hire_for_all);
+                hire.into_iter().for_each(|hire| scheduler.spawn_runners(hire));
+            }
+            listen_for_close(job, cx)
+        };
+        let mut exit = None;
+        if let Some(timeout) = job.extras.as_ref().and_then(|extras| extras.timeout) {
+            // Boxed, so that the tasks of all other jobs stay small.
+            let mut timer = Box::pin(Timer::after(timeout));
+            exit = poll_fn(|cx| timer.as_mut().poll_race(cx, &mut poll)).await;
+            if exit.is_none() {
+                let executor = scheduler.name();
+                job.in_span(|| tracing::debug!(executor, job = job.id, ?timeout, "timed out"));
+                scheduler.close_job(job, Verdict::TimedOut);
+            }
+        }
+        let exit = match exit {
+            Some(exit) => exit,
+            None => poll_fn(poll).await,
+        };
+        guarded(job, || drop(work)).map_or(Exit::Failure, |()| exit)
+    }
 }
 
 impl Drop for Runner {
-    /// The runtime is shutting down, so its pending jobs will never run either.
+    /// The runtime is shutting down, so none of its jobs that have yet to start ever will.
     fn drop(&mut self) {
-        let Some(job) = self.0.take() else { return };
-        let stranded = |other: &&Arc<Record>| other.runtime.id() == job.runtime.id();
-        let stranded: Vec<_> =
-            job.scheduler.lock().pending.iter().filter(stranded).cloned().collect();
-        for other in stranded {
-            other.close(Verdict::Cancelled, job.scheduler.close_timeout(), false);
+        let own = match mem::replace(&mut self.duty, Duty::Over) {
+            Duty::Over => return,
+            Duty::Busy(assignment) => Some(assignment.job),
+            Duty::Free => None,
+        };
+        let scheduler = &self.scheduler;
+        let mut state = scheduler.lock();
+        let in_lane = |job: &&Arc<Record>| job.runtime == self.lane;
+        let queued = state.waiting.iter().chain(state.pending.iter());
+        let queued: Vec<_> = queued.filter(in_lane).cloned().collect();
+        let ready = state.lane(self.lane).map(|lane| {
+            lane.free_runners -= usize::from(own.is_none());
+            mem::take(&mut lane.ready)
+        });
+        drop(state);
+        queued.iter().for_each(|job| scheduler.close_job(job, Verdict::Cancelled));
+        for job in own.into_iter().chain(ready.into_iter().flatten()) {
+            scheduler.finish(&job, Exit::Stopped, false);
         }
-        job.finish(Exit::Stopped).inspect(launch);
     }
 }
 
-async fn run_job(job: &Arc<Record>) -> Exit {
-    let mut work = job.body.start();
-    let timeout = job.extras.as_ref().and_then(|extras| extras.timeout);
-    let mut exit = None;
-    if let Some(timeout) = timeout {
-        let mut timer = pin!(Timer::after(timeout));
-        exit = poll_fn(|cx| timer.as_mut().poll_race(cx, |cx| poll_job(job, &mut work, cx))).await;
-        if exit.is_none() {
-            let (executor, id) = (job.scheduler.name(), job.id);
-            job.in_span(|| tracing::debug!(executor, job = id, ?timeout, "timed out"));
-            job.close(Verdict::TimedOut, job.scheduler.close_timeout(), false);
-        }
-    }
-    let exit = match exit {
-        Some(exit) => exit,
-        None => poll_fn(|cx| poll_job(job, &mut work, cx)).await,
-    };
-    guarded(job, || drop(work)).map_or(Exit::Failure, |()| exit)
-}
-
-fn poll_job(job: &Record, work: &mut BoxFuture<'_, bool>, cx: &mut Context<'_>) -> Poll<Exit> {
-    let mut waker = Some(cx.waker().clone());
+/// Needed only once for each job, since a task's waker does not change.
+fn listen_for_close(job: &Record, cx: &Context<'_>) -> Poll<Exit> {
+    let waker = cx.waker().clone();
     let mut life = job.life.lock();
-    let may_clean_up = job.stop_token().is_some();
-    if life.place == Place::Closed || (life.closing.is_some() && !may_clean_up) {
+    if job.must_stop(&mut life) {
         return Poll::Ready(Exit::Stopped);
     }
-    mem::swap(&mut life.runner, &mut waker);
-    drop(life);
-    let polled = guarded(job, || work.as_mut().poll(cx)).unwrap_or(Poll::Ready(false));
-    polled.map(|succeeded| if succeeded { Exit::Value } else { Exit::Failure })
+    life.listeners().runner = Some(waker);
+    Poll::Pending
 }
 
 /// Runs a job's own code: in its span, and with a panic as its outcome.

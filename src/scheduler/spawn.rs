@@ -1,6 +1,7 @@
 //! The ways in which a job comes in.
 
 use std::{
+    borrow::Cow,
     mem,
     panic::Location,
     pin::Pin,
@@ -20,8 +21,7 @@ use super::{
     Job, JobOutput, Scheduler,
     body::Slot,
     record::{Extras, Life, Place, Record, Tally, Verdict},
-    runner,
-    state::Entrance,
+    state::{Entrance, Moved},
 };
 use crate::{
     Fault,
@@ -118,11 +118,34 @@ impl Scheduler {
         O: JobOutput,
     {
         let (job, admitted) = self.job().admit(future, Entrance::Shield);
-        if admitted.and_then(|()| job.accept()).is_err() {
+        if admitted.is_err() {
             let location = Location::caller();
             tracing::warn!(executor = self.name(), %location, "not shielded: the scheduler is closed");
         }
         job
+    }
+
+    /// Gives a new job its place. The caller holds a reference of its own.
+    fn enlist(
+        &self,
+        mut job: Arc<Record>,
+        entrance: Entrance,
+        runtime: &tokio::runtime::Handle,
+    ) -> Result<(), Fault> {
+        if entrance != Entrance::Shield && !job.is_metered() {
+            match self.post(job) {
+                Ok(()) => return Ok(()),
+                Err(returned) => job = returned,
+            }
+        }
+        let mut state = self.lock();
+        let _unused_lanes = state.open_lane(runtime);
+        let moved = state.admit(job, entrance);
+        if moved.is_ok() {
+            self.open_inbox(&mut state, runtime.id());
+        }
+        self.unlock_and_hire(state);
+        moved.map(Moved::announce)
     }
 }
 
@@ -163,7 +186,7 @@ impl JobBuilder<'_> {
         O: JobOutput,
     {
         let (job, admitted) = self.admit(future, Entrance::Try);
-        admitted.and_then(|()| job.accept()).map(|()| job)
+        admitted.map(|()| job)
     }
 
     /// See [`Scheduler::spawn_with`].
@@ -193,59 +216,62 @@ impl JobBuilder<'_> {
             && span.is_none()
             && !call.is_metered();
         let extras = (!is_plain).then(|| {
-            let tally = Mutex::new(Tally::new(call));
+            let tally = call.is_metered().then(|| Mutex::new(Tally::new(call)));
             Box::new(Extras { name, timeout, stop, span, tally })
         });
+        let runtime = scheduler
+            .0
+            .runtime
+            .as_ref()
+            .map_or_else(|| Cow::Owned(runtime::current()), Cow::Borrowed);
         let record = Arc::new(Record {
             id: NEXT_ID.fetch_add(1, Ordering::Relaxed),
             location: location.unwrap_or(Location::caller()),
-            scheduler: scheduler.clone(),
-            runtime: scheduler.0.runtime.clone().unwrap_or_else(runtime::current),
+            runtime: runtime.id(),
             extras,
-            life: Mutex::new(Life::new()),
+            life: Mutex::new(Life::new(entrance != Entrance::Wait)),
             body: Slot::new(future),
         });
-        let moved = scheduler.lock().admit(record.clone(), entrance);
-        let admitted = moved.map(|moved| drop(moved.announce()));
+        let admitted = scheduler.enlist(record.clone(), entrance, &runtime);
         if admitted.is_err() {
+            record.life.lock().place = Place::Closed;
             record.count_end(Verdict::Refused);
         }
-        (Job(record), admitted)
+        (Job { record, scheduler: scheduler.clone() }, admitted)
     }
 }
 
 impl<T, E> Job<T, E> {
-    /// Lets a job that has a place run, unless it was closed first.
-    fn accept(&self) -> Result<(), Fault> {
-        let mut life = self.0.life.lock();
-        if life.place == Place::Closed {
+    /// Once the job has a place, lets it run, unless it was closed first.
+    fn poll_accept(&self, cx: &mut Context<'_>) -> Poll<Result<(), Fault>> {
+        let mut waker = None;
+        let mut life = self.record.life.lock();
+        if life.place == Place::Waiting {
             drop(life);
-            return Err(if self.0.scheduler.is_closed() {
-                Fault::Closed
-            } else {
-                Fault::Cancelled
-            });
+            waker.replace(cx.waker().clone());
+            life = self.record.life.lock();
         }
-        life.accepted = true;
-        let needs_runner = life.is_running();
-        drop(life);
-        if needs_runner {
-            runner::launch(&self.to_ref().0);
+        match life.place {
+            Place::Waiting => {
+                mem::swap(&mut life.listeners().waiter, &mut waker);
+                return Poll::Pending;
+            }
+            Place::Closed => {
+                drop(life);
+                let closed = self.scheduler.is_closed();
+                return Poll::Ready(Err(if closed { Fault::Closed } else { Fault::Cancelled }));
+            }
+            _ => life.accepted = true,
         }
-        Ok(())
-    }
-
-    fn poll_place(&self, cx: &mut Context<'_>) -> Poll<()> {
-        if self.0.place() != Place::Waiting {
-            return Poll::Ready(());
+        if life.passed_over {
+            drop(life);
+            let mut state = self.scheduler.lock();
+            if let Some(lane) = state.lane(self.record.runtime) {
+                lane.ready.push_front(self.record.clone());
+            }
+            self.scheduler.unlock_and_hire(state);
         }
-        let mut waker = Some(cx.waker().clone());
-        let mut life = self.0.life.lock();
-        if life.place != Place::Waiting {
-            return Poll::Ready(());
-        }
-        mem::swap(&mut life.waiter, &mut waker);
-        Poll::Pending
+        Poll::Ready(Ok(()))
     }
 }
 
@@ -259,19 +285,20 @@ impl<T, E> Future for Spawn<T, E> {
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         // A loop that only spawns must still let its jobs run.
         let budget = ready!(coop::poll_proceed(cx));
-        if let Some(Ok(job)) = &self.0 {
-            ready!(job.poll_place(cx));
-        }
+        let accepted = match &self.0 {
+            Some(Ok(job)) => ready!(job.poll_accept(cx)),
+            _ => Ok(()),
+        };
         budget.made_progress();
         let job = self.0.take().unwrap_or_else(|| polled_after_completion())?;
-        Poll::Ready(job.accept().map(|()| job))
+        Poll::Ready(accepted.map(|()| job))
     }
 }
 
 impl<T, E> Drop for Spawn<T, E> {
     fn drop(&mut self) {
         if let Some(Ok(job)) = &self.0 {
-            job.to_ref().0.close(Verdict::Cancelled, Duration::ZERO, false);
+            job.scheduler.close_job(&job.to_ref().record, Verdict::Cancelled);
         }
     }
 }

@@ -1,28 +1,35 @@
 //! Where every job stands, and how jobs move up.
 //!
 //! Invariants:
-//! 1. A job that is not closed is in exactly one list, the one that its `place` names.
+//! 1. A job that is not closed is in the inbox or in one list, as its `place` says.
 //! 2. No job is pending while a slot is free, and no spawner waits while there is a vacancy.
-//! 3. A job that is active and accepted has exactly one runner: whoever makes the second of those
-//!    true provides it.
-//! 4. The scheduler's lock is taken before a job's.
+//! 3. A job that becomes active or shielded joins its lane's ready jobs, and one runner takes it.
+//! 4. Locks are taken in this order: the scheduler's, the inbox's, a job's.
 
 use std::{sync::Arc, task::Waker};
 
-use super::record::{Life, Place, Record};
+use tokio::runtime;
+
+use super::{
+    lane::Lane,
+    record::{Life, Place, Record},
+};
 use crate::{Fault, gate::has_room, queue::Queue, sync::wake};
 
 #[derive(Default)]
 pub(super) struct State {
-    pub(super) limit: Option<usize>,
-    pub(super) pending_limit: Option<usize>,
-    pub(super) closed: bool,
-    pub(super) waiting: Queue<Arc<Record>>,
     pub(super) pending: Queue<Arc<Record>>,
     pub(super) active: Queue<Arc<Record>>,
+    pub(super) waiting: Queue<Arc<Record>>,
     pub(super) shielded: Queue<Arc<Record>>,
+    pub(super) limit: Option<usize>,
+    pub(super) pending_limit: Option<usize>,
+    /// One for each runtime that jobs came from; nearly always just one.
+    pub(super) lanes: Vec<Lane>,
     /// Jobs that have left the lists but are still being dropped or reported.
     pub(super) settling: usize,
+    pub(super) inbox_open_for: Option<runtime::Id>,
+    pub(super) closed: bool,
     /// Whether somebody waits for the jobs to end.
     pub(super) watched: bool,
 }
@@ -38,18 +45,17 @@ pub(super) enum Entrance {
 /// A move that was made under the lock, to be announced after it.
 #[must_use]
 pub(super) struct Moved {
-    job: Arc<Record>,
-    place: Place,
+    metered: Option<(Arc<Record>, Place)>,
     spawner: Option<Waker>,
-    needs_runner: bool,
 }
 
 impl Moved {
-    /// Gives the job if it now needs a runner.
-    pub(super) fn announce(self) -> Option<Arc<Record>> {
-        self.job.count_move(self.place);
+    #[inline]
+    pub(super) fn announce(self) {
+        if let Some((job, place)) = self.metered {
+            job.count_move(place);
+        }
         wake(self.spawner);
-        self.needs_runner.then_some(self.job)
     }
 }
 
@@ -60,8 +66,32 @@ impl State {
             Place::Pending => &mut self.pending,
             Place::Active => &mut self.active,
             Place::Shielded => &mut self.shielded,
-            Place::Closed => unreachable!("a closed job is in no list"),
+            Place::Arriving | Place::Closed => unreachable!("the job is in no list"),
         }
+    }
+
+    #[inline]
+    pub(super) fn lane(&mut self, id: runtime::Id) -> Option<&mut Lane> {
+        self.lanes.iter_mut().find(|lane| lane.id == id)
+    }
+
+    #[inline]
+    pub(super) fn lane_of(&mut self, job: &Record) -> &mut Lane {
+        self.lane(job.runtime).expect("a lane stays while it has jobs")
+    }
+
+    /// Makes sure that `runtime` has a lane. Gives the lanes that are no longer needed.
+    #[inline]
+    pub(super) fn open_lane(&mut self, runtime: &runtime::Handle) -> Vec<Lane> {
+        if self.lane(runtime.id()).is_some() {
+            return Vec::new();
+        }
+        let lists = [&self.waiting, &self.pending, &self.active, &self.shielded];
+        let has_jobs = |id| lists.iter().flat_map(|list| list.iter()).any(|job| job.runtime == id);
+        let unused =
+            self.lanes.extract_if(.., |lane| lane.is_idle() && !has_jobs(lane.id)).collect();
+        self.lanes.push(Lane::new(runtime));
+        unused
     }
 
     pub(super) fn len(&self) -> usize {
@@ -86,14 +116,37 @@ impl State {
         Ok(self.put(job, place))
     }
 
+    /// How many more jobs would be active or pending.
+    pub(super) fn vacancies(&self) -> usize {
+        let left = |limit: Option<usize>, used| limit.unwrap_or(usize::MAX).saturating_sub(used);
+        left(self.limit, self.active.len())
+            .saturating_add(left(self.pending_limit, self.pending.len()))
+    }
+
+    /// Whether a new job from `runtime` would need no runner to be spawned for it.
+    #[inline]
+    pub(super) fn new_job_can_wait(&self, runtime: runtime::Id) -> bool {
+        !self.pending.is_empty()
+            || self.lanes.iter().any(|lane| lane.id == runtime && lane.has_runners_on_their_way())
+    }
+
+    /// A job from the inbox has no gauges to move and no spawner to wake.
+    pub(super) fn admit_posted(&mut self, job: Arc<Record>) {
+        let place = self.vacancy().expect("the inbox takes no more jobs than there are vacancies");
+        let _nothing_to_announce = self.put(job, place);
+    }
+
     fn put(&mut self, job: Arc<Record>, place: Place) -> Moved {
-        let key = self.list(place).push(Arc::clone(&job));
         let mut life = job.life.lock();
-        (life.place, life.key) = (place, key);
-        let spawner = if life.accepted { None } else { life.waiter.take() };
-        let needs_runner = life.is_running();
+        (life.place, life.key) = (place, self.list(place).next_key());
+        let spawner = if life.accepted { None } else { life.take_waiter() };
         drop(life);
-        Moved { job, place, spawner, needs_runner }
+        if place >= Place::Active {
+            self.lane_of(&job).ready.push_back(Arc::clone(&job));
+        }
+        let metered = job.is_metered().then(|| (Arc::clone(&job), place));
+        self.list(place).push(job);
+        Moved { metered, spawner }
     }
 
     /// Takes a job out for good. The caller holds a reference of its own, so nothing is dropped.
@@ -102,22 +155,18 @@ impl State {
         life.place = Place::Closed;
     }
 
-    /// Fills one freed slot from the queue, and one vacancy from the waiting spawners.
-    pub(super) fn advance(&mut self) -> [Option<Moved>; 2] {
-        if self.closed {
-            return [None, None];
-        }
-        let has_slot = has_room(self.active.len(), self.limit);
-        let next = if has_slot { self.pending.pop() } else { None };
-        let started = next.map(|job| self.put(job, Place::Active));
-        // After a rise of the limit, the rest of the queue goes before any spawner.
-        let vacancy =
-            self.vacancy().filter(|place| *place == Place::Pending || self.pending.is_empty());
-        let admitted = vacancy.and_then(|place| {
-            let job = self.waiting.pop()?;
-            Some(self.put(job, place))
-        });
-        [started, admitted]
+    /// Fills a free slot from the queue.
+    pub(super) fn start_next(&mut self) -> Option<Moved> {
+        let has_slot = !self.closed && has_room(self.active.len(), self.limit);
+        let job = has_slot.then(|| self.pending.pop())??;
+        Some(self.put(job, Place::Active))
+    }
+
+    /// Fills a vacancy from the waiting spawners. The queue must have had its turn first.
+    pub(super) fn admit_next(&mut self) -> Option<Moved> {
+        let place = self.vacancy().filter(|_| !self.closed)?;
+        let job = self.waiting.pop()?;
+        Some(self.put(job, place))
     }
 
     /// Whether those who wait for the jobs to end should look again. One job may be left: theirs.

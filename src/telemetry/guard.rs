@@ -1,6 +1,9 @@
 //! Guards that keep the gauges right: each takes back on drop what it added.
 
-use std::{sync::Arc, task::Poll};
+use std::{
+    sync::{Arc, LazyLock},
+    task::Poll,
+};
 
 use tokio::time::Instant;
 
@@ -9,6 +12,26 @@ use super::{
     recorder::{self, Gauge},
     series::Series,
 };
+
+/// An instant in one word, since every layer's future carries one: nanoseconds from an origin.
+#[derive(Clone, Copy)]
+struct Moment(i64);
+
+impl Moment {
+    fn now() -> Self {
+        static ORIGIN: LazyLock<Instant> = LazyLock::new(Instant::now);
+        let (origin, now) = (*ORIGIN, Instant::now());
+        // A paused clock can be on either side of it. Wrapping cancels out in `seconds_since`.
+        match now.checked_duration_since(origin) {
+            Some(after) => Self(after.as_nanos() as i64),
+            None => Self(((origin - now).as_nanos() as i64).wrapping_neg()),
+        }
+    }
+
+    fn seconds_since(self) -> f64 {
+        Self::now().0.wrapping_sub(self.0).max(0) as f64 / 1e9
+    }
+}
 
 /// How a call ended.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -19,7 +42,7 @@ pub(crate) enum Ending {
 }
 
 /// One call in one layer. Dropped before it ends, it counts as cancelled.
-pub(crate) struct Call(Option<(Arc<Series>, Instant)>);
+pub(crate) struct Call(Option<(Arc<Series>, Moment)>);
 
 impl Call {
     pub(crate) const UNMETERED: Self = Self(None);
@@ -27,9 +50,10 @@ impl Call {
     pub(super) fn begin(series: Arc<Series>) -> Self {
         series.calls.increment(1);
         series.in_progress.increment(1.0);
-        Self(Some((series, Instant::now())))
+        Self(Some((series, Moment::now())))
     }
 
+    #[inline]
     pub(crate) fn is_metered(&self) -> bool {
         self.0.is_some()
     }
@@ -64,9 +88,20 @@ impl Call {
     /// Only the first ending counts.
     #[inline]
     pub(crate) fn end(&mut self, ending: Ending) {
-        if let Some((series, began)) = self.0.take() {
-            record_ending(&series, began, ending);
+        if self.is_metered() {
+            self.record(ending);
         }
+    }
+
+    fn record(&mut self, ending: Ending) {
+        let Some((series, began)) = self.0.take() else { return };
+        match ending {
+            Ending::Value => {}
+            Ending::Error => series.errors.increment(1),
+            Ending::Cancel => series.cancels.increment(1),
+        }
+        series.seconds.increment(began.seconds_since());
+        series.in_progress.decrement(1.0);
     }
 
     /// Counts what this kind of layer counts: a retry or an expiry.
@@ -109,16 +144,6 @@ impl Gauges {
     }
 }
 
-fn record_ending(series: &Series, began: Instant, ending: Ending) {
-    match ending {
-        Ending::Value => {}
-        Ending::Error => series.errors.increment(1),
-        Ending::Cancel => series.cancels.increment(1),
-    }
-    series.seconds.increment(began.elapsed().as_secs_f64());
-    series.in_progress.decrement(1.0);
-}
-
 impl Drop for Call {
     #[inline]
     fn drop(&mut self) {
@@ -128,15 +153,16 @@ impl Drop for Call {
 
 /// Holds a gauge one higher.
 #[derive(Default)]
-pub(crate) struct Level(Option<Gauge>);
+pub(crate) struct Level(Option<Box<Gauge>>);
 
 impl Level {
     pub(super) fn raise(gauge: Option<&Gauge>) -> Self {
-        Self(gauge.inspect(|gauge| gauge.increment(1.0)).cloned())
+        Self(gauge.inspect(|gauge| gauge.increment(1.0)).cloned().map(Box::new))
     }
 }
 
 impl Drop for Level {
+    #[inline]
     fn drop(&mut self) {
         if let Some(gauge) = &self.0 {
             gauge.decrement(1.0);
@@ -145,11 +171,11 @@ impl Drop for Level {
 }
 
 /// Adds its lifetime to the layer's own sum of seconds.
-pub(crate) struct Stopwatch(Option<(Arc<Series>, Instant)>);
+pub(crate) struct Stopwatch(Option<(Arc<Series>, Moment)>);
 
 impl Stopwatch {
     pub(super) fn start(series: Option<Arc<Series>>) -> Self {
-        Self(series.map(|series| (series, Instant::now())))
+        Self(series.map(|series| (series, Moment::now())))
     }
 
     pub(crate) fn count_failure(&self) {
@@ -162,7 +188,7 @@ impl Stopwatch {
 impl Drop for Stopwatch {
     fn drop(&mut self) {
         if let Some((series, began)) = &self.0 {
-            series.own.seconds.increment(began.elapsed().as_secs_f64());
+            series.own.seconds.increment(began.seconds_since());
         }
     }
 }

@@ -10,7 +10,7 @@ use super::{
 use crate::{
     Fault, PollError,
     telemetry::Meter,
-    time::{Deadline, Timer},
+    time::{Alarm, Deadline, Timer},
     unwind,
 };
 

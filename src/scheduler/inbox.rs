@@ -1,0 +1,67 @@
+//! Lets a busy scheduler take jobs without its main lock, which runners use for every job.
+//!
+//! A job in the inbox counts as spawned, and nobody can tell that it is not in its list yet:
+//! 1. The inbox takes only as many jobs as there were vacancies when it was opened.
+//! 2. It is open only while a new job would not start any sooner in its list: while others are
+//!    pending, or enough runners are on their way.
+//! 3. `Scheduler::lock` empties and shuts it. Only a runner that ends a job may skip that, and
+//!    only while 2 holds.
+
+use std::sync::Arc;
+
+use tokio::runtime;
+
+use super::{Scheduler, record::Record, state::State};
+
+/// Keeps short the time for which emptying the inbox holds the main lock.
+const MOST_JOBS: usize = 256;
+
+#[derive(Default)]
+pub(super) struct Inbox {
+    jobs: Vec<Arc<Record>>,
+    /// The runtime whose jobs it takes, and how many it may hold.
+    open_for: Option<(runtime::Id, usize)>,
+}
+
+impl Scheduler {
+    /// Gives the job back if it has to go through the main lock.
+    #[inline]
+    pub(super) fn post(&self, job: Arc<Record>) -> Result<(), Arc<Record>> {
+        let mut inbox = self.0.inbox.0.lock();
+        match inbox.open_for {
+            Some((runtime, room)) if runtime == job.runtime && inbox.jobs.len() < room => {
+                inbox.jobs.push(job);
+                Ok(())
+            }
+            _ => Err(job),
+        }
+    }
+
+    /// Opens the inbox, which must be shut, if that is allowed now.
+    pub(super) fn open_inbox(&self, state: &mut State, runtime: runtime::Id) {
+        let room = state.vacancies().min(MOST_JOBS);
+        if room > 0 && state.new_job_can_wait(runtime) {
+            state.inbox_open_for = Some(runtime);
+            self.0.inbox.0.lock().open_for = Some((runtime, room));
+        }
+    }
+
+    #[inline]
+    pub(super) fn empty_inbox(&self, state: &mut State) {
+        if state.inbox_open_for.is_none() {
+            return;
+        }
+        state.inbox_open_for = None;
+        let mut inbox = self.0.inbox.0.lock();
+        inbox.open_for = None;
+        inbox.jobs.drain(..).for_each(|job| state.admit_posted(job));
+    }
+
+    /// For a runner that has skipped emptying the inbox and has since changed the lists.
+    #[inline]
+    pub(super) fn empty_inbox_if_due(&self, state: &mut State) {
+        if state.inbox_open_for.is_some_and(|runtime| !state.new_job_can_wait(runtime)) {
+            self.empty_inbox(state);
+        }
+    }
+}

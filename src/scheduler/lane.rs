@@ -1,0 +1,75 @@
+//! The active jobs of one runtime that have yet to get a runner.
+//!
+//! A task for each job would cost more than a short job does. So a few free runners cover all
+//! ready jobs, and each takes one job after another for as long as they end without waiting.
+//!
+//! Invariant: there is a free runner for each ready job, or else more free runners than the
+//! runtime has threads. A blocked thread can strand one new task, so one is always left to run.
+
+use std::{collections::VecDeque, sync::Arc};
+
+use tokio::runtime;
+
+use super::record::Record;
+
+pub(super) struct Lane {
+    pub(super) id: runtime::Id,
+    pub(super) ready: VecDeque<Arc<Record>>,
+    /// Spawned, and not yet polled.
+    pub(super) free_runners: usize,
+    enough_runners: usize,
+    runtime: runtime::Handle,
+}
+
+/// Runners that were counted under the lock, to be spawned after it.
+#[must_use]
+pub(super) struct Hire {
+    pub(super) runtime: runtime::Handle,
+    pub(super) runners: usize,
+}
+
+impl Lane {
+    pub(super) fn new(runtime: &runtime::Handle) -> Self {
+        Self {
+            id: runtime.id(),
+            ready: VecDeque::new(),
+            free_runners: 0,
+            enough_runners: runtime.metrics().num_workers() + 1,
+            runtime: runtime.clone(),
+        }
+    }
+
+    pub(super) fn is_idle(&self) -> bool {
+        self.free_runners == 0 && self.ready.is_empty()
+    }
+
+    /// Whether more ready jobs would hire nobody, and there is work until those runners start.
+    pub(super) fn has_runners_on_their_way(&self) -> bool {
+        self.free_runners >= self.enough_runners && !self.ready.is_empty()
+    }
+
+    pub(super) fn is_short_of_runners(&self) -> bool {
+        self.ready.len() > self.free_runners
+    }
+
+    /// Restores the invariant.
+    #[inline]
+    pub(super) fn hire(&mut self) -> Option<Hire> {
+        self.hire_up_to(self.ready.len().min(self.enough_runners))
+    }
+
+    /// For when jobs turn out to wait, so that each needs a runner of its own.
+    pub(super) fn hire_for_all(&mut self) -> Option<Hire> {
+        self.hire_up_to(self.ready.len())
+    }
+
+    #[inline]
+    fn hire_up_to(&mut self, wanted: usize) -> Option<Hire> {
+        let runners = wanted.saturating_sub(self.free_runners);
+        if runners == 0 {
+            return None;
+        }
+        self.free_runners += runners;
+        Some(Hire { runtime: self.runtime.clone(), runners })
+    }
+}

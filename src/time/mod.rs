@@ -1,0 +1,84 @@
+//! Timers on tokio's clock, and the one deadline future.
+
+mod reused;
+mod timer;
+
+use std::{
+    pin::{Pin, pin},
+    task::{Context, Poll, ready},
+    time::Duration,
+};
+
+use pin_project::pin_project;
+use tokio::{task::coop, time::Instant};
+
+pub(crate) use self::{reused::ReusedTimer, timer::Timer};
+use crate::{Fault, opaque::polled_after_completion};
+
+/// A sleep that costs nothing until it is polled, needs no runtime, and may never end.
+pub(crate) trait Alarm: Future<Output = ()> + Sized {
+    /// `None` is never.
+    fn at(at: Option<Instant>) -> Self;
+
+    /// Lets go of the runtime's timer.
+    fn stop(self: Pin<&mut Self>);
+
+    #[inline]
+    fn after(wait: Duration) -> Self {
+        Self::at(Instant::now().checked_add(wait))
+    }
+
+    /// Polls `work`, and gives `None` if it is still pending when the time is up.
+    #[inline]
+    fn poll_race<T>(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        work: impl FnOnce(&mut Context<'_>) -> Poll<T>,
+    ) -> Poll<Option<T>> {
+        let had_budget = coop::has_budget_remaining();
+        if let Poll::Ready(output) = work(cx) {
+            return Poll::Ready(Some(output));
+        }
+        // Work that spends the task's whole budget on every poll must still time out.
+        if had_budget && !coop::has_budget_remaining() {
+            pin!(coop::unconstrained(self)).poll(cx).map(|()| None)
+        } else {
+            self.poll(cx).map(|()| None)
+        }
+    }
+}
+
+/// tokio rounds a deadline up, which would overflow at the very end of time.
+fn is_reachable(at: &Instant) -> bool {
+    at.checked_add(Duration::from_secs(1)).is_some()
+}
+
+/// Gives the work's output, or drops the work and gives `TimedOut`. Ready work wins a tie.
+#[pin_project]
+pub(crate) struct Deadline<F, A = Timer> {
+    #[pin]
+    alarm: A,
+    #[pin]
+    work: Option<F>,
+}
+
+impl<F, A> Deadline<F, A> {
+    #[inline]
+    pub(crate) fn new(alarm: A, work: F) -> Self {
+        Self { alarm, work: Some(work) }
+    }
+}
+
+impl<F: Future, A: Alarm> Future for Deadline<F, A> {
+    type Output = Result<F::Output, Fault>;
+
+    #[inline]
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        let mut this = self.project();
+        let Some(work) = this.work.as_mut().as_pin_mut() else { polled_after_completion() };
+        let output = ready!(this.alarm.as_mut().poll_race(cx, |cx| work.poll(cx)));
+        this.work.set(None);
+        this.alarm.stop();
+        Poll::Ready(output.ok_or(Fault::TimedOut))
+    }
+}

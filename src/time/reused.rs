@@ -1,0 +1,101 @@
+//! The alarm for every call through a layer: small, and cheap when the call ends in time.
+//!
+//! Entering and leaving tokio's timer wheel takes a lock that all threads share. So a sleep that
+//! was not needed stays in the wheel, and serves the thread's next call. Its old deadline is
+//! nearly always the earlier one, and is moved only if it comes.
+
+use std::{
+    cell::RefCell,
+    pin::{Pin, pin},
+    task::{Context, Poll, Waker, ready},
+};
+
+use tokio::{
+    runtime::Id,
+    task::coop,
+    time::{Instant, Sleep, sleep_until},
+};
+
+use super::{Alarm, is_reachable};
+use crate::runtime;
+
+const MOST_SPARES: usize = 1024;
+
+thread_local! {
+    /// All of one runtime.
+    static SPARES: RefCell<Vec<Armed>> = const { RefCell::new(Vec::new()) };
+}
+
+pub(crate) struct ReusedTimer {
+    at: Option<Instant>,
+    armed: Option<Armed>,
+}
+
+struct Armed {
+    sleep: Pin<Box<Sleep>>,
+    runtime: Id,
+}
+
+impl Armed {
+    /// A sleep that ends at `at` or earlier.
+    fn by(at: Instant) -> Self {
+        let (runtime, _entered) = runtime::enter(None);
+        let runtime = runtime.id();
+        let spare = SPARES.try_with(|spares| spares.borrow_mut().pop()).ok().flatten();
+        let Some(mut spare) = spare.filter(|spare| spare.runtime == runtime) else {
+            return Self { sleep: Box::pin(sleep_until(at)), runtime };
+        };
+        if spare.sleep.deadline() > at {
+            spare.sleep.as_mut().reset(at);
+        }
+        spare
+    }
+
+    fn spare(mut self) {
+        // Replaces the call's waker, which would keep its task in memory and wake it for nothing.
+        if !self.sleep.is_elapsed() {
+            let forget_waker = pin!(coop::unconstrained(self.sleep.as_mut()));
+            let _ = forget_waker.poll(&mut Context::from_waker(Waker::noop()));
+        }
+        // That fails only while the thread exits.
+        let _ = SPARES.try_with(|spares| {
+            let mut spares = spares.borrow_mut();
+            if spares.last().is_some_and(|spare| spare.runtime != self.runtime) {
+                spares.clear();
+            }
+            if spares.len() < MOST_SPARES {
+                spares.push(self);
+            }
+        });
+    }
+}
+
+impl Alarm for ReusedTimer {
+    #[inline]
+    fn at(at: Option<Instant>) -> Self {
+        Self { at, armed: None }
+    }
+
+    #[inline]
+    fn stop(mut self: Pin<&mut Self>) {
+        if let Some(armed) = self.armed.take() {
+            armed.spare();
+        }
+    }
+}
+
+impl Future for ReusedTimer {
+    type Output = ();
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
+        let Some(at) = self.at.filter(is_reachable) else { return Poll::Pending };
+        let sleep = &mut self.armed.get_or_insert_with(|| Armed::by(at)).sleep;
+        loop {
+            ready!(sleep.as_mut().poll(cx));
+            if sleep.deadline() >= at {
+                return Poll::Ready(());
+            }
+            sleep.as_mut().reset(at);
+        }
+    }
+}
