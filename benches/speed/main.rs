@@ -11,6 +11,7 @@ mod support;
 mod threads;
 
 fn main() {
+    scale::serve_sample();
     support::heading("nanoseconds for each item", "ours", "peer");
     stack::run();
     jobs::run();

@@ -1,6 +1,10 @@
 //! Whether the time for each item holds at ten times the size.
 
-use std::time::Duration;
+use std::{
+    env,
+    process::{self, Command},
+    time::Duration,
+};
 
 use taskwright::{
     Executor, Fault,
@@ -12,6 +16,8 @@ use crate::support::{
     scale::{self, LARGE, SMALL},
     time_main,
 };
+
+const SAMPLE: &str = "TASKWRIGHT_BENCH_SAMPLE";
 
 /// Every ticket is seen by two polls.
 async fn tickets(size: usize) {
@@ -30,29 +36,46 @@ async fn tickets(size: usize) {
     }
 }
 
-fn tenfold(name: &str, small: usize, nanos: impl Fn(usize) -> f64) {
-    Row { name, rounds: 7, at_most: Some(1.5) }.compare(|| nanos(small * 10), || nanos(small));
+const ROWS: [(&str, usize); 6] = [
+    ("scale: 1,000,000 queued calls", LARGE),
+    ("scale: 1,000,000 pending jobs", LARGE),
+    ("scale: 1,000,000 collected futures", LARGE),
+    ("scale: 1,000,000 queued calls cancelled at random", LARGE),
+    ("scale: 1,000,000 pending jobs closed at random", LARGE),
+    ("scale: 100,000 polled tickets", SMALL),
+];
+
+fn sample(row: usize, size: usize) -> f64 {
+    let runtime = &one_thread();
+    match row {
+        0 => time_main(runtime, size, scale::queued_calls(size, || ())),
+        1 => time_main(runtime, size, scale::pending_jobs(size, || ())),
+        2 => time_main(runtime, size, scale::collected_futures(size, || ())),
+        3 => nanos_each(size, runtime.block_on(scale::cancel_queued_calls(size))),
+        4 => nanos_each(size, runtime.block_on(scale::cancel_pending_jobs(size))),
+        _ => time_main(runtime, size, tickets(size)),
+    }
+}
+
+/// Each sample has a process of its own, or it would measure the heap that the last one left.
+fn sample_apart(row: usize, size: usize) -> f64 {
+    let mut command = Command::new(env::current_exe().unwrap());
+    let output = command.env(SAMPLE, format!("{row} {size}")).output().unwrap();
+    String::from_utf8(output.stdout).unwrap().trim().parse().unwrap()
+}
+
+/// In such a process, takes the sample and exits.
+pub fn serve_sample() {
+    if let Ok(sample_spec) = env::var(SAMPLE) {
+        let (row, size) = sample_spec.split_once(' ').unwrap();
+        println!("{}", sample(row.parse().unwrap(), size.parse().unwrap()));
+        process::exit(0);
+    }
 }
 
 pub fn run() {
-    const { assert!(LARGE == SMALL * 10) };
-    let runtime = &one_thread();
-    tenfold("scale: 1,000,000 queued calls", SMALL, |size| {
-        time_main(runtime, size, scale::queued_calls(size, || ()))
-    });
-    tenfold("scale: 1,000,000 pending jobs", SMALL, |size| {
-        time_main(runtime, size, scale::pending_jobs(size, || ()))
-    });
-    tenfold("scale: 1,000,000 collected futures", SMALL, |size| {
-        time_main(runtime, size, scale::collected_futures(size, || ()))
-    });
-    tenfold("scale: 1,000,000 queued calls cancelled at random", SMALL, |size| {
-        nanos_each(size, runtime.block_on(scale::cancel_queued_calls(size)))
-    });
-    tenfold("scale: 1,000,000 pending jobs closed at random", SMALL, |size| {
-        nanos_each(size, runtime.block_on(scale::cancel_pending_jobs(size)))
-    });
-    tenfold("scale: 100,000 polled tickets", 10_000, |size| {
-        time_main(runtime, size, tickets(size))
-    });
+    for (row, (name, size)) in ROWS.into_iter().enumerate() {
+        Row { name, rounds: 7, at_most: Some(1.5) }
+            .compare(|| sample_apart(row, size), || sample_apart(row, size / 10));
+    }
 }

@@ -2,8 +2,8 @@
 //!
 //! Invariants:
 //! 1. A thread sleeps only when the queue is empty.
-//! 2. Every push claims a sleeper or, below the maximum, starts a thread. So an unbounded pool has
-//!    a thread on its way for each queued closure.
+//! 2. Every push finds a glancing thread, claims a sleeper or, below the maximum, starts a thread.
+//!    So an unbounded pool has a thread on its way for each queued closure.
 
 use std::{
     sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError},
@@ -21,6 +21,10 @@ use crate::{
 
 /// How long an idle thread stays, in real time.
 const KEEP_ALIVE: Duration = Duration::from_secs(5);
+
+/// How often a thread that ran out of work yields before it sleeps. Waking it costs the submitter
+/// more than a small closure does.
+const GLANCES: u32 = 8;
 
 pub(super) trait Runnable: Send + Sync {
     fn run(&self);
@@ -43,6 +47,8 @@ struct State {
     ever_started: u64,
     unclaimed_sleepers: usize,
     claimed_sleepers: usize,
+    /// Idle threads that are about to look at the queue again unprompted.
+    glancing: usize,
     stopping: bool,
 }
 
@@ -58,6 +64,9 @@ impl Threads {
     pub(super) fn push(self: &Arc<Self>, runnable: Arc<dyn Runnable>) -> Key {
         let mut state = self.lock();
         let key = state.queue.push(runnable);
+        if state.queue.len() <= state.glancing {
+            return key;
+        }
         if state.unclaimed_sleepers > 0 {
             state.unclaimed_sleepers -= 1;
             state.claimed_sleepers += 1;
@@ -106,13 +115,28 @@ impl Threads {
         }
     }
 
+    fn glance<'a>(&'a self, mut state: MutexGuard<'a, State>) -> MutexGuard<'a, State> {
+        state.glancing += 1;
+        drop(state);
+        thread::yield_now();
+        let mut state = self.lock();
+        state.glancing -= 1;
+        state
+    }
+
     /// Waits for a closure. `None` retires the thread.
     fn next(&self) -> Option<Arc<dyn Runnable>> {
         let mut state = self.lock();
         let mut idle_too_long = false;
+        let mut glances_left = GLANCES;
         loop {
             if let Some(runnable) = state.queue.pop() {
                 return Some(runnable);
+            }
+            if glances_left > 0 && !state.stopping {
+                glances_left -= 1;
+                state = self.glance(state);
+                continue;
             }
             if idle_too_long || state.stopping {
                 state.threads -= 1;

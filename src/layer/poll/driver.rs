@@ -71,6 +71,9 @@ impl<K, T, E> Driver<K, T, E> {
             tracing::warn!(executor, tickets, error = %&**error, "the poll function failed");
         }
         drop(stopwatch);
+        if error.is_none() && settings.tolerated_errors == 0 {
+            return;
+        }
         for entry in batch {
             let failed_polls = entry.count_poll(error.is_some());
             if let Some(error) = error.as_ref().filter(|_| failed_polls > settings.tolerated_errors)
