@@ -16,6 +16,7 @@ use std::{
 
 use crate::{
     Fault,
+    consent::{self, AbortFlag},
     queue::{Key, Queue},
     spare::{Reused, keeps_spare},
     sync::{
@@ -23,6 +24,7 @@ use crate::{
         atomic::{AtomicU64, AtomicUsize, Ordering},
         wake,
     },
+    time,
 };
 
 /// Whether one more fits under a limit, where `None` is unlimited.
@@ -108,7 +110,8 @@ impl Gate {
         } else {
             self.enter_locked()?
         };
-        Ok(Pass { gate: Reused::of(self), place })
+        let aborted = place.and_then(|_| consent::abort_flag());
+        Ok(Pass { gate: Reused::of(self), place, aborted })
     }
 
     fn enter_locked(&self) -> Result<Option<Place>, Fault> {
@@ -174,6 +177,7 @@ pub(crate) struct Pass {
     gate: Reused<Gate>,
     /// `None` once its holder knows that it has a slot.
     place: Option<Place>,
+    aborted: Option<AbortFlag>,
 }
 
 #[derive(Clone, Copy)]
@@ -197,6 +201,12 @@ impl Pass {
                 mem::swap(&mut waiter.waker, &mut waker);
                 return Poll::Pending;
             }
+        }
+        // Either way it is about to be dropped. The wake-up is for a call that was only borrowed.
+        let is_aborted = self.aborted.take().is_some_and(|flag| flag.is_raised());
+        if is_aborted || (self.place.is_some() && time::is_overdue()) {
+            cx.waker().wake_by_ref();
+            return Poll::Pending;
         }
         self.place = None;
         Poll::Ready(())

@@ -11,6 +11,8 @@ mod gate;
 mod handle;
 pub mod layer;
 mod lifecycle;
+#[cfg(test)]
+mod models;
 mod opaque;
 #[cfg(feature = "process")]
 pub mod process;

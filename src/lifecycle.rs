@@ -33,6 +33,8 @@ pub(crate) struct Lifecycle {
     name: Arc<str>,
     state: AtomicUsize,
     aborted: AtomicBool,
+    /// Whether some stack on this base cancels its calls at shutdown.
+    may_cancel: AtomicBool,
     on_abort: Arc<Notify>,
     closing: CancellationToken,
     drained: CancellationToken,
@@ -48,6 +50,7 @@ impl Lifecycle {
             name,
             state: AtomicUsize::new(0),
             aborted: AtomicBool::new(false),
+            may_cancel: AtomicBool::new(false),
             on_abort: Arc::default(),
             closing: CancellationToken::new(),
             drained: CancellationToken::new(),
@@ -59,9 +62,16 @@ impl Lifecycle {
         &self.name
     }
 
-    /// Cancelled when shutdown begins.
-    pub(crate) fn closing(&self) -> &CancellationToken {
-        &self.closing
+    /// For a layer that cancels calls: a token that is cancelled when shutdown begins.
+    pub(crate) fn cancel_at_closing(&self) -> CancellationToken {
+        self.may_cancel.store(true, Ordering::SeqCst);
+        self.closing.clone()
+    }
+
+    /// Whether calls may have been cancelled that have yet to notice.
+    pub(crate) fn is_cancelling(&self) -> bool {
+        self.aborted.load(Ordering::SeqCst)
+            || (self.may_cancel.load(Ordering::SeqCst) && self.closing.is_cancelled())
     }
 
     pub(crate) fn add_part(&self, part: Arc<dyn Part>) {

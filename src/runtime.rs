@@ -2,7 +2,7 @@
 
 use std::sync::LazyLock;
 
-use tokio::runtime::{Builder, EnterGuard, Handle, Runtime};
+use tokio::runtime::{Builder, EnterGuard, Handle, Runtime, RuntimeFlavor};
 
 use crate::unwind;
 
@@ -17,6 +17,31 @@ static BACKGROUND: LazyLock<Runtime> = LazyLock::new(|| {
 /// The shared runtime for callers that have none, started on first need.
 pub(crate) fn background() -> &'static Handle {
     BACKGROUND.handle()
+}
+
+/// One thread that runs no user's task, started on first need. A task that blocks can stall every
+/// timer of its own runtime, since no other thread may be told to take them over.
+pub(crate) fn watchdog() -> &'static Handle {
+    static WATCHDOG: LazyLock<Runtime> = LazyLock::new(|| {
+        Builder::new_multi_thread()
+            .worker_threads(1)
+            .thread_name("taskwright-watchdog")
+            .enable_time()
+            .build()
+            .expect("taskwright could not start its watchdog thread")
+    });
+    WATCHDOG.handle()
+}
+
+/// Whether its clock may differ from the real one.
+pub(crate) fn can_pause(runtime: &Handle) -> bool {
+    runtime.runtime_flavor() == RuntimeFlavor::CurrentThread
+}
+
+/// Enters `runtime`, unless this thread is exiting and can no longer.
+pub(crate) fn try_enter(runtime: &Handle) -> Option<EnterGuard<'_>> {
+    let is_exiting = Handle::try_current().is_err_and(|error| error.is_thread_local_destroyed());
+    (!is_exiting).then(|| runtime.enter())
 }
 
 /// The current runtime, else the background one.
@@ -34,12 +59,16 @@ pub(crate) fn enter(chosen: Option<&Handle>) -> (Handle, Option<EnterGuard<'_>>)
         return (current, None);
     }
     let runtime = chosen.unwrap_or_else(|| background());
-    (runtime.clone(), Some(runtime.enter()))
+    (runtime.clone(), try_enter(runtime))
 }
 
-/// Spawns one of the scheduler's tasks.
+/// Spawns one of the crate's own tasks. Loom's models run these themselves.
+#[inline]
 pub(crate) fn spawn(runtime: &Handle, task: impl Future<Output = ()> + Send + 'static) {
+    #[cfg(not(test))]
     runtime.spawn(task);
+    #[cfg(test)]
+    crate::models::spawn(runtime, task);
 }
 
 /// Blocks this thread on `future`. `method` names the caller in the panic for async code.

@@ -99,7 +99,7 @@ fn resilience() -> impl Stack {
 async fn by_hand(permits: Arc<Semaphore>) {
     for n in 0..CALLS {
         let _permit = permits.acquire().await.unwrap();
-        let attempt = || async { Ok::<_, BoxError>(timeout(TIMEOUT, work::<false>(n)).await??) };
+        let attempt = || async { timeout(TIMEOUT, work::<false>(n)).await? };
         let backoff = ExponentialBuilder::default().with_max_times(2);
         assert_eq!(attempt.retry(backoff).await.unwrap(), n);
     }

@@ -86,7 +86,7 @@ where
             },
             _ => polled_after_completion(),
         };
-        this.stage.set(Stage::Done);
+        unwind::contain("drop", || this.stage.set(Stage::Done));
         Poll::Ready((outcome, this.hold.take()))
     }
 }

@@ -38,7 +38,7 @@ pub use self::{
 use self::{call::Submitted, stack::Stack};
 use crate::{
     Fault, FromFault, Handle,
-    consent::{self, Answer, Wish},
+    consent::{self, Wish},
     handle::Start,
     lifecycle::{Hold, Lifecycle},
 };
@@ -117,14 +117,10 @@ impl<S> Executor<S> {
             return handle;
         }
         let (runtime, _entered) = crate::runtime::enter(self.settings.runtime.as_ref());
-        let (call, answer) = consent::consult(Wish::Run, || {
+        let (call, heard) = consent::consult(Wish::Run, None, || {
             CallFuture::new(hold, None, || self.stack.call_shared(request))
         });
-        let start = Start {
-            runtime,
-            inline: self.settings.starts_inline,
-            ask_first: answer != Answer::NoObjection,
-        };
+        let start = Start { runtime, inline: self.settings.starts_inline, heard };
         Handle::start(Submitted(call), start)
     }
 

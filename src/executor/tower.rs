@@ -44,7 +44,9 @@ where
     #[inline]
     fn call(&mut self, request: R) -> Self::Future {
         let call = self.meter.as_ref().map_or(Call::UNMETERED, Meter::call);
-        let inner = unwind::catch(|| Dispatch::now(&mut self.inner, request))
+        // Through a clone: under a layer such as load-shed, a service keeps its place in line even
+        // after it has been called.
+        let inner = unwind::catch(|| Dispatch::now(&mut self.inner.clone(), request))
             .unwrap_or_else(|panicked| Dispatch::Failed(panicked.into()));
         TowerFuture { inner, call }
     }

@@ -53,8 +53,8 @@ impl<S> Executor<S> {
     where
         S: Clone,
     {
-        let closing = self.settings.lifecycle.closing();
-        let halt = self.settings.cancels_on_shutdown.then(|| closing.clone());
+        let lifecycle = &self.settings.lifecycle;
+        let halt = self.settings.cancels_on_shutdown.then(|| lifecycle.cancel_at_closing());
         self.with(RetryLayer::new(policy).halted_by(halt))
     }
 
@@ -67,7 +67,7 @@ impl<S> Executor<S> {
     /// executor, inside or outside it, makes another attempt after that.
     pub fn with_cancel_on_shutdown(mut self) -> Executor<CancelOnShutdown<S>> {
         self.settings.cancels_on_shutdown = true;
-        let closing = self.settings.lifecycle.closing().clone();
+        let closing = self.settings.lifecycle.cancel_at_closing();
         self.with(CancelOnShutdownLayer::new(closing))
     }
 

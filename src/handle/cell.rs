@@ -16,7 +16,7 @@ use tokio::runtime;
 
 use crate::{
     Error, Fault,
-    consent::{self, Answer, Wish},
+    consent::{self, Answer, Heard, Wish},
     lifecycle::Hold,
     opaque::polled_after_completion,
     sync::{Mutex, MutexGuard, wake},
@@ -40,8 +40,7 @@ pub(crate) struct Cell<T, E> {
 struct State<T, E> {
     stage: Stage<T, E>,
     wish: Wish,
-    /// Whether the work has to be asked before it is cancelled.
-    ask_first: bool,
+    heard: Heard,
     waiter: Option<Waker>,
     driver: Option<Waker>,
     detached: Option<Reporter<E>>,
@@ -84,12 +83,12 @@ impl<T, E> Cell<T, E> {
     pub(super) fn new(
         stage: Stage<T, E>,
         runtime: Option<runtime::Handle>,
-        ask_first: bool,
+        heard: Heard,
     ) -> Arc<Self> {
         let state = Mutex::new(State {
             stage,
             wish: Wish::Run,
-            ask_first,
+            heard,
             waiter: None,
             driver: None,
             detached: None,
@@ -109,7 +108,9 @@ impl<T, E> Cell<T, E> {
     }
 
     pub(super) fn abort(&self) {
-        self.resolve(cancelled());
+        let state = self.state.lock();
+        state.heard.abort_flag.as_ref().inspect(|flag| flag.raise());
+        self.settle(state, cancelled(), None);
     }
 
     fn settle(
@@ -133,7 +134,7 @@ impl<T, E> Cell<T, E> {
         }
         if let Stage::Parked(work) = before {
             // The work's destructors may expect the runtime that it ran on.
-            let _runtime = self.runtime.as_ref().map(runtime::Handle::enter);
+            let _runtime = self.runtime.as_ref().and_then(crate::runtime::try_enter);
             unwind::discard(work);
             wake(driver);
         }
@@ -173,7 +174,7 @@ impl<T, E> Cell<T, E> {
 
     pub(super) fn ask_to_cancel(&self) {
         let mut state = self.state.lock();
-        if state.ask_first || matches!(state.stage, Stage::Polling) {
+        if state.heard.answer != Answer::NoObjection || matches!(state.stage, Stage::Polling) {
             state.wish = Wish::Cancel;
             let driver = state.driver.take();
             drop(state);
@@ -200,7 +201,7 @@ impl<T, E> Cell<T, E> {
     /// Polls the work once.
     pub(super) fn drive(&self, cx: &mut Context<'_>) -> Poll<()> {
         let mut state = self.state.lock();
-        let wish = state.wish;
+        let (wish, abort_flag) = (state.wish, state.heard.abort_flag.clone());
         let mut work = match mem::replace(&mut state.stage, Stage::Polling) {
             Stage::Parked(work) => work,
             ended => {
@@ -210,9 +211,10 @@ impl<T, E> Cell<T, E> {
         };
         drop(state);
 
-        let (polled, answer) = consent::consult(wish, || unwind::catch(|| work.as_mut().poll(cx)));
+        let (polled, heard) =
+            consent::consult(wish, abort_flag, || unwind::catch(|| work.as_mut().poll(cx)));
         let (outcome, hold) = match polled {
-            Ok(Poll::Pending) => return self.park(work, wish, answer, cx),
+            Ok(Poll::Pending) => return self.park(work, wish, heard, cx),
             Ok(Poll::Ready((outcome, hold))) => (outcome.map_err(Error::Task), hold),
             Err(panicked) => (Err(panicked.into()), None),
         };
@@ -222,7 +224,7 @@ impl<T, E> Cell<T, E> {
     }
 
     /// Puts pending work back, and acts on what it answered to `wish`.
-    fn park(&self, work: Work<T, E>, wish: Wish, answer: Answer, cx: &Context<'_>) -> Poll<()> {
+    fn park(&self, work: Work<T, E>, wish: Wish, heard: Heard, cx: &Context<'_>) -> Poll<()> {
         let mut waker = Some(cx.waker().clone());
         let mut state = self.state.lock();
         if !matches!(state.stage, Stage::Polling) {
@@ -231,7 +233,8 @@ impl<T, E> Cell<T, E> {
             return Poll::Ready(());
         }
         state.stage = Stage::Parked(work);
-        state.ask_first = answer != Answer::NoObjection;
+        let answer = heard.answer;
+        state.heard = heard;
         mem::swap(&mut state.driver, &mut waker);
         if state.wish != Wish::Cancel {
             return Poll::Pending;
@@ -268,7 +271,7 @@ pub(super) struct Driver<T, E>(Option<Arc<Cell<T, E>>>);
 impl<T: Send + 'static, E: Send + 'static> Driver<T, E> {
     pub(super) fn spawn(cell: &Arc<Cell<T, E>>) {
         let runtime = cell.runtime.as_ref().expect("work comes with a runtime");
-        runtime.spawn(Self(Some(Arc::clone(cell))));
+        crate::runtime::spawn(runtime, Self(Some(Arc::clone(cell))));
     }
 }
 

@@ -18,7 +18,7 @@ use tracing::{Instrument, Span};
 pub(crate) use self::cell::Cell;
 use self::cell::{Driver, Reporter, Stage, Work};
 pub use self::proxy::Proxy;
-use crate::{Error, FromFault, lifecycle::Hold};
+use crate::{Error, FromFault, consent::Heard, lifecycle::Hold};
 
 /// Work that is under way, and a future of its outcome. Dropping it aborts the work.
 ///
@@ -58,8 +58,8 @@ pub(crate) struct Start {
     pub(crate) runtime: runtime::Handle,
     /// Whether the first poll is made on the calling thread.
     pub(crate) inline: bool,
-    /// Whether the work has said that it must be asked before it is cancelled.
-    pub(crate) ask_first: bool,
+    /// What the work said while it was being made.
+    pub(crate) heard: Heard,
 }
 
 impl<T: Send + 'static, E: Send + 'static> Handle<T, E> {
@@ -71,7 +71,7 @@ impl<T: Send + 'static, E: Send + 'static> Handle<T, E> {
         let span = Span::current();
         let work: Work<T, E> =
             if span.is_none() { Box::pin(work) } else { Box::pin(work.instrument(span)) };
-        let cell = Cell::new(Stage::Parked(work), Some(start.runtime), start.ask_first);
+        let cell = Cell::new(Stage::Parked(work), Some(start.runtime), start.heard);
         if !start.inline || cell.drive(&mut Context::from_waker(Waker::noop())).is_pending() {
             Driver::spawn(&cell);
         }
@@ -86,7 +86,7 @@ impl<T, E> Handle<T, E> {
 
     /// A handle with no work of its own, and the cell through which to resolve it.
     pub(crate) fn promised() -> (Arc<Cell<T, E>>, Self) {
-        let cell = Cell::new(Stage::Promised, None, false);
+        let cell = Cell::new(Stage::Promised, None, Heard::default());
         (Arc::clone(&cell), Self::new(cell))
     }
 

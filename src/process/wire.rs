@@ -8,6 +8,7 @@ use std::{
     hash::{DefaultHasher, Hash, Hasher},
 };
 
+use rmp_serde::{Deserializer, Serializer};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 use super::Task;
@@ -64,7 +65,9 @@ fn finish_frame<T>(
     limit: usize,
 ) -> Result<Vec<u8>, Fault> {
     let (start, task) = (frame.len(), type_name::<T>());
-    rmp_serde::encode::write_named(&mut frame, message).map_err(|error| {
+    // serde buffers `flatten` and untagged enums as if the format were human-readable.
+    let mut serializer = Serializer::new(&mut frame).with_struct_map().with_human_readable();
+    message.serialize(&mut serializer).map_err(|error| {
         WorkerErrorKind::Encoding
             .fault(format!("could not encode the {what} `{task}`: {error}"), None)
     })?;
@@ -81,7 +84,7 @@ fn finish_frame<T>(
 }
 
 pub(super) fn decode<T, M: DeserializeOwned>(bytes: &[u8], what: &str) -> Result<M, Fault> {
-    rmp_serde::from_slice(bytes).map_err(|error| {
+    M::deserialize(&mut Deserializer::from_read_ref(bytes).with_human_readable()).map_err(|error| {
         let message = format!("could not decode the {what} `{}`: {error}", type_name::<T>());
         WorkerErrorKind::Encoding.fault(message, None)
     })

@@ -105,7 +105,12 @@ combinator! {
 combinator! {
     catch_panic -> CatchPanic<A>(Then<A, ()>) and <T, E>
     where [A: Future<Output = Result<T, E>>, E: FromFault]
-    |inner, cx| -> Result<T, E> { unwind::catch_poll(|| inner.poll(cx).map(|(outcome, ())| outcome)) }
+    |inner, cx| -> Result<T, E> {
+        let mut inner = inner;
+        let outcome = ready!(unwind::catch_poll(|| inner.as_mut().poll(cx).map(|done| done.0)));
+        unwind::contain("drop", || inner.set(Then::Done));
+        Poll::Ready(outcome)
+    }
 }
 
 combinator! {

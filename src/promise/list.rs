@@ -9,6 +9,7 @@ use std::{
 use futures::StreamExt;
 use futures_buffered::{FuturesUnordered, FuturesUnorderedBounded};
 use pin_project::pin_project;
+use tokio::task::coop;
 
 use crate::opaque::{opaque_debug, polled_after_completion};
 
@@ -217,6 +218,8 @@ where
             polled_after_completion()
         };
         let outcome = loop {
+            // Items that never wait must not keep the thread, or a deadline, from having its turn.
+            ready!(coop::poll_proceed(cx)).made_progress();
             for item in items.by_ref().take(*limit - running.len()) {
                 running.push(Indexed(slots.len(), f(item)));
                 slots.push(None);

@@ -11,6 +11,7 @@ use super::{
 use crate::{
     FromFault, Handle,
     chain::{Chain, Then},
+    consent::Heard,
     handle::Start,
     runtime,
     time::{Alarm, Deadline, Timer},
@@ -257,7 +258,7 @@ pub trait Promise<T, E>: Future<Output = Result<T, E>> + Sized {
         T: Send + 'static,
         E: Send + 'static,
     {
-        let start = Start { runtime: runtime::current(), inline: false, ask_first: false };
+        let start = Start { runtime: runtime::current(), inline: false, heard: Heard::default() };
         Handle::start(futures::FutureExt::map(self, |outcome| (outcome, None)), start)
     }
 
@@ -290,7 +291,7 @@ pub trait Promise<T, E>: Future<Output = Result<T, E>> + Sized {
     /// assert_eq!(once.clone().zip(once).blocking_get(), Ok((1, 1)));
     /// ```
     #[doc(alias("shared"))]
-    fn share(self) -> Share<Self>
+    fn share(self) -> Share<Self, T, E>
     where
         T: Clone,
         E: Clone,

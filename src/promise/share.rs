@@ -1,39 +1,129 @@
 //! One promise with many readers.
+//!
+//! `futures::future::Shared` names its output in its fields, which rustc cannot always prove `Send`
+//! inside `tokio::spawn`, and it wakes readers under its lock.
 
 use std::{
-    fmt,
+    mem,
     pin::Pin,
-    task::{Context, Poll},
+    sync::{Arc, OnceLock},
+    task::{Context, Poll, Wake, Waker},
 };
 
-use futures::future::{FutureExt, Shared};
+use slab::Slab;
+
+use crate::{
+    Fault,
+    consent::{self, Wish},
+    opaque::opaque_debug,
+    sync::Mutex,
+    unwind,
+};
 
 /// The future of [`Promise::share`](super::Promise::share).
 #[must_use = "futures do nothing unless polled"]
-pub struct Share<A: Future>(Shared<A>);
+pub struct Share<A, T, E> {
+    shared: Arc<Shared<A, T, E>>,
+    /// This reader's key among the wakers, once it has waited.
+    seat: Option<usize>,
+}
 
-impl<A: Future<Output: Clone>> Share<A> {
-    pub(super) fn new(future: A) -> Self {
-        Self(future.shared())
+struct Shared<A, T, E> {
+    /// `None` while a reader polls it, and once it has ended.
+    work: Mutex<Option<Pin<Box<A>>>>,
+    outcome: OnceLock<Result<Result<T, E>, Fault>>,
+    readers: Arc<Readers>,
+}
+
+struct Readers(Mutex<Seats>);
+
+#[derive(Default)]
+struct Seats {
+    wakers: Slab<Option<Waker>>,
+    times_woken: u64,
+}
+
+impl Wake for Readers {
+    fn wake(self: Arc<Self>) {
+        let mut seats = self.0.lock();
+        seats.times_woken += 1;
+        let wakers: Vec<_> =
+            seats.wakers.iter_mut().filter_map(|(_, waker)| waker.take()).collect();
+        drop(seats);
+        wakers.into_iter().for_each(Waker::wake);
     }
 }
 
-impl<A: Future> Clone for Share<A> {
+impl<A, T, E> Share<A, T, E> {
+    pub(super) fn new(work: A) -> Self {
+        let shared = Arc::new(Shared {
+            work: Mutex::new(Some(Box::pin(work))),
+            outcome: OnceLock::new(),
+            readers: Arc::new(Readers(Mutex::new(Seats::default()))),
+        });
+        Self { shared, seat: None }
+    }
+
+    /// Gives the number of wake-ups so far.
+    fn sit(&mut self, cx: &Context<'_>) -> u64 {
+        let mut waker = Some(cx.waker().clone());
+        let mut seats = self.shared.readers.0.lock();
+        let seat = *self.seat.get_or_insert_with(|| seats.wakers.insert(None));
+        mem::swap(&mut seats.wakers[seat], &mut waker);
+        seats.times_woken
+    }
+}
+
+impl<A: Future<Output = Result<T, E>>, T, E> Shared<A, T, E> {
+    fn drive(&self, times_woken: u64) {
+        let Some(mut work) = self.work.lock().take() else { return };
+        let waker = Waker::from(Arc::clone(&self.readers));
+        let poll = || work.as_mut().poll(&mut Context::from_waker(&waker));
+        // One reader's `Handle::cancel` must not reach work that others wait for.
+        let outcome = match consent::consult(Wish::Run, None, || unwind::catch(poll)).0 {
+            Ok(Poll::Ready(outcome)) => Ok(outcome),
+            Err(panicked) => Err(panicked),
+            Ok(Poll::Pending) => {
+                *self.work.lock() = Some(work);
+                // Readers that were woken meanwhile found nothing to poll.
+                if self.readers.0.lock().times_woken != times_woken {
+                    waker.wake();
+                }
+                return;
+            }
+        };
+        unwind::discard(work);
+        self.outcome.get_or_init(|| outcome);
+        waker.wake();
+    }
+}
+
+impl<A: Future<Output = Result<T, E>>, T: Clone, E: Clone> Future for Share<A, T, E> {
+    type Output = Result<T, E>;
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        if self.shared.outcome.get().is_none() {
+            let times_woken = self.sit(cx);
+            self.shared.drive(times_woken);
+        }
+        match self.shared.outcome.get() {
+            None => Poll::Pending,
+            Some(Ok(outcome)) => Poll::Ready(outcome.clone()),
+            Some(Err(panicked)) => panic!("a shared promise {panicked}"),
+        }
+    }
+}
+
+impl<A, T, E> Clone for Share<A, T, E> {
     fn clone(&self) -> Self {
-        Self(self.0.clone())
+        Self { shared: Arc::clone(&self.shared), seat: None }
     }
 }
 
-impl<A: Future<Output: Clone>> Future for Share<A> {
-    type Output = A::Output;
-
-    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<A::Output> {
-        self.0.poll_unpin(cx)
+impl<A, T, E> Drop for Share<A, T, E> {
+    fn drop(&mut self) {
+        let _waker = self.seat.map(|seat| self.shared.readers.0.lock().wakers.remove(seat));
     }
 }
 
-impl<A: Future> fmt::Debug for Share<A> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Share").finish_non_exhaustive()
-    }
-}
+opaque_debug!(Share<A, T, E>);

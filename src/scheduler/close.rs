@@ -28,7 +28,9 @@ impl Scheduler {
     /// shielded ones side by side.
     ///
     /// The future ends within about `close_timeout`, even if a job blocks its thread, provided that
-    /// the runtime has another. Each overrun goes to the exception handler. Every caller waits.
+    /// this is not the caller's. Each overrun goes to the exception handler. Every caller waits.
+    ///
+    /// A plain job that calls this is itself dropped at its next await, which may be this one.
     ///
     /// # Cancel safety
     ///
@@ -50,7 +52,7 @@ impl Scheduler {
     /// Dropped while it waits, it leaves the scheduler open.
     pub fn wait_and_close(&self, timeout: Duration) -> WaitAndClose {
         WaitAndClose {
-            timer: Timer::after(timeout),
+            timer: Timer::watchful(timeout),
             quiet: Quiet::new(self, Until::NothingThenRefuse),
             cancelled_any: None,
         }

@@ -2,6 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
+use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
 
 use super::{
@@ -38,7 +39,7 @@ impl Scheduler {
         Locked { job, life: job.life.lock(), state }
     }
 
-    /// For the job's runner, which gets its next job in the same step if it `wants_next`.
+    /// For the job's runner, which gets its next job in the same step if it `wants_next` and may go on.
     pub(super) fn finish(
         &self,
         job: &Arc<Record>,
@@ -51,7 +52,7 @@ impl Scheduler {
             // It overran. Its waiter has been answered, so a late failure is the handler's.
             drop(locked);
             self.dispose(job);
-            return wants_next.then(|| self.next_for_runner_of(job))?;
+            return None;
         }
         let closing = locked.life.closing().map(|closing| closing.verdict);
         let verdict = match (exit, closing) {
@@ -65,10 +66,6 @@ impl Scheduler {
                 self.dispose(job);
             }
         })
-    }
-
-    fn next_for_runner_of(&self, job: &Record) -> Option<Assignment> {
-        self.lock().lane(job.runtime).and_then(Assignment::take)
     }
 
     /// Closes a job for which nobody waits.
@@ -98,19 +95,54 @@ impl Scheduler {
         let closed = closing.closed.clone();
         // A job with clean-up is woken by its token, and its runner may be needed again later.
         let runner = if job.stop_token().is_none() { locked.life.take_runner() } else { None };
+        let home = locked.state.lane_of(job).runtime.clone();
         drop(locked);
 
         job.stop_token().inspect(|stop| stop.cancel());
         wake(runner);
-        // A task of its own, so that the limit holds if the job blocks or the closer leaves.
-        let in_time = Deadline::new(Timer::after(grace), closed.clone().cancelled_owned());
-        let watchdog = Watchdog(self.refer_to(job));
-        runtime::spawn(&runtime::current(), async move {
-            if in_time.await.is_err() {
-                watchdog.give_up(true);
+        self.watch_closing(job, &home, grace, &closed);
+        Some(closed)
+    }
+
+    /// Gives up on the job after `grace`, even if it blocks its thread or the closer leaves.
+    fn watch_closing(
+        &self,
+        job: &Arc<Record>,
+        home: &Handle,
+        grace: Duration,
+        closed: &CancellationToken,
+    ) {
+        let can_pause = runtime::can_pause(home);
+        let is_at_home = Handle::try_current().is_ok_and(|current| current.id() == home.id());
+        let aside = (!(can_pause && is_at_home)).then(runtime::watchdog);
+        for clock in [can_pause.then_some(home), aside].into_iter().flatten() {
+            let _entered = runtime::try_enter(clock);
+            let in_time = Deadline::new(Timer::after(grace), closed.clone().cancelled_owned());
+            let (job, home) = (self.refer_to(job), home.clone());
+            runtime::spawn(clock, async move {
+                if in_time.await.is_err() {
+                    // Jobs that the handler spawns belong there too.
+                    let _entered = home.enter();
+                    job.scheduler.give_up(&job.record);
+                }
+            });
+        }
+    }
+
+    /// Ends a closing job without waiting any longer for its runner.
+    fn give_up(&self, job: &Arc<Record>) {
+        let mut locked = self.lock_job(job);
+        let is_open = locked.life.place != Place::Closed;
+        let Some(closing) = locked.life.closing().filter(|_| is_open) else { return };
+        closing.overran = true;
+        let (untold, verdict) = (closing.closers == 0, closing.verdict);
+        let runner = locked.life.take_runner();
+        self.retire(locked, verdict, false, || {
+            wake(runner);
+            if untold {
+                self.report(job, Report::overrun);
             }
         });
-        Some(closed)
     }
 
     /// A closer stops waiting. Says whether the job overran, which the closer passes on if it
@@ -146,7 +178,10 @@ impl Scheduler {
         drop(life);
         let (started, admitted) = (state.start_next(), state.admit_next());
         self.empty_inbox_if_due(&mut state);
-        let next = wants_next.then(|| Assignment::take(state.lane_of(job))).flatten();
+        // A task that this thread wakes cannot run elsewhere, so it must not wait for another job.
+        let wakes_somebody = waiter.is_some() || closed.is_some() || admitted.is_some();
+        let goes_on = wants_next && !wakes_somebody;
+        let next = goes_on.then(|| Assignment::take(state.lane_of(job))).flatten();
         // `idle` and `close` wait for the report, or a program could exit before it is made.
         let settles = verdict != Verdict::Value || job.is_metered();
         if settles {
@@ -196,36 +231,5 @@ impl Scheduler {
 
     fn report(&self, job: &Arc<Record>, report: impl FnOnce(JobRef) -> Report) {
         job.in_span(|| self.call_exception_handler(report(self.refer_to(job))));
-    }
-}
-
-struct Watchdog(JobRef);
-
-impl Watchdog {
-    /// Ends a closing job without waiting any longer for its runner.
-    fn give_up(&self, overran: bool) {
-        let JobRef { record: job, scheduler } = &self.0;
-        let mut locked = scheduler.lock_job(job);
-        let is_open = locked.life.place != Place::Closed;
-        let Some(closing) = locked.life.closing().filter(|_| is_open) else {
-            return;
-        };
-        closing.overran = overran;
-        let untold = overran && closing.closers == 0;
-        let verdict = closing.verdict;
-        let runner = locked.life.take_runner();
-        scheduler.retire(locked, verdict, false, || {
-            wake(runner);
-            if untold {
-                scheduler.report(job, Report::overrun);
-            }
-        });
-    }
-}
-
-impl Drop for Watchdog {
-    /// If its runtime drops it early, the job must still not outlast its close.
-    fn drop(&mut self) {
-        self.give_up(false);
     }
 }

@@ -4,7 +4,7 @@
 //! ready jobs, and each takes one job after another for as long as they end without waiting.
 //!
 //! Invariant: there is a free runner for each ready job, or else more free runners than the
-//! runtime has threads. A blocked thread can strand one new task, so one is always left to run.
+//! runtime has threads. Each hires its replacement before it runs a job.
 
 use std::{collections::VecDeque, sync::Arc};
 
@@ -18,7 +18,7 @@ pub(super) struct Lane {
     /// Spawned, and not yet polled.
     pub(super) free_runners: usize,
     enough_runners: usize,
-    runtime: runtime::Handle,
+    pub(super) runtime: runtime::Handle,
 }
 
 /// Runners that were counted under the lock, to be spawned after it.

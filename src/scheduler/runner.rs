@@ -6,6 +6,7 @@ use std::{
     mem,
     sync::Arc,
     task::{Context, Poll},
+    time::{Duration, Instant},
 };
 
 use tokio::{runtime, task::coop};
@@ -67,6 +68,28 @@ impl Scheduler {
             let runner = Runner { scheduler: self.clone(), lane: runtime.id(), duty: Duty::Free };
             crate::runtime::spawn(&runtime, runner.run());
         }
+        // No other thread can take the last task that a worker spawns. Every ready job may count
+        // on a runner, so that must not be one.
+        if tokio::task::try_id().is_some() && runtime.metrics().num_workers() > 1 {
+            crate::runtime::spawn(&runtime, async {});
+        }
+    }
+}
+
+/// A runner's time on its thread without a wait. When that is over, a new runner takes the next
+/// job, so that jobs which never wait do not keep the thread from other tasks.
+struct Turn(Instant);
+
+impl Turn {
+    /// In real time. Loom's models must not depend on that.
+    const LENGTH: Duration = if cfg!(test) { Duration::MAX } else { Duration::from_micros(100) };
+
+    fn begin() -> Self {
+        Self(Instant::now())
+    }
+
+    fn is_over(&self) -> bool {
+        self.0.elapsed() > Self::LENGTH || !coop::has_budget_remaining()
     }
 }
 
@@ -85,21 +108,18 @@ enum Duty {
 impl Runner {
     async fn run(mut self) {
         self.take_next();
+        let mut turn = Turn::begin();
         while let Duty::Busy(assignment) = &self.duty {
             let exit = match assignment.job.claim() {
-                Claim::Run => self.run_job(assignment).await,
+                Claim::Run => self.run_job(assignment, &mut turn).await,
                 Claim::Stop => Exit::Stopped,
                 Claim::Skip => {
                     self.take_next();
                     continue;
                 }
             };
-            let next = self.scheduler.finish(&assignment.job, exit, true);
+            let next = self.scheduler.finish(&assignment.job, exit, !turn.is_over());
             self.duty = next.map_or(Duty::Over, Duty::Busy);
-            if matches!(self.duty, Duty::Busy(_)) {
-                // Jobs that never wait must not keep the thread from other tasks.
-                coop::consume_budget().await;
-            }
         }
     }
 
@@ -113,13 +133,16 @@ impl Runner {
         self.duty = next.map_or(Duty::Over, Duty::Busy);
     }
 
-    async fn run_job(&self, Assignment { job, in_demand }: &Assignment) -> Exit {
+    async fn run_job(&self, Assignment { job, in_demand }: &Assignment, turn: &mut Turn) -> Exit {
         let scheduler = &self.scheduler;
         let mut work = job.body.start();
         let mut has_waited = false;
         let mut poll = |cx: &mut Context<'_>| {
-            if has_waited && job.must_stop(&mut job.life.lock()) {
-                return Poll::Ready(Exit::Stopped);
+            if has_waited {
+                *turn = Turn::begin();
+                if job.must_stop(&mut job.life.lock()) {
+                    return Poll::Ready(Exit::Stopped);
+                }
             }
             match guarded(job, || work.as_mut().poll(cx)) {
                 Some(Poll::Ready(true)) => return Poll::Ready(Exit::Value),
@@ -137,7 +160,10 @@ impl Runner {
         if let Some(timeout) = job.extras.as_ref().and_then(|extras| extras.timeout) {
             // Boxed, so that the tasks of all other jobs stay small.
             let mut timer = Box::pin(Timer::after(timeout));
-            exit = poll_fn(|cx| timer.as_mut().poll_race(cx, &mut poll)).await;
+            // The timer panics on a runtime without one, which must cost only this job.
+            let mut race =
+                |cx: &mut Context<'_>| guarded(job, || timer.as_mut().poll_race(cx, &mut poll));
+            exit = poll_fn(|cx| race(cx).unwrap_or(Poll::Ready(Some(Exit::Failure)))).await;
             if exit.is_none() {
                 let executor = scheduler.name();
                 job.in_span(|| tracing::debug!(executor, job = job.id, ?timeout, "timed out"));

@@ -267,7 +267,8 @@ impl<T, E> Job<T, E> {
             drop(life);
             let mut state = self.scheduler.lock();
             if let Some(lane) = state.lane(self.record.runtime) {
-                lane.ready.push_front(self.record.clone());
+                let turn = lane.ready.partition_point(|job| job.id < self.record.id);
+                lane.ready.insert(turn, self.record.clone());
             }
             self.scheduler.unlock_and_hire(state);
         }

@@ -1,5 +1,6 @@
 //! Timers on tokio's clock, and the one deadline future.
 
+mod overdue;
 mod reused;
 mod timer;
 
@@ -12,13 +13,16 @@ use std::{
 use pin_project::pin_project;
 use tokio::{task::coop, time::Instant};
 
-pub(crate) use self::{reused::ReusedTimer, timer::Timer};
+pub(crate) use self::{overdue::is_overdue, reused::ReusedTimer, timer::Timer};
 use crate::{Fault, opaque::polled_after_completion};
 
 /// A sleep that costs nothing until it is polled, needs no runtime, and may never end.
 pub(crate) trait Alarm: Future<Output = ()> + Sized {
     /// `None` is never.
     fn at(at: Option<Instant>) -> Self;
+
+    /// Its deadline, once it has been polled.
+    fn armed_for(&self) -> Option<Instant>;
 
     /// Lets go of the runtime's timer.
     fn stop(self: Pin<&mut Self>);
@@ -36,8 +40,14 @@ pub(crate) trait Alarm: Future<Output = ()> + Sized {
         work: impl FnOnce(&mut Context<'_>) -> Poll<T>,
     ) -> Poll<Option<T>> {
         let had_budget = coop::has_budget_remaining();
-        if let Poll::Ready(output) = work(cx) {
-            return Poll::Ready(Some(output));
+        let (polled, is_overdue) = match self.armed_for() {
+            Some(deadline) => overdue::under(deadline, || work(cx)),
+            None => (work(cx), false),
+        };
+        match polled {
+            Poll::Ready(output) => return Poll::Ready(Some(output)),
+            Poll::Pending if is_overdue => return Poll::Ready(None),
+            Poll::Pending => {}
         }
         // Work that spends the task's whole budget on every poll must still time out.
         if had_budget && !coop::has_budget_remaining() {

@@ -77,6 +77,11 @@ impl Alarm for ReusedTimer {
     }
 
     #[inline]
+    fn armed_for(&self) -> Option<Instant> {
+        self.at.filter(|_| self.armed.is_some())
+    }
+
+    #[inline]
     fn stop(mut self: Pin<&mut Self>) {
         if let Some(armed) = self.armed.take() {
             armed.spare();

@@ -12,7 +12,7 @@ use tracing::Span;
 use super::{Owner, threads::Runnable};
 use crate::{
     Fault,
-    consent::{self, Answer, Wish},
+    consent::{self, AbortFlag, Answer, Wish},
     executor::task::{BlockingTask, Seal},
     lifecycle::Hold,
     opaque::polled_after_completion,
@@ -23,6 +23,7 @@ use crate::{
 
 struct Errand<R, F> {
     span: Span,
+    aborted: Option<AbortFlag>,
     state: Mutex<State<R, F>>,
 }
 
@@ -33,6 +34,10 @@ struct State<R, F> {
 
 enum Stage<R, F> {
     Queued(R),
+    /// Out of the queue because it is probably cancelled. If its call is polled again, it was not.
+    SetAside(R),
+    /// Queued again after that.
+    Confirmed(R),
     Running,
     /// Running with nobody left to wait for it but shutdown.
     Abandoned {
@@ -42,16 +47,39 @@ enum Stage<R, F> {
     Gone,
 }
 
-impl<R, F> Errand<R, F> {
-    /// Takes the task if it has not begun, and leaves `next` in its place.
-    fn take_queued(&self, next: Stage<R, F>) -> Option<R> {
-        let mut state = self.state.lock();
-        if !matches!(state.stage, Stage::Queued(_)) {
-            return None;
+impl<R, F> Stage<R, F> {
+    /// Takes the task if it has not begun, leaving `Running`.
+    fn take_task(&mut self) -> Option<R> {
+        match mem::replace(self, Self::Running) {
+            Self::Queued(task) | Self::SetAside(task) | Self::Confirmed(task) => Some(task),
+            begun => {
+                *self = begun;
+                None
+            }
         }
-        match mem::replace(&mut state.stage, next) {
-            Stage::Queued(task) => Some(task),
-            _ => None,
+    }
+
+    fn put_task(&mut self, stage: fn(R) -> Self) {
+        if let Some(task) = self.take_task() {
+            *self = stage(task);
+        }
+    }
+}
+
+impl<R, F> Errand<R, F> {
+    /// For a thread that took this from the queue.
+    fn begin(&self, in_doubt: bool) -> Option<R> {
+        let mut state = self.state.lock();
+        match state.stage {
+            Stage::Queued(_) if in_doubt => {
+                state.stage.put_task(Stage::SetAside);
+                let waker = state.waker.take();
+                drop(state);
+                wake(waker);
+                None
+            }
+            Stage::SetAside(_) => None,
+            _ => state.stage.take_task(),
         }
     }
 
@@ -71,24 +99,29 @@ impl<R, F> Errand<R, F> {
 }
 
 impl<R: BlockingTask<Future = F> + Send, F: Send> Runnable for Errand<R, F> {
-    fn run(&self) {
-        if let Some(task) = self.take_queued(Stage::Running) {
+    fn run(&self, in_doubt: bool) {
+        let in_doubt = in_doubt || self.aborted.as_ref().is_some_and(AbortFlag::is_raised);
+        if let Some(task) = self.begin(in_doubt) {
             let outcome = self.span.in_scope(|| unwind::catch(|| task.start(Seal(()))));
             self.finish(outcome);
         }
     }
 
     fn fail(&self, fault: Fault) {
-        if let Some(_unrun) = self.take_queued(Stage::Running) {
+        if let Some(_unrun) = self.begin(false) {
             self.finish(Err(fault));
         }
     }
 }
 
+type Erase<R, F> = fn(Arc<Errand<R, F>>) -> Arc<dyn Runnable>;
+
 /// The caller's side of an errand.
 pub(super) struct Sent<R, F> {
     errand: Arc<Errand<R, F>>,
     pool: Arc<Owner>,
+    /// Keeps the bounds that this needs off the future.
+    erase: Erase<R, F>,
     key: Key,
     returned: bool,
 }
@@ -101,10 +134,14 @@ impl<R, F> Sent<R, F> {
     {
         let errand = Arc::new(Errand {
             span: Span::current(),
+            aborted: consent::abort_flag(),
             state: Mutex::new(State { stage: Stage::Queued(task), waker: None }),
         });
-        consent::answer(Answer::AskFirst);
+        if consent::wish() != Wish::Cancel {
+            consent::answer(Answer::AskFirst);
+        }
         Self {
+            erase: |errand| errand,
             key: pool.threads.push(Arc::clone(&errand) as _),
             errand,
             pool: Arc::clone(pool),
@@ -112,13 +149,8 @@ impl<R, F> Sent<R, F> {
         }
     }
 
-    /// Takes the task back, unless a thread has it.
-    fn withdraw(&self) -> bool {
-        let unrun = self.errand.take_queued(Stage::Done(Err(Fault::Cancelled)));
-        if unrun.is_some() {
-            self.pool.threads.withdraw(self.key, Arc::as_ptr(&self.errand).cast());
-        }
-        unrun.is_some()
+    fn leave_queue(&self) {
+        self.pool.threads.withdraw(self.key, Arc::as_ptr(&self.errand).cast());
     }
 }
 
@@ -127,36 +159,48 @@ impl<R, F> Future for Sent<R, F> {
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let asked = consent::wish() == Wish::Cancel;
-        if asked && self.withdraw() {
-            // The handle drops this future next, unless something else in it refuses.
-            cx.waker().wake_by_ref();
-            return Poll::Pending;
-        }
         let mut waker = Some(cx.waker().clone());
         let mut state = self.errand.state.lock();
-        if matches!(state.stage, Stage::Queued(_) | Stage::Running) {
-            mem::swap(&mut state.waker, &mut waker);
-            consent::answer(if asked { Answer::Refused } else { Answer::AskFirst });
-            return Poll::Pending;
+        match state.stage {
+            Stage::Done(_) | Stage::Gone | Stage::Abandoned { .. } => {
+                let stage = mem::replace(&mut state.stage, Stage::Gone);
+                drop(state);
+                self.returned = true;
+                let Stage::Done(outcome) = stage else { polled_after_completion() };
+                return Poll::Ready(outcome);
+            }
+            Stage::Queued(_) | Stage::Confirmed(_) if asked => {
+                state.stage.put_task(Stage::SetAside);
+                drop(state);
+                self.leave_queue();
+                // The handle drops this future next, unless something else in it refuses.
+                cx.waker().wake_by_ref();
+                return Poll::Pending;
+            }
+            _ => mem::swap(&mut state.waker, &mut waker),
         }
-        let stage = mem::replace(&mut state.stage, Stage::Gone);
-        drop(state);
-        self.returned = true;
-        match stage {
-            Stage::Done(outcome) => Poll::Ready(outcome),
-            _ => polled_after_completion(),
+        if matches!(state.stage, Stage::SetAside(_)) {
+            state.stage.put_task(Stage::Confirmed);
+            drop(state);
+            self.key = self.pool.threads.push((self.erase)(Arc::clone(&self.errand)));
         }
+        consent::answer(if asked { Answer::Refused } else { Answer::AskFirst });
+        Poll::Pending
     }
 }
 
 impl<R, F> Drop for Sent<R, F> {
     fn drop(&mut self) {
-        if self.returned || self.withdraw() {
+        if self.returned {
             return;
         }
-        let _hold = self.pool.lifecycle.hold();
+        let _hold = self.pool.threads.lifecycle.hold();
         let mut state = self.errand.state.lock();
-        if matches!(state.stage, Stage::Running) {
+        if let Some(_unrun) = state.stage.take_task() {
+            state.stage = Stage::Gone;
+            drop(state);
+            self.leave_queue();
+        } else if matches!(state.stage, Stage::Running) {
             state.stage = Stage::Abandoned { _hold };
         }
     }

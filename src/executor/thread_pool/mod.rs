@@ -32,7 +32,6 @@ pub struct ThreadPool(Arc<Owner>);
 /// Held by executors and calls, but not by the threads, which leave when this is dropped.
 struct Owner {
     threads: Arc<Threads>,
-    lifecycle: Arc<Lifecycle>,
     meter: Meter,
 }
 
@@ -44,10 +43,9 @@ impl Drop for Owner {
 
 impl ThreadPool {
     pub(super) fn new(max: Option<usize>, lifecycle: &Arc<Lifecycle>, meter: Meter) -> Self {
-        let threads = Threads::new(Arc::clone(lifecycle.name()), max);
+        let threads = Threads::new(Arc::clone(lifecycle), max);
         lifecycle.add_part(Arc::clone(&threads) as _);
-        let lifecycle = Arc::clone(lifecycle);
-        Self(Arc::new(Owner { threads, lifecycle, meter }))
+        Self(Arc::new(Owner { threads, meter }))
     }
 }
 

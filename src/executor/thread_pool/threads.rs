@@ -14,7 +14,7 @@ use std::{
 use crate::{
     Fault, WorkerErrorKind,
     gate::has_room,
-    lifecycle::Part,
+    lifecycle::{Lifecycle, Part},
     queue::{Key, Queue},
     unwind,
 };
@@ -27,14 +27,15 @@ const KEEP_ALIVE: Duration = Duration::from_secs(5);
 const GLANCES: u32 = 8;
 
 pub(super) trait Runnable: Send + Sync {
-    fn run(&self);
+    /// `in_doubt` is whether it may have been cancelled without knowing it yet.
+    fn run(&self, in_doubt: bool);
 
     /// Ends it unrun.
     fn fail(&self, fault: Fault);
 }
 
 pub(super) struct Threads {
-    name: Arc<str>,
+    pub(super) lifecycle: Arc<Lifecycle>,
     max: Option<usize>,
     state: Mutex<State>,
     work_or_stop: Condvar,
@@ -53,8 +54,8 @@ struct State {
 }
 
 impl Threads {
-    pub(super) fn new(name: Arc<str>, max: Option<usize>) -> Arc<Self> {
-        Arc::new(Self { name, max, state: Mutex::default(), work_or_stop: Condvar::new() })
+    pub(super) fn new(lifecycle: Arc<Lifecycle>, max: Option<usize>) -> Arc<Self> {
+        Arc::new(Self { lifecycle, max, state: Mutex::default(), work_or_stop: Condvar::new() })
     }
 
     fn lock(&self) -> MutexGuard<'_, State> {
@@ -91,12 +92,12 @@ impl Threads {
     }
 
     fn start_thread(self: &Arc<Self>, number: u64) {
-        let name = format!("{}-{number}", self.name.replace('\0', ""));
+        let name = format!("{}-{number}", self.lifecycle.name().replace('\0', ""));
         let threads = Arc::clone(self);
         let Err(error) = thread::Builder::new().name(name).spawn(move || threads.work()) else {
             return;
         };
-        let message = format!("could not start a thread for `{}`: {error}", self.name);
+        let message = format!("could not start a thread for `{}`: {error}", self.lifecycle.name());
         tracing::error!(message);
         let mut state = self.lock();
         state.threads -= 1;
@@ -111,7 +112,7 @@ impl Threads {
 
     fn work(&self) {
         while let Some(runnable) = self.next() {
-            unwind::contain("thread pool", move || runnable.run());
+            unwind::contain("thread pool", move || runnable.run(self.lifecycle.is_cancelling()));
         }
     }
 

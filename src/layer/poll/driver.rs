@@ -2,10 +2,12 @@
 
 use std::{collections::VecDeque, sync::Arc};
 
+use tokio::runtime;
+
 use super::{
     PollDescriptor,
     entry::Entry,
-    watchlist::{Settings, Step, Watchlist},
+    watchlist::{DriverId, Settings, Step, Watchlist},
 };
 use crate::{
     Fault, PollError,
@@ -14,48 +16,57 @@ use crate::{
     unwind,
 };
 
-pub(super) struct Driver<K, T, E> {
+pub(super) struct Driver<K: Send + Sync + 'static, T: Send + 'static, E: Send + 'static> {
+    id: DriverId,
     list: Arc<Watchlist<K, T, E>>,
     meter: Meter,
-    exited: bool,
+    runtime: runtime::Id,
 }
 
-impl<K, T, E> Driver<K, T, E> {
-    pub(super) fn new(list: Arc<Watchlist<K, T, E>>, meter: Meter) -> Self {
-        let exited = false;
-        Self { list, meter, exited }
+impl<K: Send + Sync + 'static, T: Send + 'static, E: Send + 'static> Driver<K, T, E> {
+    pub(super) fn spawn(
+        id: DriverId,
+        list: &Arc<Watchlist<K, T, E>>,
+        meter: &Meter,
+        runtime: &runtime::Handle,
+    ) {
+        let driver =
+            Self { id, list: Arc::clone(list), meter: meter.clone(), runtime: runtime.id() };
+        let task = list.released.clone().run_until_cancelled_owned(driver.run());
+        crate::runtime::spawn(runtime, async { _ = task.await });
     }
 
-    pub(super) async fn run(mut self) {
+    async fn run(self) {
         let mut round = VecDeque::<Arc<Entry<K, T, E>>>::new();
         loop {
+            // Made before anything is looked at, so that no change is missed.
+            let changed = self.list.changed.notified();
             while round.pop_front_if(|entry| !entry.is_watched()).is_some() {}
-            let settings = match self.list.next_step(!round.is_empty()) {
+            let settings = match self.list.next_step(self.id, !round.is_empty()) {
                 Step::Poll(settings) => settings,
                 Step::WaitUntil(due) => {
-                    let _ = Deadline::new(Timer::at(due), self.list.changed.notified()).await;
+                    let _ = Deadline::new(Timer::at(due), changed).await;
                     continue;
                 }
                 Step::Exit => break,
             };
             let is_new_round = round.is_empty();
             if is_new_round {
-                round = self.list.begin_round().into();
+                round = self.list.begin_round(self.id).into();
             }
             let batch: Vec<_> = std::iter::from_fn(|| round.pop_front())
                 .filter(|entry| entry.is_watched())
                 .take(settings.max_batch)
                 .collect();
-            if !batch.is_empty() {
+            if !batch.is_empty() && self.list.begin_poll(self.id) {
                 self.poll(batch, settings).await;
                 // Even with no wait between polls, other tasks get their turn.
                 tokio::task::yield_now().await;
             } else if is_new_round {
                 // Every ticket is resolved, and only waits for its call to collect it.
-                self.list.changed.notified().await;
+                changed.await;
             }
         }
-        self.exited = true;
     }
 
     async fn poll(&self, batch: Vec<Arc<Entry<K, T, E>>>, settings: Settings) {
@@ -84,12 +95,16 @@ impl<K, T, E> Driver<K, T, E> {
     }
 }
 
-impl<K, T, E> Drop for Driver<K, T, E> {
-    /// A driver that its runtime drops must not leave calls waiting for it.
+impl<K: Send + Sync + 'static, T: Send + 'static, E: Send + 'static> Drop for Driver<K, T, E> {
+    /// Unless it has retired, its runtime is shutting down. That ends the calls made there; the others get a new driver.
     fn drop(&mut self) {
-        if !self.exited {
-            for entry in self.list.lose_driver() {
+        for entry in self.list.lose_driver(self.id) {
+            if entry.runtime.id() == self.runtime {
                 entry.resolve(Err(Fault::Cancelled.into()));
+            } else if let Some(heir) =
+                entry.is_watched().then(|| self.list.claim_driver()).flatten()
+            {
+                Self::spawn(heir, &self.list, &self.meter, &entry.runtime);
             }
         }
     }

@@ -6,6 +6,8 @@ use std::{
     task::{Context, Poll, Waker},
 };
 
+use tokio::runtime;
+
 use crate::{
     Error,
     opaque::polled_after_completion,
@@ -15,6 +17,8 @@ use crate::{
 /// Leaves `Watched` once: by the first yield or by its call's departure, whichever comes first.
 pub(crate) struct Entry<K, T, E> {
     pub(super) ticket: K,
+    /// The one that its call was on.
+    pub(super) runtime: runtime::Handle,
     state: Mutex<State<T, E>>,
 }
 
@@ -27,7 +31,7 @@ enum State<T, E> {
 impl<K, T, E> Entry<K, T, E> {
     pub(super) fn new(ticket: K) -> Arc<Self> {
         let state = Mutex::new(State::Watched { waker: None, failed_polls: 0 });
-        Arc::new(Self { ticket, state })
+        Arc::new(Self { ticket, runtime: crate::runtime::current(), state })
     }
 
     pub(super) fn is_watched(&self) -> bool {

@@ -13,7 +13,6 @@ use std::{
 };
 
 use pin_project::pin_project;
-use tokio_util::sync::CancellationToken;
 use tower_layer::Layer;
 use tower_service::Service;
 
@@ -64,12 +63,11 @@ pub struct PollLayer<Ticket, T, E> {
 /// Held by layers, services and calls, but not by the driver, which ends when this is dropped.
 struct Owner<K, T, E> {
     list: Arc<Watchlist<K, T, E>>,
-    released: CancellationToken,
 }
 
 impl<K, T, E> Drop for Owner<K, T, E> {
     fn drop(&mut self) {
-        self.released.cancel();
+        self.list.released.cancel();
     }
 }
 
@@ -94,8 +92,7 @@ where
             let poll_fn = Arc::clone(&poll_fn);
             Box::pin(async move { poll_fn(batch).await })
         })));
-        let released = CancellationToken::new();
-        Self { owner: Arc::new(Owner { list, released }), meter: Meter::new(Kind::Poll, None) }
+        Self { owner: Arc::new(Owner { list }), meter: Meter::new(Kind::Poll, None) }
     }
 
     /// Sets the function that cancels a remote task. It runs only for a call that is being polled,

@@ -1,29 +1,30 @@
 //! A call's wait for its ticket, and the cancelling of the remote task.
 
 use std::{
-    pin::Pin,
+    pin::{Pin, pin},
     sync::Arc,
     task::{Context, Poll},
 };
 
-use tokio::{runtime, task::JoinHandle};
+use futures::future::{Either, select};
+use tokio::sync::oneshot;
 use tracing::Instrument;
 
 use super::{Shared, driver::Driver, entry::Entry};
 use crate::{
     Fault, FromFault,
     consent::{self, Answer, Wish},
+    lifecycle::Hold,
     queue::Key,
-    unwind,
+    runtime, unwind,
 };
 
 pub(super) struct Watch<K, T, E> {
     shared: Arc<Shared<K, T, E>>,
     entry: Arc<Entry<K, T, E>>,
     key: Key,
-    runtime: runtime::Handle,
     /// The cancel function, while it runs for `Handle::cancel`.
-    asking: Option<JoinHandle<bool>>,
+    asking: Option<oneshot::Receiver<bool>>,
 }
 
 impl<K, T, E> Watch<K, T, E>
@@ -33,31 +34,38 @@ where
     E: Send + 'static,
 {
     pub(super) fn begin(shared: Arc<Shared<K, T, E>>, ticket: K) -> Self {
-        let runtime = crate::runtime::current();
-        let entry = Entry::new(ticket);
-        let (key, needs_driver) = shared.layer.owner.list.add(Arc::clone(&entry));
-        if needs_driver {
-            let owner = &shared.layer.owner;
-            let driver = Driver::new(Arc::clone(&owner.list), shared.layer.meter.clone());
-            runtime.spawn(owner.released.clone().run_until_cancelled_owned(driver.run()));
+        let (entry, layer) = (Entry::new(ticket), &shared.layer);
+        let (key, new_driver) = layer.owner.list.add(Arc::clone(&entry));
+        if let Some(id) = new_driver {
+            Driver::spawn(id, &layer.owner.list, &layer.meter, &entry.runtime);
         }
         let asking = None;
-        Self { shared, entry, key, runtime, asking }
+        Self { shared, entry, key, asking }
     }
 }
 
 impl<K, T, E> Watch<K, T, E> {
     /// Runs the cancel function, if there is one, in a task that shutdown waits for.
-    fn cancel_remotely(&self) -> Option<JoinHandle<bool>> {
+    fn cancel_remotely(&self) -> Option<oneshot::Receiver<bool>> {
         let layer = &self.shared.layer;
         let cancelling = layer.owner.list.cancel_fn()?(Arc::clone(&self.entry));
         let hold = self.shared.lifecycle.as_ref().map(|lifecycle| lifecycle.hold());
+        let cancelling = match hold.as_ref().map(Hold::on_abort) {
+            Some(aborted) => Box::pin(async {
+                match select(cancelling, pin!(aborted)).await {
+                    Either::Left((answer, _)) => answer,
+                    Either::Right(_) => Err("aborted when shutdown timed out".into()),
+                }
+            }),
+            None => cancelling,
+        };
         let meter = layer.meter.clone();
+        let (answer, answered) = oneshot::channel();
         let task = async move {
             let _hold = hold;
             let executor = meter.name();
             let outcome = unwind::catch_async(cancelling).await;
-            match outcome.unwrap_or_else(|panicked| Err(panicked.into())) {
+            let agreed = match outcome.unwrap_or_else(|panicked| Err(panicked.into())) {
                 Ok(agreed) => {
                     tracing::debug!(executor, agreed, "the cancel function answered");
                     agreed
@@ -66,9 +74,12 @@ impl<K, T, E> Watch<K, T, E> {
                     tracing::error!(executor, %error, "the cancel function failed");
                     false
                 }
-            }
+            };
+            // After a drop, nobody listens.
+            let _ = answer.send(agreed);
         };
-        Some(self.runtime.spawn(task.in_current_span()))
+        runtime::spawn(&self.entry.runtime, task.in_current_span());
+        Some(answered)
     }
 
     fn poll_consent(&mut self, cx: &mut Context<'_>) -> Answer {

@@ -1,7 +1,8 @@
 //! The tickets of one poll layer, and when to poll them next.
 //!
 //! Invariants:
-//! 1. While there is a ticket there is exactly one driver, so polls never overlap.
+//! 1. While there is a ticket there is a driver. Only the newest may poll, and none is started
+//!    during a poll, so polls never overlap.
 //! 2. Only a ticket's own call removes it.
 //! 3. The time of the last poll outlives the driver, so a new one keeps the same distance.
 
@@ -9,6 +10,7 @@ use std::{mem, sync::Arc, time::Duration};
 
 use futures::future::BoxFuture;
 use tokio::{sync::Notify, time::Instant};
+use tokio_util::sync::CancellationToken;
 
 use super::{PollDescriptor, entry::Entry};
 use crate::{
@@ -24,6 +26,8 @@ type PollFn<K, T, E> = dyn Fn(Vec<PollDescriptor<K, T, E>>) -> BoxFuture<'static
 pub(super) type CancelFn<K, T, E> =
     dyn Fn(Arc<Entry<K, T, E>>) -> BoxFuture<'static, Result<bool, BoxError>> + Send + Sync;
 
+type Tickets<K, T, E> = Vec<Arc<Entry<K, T, E>>>;
+
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Settings {
     pub(super) interval: Duration,
@@ -36,6 +40,8 @@ pub(super) struct Watchlist<K, T, E> {
     pub(super) poll_fn: Box<PollFn<K, T, E>>,
     /// Tells the driver to work out its next step again.
     pub(super) changed: Notify,
+    /// Cancelled when the last layer, service and call are gone.
+    pub(super) released: CancellationToken,
     state: Mutex<State<K, T, E>>,
 }
 
@@ -43,18 +49,30 @@ struct State<K, T, E> {
     settings: Settings,
     cancel_fn: Option<Arc<CancelFn<K, T, E>>>,
     entries: Queue<Arc<Entry<K, T, E>>>,
-    has_driver: bool,
+    driver: Option<DriverId>,
+    drivers_started: u64,
+    is_polling: bool,
     has_new_ticket: bool,
     notified: bool,
     /// When the last poll ended, and the wait that it asked for.
     last_poll: Option<(Instant, Option<Duration>)>,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct DriverId(u64);
+
 pub(super) enum Step {
     Poll(Settings),
     /// `None` is until something changes.
     WaitUntil(Option<Instant>),
     Exit,
+}
+
+impl<K, T, E> State<K, T, E> {
+    fn next_driver(&mut self) -> DriverId {
+        self.drivers_started += 1;
+        *self.driver.insert(DriverId(self.drivers_started))
+    }
 }
 
 impl<K, T, E> Watchlist<K, T, E> {
@@ -69,18 +87,20 @@ impl<K, T, E> Watchlist<K, T, E> {
             settings,
             cancel_fn: None,
             entries: Queue::default(),
-            has_driver: false,
+            driver: None,
+            drivers_started: 0,
+            is_polling: false,
             has_new_ticket: false,
             notified: false,
             last_poll: None,
         });
         let changed = Notify::new();
-        Self { poll_fn, changed, state }
+        Self { poll_fn, changed, released: CancellationToken::new(), state }
     }
 
     pub(super) fn configure(&self, change: impl FnOnce(&mut Settings)) {
         change(&mut self.state.lock().settings);
-        self.changed.notify_one();
+        self.changed.notify_waiters();
     }
 
     pub(super) fn cancel_fn(&self) -> Option<Arc<CancelFn<K, T, E>>> {
@@ -91,15 +111,17 @@ impl<K, T, E> Watchlist<K, T, E> {
         let _replaced = self.state.lock().cancel_fn.replace(cancel_fn);
     }
 
-    /// Also says whether the caller has to start a driver.
-    pub(super) fn add(&self, entry: Arc<Entry<K, T, E>>) -> (Key, bool) {
+    /// The first ticket also gives the id of the driver that the caller has to start. An old driver
+    /// is not relied on, since its runtime may have stopped polling it.
+    pub(super) fn add(&self, entry: Arc<Entry<K, T, E>>) -> (Key, Option<DriverId>) {
         let mut state = self.state.lock();
+        let is_idle = state.entries.is_empty() && !state.is_polling;
+        let needs_driver = (is_idle || state.driver.is_none()).then(|| state.next_driver());
         let key = state.entries.push(entry);
-        let needs_driver = !mem::replace(&mut state.has_driver, true);
         let is_news = !mem::replace(&mut state.has_new_ticket, true);
         drop(state);
-        if is_news {
-            self.changed.notify_one();
+        if is_news || needs_driver.is_some() {
+            self.changed.notify_waiters();
         }
         (key, needs_driver)
     }
@@ -110,7 +132,7 @@ impl<K, T, E> Watchlist<K, T, E> {
         let was_last = state.entries.is_empty();
         drop(state);
         if was_last {
-            self.changed.notify_one();
+            self.changed.notify_waiters();
         }
     }
 
@@ -118,18 +140,21 @@ impl<K, T, E> Watchlist<K, T, E> {
         let mut state = self.state.lock();
         state.notified = !state.entries.is_empty();
         drop(state);
-        self.changed.notify_one();
+        self.changed.notify_waiters();
     }
 
     /// `mid_round` is whether `max_batch` left tickets over from the last poll.
-    pub(super) fn next_step(&self, mid_round: bool) -> Step {
+    pub(super) fn next_step(&self, driver: DriverId, mid_round: bool) -> Step {
         let now = Instant::now();
         let mut state = self.state.lock();
-        let notified = mem::take(&mut state.notified);
-        if state.entries.is_empty() {
-            state.has_driver = false;
+        if state.driver != Some(driver) {
             return Step::Exit;
         }
+        if state.entries.is_empty() {
+            (state.driver, state.notified) = (None, false);
+            return Step::Exit;
+        }
+        let notified = state.notified;
         let settings = state.settings;
         let Some((ended, asked)) = state.last_poll.filter(|_| !notified) else {
             return Step::Poll(settings);
@@ -146,22 +171,43 @@ impl<K, T, E> Watchlist<K, T, E> {
         }
     }
 
-    /// Every ticket, oldest first.
-    pub(super) fn begin_round(&self) -> Vec<Arc<Entry<K, T, E>>> {
+    /// Every ticket, oldest first. None for a driver that has been replaced.
+    pub(super) fn begin_round(&self, driver: DriverId) -> Tickets<K, T, E> {
         let mut state = self.state.lock();
-        state.has_new_ticket = false;
+        if state.driver != Some(driver) {
+            return Vec::new();
+        }
+        (state.has_new_ticket, state.notified) = (false, false);
         state.entries.iter().cloned().collect()
+    }
+
+    /// Says whether `driver` may poll.
+    pub(super) fn begin_poll(&self, driver: DriverId) -> bool {
+        let mut state = self.state.lock();
+        let is_newest = state.driver == Some(driver);
+        state.is_polling |= is_newest;
+        is_newest
     }
 
     pub(super) fn end_poll(&self, asked: Option<Duration>) {
         let now = Instant::now();
-        self.state.lock().last_poll = Some((now, asked));
+        let mut state = self.state.lock();
+        (state.is_polling, state.last_poll) = (false, Some((now, asked)));
     }
 
-    /// Gives the tickets that a driver leaves behind when it is cut short.
-    pub(super) fn lose_driver(&self) -> Vec<Arc<Entry<K, T, E>>> {
+    /// The tickets that `driver` leaves behind if it is cut short.
+    pub(super) fn lose_driver(&self, driver: DriverId) -> Tickets<K, T, E> {
         let mut state = self.state.lock();
-        state.has_driver = false;
+        if state.driver.take_if(|newest| *newest == driver).is_none() {
+            return Vec::new();
+        }
+        state.is_polling = false;
         state.entries.iter().cloned().collect()
+    }
+
+    /// If there is no driver, gives the id of the one that the caller has to start.
+    pub(super) fn claim_driver(&self) -> Option<DriverId> {
+        let mut state = self.state.lock();
+        state.driver.is_none().then(|| state.next_driver())
     }
 }

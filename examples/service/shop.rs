@@ -1,0 +1,100 @@
+//! The routes, and the layers on them.
+
+use std::time::Duration;
+
+use axum::{
+    Router,
+    error_handling::HandleErrorLayer,
+    extract::{Path, State},
+    http::StatusCode,
+    routing::{get, post},
+};
+use reqwest::{Client, Url};
+use taskwright::{
+    Backoff, BoxExecutor, Error, Executor, Fault, RetryBudget, Scheduler,
+    layer::{LiftLayer, ThrottleLayer, TimeoutLayer},
+};
+use tokio::time::sleep;
+use tower::ServiceBuilder;
+
+#[derive(Clone)]
+pub struct Shop {
+    /// The outgoing client.
+    prices: BoxExecutor<u32, u32, anyhow::Error>,
+    /// Requests that must not stop halfway.
+    orders: Scheduler,
+    /// Work that outlives its request.
+    receipts: Scheduler,
+}
+
+impl Shop {
+    pub fn new(client: Client, supplier: Url) -> Self {
+        let backoff = Backoff::default()
+            .sleep(Duration::from_millis(20))
+            .jitter(0.5)
+            .budget(RetryBudget::new(0.2, 10));
+        let prices = Executor::named("supplier")
+            .tokio()
+            .with_timeout(Duration::from_secs(2))
+            .with_retry(backoff)
+            .bind(move |item: u32| {
+                let request = client.get(format!("{supplier}price/{item}")).send();
+                async { Ok(request.await?.error_for_status()?.json().await?) }
+            });
+        Self {
+            prices: prices.boxed(),
+            orders: Scheduler::builder().name("orders").pending_limit(0).build(),
+            receipts: Scheduler::builder().name("receipts").limit(2).build(),
+        }
+    }
+
+    pub fn router(&self) -> Router {
+        // One limit for both routes. Beyond it and its short queue, the answer is 503.
+        let limits = ServiceBuilder::new()
+            .layer(HandleErrorLayer::new(status_of))
+            .layer(TimeoutLayer::new(Duration::from_secs(10)).named("http"))
+            .layer(ThrottleLayer::new(8).queue_limit(8).named("http"));
+        let atomic = limits.clone().layer(self.orders.atomic_layer());
+        Router::new()
+            .route("/quote/{item}", get(quote).layer(limits.layer(LiftLayer::new().named("http"))))
+            .route("/order/{item}", post(order).layer(atomic.layer(LiftLayer::new().named("http"))))
+            .with_state(self.clone())
+    }
+
+    /// Each part stops after the one that feeds it.
+    pub async fn close(&self, grace: Duration) -> Result<(), Fault> {
+        let orders = self.orders.wait_and_close(grace).await;
+        let receipts = self.receipts.wait_and_close(grace).await;
+        self.prices.shutdown_timeout(grace).await.and(orders).and(receipts)
+    }
+}
+
+async fn status_of(Error::Fault(fault): Error<std::convert::Infallible>) -> (StatusCode, String) {
+    let status = match fault {
+        Fault::Rejected | Fault::Closed => StatusCode::SERVICE_UNAVAILABLE,
+        Fault::TimedOut => StatusCode::GATEWAY_TIMEOUT,
+        _ => StatusCode::INTERNAL_SERVER_ERROR,
+    };
+    (status, fault.to_string())
+}
+
+async fn quote(
+    State(shop): State<Shop>,
+    Path(item): Path<u32>,
+) -> Result<String, (StatusCode, String)> {
+    match shop.prices.submit(item).await {
+        Ok(price) => Ok(format!("item {item} costs {price}\n")),
+        Err(error) => Err((StatusCode::BAD_GATEWAY, format!("{error:#}"))),
+    }
+}
+
+async fn order(State(shop): State<Shop>, Path(item): Path<u32>) -> StatusCode {
+    println!("charged {item}");
+    sleep(Duration::from_millis(300)).await;
+    println!("shipped {item}");
+    let receipt = shop.receipts.spawn(async move {
+        sleep(Duration::from_millis(200)).await;
+        println!("receipt {item}");
+    });
+    receipt.await.map_or(StatusCode::SERVICE_UNAVAILABLE, |_| StatusCode::ACCEPTED)
+}

@@ -1,0 +1,118 @@
+use std::{
+    future::{Ready, ready},
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::SeqCst},
+        mpsc,
+    },
+};
+
+use futures::FutureExt;
+use tower::{Layer, Service, service_fn};
+
+use super::{finished, model, race, run_tasks, start};
+use crate::{
+    Executor, Fault, Handle,
+    layer::{PollDescriptor, PollLayer, ThrottleLayer},
+};
+
+fn echo(n: u32) -> Ready<Result<u32, Fault>> {
+    ready(Ok(n))
+}
+
+fn assert_one_free_slot(service: &mut impl Service<u32, Response = u32>) {
+    let (first, second) = (service.call(1), service.call(2));
+    assert!(second.now_or_never().is_none(), "a slot was freed twice");
+    assert!(first.now_or_never().is_some(), "a slot was leaked");
+}
+
+#[test]
+fn release_against_cancel_in_the_limit() {
+    model(|| {
+        let mut service = ThrottleLayer::new(1).layer(service_fn(echo));
+        let [holder, cancelled, last] = [0, 1, 2].map(|n| service.call(n));
+        let last = start(last);
+        run_tasks();
+        race(|| drop(holder), || drop(cancelled));
+        assert_eq!(finished(&last), Ok(2));
+        assert_one_free_slot(&mut service);
+    });
+}
+
+#[test]
+fn release_against_joining_the_line() {
+    model(|| {
+        let mut service = ThrottleLayer::new(1).layer(service_fn(echo));
+        let holder = service.call(0);
+        let join = || (start(service.call(1)), run_tasks()).0;
+        let ((), joined) = race(|| drop(holder), join);
+        assert_eq!(finished(&joined), Ok(1));
+        assert_one_free_slot(&mut service);
+    });
+}
+
+#[test]
+fn submit_against_shutdown() {
+    model(|| {
+        let (executor, runs) = (Executor::tokio(), Arc::new(AtomicUsize::new(0)));
+        let (submitter, counted) = (executor.clone(), Arc::clone(&runs));
+        let submit = move || submitter.submit(move || echo(counted.fetch_add(1, SeqCst) as u32));
+        let shut_down = || {
+            let runs_by_then = start(executor.shutdown().map(move |()| runs.load(SeqCst)));
+            run_tasks();
+            runs_by_then
+        };
+        let (handle, runs_by_then) = race(submit, shut_down);
+        let ended = (finished(&start(handle)), finished(&runs_by_then));
+        assert!(matches!(ended, (Ok(0), 1) | (Err(Fault::Closed), 0)), "{ended:?}");
+    });
+}
+
+#[test]
+fn abort_against_the_first_poll_of_a_queued_call() {
+    model(|| {
+        let (throttle, runs) = (ThrottleLayer::new(0), Arc::new(AtomicUsize::new(0)));
+        let counted = Arc::clone(&runs);
+        let executor = Executor::tokio().with_throttle(throttle.clone());
+        let handle = executor.submit(move || echo(counted.fetch_add(1, SeqCst) as u32));
+        race(run_tasks, || (drop(handle), throttle.set_limit(1)));
+        run_tasks();
+        assert_eq!(runs.load(SeqCst), 0);
+    });
+}
+
+/// A call that is being polled, its descriptor, and a count of the cancel function's runs.
+fn being_polled() -> (Handle<u32, Fault>, PollDescriptor<u32, u32, Fault>, Arc<AtomicUsize>) {
+    let ((sender, batches), cancels) = (mpsc::channel(), Arc::new(AtomicUsize::new(0)));
+    let counted = Arc::clone(&cancels);
+    let watch =
+        PollLayer::new(move |batch| ready(sender.send(batch).map(|()| None).map_err(Into::into)))
+            .cancel_fn(move |_| ready(Ok(counted.fetch_add(1, SeqCst) == 0)));
+    let handle = Executor::tokio().with_poll(watch).submit(|| echo(1));
+    run_tasks();
+    (handle, batches.try_recv().unwrap().remove(0), cancels)
+}
+
+#[test]
+fn yield_against_cancel_in_the_poll_layer() {
+    model(|| {
+        let (mut handle, descriptor, cancels) = being_polled();
+        let ended = start(async move { (handle.cancel().await, handle.await) });
+        race(move || descriptor.yield_result(7), run_tasks);
+        let ended = (finished(&ended), cancels.load(SeqCst));
+        assert!(
+            matches!(ended, ((false, Ok(7)), 0 | 1) | ((true, Err(Fault::Cancelled)), 1)),
+            "{ended:?}"
+        );
+    });
+}
+
+#[test]
+fn abort_against_the_end_of_the_work() {
+    model(|| {
+        let (handle, descriptor, cancels) = being_polled();
+        let ((), ()) = race(move || (descriptor.yield_result(7), run_tasks()).1, || handle.abort());
+        let ended = (finished(&start(handle)), cancels.load(SeqCst));
+        assert!(matches!(ended, (Ok(7), 0) | (Err(Fault::Cancelled), 0 | 1)), "{ended:?}");
+    });
+}

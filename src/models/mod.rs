@@ -1,0 +1,101 @@
+//! Loom's models of the crate's own synchronisation: `cargo test --lib`.
+//!
+//! They use the public API. `crate::sync` gives that code loom's primitives, and
+//! `crate::runtime::spawn` gives its tasks to whichever of the model's threads calls [`run_tasks`].
+//! A task is polled only after it is woken, so a lost wake-up leaves it unfinished.
+
+mod executor;
+mod promise;
+mod scheduler;
+
+use std::{
+    cell::RefCell,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::SeqCst},
+        mpsc,
+    },
+    task::{Context, Wake, Waker},
+};
+
+use futures::future::BoxFuture;
+use tokio::runtime::{Builder, Handle};
+
+thread_local! {
+    /// Shared by a model's threads, which all run on the test's one real thread.
+    static TASKS: RefCell<Vec<(Arc<Woken>, BoxFuture<'static, ()>)>> = RefCell::default();
+}
+
+struct Woken(AtomicBool);
+
+impl Wake for Woken {
+    fn wake(self: Arc<Self>) {
+        self.0.store(true, SeqCst);
+    }
+}
+
+pub(crate) fn spawn(_: &Handle, task: impl Future<Output = ()> + Send + 'static) {
+    TASKS.with_borrow_mut(|tasks| tasks.push((Arc::new(Woken(true.into())), Box::pin(task))));
+}
+
+/// Spawns `future`, and gives a way to its output.
+fn start<T: Send + 'static>(future: impl Future<Output = T> + Send + 'static) -> mpsc::Receiver<T> {
+    let (sender, output) = mpsc::channel();
+    spawn(&Handle::current(), async move { drop(sender.send(future.await)) });
+    output
+}
+
+/// Polls woken tasks until there are none.
+fn run_tasks() {
+    let next = || {
+        TASKS.with_borrow_mut(|tasks| {
+            let index = tasks.iter().position(|(woken, _)| woken.0.swap(false, SeqCst))?;
+            Some(tasks.remove(index))
+        })
+    };
+    while let Some((woken, mut task)) = next() {
+        let waker = Waker::from(Arc::clone(&woken));
+        if task.as_mut().poll(&mut Context::from_waker(&waker)).is_pending() {
+            TASKS.with_borrow_mut(|tasks| tasks.push((woken, task)));
+        }
+    }
+}
+
+/// Runs what is left to run, and gives an output that must be there by then.
+#[track_caller]
+fn finished<T>(output: &mpsc::Receiver<T>) -> T {
+    run_tasks();
+    output.try_recv().expect("the task was never woken")
+}
+
+fn thread<T: Send + 'static>(
+    f: impl FnOnce() -> T + Send + 'static,
+) -> loom::thread::JoinHandle<T> {
+    loom::thread::Builder::new().stack_size(1 << 18).spawn(f).unwrap()
+}
+
+/// Runs `first` and `second` on two threads, in every order.
+fn race<A: Send + 'static, B>(
+    first: impl FnOnce() -> A + Send + 'static,
+    second: impl FnOnce() -> B,
+) -> (A, B) {
+    let first = thread(first);
+    let second = second();
+    (first.join().unwrap(), second)
+}
+
+fn model(body: fn()) {
+    // Never driven: it only lends the code under test a handle and a clock.
+    let runtime = Builder::new_current_thread().enable_time().build().unwrap();
+    let _entered = runtime.enter();
+    let mut loom = loom::model::Builder::new();
+    loom.max_branches = 10_000;
+    loom.check(move || {
+        let whole = move || {
+            body();
+            run_tasks();
+            assert!(TASKS.with_borrow(Vec::is_empty), "a task is left");
+        };
+        thread(whole).join().unwrap();
+    });
+}

@@ -1,0 +1,47 @@
+//! Keeps queued work from starting under a deadline that has passed.
+//!
+//! Work is polled before its deadline is, so that a ready outcome wins. When many queued calls
+//! expire together, each would hand its slot to the next, which would start only to be dropped.
+
+use std::cell::Cell;
+
+use tokio::time::Instant;
+
+#[derive(Clone, Copy)]
+struct InForce {
+    deadline: Option<Instant>,
+    held_work_back: bool,
+}
+
+thread_local! {
+    static IN_FORCE: Cell<InForce> = const { Cell::new(InForce { deadline: None, held_work_back: false }) };
+}
+
+/// Runs `poll` under `deadline`, and says whether work was held back because that has passed.
+#[inline]
+pub(super) fn under<T>(deadline: Instant, poll: impl FnOnce() -> T) -> (T, bool) {
+    struct Restore(Option<Instant>);
+
+    impl Drop for Restore {
+        #[inline]
+        fn drop(&mut self) {
+            let held_work_back = self.0.is_some() && IN_FORCE.get().held_work_back;
+            IN_FORCE.set(InForce { deadline: self.0, held_work_back });
+        }
+    }
+
+    let outer = IN_FORCE.get();
+    let _restore = Restore(outer.deadline);
+    let earliest = outer.deadline.map_or(deadline, |outer| outer.min(deadline));
+    IN_FORCE.set(InForce { deadline: Some(earliest), ..outer });
+    (poll(), IN_FORCE.get().held_work_back && deadline <= Instant::now())
+}
+
+/// For work that is about to start. If this is true it must stay pending, and wake itself in case
+/// it outlives the deadline's future.
+pub(crate) fn is_overdue() -> bool {
+    let in_force = IN_FORCE.get();
+    let overdue = in_force.deadline.is_some_and(|deadline| deadline <= Instant::now());
+    IN_FORCE.set(InForce { held_work_back: in_force.held_work_back || overdue, ..in_force });
+    overdue
+}

@@ -1,0 +1,71 @@
+use std::{io::Write, net::TcpStream};
+
+use reqwest::StatusCode;
+use rustix::process::Signal;
+use taskwright::Promise;
+
+use super::{running::Running, support::loopback_client};
+
+/// The service, and its address.
+fn start() -> (Running, String) {
+    let mut service = Running::start("service", &[]);
+    let address = service.line_with("listening on").rsplit('/').next().unwrap().to_owned();
+    (service, address)
+}
+
+fn begin_order(address: &str, item: u32) -> TcpStream {
+    let mut client = TcpStream::connect(address).unwrap();
+    write!(client, "POST /order/{item} HTTP/1.1\r\nHost: shop\r\nContent-Length: 0\r\n\r\n")
+        .unwrap();
+    client
+}
+
+#[test]
+fn a_client_that_disconnects_does_not_stop_an_atomic_handler() {
+    let (mut service, address) = start();
+    let client = begin_order(&address, 7);
+    service.line_with("charged 7");
+    drop(client);
+    service.line_with("shipped 7");
+    service.line_with("receipt 7");
+}
+
+#[tokio::test]
+async fn overload_gets_503_and_the_service_recovers() {
+    let ((_service, address), client) = (start(), loopback_client().unwrap());
+    let get = |path: &str| client.get(format!("http://{address}/{path}")).send();
+    let statuses =
+        Promise::collect((0..80).map(|_| get("quote/1").map(|response| response.status())))
+            .await
+            .unwrap();
+    let count = |status| statuses.iter().filter(|other| **other == status).count();
+    let (served, refused) = (count(StatusCode::OK), count(StatusCode::SERVICE_UNAVAILABLE));
+    assert!(served >= 16 && refused > 0 && served + refused == 80, "{statuses:?}");
+    assert_eq!(get("quote/1").await.unwrap().text().await.unwrap(), "item 1 costs 11\n");
+
+    if cfg!(feature = "metrics") {
+        let metrics = get("metrics").await.unwrap().text().await.unwrap();
+        let rejected =
+            format!("future_error_total{{type=\"throttle\",executor=\"http\"}} {refused}\n");
+        assert!(
+            metrics.contains(&rejected)
+                && metrics.contains("throttle_queue{executor=\"http\"} 0\n"),
+            "{metrics}"
+        );
+    }
+}
+
+#[test]
+fn every_job_accepted_before_sigterm_finishes() {
+    let (mut service, address) = start();
+    let mut clients: Vec<_> = (0..8).map(|item| begin_order(&address, item)).collect();
+    (0..8).for_each(|item| _ = service.line_with(&format!("charged {item}")));
+    clients.truncate(4);
+    service.signal(Signal::TERM);
+    let output = service.output();
+    assert!(
+        (0..8).all(|item| output.contains(&format!("receipt {item}")))
+            && output.ends_with("stopped"),
+        "{output}"
+    );
+}

@@ -1,0 +1,7 @@
+mod handle;
+mod runtimes;
+mod shutdown;
+mod submit;
+pub mod suite;
+mod threads;
+mod tower;

@@ -1,0 +1,112 @@
+use std::task::{Context, Poll};
+
+use taskwright::{
+    Backoff, BoxError, Executor, Fault, Promise,
+    layer::{RetryLayer, ThrottleLayer, TimeoutLayer},
+};
+use tower::{
+    Service, ServiceBuilder, ServiceExt, buffer::BufferLayer, limit::ConcurrencyLimitLayer,
+    service_fn,
+};
+
+use crate::support::*;
+
+/// Fails every third attempt.
+fn flaky(
+    peak: &Peak,
+) -> impl Service<u32, Response = u32, Error = BoxError, Future: Send> + Clone + Send + Sync + use<>
+{
+    let (peak, attempts) = (peak.clone(), Count::default());
+    service_fn(move |n| {
+        let inside = peak.enter();
+        let outcome = if attempts.hit() % 3 == 0 { Err("flaky".into()) } else { Ok(n) };
+        after(ms(10), outcome).ensure(|| drop(inside))
+    })
+}
+
+async fn through_clones(service: impl Service<u32, Response = u32, Error = BoxError> + Clone) {
+    for _ in 0..2 {
+        let mut abandoned = Box::pin(service.clone().oneshot(99));
+        assert!(poll_once(&mut abandoned).is_pending());
+        drop(abandoned);
+        let all = Promise::collect((0..30).map(|n| service.clone().oneshot(n)));
+        assert_eq!(all.within(secs(3600)).await.unwrap(), Vec::from_iter(0..30));
+    }
+}
+
+fn retry() -> RetryLayer<Backoff> {
+    RetryLayer::new(Backoff::default().max_attempts(50).sleep(ms(1)))
+}
+
+#[tokio::test(start_paused = true)]
+async fn our_layers_work_over_and_under_buffer_and_concurrency_limit() {
+    let ours = || {
+        ServiceBuilder::new()
+            .layer(ThrottleLayer::new(5))
+            .layer(retry())
+            .layer(TimeoutLayer::new(secs(9)))
+    };
+    let peak = Peak::default();
+    through_clones(ours().buffer(2).concurrency_limit(2).service(flaky(&peak))).await;
+    through_clones(ours().concurrency_limit(2).service(flaky(&peak))).await;
+    through_clones(
+        ServiceBuilder::new().buffer(2).concurrency_limit(2).service(ours().service(flaky(&peak))),
+    )
+    .await;
+
+    let executor = Executor::from_service(flaky(&peak))
+        .layer(ConcurrencyLimitLayer::new(2))
+        .layer(retry())
+        .layer(BufferLayer::new(2))
+        .with_throttle(5);
+    through_clones(executor).await;
+    assert_eq!(peak.get(), 2);
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_outer_timeout_covers_readiness_and_an_idle_executor_reserves_nothing() {
+    let limited =
+        ServiceBuilder::new().concurrency_limit(1).service_fn(|wait| after(wait, Outcome::Ok(1)));
+    let mut executor = Executor::from_service(limited.clone()).with_timeout(secs(1));
+    executor.ready().await.unwrap();
+
+    let mut outsider = limited;
+    let reserved = outsider.ready().await.unwrap();
+    assert_eq!(timed(executor.submit(ms(0))).await, (fault(Fault::TimedOut), secs(1)));
+    assert_eq!(reserved.call(ms(0)).await, Ok(1));
+    assert_eq!(executor.submit(ms(0)).await, Ok(1));
+    assert_eq!(outsider.oneshot(ms(0)).within(secs(1)).await, Ok(1));
+}
+
+#[tokio::test]
+async fn a_readiness_error_or_a_panic_in_call_is_the_outcome() {
+    #[derive(Clone)]
+    struct Broken(Outcome<()>);
+    impl Service<()> for Broken {
+        type Response = u32;
+        type Error = Oops;
+        type Future = std::future::Ready<Outcome>;
+
+        fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Outcome<()>> {
+            Poll::Ready(self.0.clone())
+        }
+
+        fn call(&mut self, (): ()) -> Self::Future {
+            panic!("in call")
+        }
+    }
+    let submit = |readiness| Executor::from_service(Broken(readiness)).with_throttle(1).submit(());
+    assert_eq!(submit(Err(Oops::Task(1))).await, Err(Oops::Task(1)));
+    assert_eq!(submit(Ok(())).await, panicked("in call"));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_shed_call_leaves_no_reservation_behind() {
+    let limited =
+        ServiceBuilder::new().concurrency_limit(1).service_fn(|wait| after(wait, Outcome::Ok(1)));
+    let executor = Executor::from_service(tower::load_shed::LoadShed::new(limited));
+    let running = executor.submit(secs(1));
+    assert!(executor.submit(ms(0)).await.is_err());
+    running.await.unwrap();
+    assert_eq!(executor.clone().submit(ms(0)).await.unwrap(), 1);
+}

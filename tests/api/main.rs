@@ -1,0 +1,15 @@
+//! Tests through the public API, in one binary so that they link once.
+
+mod auto_traits;
+mod errors;
+mod examples;
+mod executor;
+mod layer;
+#[cfg(feature = "metrics")]
+mod metrics;
+#[cfg(all(feature = "process", target_os = "linux"))]
+mod process;
+mod promise;
+mod scheduler;
+mod spans;
+mod support;

@@ -1,0 +1,5 @@
+mod combinators;
+mod compiles;
+mod lists;
+mod resolver;
+mod running;

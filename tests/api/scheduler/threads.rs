@@ -1,0 +1,121 @@
+//! Jobs that block their thread, and schedulers that meet several runtimes.
+
+use std::sync::{Arc, Barrier};
+
+use taskwright::{Fault, Promise, Scheduler};
+use tokio::runtime::{Builder, Handle, Runtime};
+
+use super::*;
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 4)]
+async fn jobs_run_in_parallel() {
+    let (scheduler, _) = limited(4);
+    for _ in 0..20 {
+        let all_here = Arc::new(Barrier::new(4));
+        let meet = |all_here: Arc<Barrier>| {
+            scheduler.try_spawn(async move { _ = all_here.wait() }).unwrap()
+        };
+        Promise::join([(); 4].map(|()| meet(all_here.clone()))).within(secs(60)).await.unwrap();
+    }
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 4)]
+async fn a_job_that_blocks_its_thread_strands_no_other() {
+    for _ in 0..10 {
+        let ((scheduler, _), holder, started) = (limited(100), Holder::new(), Count::default());
+        let (hold, own) = (holder.task(Ok(1)), scheduler.clone());
+        let waiting = |started: Count| async move { (started.hit(), never().await).1 };
+        let child = waiting(started.clone());
+        scheduler.try_spawn(async move { own.try_spawn(child).map_or(Ok(0), |_| hold()) }).unwrap();
+        (0..20).for_each(|_| drop(scheduler.try_spawn(waiting(started.clone()))));
+        eventually("all have started", || started.get() == 21).await;
+        drop(holder);
+        scheduler.close().await;
+    }
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_waiter_is_not_held_up_by_the_next_job() {
+    let ((scheduler, _), holder) = (limited(1), Holder::new());
+    let (release, released) = taskwright::promise::channel::<(), Fault>();
+    let mut first = scheduler.try_spawn(released).unwrap();
+    let hold = holder.task(Ok(1));
+    scheduler.try_spawn(async { hold() }).unwrap();
+    let waiter = tokio::spawn(std::future::poll_fn(move |cx| {
+        let polled = std::pin::Pin::new(&mut first).poll(cx);
+        _ = release.set_value(());
+        polled
+    }));
+    eventually("the waiter resumes", || waiter.is_finished()).await;
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn close_returns_although_a_job_blocks_and_its_late_failure_is_reported() {
+    let ((scheduler, reports), holder) =
+        (reporting(Scheduler::builder().close_timeout(ms(20))), Holder::new());
+    let hold = holder.task(Err(Oops::Task(1)));
+    // Woken by a timer, it blocks the very thread that drives the runtime's timers.
+    let job = scheduler.spawn_with(async |_| (after(ms(5), hold).await)()).await.unwrap();
+    assert_eq!(scheduler.wait_and_close(ms(50)).await, Err(Fault::TimedOut));
+    assert_eq!((job.await, reports.get()), (fault(Fault::Cancelled), vec![overran()]));
+    drop(holder);
+    eventually("it is reported", || reports.get() == [overran(), failed(1)]).await;
+}
+
+#[test]
+fn each_job_runs_on_the_chosen_runtime_else_on_its_spawners() {
+    let runtimes = [(); 2].map(|()| Runtime::new().unwrap());
+    let whose = || async { Ok::<_, Fault>(Handle::current().id()) };
+    let (scheduler, _) = limited(0);
+    let jobs = [0, 1, 0, 1]
+        .map(|n| runtimes[n].block_on(async { scheduler.spawn(whose()).await }).unwrap());
+    let from_a_plain_thread = scheduler.try_spawn(whose()).unwrap();
+    scheduler.set_limit(1);
+    assert_eq!(
+        Promise::collect(jobs).blocking_get().unwrap(),
+        [0, 1, 0, 1].map(|n| runtimes[n].handle().id())
+    );
+    assert!(from_a_plain_thread.blocking_get().is_ok());
+
+    let pinned = Scheduler::builder().with_runtime(runtimes[1].handle().clone()).build();
+    let job = runtimes[0].block_on(async { pinned.spawn(whose()).await }).unwrap();
+    assert_eq!(job.blocking_get(), Ok(runtimes[1].handle().id()));
+}
+
+#[test]
+fn a_runtime_that_shuts_down_cancels_its_own_jobs_and_no_others() {
+    let (runtime, (scheduler, _)) = (Runtime::new().unwrap(), limited(2));
+    let entered = runtime.enter();
+    let doomed: Vec<_> = (0..5000).map(|_| scheduler.try_spawn(never()).unwrap()).collect();
+    drop(entered);
+    let other = scheduler.try_spawn(async { Outcome::Ok(1) }).unwrap();
+    drop(runtime);
+    assert_eq!(other.blocking_get(), Ok(1));
+    assert!(doomed.into_iter().all(|job| job.blocking_get() == fault(Fault::Cancelled)));
+    assert!(scheduler.is_empty());
+}
+
+#[test]
+fn a_clean_up_outlives_the_runtime_of_its_closer() {
+    let (home, (scheduler, _)) =
+        (Runtime::new().unwrap(), reporting(Scheduler::builder().close_timeout(secs(60))));
+    let entered = home.enter();
+    let job = futures::executor::block_on(scheduler.spawn_with(async |stop| {
+        stop.cancelled().await;
+        after(ms(30), Outcome::<u32>::Err(Oops::Task(1))).await
+    }));
+    drop(entered);
+    Builder::new_current_thread().build().unwrap().block_on(async { drop(scheduler.close()) });
+    assert_eq!(job.unwrap().blocking_get(), Err(Oops::Task(1)));
+}
+
+#[test]
+fn a_timeout_on_a_runtime_without_timers_fails_only_that_job() {
+    Builder::new_current_thread().build().unwrap().block_on(async {
+        let (scheduler, _) = limited(1);
+        let timed = scheduler.job().timeout(secs(1)).try_spawn(never()).unwrap();
+        let next = scheduler.try_spawn(async { Outcome::Ok(1) }).unwrap();
+        assert!(timed.await.unwrap_err().to_string().contains("timers are disabled"));
+        assert_eq!(next.await, Ok(1));
+    });
+}

@@ -1,0 +1,33 @@
+//! The compiler's messages for the likeliest mistakes.
+//!
+//! The snapshots are those of the Rust version in `Cargo.toml`; `TRYBUILD=overwrite` renews them.
+
+use std::{fs, process::Command};
+
+const REMEDIES: [(&str, &str); 6] = [
+    ("foreign_error", "call `.lift()` on the future"),
+    ("request_not_clone", "consider annotating `Order` with `#[derive(Clone)]`"),
+    ("closure_not_clone", "a closure is `Clone` when all that it captures is"),
+    ("blocking_closure_on_tokio", "for a blocking closure, use `Executor::thread_pool(n)`"),
+    ("async_closure_on_thread_pool", "for an async closure, use `Executor::tokio()`"),
+    ("plain_job_output", "wrap a plain value in `Ok`"),
+];
+
+#[test]
+fn each_mistake_is_answered_with_its_remedy() {
+    for (mistake, remedy) in REMEDIES {
+        let message = fs::read_to_string(format!("tests/ui/{mistake}.stderr")).unwrap_or_default();
+        let first_error = message.split("\nerror").next().unwrap();
+        assert!(first_error.contains(remedy), "{mistake}: {message}");
+    }
+}
+
+#[test]
+fn the_messages_are_those_of_the_snapshots() {
+    let rustc = Command::new("rustc").arg("--version").output().unwrap();
+    if String::from_utf8_lossy(&rustc.stdout).contains(env!("CARGO_PKG_RUST_VERSION")) {
+        trybuild::TestCases::new().compile_fail("tests/ui/*.rs");
+    } else {
+        eprintln!("not compared: every compiler version lays its messages out differently");
+    }
+}

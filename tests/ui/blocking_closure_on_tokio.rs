@@ -1,0 +1,5 @@
+use taskwright::Executor;
+
+fn main() {
+    let _ = Executor::tokio().submit(|| std::fs::read("notes.txt"));
+}
