@@ -111,8 +111,12 @@ fn yield_against_cancel_in_the_poll_layer() {
 fn abort_against_the_end_of_the_work() {
     model(|| {
         let (handle, descriptor, cancels) = being_polled();
-        let ((), ()) = race(move || (descriptor.yield_result(7), run_tasks()).1, || handle.abort());
-        let ended = (finished(&start(handle)), cancels.load(SeqCst));
-        assert!(matches!(ended, (Ok(7), 0) | (Err(Fault::Cancelled), 0 | 1)), "{ended:?}");
+        let abort = || (handle.abort(), handle.is_success()).1;
+        let ((), succeeded) = race(move || (descriptor.yield_result(7), run_tasks()).1, abort);
+        let ended = (succeeded, finished(&start(handle)), cancels.load(SeqCst));
+        assert!(
+            matches!(ended, (Some(true), Ok(7), 0) | (Some(false), Err(Fault::Cancelled), 0 | 1)),
+            "{ended:?}"
+        );
     });
 }

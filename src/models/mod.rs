@@ -10,6 +10,8 @@ mod scheduler;
 
 use std::{
     cell::RefCell,
+    mem::ManuallyDrop,
+    rc::Rc,
     sync::{
         Arc,
         atomic::{AtomicBool, Ordering::SeqCst},
@@ -21,21 +23,33 @@ use std::{
 use futures::future::BoxFuture;
 use tokio::runtime::{Builder, Handle};
 
+use crate::sync::Mutex;
+
+/// Behind loom's mutex, so that loom also tries every order of waking and polling.
+type Tasks = Mutex<Vec<(Arc<Woken>, BoxFuture<'static, ()>)>>;
+
 thread_local! {
-    /// Shared by a model's threads, which all run on the test's one real thread.
-    static TASKS: RefCell<Vec<(Arc<Woken>, BoxFuture<'static, ()>)>> = RefCell::default();
+    /// Shared by a model's threads, which all run on the test's one real thread. What a failed
+    /// model leaves here cannot be dropped outside it.
+    static TASKS: RefCell<ManuallyDrop<Option<Rc<Tasks>>>> = RefCell::default();
+}
+
+fn tasks() -> Rc<Tasks> {
+    TASKS.with_borrow(|tasks| Option::clone(tasks)).expect("this is inside a model")
 }
 
 struct Woken(AtomicBool);
 
 impl Wake for Woken {
     fn wake(self: Arc<Self>) {
+        let tasks = tasks();
+        let _in_order = tasks.lock();
         self.0.store(true, SeqCst);
     }
 }
 
 pub(crate) fn spawn(_: &Handle, task: impl Future<Output = ()> + Send + 'static) {
-    TASKS.with_borrow_mut(|tasks| tasks.push((Arc::new(Woken(true.into())), Box::pin(task))));
+    tasks().lock().push((Arc::new(Woken(true.into())), Box::pin(task)));
 }
 
 /// Spawns `future`, and gives a way to its output.
@@ -47,16 +61,16 @@ fn start<T: Send + 'static>(future: impl Future<Output = T> + Send + 'static) ->
 
 /// Polls woken tasks until there are none.
 fn run_tasks() {
+    let tasks = tasks();
     let next = || {
-        TASKS.with_borrow_mut(|tasks| {
-            let index = tasks.iter().position(|(woken, _)| woken.0.swap(false, SeqCst))?;
-            Some(tasks.remove(index))
-        })
+        let mut tasks = tasks.lock();
+        let index = tasks.iter().position(|(woken, _)| woken.0.swap(false, SeqCst))?;
+        Some(tasks.remove(index))
     };
     while let Some((woken, mut task)) = next() {
         let waker = Waker::from(Arc::clone(&woken));
         if task.as_mut().poll(&mut Context::from_waker(&waker)).is_pending() {
-            TASKS.with_borrow_mut(|tasks| tasks.push((woken, task)));
+            tasks.lock().push((woken, task));
         }
     }
 }
@@ -92,9 +106,10 @@ fn model(body: fn()) {
     loom.max_branches = 10_000;
     loom.check(move || {
         let whole = move || {
+            TASKS.with_borrow_mut(|tasks| **tasks = Some(Rc::new(Mutex::new(Vec::new()))));
             body();
             run_tasks();
-            assert!(TASKS.with_borrow(Vec::is_empty), "a task is left");
+            assert!(tasks().lock().is_empty(), "a task is left");
         };
         thread(whole).join().unwrap();
     });

@@ -20,7 +20,8 @@ fn a_reader_leaves_while_shared_work_ends() {
         let shared = handle.share();
         let staying = start(shared.clone());
         let look_once = move || drop(futures::FutureExt::now_or_never(shared));
-        race(look_once, || (run_tasks(), resolver.set_value(1).unwrap(), run_tasks()));
+        run_tasks();
+        race(move || (resolver.set_value(1).unwrap(), run_tasks()), look_once);
         assert_eq!(finished(&staying), Ok(1));
     });
 }

@@ -28,9 +28,10 @@ fn spawn_against_the_end_of_the_queue() {
     model(|| {
         let scheduler = Scheduler::builder().limit(1).build();
         (0..2).for_each(|_| drop(scheduler.try_spawn(async {})));
-        let spawned = || start(scheduler.spawn(async {}));
-        let ((), job) = race(run_tasks, || (spawned(), run_tasks()).0);
-        assert_eq!(finished(&start(finished(&job).unwrap())), Ok(()));
+        // The first may open the inbox for the second.
+        let spawn_two = || [(); 2].map(|()| scheduler.try_spawn(async {}).unwrap());
+        let ((), [_, last]) = race(run_tasks, spawn_two);
+        assert_eq!(finished(&start(last)), Ok(()));
     });
 }
 
