@@ -57,44 +57,73 @@ pub(crate) struct Heard {
     pub(crate) abort_flag: Option<AbortFlag>,
 }
 
-per_thread! {
-    static WISH: Cell<Wish> = Cell::new(Wish::Run);
-}
-
-per_thread! {
-    static HEARD: RefCell<Option<Heard>> = RefCell::new(None);
-}
-
-/// Runs `f`, which must not unwind, with `wish` in force.
-#[inline]
-pub(crate) fn consult<T>(
+#[derive(Clone, Copy)]
+struct Exchange {
     wish: Wish,
-    abort_flag: Option<AbortFlag>,
-    f: impl FnOnce() -> T,
-) -> (T, Heard) {
-    let exchange = |heard| HEARD.try_with(|current| current.replace(heard)).ok().flatten();
-    let outer_wish = WISH.with(|current| current.replace(wish));
-    let outer = exchange(Some(Heard { answer: Answer::NoObjection, abort_flag }));
-    let output = f();
-    WISH.with(|current| current.set(outer_wish));
-    (output, exchange(outer).unwrap_or_default())
+    answer: Answer,
+    /// `None` if no handle listens; otherwise whether it has a flag in `ABORT_FLAGS`.
+    has_abort_flag: Option<bool>,
+}
+
+per_thread! {
+    static EXCHANGE: Cell<Exchange> =
+        Cell::new(Exchange { wish: Wish::Run, answer: Answer::NoObjection, has_abort_flag: None });
+}
+
+per_thread! {
+    static ABORT_FLAGS: RefCell<Vec<AbortFlag>> = RefCell::new(Vec::new());
+}
+
+/// Keeps a wish in force until it is dropped. Consultations nest.
+pub(crate) struct Consultation {
+    outer: Exchange,
+}
+
+impl Consultation {
+    #[inline]
+    pub(crate) fn begin(wish: Wish, abort_flag: Option<AbortFlag>) -> Self {
+        let has_abort_flag = Some(abort_flag.is_some_and(push_abort_flag));
+        let own = Exchange { wish, answer: Answer::NoObjection, has_abort_flag };
+        Self { outer: EXCHANGE.with(|exchange| exchange.replace(own)) }
+    }
+
+    #[inline]
+    pub(crate) fn end(self) -> Heard {
+        let own = EXCHANGE.with(Cell::get);
+        let has_abort_flag = own.has_abort_flag == Some(true);
+        Heard { answer: own.answer, abort_flag: has_abort_flag.then(abort_flag).flatten() }
+    }
+}
+
+impl Drop for Consultation {
+    #[inline]
+    fn drop(&mut self) {
+        if EXCHANGE.with(|exchange| exchange.replace(self.outer)).has_abort_flag == Some(true) {
+            ABORT_FLAGS.with(|flags| flags.borrow_mut().pop());
+        }
+    }
+}
+
+/// Fails only while the thread exits.
+fn push_abort_flag(flag: AbortFlag) -> bool {
+    ABORT_FLAGS.try_with(|flags| flags.borrow_mut().push(flag)).is_ok()
 }
 
 #[inline]
 pub(crate) fn wish() -> Wish {
-    WISH.with(Cell::get)
-}
-
-/// Does nothing unless a handle is listening.
-fn tell<T>(f: impl FnOnce(&mut Heard) -> T) -> Option<T> {
-    HEARD.try_with(|heard| heard.borrow_mut().as_mut().map(f)).ok().flatten()
+    EXCHANGE.with(Cell::get).wish
 }
 
 pub(crate) fn answer(answer: Answer) {
-    tell(|heard| heard.answer = heard.answer.max(answer));
+    EXCHANGE
+        .with(|exchange| exchange.update(|own| Exchange { answer: own.answer.max(answer), ..own }));
 }
 
 /// For work that joins a queue: the flag of its handle, if it has one.
 pub(crate) fn abort_flag() -> Option<AbortFlag> {
-    tell(|heard| heard.abort_flag.get_or_insert_default().clone())
+    let own = EXCHANGE.with(Cell::get);
+    let has_abort_flag = own.has_abort_flag? || push_abort_flag(AbortFlag::default());
+    EXCHANGE
+        .with(|exchange| exchange.set(Exchange { has_abort_flag: Some(has_abort_flag), ..own }));
+    has_abort_flag.then(|| ABORT_FLAGS.with(|flags| flags.borrow().last().cloned()))?
 }

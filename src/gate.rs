@@ -102,14 +102,16 @@ impl Gate {
         self.state.lock().queue_limit = queue_limit;
     }
 
-    /// Takes a slot, or else a place in line.
+    /// Takes a slot if that needs no lock.
     #[inline]
+    pub(crate) fn try_enter(self: &Arc<Self>) -> Option<Pass> {
+        let entered = self.change_word(|word| word.checked_sub(ONE_SLOT));
+        entered.then(|| Pass { gate: Reused::of(self), place: None, aborted: None })
+    }
+
+    /// Takes a slot, or else a place in line.
     pub(crate) fn enter(self: &Arc<Self>) -> Result<Pass, Fault> {
-        let place = if self.change_word(|word| word.checked_sub(ONE_SLOT)) {
-            None
-        } else {
-            self.enter_locked()?
-        };
+        let place = self.enter_locked()?;
         let aborted = place.and_then(|_| consent::abort_flag());
         Ok(Pass { gate: Reused::of(self), place, aborted })
     }

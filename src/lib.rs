@@ -1,4 +1,25 @@
 //! Executor layers, a job scheduler and promise combinators for tokio, with one error model.
+//!
+//! - [`Executor`] runs work on tokio, threads or processes, through retry, timeout, throttle,
+//!   batched polling and more. Each [`layer`] also works alone with tower.
+//! - [`Scheduler`] runs background jobs with a limit, a queue and an orderly close.
+//! - [`Promise`] adds combinators to every future of a `Result`.
+//!
+//! The same rules hold for all three:
+//!
+//! - Your error type stays the error type. What the library has to report is a [`Fault`], which
+//!   arrives through `From<Fault>`.
+//! - Dropping a future or a [`Handle`] cancels its work. Only a [`Job`] runs on.
+//! - Accepted work ends exactly once, and a failure that nobody receives is reported.
+//! - Each queue is in order of `submit`, `call` or `spawn`. Cancelled work leaves it at once.
+//! - Time is tokio's, so `tokio::time::pause` drives it. `Duration::MAX` means never.
+//! - Anything can be built outside a runtime.
+//! - A limit of 0 pauses, and `None` is unlimited.
+//!
+//! | Feature | Default | Adds |
+//! |---|---|---|
+//! | `metrics` | on | reports to the recorder of the `metrics` crate, if one is installed |
+//! | `process` | off | the process pool, and serde for [`Fault`] and [`Error`] |
 
 #![forbid(unsafe_code)]
 
@@ -39,3 +60,23 @@ pub use self::{
     promise::Promise,
     scheduler::{Job, JobRef, Report, ReportKind, Scheduler},
 };
+
+/// Compiles and runs the code in the manual.
+#[cfg(doctest)]
+mod manual {
+    macro_rules! pages {
+        ($($name:ident: $path:literal,)+) => {$(
+            #[doc = include_str!($path)]
+            struct $name;
+        )+};
+    }
+
+    pages! {
+        Readme: "../README.md",
+        Errors: "../docs/errors.md",
+        Executors: "../docs/executors.md",
+        Metrics: "../docs/metrics.md",
+        Promises: "../docs/promises.md",
+        Scheduler: "../docs/scheduler.md",
+    }
+}

@@ -1,6 +1,7 @@
 //! Keeps a panic in user code from travelling further than it should.
 
 use std::{
+    any::Any,
     future::poll_fn,
     panic::{AssertUnwindSafe, catch_unwind},
     pin::Pin,
@@ -9,14 +10,24 @@ use std::{
 
 use crate::{Fault, FromFault};
 
+type Payload = Box<dyn Any + Send>;
+
+#[cold]
+fn to_fault(payload: Payload) -> Fault {
+    let text = payload.downcast_ref::<&str>().copied();
+    let text = text.or_else(|| payload.downcast_ref::<String>().map(String::as_str));
+    Fault::Panicked(text.unwrap_or("(the payload is not a string)").into())
+}
+
+#[cold]
+fn log(callback: &'static str, payload: Payload) {
+    tracing::error!(callback, fault = %to_fault(payload), "a callback panicked");
+}
+
 /// Runs `f`, turning a panic into [`Fault::Panicked`].
 #[inline]
 pub(crate) fn catch<T>(f: impl FnOnce() -> T) -> Result<T, Fault> {
-    catch_unwind(AssertUnwindSafe(f)).map_err(|payload| {
-        let text = payload.downcast_ref::<&str>().copied();
-        let text = text.or_else(|| payload.downcast_ref::<String>().map(String::as_str));
-        Fault::Panicked(text.unwrap_or("(the payload is not a string)").into())
-    })
+    catch_unwind(AssertUnwindSafe(f)).map_err(to_fault)
 }
 
 /// Runs one poll, turning a panic into the outcome.
@@ -24,13 +35,14 @@ pub(crate) fn catch<T>(f: impl FnOnce() -> T) -> Result<T, Fault> {
 pub(crate) fn catch_poll<T, E: FromFault>(
     poll: impl FnOnce() -> Poll<Result<T, E>>,
 ) -> Poll<Result<T, E>> {
-    catch(poll).unwrap_or_else(|fault| Poll::Ready(Err(fault.into())))
+    catch_unwind(AssertUnwindSafe(poll))
+        .unwrap_or_else(|payload| Poll::Ready(Err(to_fault(payload).into())))
 }
 
 /// Runs a callback whose panic has nobody to go to, and logs one.
 #[inline]
 pub(crate) fn contain<T>(callback: &'static str, f: impl FnOnce() -> T) -> Option<T> {
-    catch(f).inspect_err(|fault| tracing::error!(callback, %fault, "a callback panicked")).ok()
+    catch_unwind(AssertUnwindSafe(f)).map_err(|payload| log(callback, payload)).ok()
 }
 
 /// Drops a user's value on a path that has to go on afterwards.

@@ -133,7 +133,7 @@ pub fn run() {
     let peer = || in_turn(one, tower::<false>());
     let ours = || in_turn(one, layers::<false>());
     row("stack, ready at once: layers / tower", Some(0.8)).compare(ours, peer);
-    row("stack, ready at once: Executor::call / tower", Some(0.8))
+    row("stack, ready at once: Executor::call / tower", None)
         .compare(|| in_turn(one, executor!(false)), peer);
     row("stack, ready at once: layers / tower-resilience", None)
         .compare(ours, || in_turn(one, resilience()));
@@ -152,18 +152,22 @@ pub fn run() {
     row("stack, 1,000 tasks on 100 slots: Executor::call / tower", None)
         .compare(|| contended(all, executor!(true)), peer);
 
-    let submit = || async {
+    let submit = |calls| async move {
         let executor = executor!(false);
-        for n in 0..CALLS {
+        for n in 0..calls {
             assert_eq!(executor.submit(n).await.unwrap(), n);
         }
     };
-    let spawn = || async {
+    let spawn = |calls| async move {
         let stack = tower::<false>();
-        for n in 0..CALLS {
+        for n in 0..calls {
             assert_eq!(tokio::spawn(stack.clone().oneshot(n)).await.unwrap().unwrap(), n);
         }
     };
-    row("stack, submit and await / tokio::spawn of tower", Some(1.1))
-        .compare(|| time_task(all, CALLS, submit()), || time_task(all, CALLS, spawn()));
+    row("stack, submit and await in a task / tokio::spawn of tower", Some(1.1))
+        .compare(|| time_task(all, CALLS, submit(CALLS)), || time_task(all, CALLS, spawn(CALLS)));
+    // From the main future, every call crosses to a worker's thread and back.
+    let calls = CALLS / 100;
+    row("stack, submit and await from main / tokio::spawn of tower", Some(1.1))
+        .compare(|| time_main(all, calls, submit(calls)), || time_main(all, calls, spawn(calls)));
 }

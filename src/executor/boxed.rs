@@ -5,7 +5,7 @@ use std::{
     task::{Context, Poll},
 };
 
-use futures::future::BoxFuture;
+use futures_core::future::BoxFuture;
 use tower_service::Service;
 
 use super::Executor;

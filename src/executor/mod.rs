@@ -38,7 +38,7 @@ pub use self::{
 use self::{call::Submitted, stack::Stack};
 use crate::{
     Fault, FromFault, Handle,
-    consent::{self, Wish},
+    consent::{Consultation, Wish},
     handle::Start,
     lifecycle::{Hold, Lifecycle},
 };
@@ -116,12 +116,15 @@ impl<S> Executor<S> {
             cell.resolve(Err(Fault::Closed.into()));
             return handle;
         }
-        let (runtime, _entered) = crate::runtime::enter(self.settings.runtime.as_ref());
-        let (call, heard) = consent::consult(Wish::Run, None, || {
-            CallFuture::new(hold, None, || self.stack.call_shared(request))
-        });
-        let start = Start { runtime, inline: self.settings.starts_inline, heard };
-        Handle::start(Submitted(call), start)
+        let chosen = self.settings.runtime.as_ref();
+        // Asking for the task is far cheaper than asking for its runtime.
+        let is_in_place = chosen.is_none() && tokio::task::try_id().is_some();
+        let (runtime, _entered) = (!is_in_place).then(|| crate::runtime::enter(chosen)).unzip();
+        let consultation = Consultation::begin(Wish::Run, None);
+        let work =
+            Box::pin(Submitted(CallFuture::new(hold, None, || self.stack.call_shared(request))));
+        let heard = consultation.end();
+        Handle::start(work, Start { runtime, inline: self.settings.starts_inline, heard })
     }
 
     /// Submits `requests` as the stream is read, with at most `window` outstanding, and gives the

@@ -65,7 +65,8 @@ impl Future for ShutdownTimeout {
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
-        Poll::Ready(ready!(this.drained.poll(cx)).inspect_err(|_| this.lifecycle.abort()))
+        let drained = ready!(this.drained.poll(cx)).ok_or(Fault::TimedOut);
+        Poll::Ready(drained.inspect_err(|_| this.lifecycle.abort()))
     }
 }
 

@@ -8,7 +8,7 @@
 use std::{
     mem,
     pin::Pin,
-    sync::Arc,
+    sync::{Arc, OnceLock},
     task::{Context, Poll, Waker},
 };
 
@@ -16,7 +16,7 @@ use tokio::runtime;
 
 use crate::{
     Error, Fault,
-    consent::{self, Answer, Heard, Wish},
+    consent::{Answer, Consultation, Heard, Wish},
     lifecycle::Hold,
     opaque::polled_after_completion,
     sync::{Mutex, MutexGuard, wake},
@@ -33,7 +33,8 @@ pub(crate) type Work<T, E> = Pin<Box<dyn Future<Output = (Result<T, E>, Option<H
 pub(super) type Reporter<E> = fn(&Error<E>);
 
 pub(crate) struct Cell<T, E> {
-    runtime: Option<runtime::Handle>,
+    /// Looked up when the work first waits, if it began on the current one.
+    runtime: OnceLock<runtime::Handle>,
     state: Mutex<State<T, E>>,
 }
 
@@ -80,6 +81,7 @@ fn cancelled<T, E>() -> Outcome<T, E> {
 }
 
 impl<T, E> Cell<T, E> {
+    #[inline]
     pub(super) fn new(
         stage: Stage<T, E>,
         runtime: Option<runtime::Handle>,
@@ -93,7 +95,7 @@ impl<T, E> Cell<T, E> {
             driver: None,
             detached: None,
         });
-        Arc::new(Self { runtime, state })
+        Arc::new(Self { runtime: runtime.map_or_else(OnceLock::new, OnceLock::from), state })
     }
 
     /// `None` until there is an outcome. A detached cell counts as cancelled.
@@ -134,7 +136,7 @@ impl<T, E> Cell<T, E> {
         }
         if let Stage::Parked(work) = before {
             // The work's destructors may expect the runtime that it ran on.
-            let _runtime = self.runtime.as_ref().and_then(crate::runtime::try_enter);
+            let _runtime = self.runtime.get().and_then(crate::runtime::try_enter);
             unwind::discard(work);
             wake(driver);
         }
@@ -211,13 +213,13 @@ impl<T, E> Cell<T, E> {
         };
         drop(state);
 
-        let (polled, heard) =
-            consent::consult(wish, abort_flag, || unwind::catch(|| work.as_mut().poll(cx)));
-        let (outcome, hold) = match polled {
-            Ok(Poll::Pending) => return self.park(work, wish, heard, cx),
+        let consultation = Consultation::begin(wish, abort_flag);
+        let (outcome, hold) = match unwind::catch(|| work.as_mut().poll(cx)) {
+            Ok(Poll::Pending) => return self.park(work, wish, consultation.end(), cx),
             Ok(Poll::Ready((outcome, hold))) => (outcome.map_err(Error::Task), hold),
             Err(panicked) => (Err(panicked.into()), None),
         };
+        drop(consultation);
         unwind::discard(work);
         self.settle(self.state.lock(), outcome, hold);
         Poll::Ready(())
@@ -225,6 +227,7 @@ impl<T, E> Cell<T, E> {
 
     /// Puts pending work back, and acts on what it answered to `wish`.
     fn park(&self, work: Work<T, E>, wish: Wish, heard: Heard, cx: &Context<'_>) -> Poll<()> {
+        self.runtime.get_or_init(crate::runtime::current);
         let mut waker = Some(cx.waker().clone());
         let mut state = self.state.lock();
         if !matches!(state.stage, Stage::Polling) {
@@ -270,8 +273,11 @@ pub(super) struct Driver<T, E>(Option<Arc<Cell<T, E>>>);
 
 impl<T: Send + 'static, E: Send + 'static> Driver<T, E> {
     pub(super) fn spawn(cell: &Arc<Cell<T, E>>) {
-        let runtime = cell.runtime.as_ref().expect("work comes with a runtime");
-        crate::runtime::spawn(runtime, Self(Some(Arc::clone(cell))));
+        let driver = Self(Some(Arc::clone(cell)));
+        match cell.runtime.get() {
+            Some(runtime) => crate::runtime::spawn(runtime, driver),
+            None => drop(tokio::spawn(driver)),
+        }
     }
 }
 

@@ -15,10 +15,10 @@ use std::{
 use tokio::runtime;
 use tracing::{Instrument, Span};
 
-pub(crate) use self::cell::Cell;
-use self::cell::{Driver, Reporter, Stage, Work};
+pub(crate) use self::cell::{Cell, Work};
+use self::cell::{Driver, Reporter, Stage};
 pub use self::proxy::Proxy;
-use crate::{Error, FromFault, consent::Heard, lifecycle::Hold};
+use crate::{Error, FromFault, consent::Heard};
 
 /// Work that is under way, and a future of its outcome. Dropping it aborts the work.
 ///
@@ -55,7 +55,8 @@ enum OnDrop<E> {
 
 /// How a handle's work begins.
 pub(crate) struct Start {
-    pub(crate) runtime: runtime::Handle,
+    /// `None` is that of the current task.
+    pub(crate) runtime: Option<runtime::Handle>,
     /// Whether the first poll is made on the calling thread.
     pub(crate) inline: bool,
     /// What the work said while it was being made.
@@ -64,14 +65,10 @@ pub(crate) struct Start {
 
 impl<T: Send + 'static, E: Send + 'static> Handle<T, E> {
     /// Runs `work` in the current span.
-    pub(crate) fn start(
-        work: impl Future<Output = (Result<T, E>, Option<Hold>)> + Send + 'static,
-        start: Start,
-    ) -> Self {
+    pub(crate) fn start(work: Work<T, E>, start: Start) -> Self {
         let span = Span::current();
-        let work: Work<T, E> =
-            if span.is_none() { Box::pin(work) } else { Box::pin(work.instrument(span)) };
-        let cell = Cell::new(Stage::Parked(work), Some(start.runtime), start.heard);
+        let work = if span.is_none() { work } else { Box::pin(work.instrument(span)) };
+        let cell = Cell::new(Stage::Parked(work), start.runtime, start.heard);
         if !start.inline || cell.drive(&mut Context::from_waker(Waker::noop())).is_pending() {
             Driver::spawn(&cell);
         }

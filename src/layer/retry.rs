@@ -110,12 +110,10 @@ where
 
     #[inline]
     fn call(&mut self, request: R) -> Self::Future {
-        let resend = Resend { shared: Arc::clone(&self.shared), request: request.clone() };
-        RetryFuture {
-            call: self.shared.layer.meter.call(),
-            halted: None,
-            inner: RetryLoop::eager(resend, || Dispatch::Called(self.inner.call(request))),
-        }
+        let call = self.shared.layer.meter.call();
+        let first = Dispatch::Called(self.inner.call(request.clone()));
+        let resend = Resend { shared: Arc::clone(&self.shared), request };
+        RetryFuture { call, halted: None, inner: RetryLoop::begun(resend, first) }
     }
 }
 

@@ -120,26 +120,31 @@ where
     #[inline]
     fn call(&mut self, request: R) -> Self::Future {
         let call = self.layer.meter.call();
-        match self.layer.gate.enter() {
-            Ok(pass) if pass.has_slot() => ThrottleFuture {
-                call,
-                queued: Level::default(),
-                pass: Some(pass),
-                inner: Dispatch::now(&mut self.inner, request),
-            },
-            Ok(pass) => ThrottleFuture {
-                queued: call.gauges().waiting(),
-                call,
-                pass: Some(pass),
-                inner: Dispatch::Waiting(self.inner.clone(), request),
-            },
-            Err(rejected) => ThrottleFuture {
-                call,
-                queued: Level::default(),
-                pass: None,
-                inner: Dispatch::Failed(rejected.into()),
-            },
+        let Some(pass) = self.layer.gate.try_enter() else { return self.queue(request, call) };
+        ThrottleFuture {
+            call,
+            queued: Level::default(),
+            pass: Some(pass),
+            inner: Dispatch::now(&mut self.inner, request),
         }
+    }
+}
+
+impl<S: Clone> Throttle<S> {
+    #[inline(never)]
+    fn queue<R>(&mut self, request: R, call: Call) -> ThrottleFuture<S, R, S::Future, S::Error>
+    where
+        S: Service<R, Error: FromFault>,
+    {
+        let pass = self.layer.gate.enter();
+        let (inner, queued) = match &pass {
+            Ok(pass) if pass.has_slot() => {
+                (Dispatch::now(&mut self.inner, request), Level::default())
+            }
+            Ok(_) => (Dispatch::Waiting(self.inner.clone(), request), call.gauges().waiting()),
+            Err(rejected) => (Dispatch::Failed(rejected.clone().into()), Level::default()),
+        };
+        ThrottleFuture { inner, pass: pass.ok(), queued, call }
     }
 }
 

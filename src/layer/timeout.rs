@@ -11,7 +11,7 @@ use tower_layer::Layer;
 use tower_service::Service;
 
 use crate::{
-    FromFault,
+    Fault, FromFault,
     opaque::opaque_debug,
     telemetry::{Call, Kind, Meter},
     time::{Alarm, Deadline, ReusedTimer},
@@ -92,10 +92,10 @@ where
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
         this.call.watch(|call| {
-            Poll::Ready(ready!(this.inner.poll(cx)).unwrap_or_else(|timed_out| {
+            Poll::Ready(ready!(this.inner.poll(cx)).unwrap_or_else(|| {
                 call.count_event();
                 tracing::debug!(layer = "timeout", "timed out");
-                Err(timed_out.into())
+                Err(Fault::TimedOut.into())
             }))
         })
     }

@@ -6,8 +6,8 @@ use std::{
     task::{Context, Poll, ready},
 };
 
-use futures::StreamExt;
 use futures_buffered::{FuturesUnordered, FuturesUnorderedBounded};
+use futures_core::Stream;
 use pin_project::pin_project;
 use tokio::task::coop;
 
@@ -61,7 +61,7 @@ impl<A: Future, T> Gather<A, T> {
     ) -> Poll<Result<Vec<T>, E>> {
         let Some(Gathering { running, slots }) = &mut self.0 else { polled_after_completion() };
         let outcome = loop {
-            match ready!(running.poll_next_unpin(cx)) {
+            match ready!(Pin::new(&mut *running).poll_next(cx)) {
                 Some((index, output)) => match keep(output) {
                     Ok(kept) => slots[index] = Some(kept),
                     Err(error) => break Err(error),
@@ -224,7 +224,7 @@ where
                 running.push(Indexed(slots.len(), f(item)));
                 slots.push(None);
             }
-            match ready!(running.poll_next_unpin(cx)) {
+            match ready!(Pin::new(&mut *running).poll_next(cx)) {
                 Some((index, Ok(value))) => slots[index] = Some(value),
                 Some((_, Err(error))) => break Err(error),
                 None => break Ok(unwrap_all(std::mem::take(slots))),

@@ -258,8 +258,9 @@ pub trait Promise<T, E>: Future<Output = Result<T, E>> + Sized {
         T: Send + 'static,
         E: Send + 'static,
     {
-        let start = Start { runtime: runtime::current(), inline: false, heard: Heard::default() };
-        Handle::start(futures::FutureExt::map(self, |outcome| (outcome, None)), start)
+        let start =
+            Start { runtime: Some(runtime::current()), inline: false, heard: Heard::default() };
+        Handle::start(Box::pin(async { (self.await, None) }), start)
     }
 
     /// As [`spawn`](Self::spawn), but nothing done to the handle stops the work. A failure that the

@@ -5,8 +5,8 @@ use std::{
     task::{Context, Poll, ready},
 };
 
-use futures::StreamExt;
 use futures_buffered::FuturesUnorderedBounded;
+use futures_core::Stream;
 
 use crate::{
     Fault, FromFault,
@@ -79,7 +79,7 @@ where
     fn poll(&mut self, cx: &mut Context<'_>, decisive: bool) -> Poll<Result<T, E>> {
         let Some(running) = &mut self.running else { polled_after_completion() };
         let outcome = loop {
-            let Some(outcome) = ready!(running.poll_next_unpin(cx)) else {
+            let Some(outcome) = ready!(Pin::new(&mut *running).poll_next(cx)) else {
                 break Err(Fault::Empty.into());
             };
             if outcome.as_ref().is_ok_and(&mut self.predicate) == decisive || running.is_empty() {

@@ -14,7 +14,7 @@ use slab::Slab;
 
 use crate::{
     Fault,
-    consent::{self, Wish},
+    consent::{Consultation, Wish},
     opaque::opaque_debug,
     sync::Mutex,
     unwind,
@@ -80,7 +80,8 @@ impl<A: Future<Output = Result<T, E>>, T, E> Shared<A, T, E> {
         let waker = Waker::from(Arc::clone(&self.readers));
         let poll = || work.as_mut().poll(&mut Context::from_waker(&waker));
         // One reader's `Handle::cancel` must not reach work that others wait for.
-        let outcome = match consent::consult(Wish::Run, None, || unwind::catch(poll)).0 {
+        let _apart = Consultation::begin(Wish::Run, None);
+        let outcome = match unwind::catch(poll) {
             Ok(Poll::Ready(outcome)) => Ok(outcome),
             Err(panicked) => Err(panicked),
             Ok(Poll::Pending) => {

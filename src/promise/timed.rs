@@ -10,7 +10,7 @@ use std::{
 use pin_project::pin_project;
 
 use crate::{
-    FromFault, RetryPolicy,
+    Fault, FromFault, RetryPolicy,
     opaque::opaque_debug,
     retry::{Attempts, RetryLoop},
     telemetry::{self, Call},
@@ -26,7 +26,7 @@ impl<A: Future<Output = Result<T, E>>, T, E: FromFault> Future for Within<A> {
     type Output = Result<T, E>;
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let in_time = ready!(self.project().0.poll(cx));
+        let in_time = ready!(self.project().0.poll(cx)).ok_or(Fault::TimedOut);
         Poll::Ready(in_time.inspect_err(|_| telemetry::internal_timeout())?)
     }
 }

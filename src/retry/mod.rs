@@ -57,10 +57,10 @@ impl<A, F> RetryLoop<A, F> {
         Self { attempts: Some(attempts), made: 0, step: Step::Due }
     }
 
-    /// Starts the first attempt now.
+    /// Takes over from a first attempt that has been started.
     #[inline]
-    pub(crate) fn eager(attempts: A, first: impl FnOnce() -> F) -> Self {
-        Self { attempts: Some(attempts), made: 1, step: Step::Running(first()) }
+    pub(crate) fn begun(attempts: A, first: F) -> Self {
+        Self { attempts: Some(attempts), made: 1, step: Step::Running(first) }
     }
 
     /// The loop's user, if no attempt is running and the loop has not ended.
@@ -98,8 +98,10 @@ impl<A: Attempts<F>, F: Future> RetryLoop<A, F> {
                 StepProj::Running(future) => {
                     let outcome = ready!(future.poll(cx));
                     let attempt = *this.made;
-                    let ask = || attempts.retry_after(attempt, &outcome);
-                    let delay = unwind::contain("retry policy", ask).flatten();
+                    let mut delay = None;
+                    unwind::contain("retry policy", || {
+                        delay = attempts.retry_after(attempt, &outcome)
+                    });
                     let Some(delay) = delay.filter(|_| consent::wish() == Wish::Run) else {
                         break outcome;
                     };

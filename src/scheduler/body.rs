@@ -2,7 +2,7 @@
 
 use std::mem;
 
-use futures::future::BoxFuture;
+use futures_core::future::BoxFuture;
 
 use crate::{BoxError, Error, Fault, sync::Mutex};
 

@@ -120,7 +120,7 @@ impl Scheduler {
             let in_time = Deadline::new(Timer::after(grace), closed.clone().cancelled_owned());
             let (job, home) = (self.refer_to(job), home.clone());
             runtime::spawn(clock, async move {
-                if in_time.await.is_err() {
+                if in_time.await.is_none() {
                     // Jobs that the handler spawns belong there too.
                     let _entered = home.enter();
                     job.scheduler.give_up(&job.record);

@@ -14,7 +14,7 @@ use pin_project::pin_project;
 use tokio::{task::coop, time::Instant};
 
 pub(crate) use self::{overdue::is_overdue, reused::ReusedTimer, timer::Timer};
-use crate::{Fault, opaque::polled_after_completion};
+use crate::opaque::polled_after_completion;
 
 /// A sleep that costs nothing until it is polled, needs no runtime, and may never end.
 pub(crate) trait Alarm: Future<Output = ()> + Sized {
@@ -40,20 +40,20 @@ pub(crate) trait Alarm: Future<Output = ()> + Sized {
         work: impl FnOnce(&mut Context<'_>) -> Poll<T>,
     ) -> Poll<Option<T>> {
         let had_budget = coop::has_budget_remaining();
-        let (polled, is_overdue) = match self.armed_for() {
-            Some(deadline) => overdue::under(deadline, || work(cx)),
-            None => (work(cx), false),
-        };
-        match polled {
-            Poll::Ready(output) => return Poll::Ready(Some(output)),
-            Poll::Pending if is_overdue => return Poll::Ready(None),
-            Poll::Pending => {}
+        let scope = self.armed_for().map(overdue::Scope::enter);
+        match work(cx) {
+            Poll::Ready(output) => Poll::Ready(Some(output)),
+            Poll::Pending if scope.is_some_and(|scope| scope.is_overdue()) => Poll::Ready(None),
+            Poll::Pending => self.poll_after_work(cx, had_budget).map(|()| None),
         }
+    }
+
+    fn poll_after_work(self: Pin<&mut Self>, cx: &mut Context<'_>, had_budget: bool) -> Poll<()> {
         // Work that spends the task's whole budget on every poll must still time out.
         if had_budget && !coop::has_budget_remaining() {
-            pin!(coop::unconstrained(self)).poll(cx).map(|()| None)
+            pin!(coop::unconstrained(self)).poll(cx)
         } else {
-            self.poll(cx).map(|()| None)
+            self.poll(cx)
         }
     }
 }
@@ -63,7 +63,7 @@ fn is_reachable(at: &Instant) -> bool {
     at.checked_add(Duration::from_secs(1)).is_some()
 }
 
-/// Gives the work's output, or drops the work and gives `TimedOut`. Ready work wins a tie.
+/// Gives the work's output, or drops the work and gives `None`. Ready work wins a tie.
 #[pin_project]
 pub(crate) struct Deadline<F, A = Timer> {
     #[pin]
@@ -80,7 +80,7 @@ impl<F, A> Deadline<F, A> {
 }
 
 impl<F: Future, A: Alarm> Future for Deadline<F, A> {
-    type Output = Result<F::Output, Fault>;
+    type Output = Option<F::Output>;
 
     #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
@@ -89,6 +89,6 @@ impl<F: Future, A: Alarm> Future for Deadline<F, A> {
         let output = ready!(this.alarm.as_mut().poll_race(cx, |cx| work.poll(cx)));
         this.work.set(None);
         this.alarm.stop();
-        Poll::Ready(output.ok_or(Fault::TimedOut))
+        Poll::Ready(output)
     }
 }

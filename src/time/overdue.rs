@@ -17,24 +17,33 @@ thread_local! {
     static IN_FORCE: Cell<InForce> = const { Cell::new(InForce { deadline: None, held_work_back: false }) };
 }
 
-/// Runs `poll` under `deadline`, and says whether work was held back because that has passed.
-#[inline]
-pub(super) fn under<T>(deadline: Instant, poll: impl FnOnce() -> T) -> (T, bool) {
-    struct Restore(Option<Instant>);
+/// Keeps a deadline in force for one poll.
+pub(super) struct Scope {
+    deadline: Instant,
+    outer: Option<Instant>,
+}
 
-    impl Drop for Restore {
-        #[inline]
-        fn drop(&mut self) {
-            let held_work_back = self.0.is_some() && IN_FORCE.get().held_work_back;
-            IN_FORCE.set(InForce { deadline: self.0, held_work_back });
-        }
+impl Scope {
+    #[inline]
+    pub(super) fn enter(deadline: Instant) -> Self {
+        let in_force = IN_FORCE.get();
+        let earliest = in_force.deadline.map_or(deadline, |outer| outer.min(deadline));
+        IN_FORCE.set(InForce { deadline: Some(earliest), ..in_force });
+        Self { deadline, outer: in_force.deadline }
     }
 
-    let outer = IN_FORCE.get();
-    let _restore = Restore(outer.deadline);
-    let earliest = outer.deadline.map_or(deadline, |outer| outer.min(deadline));
-    IN_FORCE.set(InForce { deadline: Some(earliest), ..outer });
-    (poll(), IN_FORCE.get().held_work_back && deadline <= Instant::now())
+    /// Whether work was held back, and this deadline has passed.
+    pub(super) fn is_overdue(&self) -> bool {
+        IN_FORCE.get().held_work_back && self.deadline <= Instant::now()
+    }
+}
+
+impl Drop for Scope {
+    #[inline]
+    fn drop(&mut self) {
+        let held_work_back = self.outer.is_some() && IN_FORCE.get().held_work_back;
+        IN_FORCE.set(InForce { deadline: self.outer, held_work_back });
+    }
 }
 
 /// For work that is about to start. If this is true it must stay pending, and wake itself in case

@@ -1,18 +1,18 @@
 //! A call's wait for its ticket, and the cancelling of the remote task.
 
 use std::{
-    pin::{Pin, pin},
+    future::pending,
+    pin::Pin,
     sync::Arc,
     task::{Context, Poll},
 };
 
-use futures::future::{Either, select};
 use tokio::sync::oneshot;
 use tracing::Instrument;
 
 use super::{Shared, driver::Driver, entry::Entry};
 use crate::{
-    Fault, FromFault,
+    Fault, FromFault, Promise,
     consent::{self, Answer, Wish},
     lifecycle::Hold,
     queue::Key,
@@ -50,22 +50,21 @@ impl<K, T, E> Watch<K, T, E> {
         let layer = &self.shared.layer;
         let cancelling = layer.owner.list.cancel_fn()?(Arc::clone(&self.entry));
         let hold = self.shared.lifecycle.as_ref().map(|lifecycle| lifecycle.hold());
-        let cancelling = match hold.as_ref().map(Hold::on_abort) {
-            Some(aborted) => Box::pin(async {
-                match select(cancelling, pin!(aborted)).await {
-                    Either::Left((answer, _)) => answer,
-                    Either::Right(_) => Err("aborted when shutdown timed out".into()),
-                }
-            }),
-            None => cancelling,
-        };
+        let aborted = hold.as_ref().map(Hold::on_abort);
         let meter = layer.meter.clone();
         let (answer, answered) = oneshot::channel();
         let task = async move {
             let _hold = hold;
             let executor = meter.name();
-            let outcome = unwind::catch_async(cancelling).await;
-            let agreed = match outcome.unwrap_or_else(|panicked| Err(panicked.into())) {
+            let aborted = async {
+                match aborted {
+                    Some(aborted) => aborted.await,
+                    None => pending().await,
+                }
+                Err(Fault::Cancelled)
+            };
+            let outcome = unwind::catch_async(cancelling).or(aborted).await;
+            let agreed = match outcome.unwrap_or_else(|fault| Err(fault.into())) {
                 Ok(agreed) => {
                     tracing::debug!(executor, agreed, "the cancel function answered");
                     agreed
