@@ -90,8 +90,8 @@ pub fn alive_tasks() -> usize {
 
 /// The message of the panic in `f`.
 pub fn panic_of<T>(f: impl FnOnce() -> T) -> String {
-    let outcome = taskwright::promise::eval(|| Ok::<_, Fault>(f()).map(drop)).into_inner();
-    outcome.expect_err("it should panic").to_string()
+    let outcome = taskwright::promise::eval(|| Ok::<_, Fault>(f())).into_inner();
+    outcome.err().expect("it should panic").to_string()
 }
 
 #[derive(Clone, Default)]
