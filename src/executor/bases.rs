@@ -3,6 +3,8 @@
 use std::sync::Arc;
 
 use super::{Executor, Settings, Stack, SyncBase, ThreadPool, TokioBase, Tower};
+#[cfg(feature = "process")]
+use crate::process::{ProcessBase, ProcessPool};
 use crate::{
     lifecycle::Lifecycle,
     telemetry::{DEFAULT_NAME, Kind, Meter},
@@ -49,7 +51,7 @@ impl Executor<()> {
     }
 
     /// Runs [tasks](crate::process::Task) in worker processes. Takes a number of workers or a
-    /// [`ProcessPool`](crate::process::ProcessPool).
+    /// [`ProcessPool`].
     ///
     /// # Panics
     ///
@@ -69,9 +71,6 @@ impl Executor<()> {
         Self::named(DEFAULT_NAME).from_service(service)
     }
 }
-
-#[cfg(feature = "process")]
-use crate::process::{ProcessBase, ProcessPool};
 
 impl Named {
     /// [`Executor::tokio`] under this name.
