@@ -48,9 +48,9 @@ pub enum Fault {
     /// A race among no futures.
     #[error("no futures to choose from")]
     Empty,
-    /// The work panicked, with this message.
+    /// The work panicked.
     #[error("panicked: {0}")]
-    Panicked(Arc<str>),
+    Panicked(Panic),
     /// The poll function failed. Its error is the [source](StdError::source).
     #[error("the poll function failed")]
     Poll(#[source] PollError),
@@ -110,6 +110,26 @@ impl From<Fault> for io::Error {
             }
         };
         Self::new(kind, fault)
+    }
+}
+
+/// What is known of a panic. Derefs to its message.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[cfg_attr(feature = "process", derive(serde::Serialize, serde::Deserialize), serde(transparent))]
+#[error("{0}")]
+pub struct Panic(Arc<str>);
+
+impl From<&str> for Panic {
+    fn from(message: &str) -> Self {
+        Self(message.into())
+    }
+}
+
+impl Deref for Panic {
+    type Target = str;
+
+    fn deref(&self) -> &str {
+        &self.0
     }
 }
 

@@ -56,7 +56,6 @@ keeps_spare!(Gate);
 
 struct State {
     limit: Option<usize>,
-    queue_limit: Option<usize>,
     taken: usize,
     line: Queue<Waiter>,
     next_number: NonZeroU64,
@@ -75,13 +74,7 @@ impl State {
 
 impl Gate {
     pub(crate) fn new(limit: Option<usize>) -> Arc<Self> {
-        let state = State {
-            limit,
-            queue_limit: None,
-            taken: 0,
-            line: Queue::default(),
-            next_number: NonZeroU64::MIN,
-        };
+        let state = State { limit, taken: 0, line: Queue::default(), next_number: NonZeroU64::MIN };
         let word = AtomicUsize::new(state.slots() * ONE_SLOT);
         Arc::new(Self { word, last_admitted: AtomicU64::new(0), state: Mutex::new(state) })
     }
@@ -98,10 +91,6 @@ impl Gate {
         admitted.into_iter().for_each(|waiter| wake(waiter.waker));
     }
 
-    pub(crate) fn set_queue_limit(&self, queue_limit: Option<usize>) {
-        self.state.lock().queue_limit = queue_limit;
-    }
-
     /// Takes a slot if that needs no lock.
     #[inline]
     pub(crate) fn try_enter(self: &Arc<Self>) -> Option<Pass> {
@@ -109,19 +98,19 @@ impl Gate {
         entered.then(|| Pass { gate: Reused::of(self), place: None, aborted: None })
     }
 
-    /// Takes a slot, or else a place in line.
-    pub(crate) fn enter(self: &Arc<Self>) -> Result<Pass, Fault> {
-        let place = self.enter_locked()?;
+    /// Takes a slot, or else a place in a line that is shorter than `queue_limit`.
+    pub(crate) fn enter(self: &Arc<Self>, queue_limit: Option<usize>) -> Result<Pass, Fault> {
+        let place = self.enter_locked(queue_limit)?;
         let aborted = place.and_then(|_| consent::abort_flag());
         Ok(Pass { gate: Reused::of(self), place, aborted })
     }
 
-    fn enter_locked(&self) -> Result<Option<Place>, Fault> {
+    fn enter_locked(&self, queue_limit: Option<usize>) -> Result<Option<Place>, Fault> {
         self.locked(|state| {
             if state.taken < state.slots() {
                 state.taken += 1;
                 Ok(None)
-            } else if has_room(state.line.len(), state.queue_limit) {
+            } else if has_room(state.line.len(), queue_limit) {
                 let number = state.next_number;
                 state.next_number = number.saturating_add(1);
                 Ok(Some(Place { number, key: state.line.push(Waiter { number, waker: None }) }))

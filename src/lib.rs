@@ -49,11 +49,12 @@ mod time;
 mod unwind;
 
 pub use tokio_util::sync::CancellationToken;
+pub use tower_service::Service;
 
 pub use self::{
-    error::{BoxError, Error, Fault, FromFault, PollError, WorkerError, WorkerErrorKind},
+    error::{BoxError, Error, Fault, FromFault, Panic, PollError, WorkerError, WorkerErrorKind},
     handle::{Handle, Proxy},
-    retry::{Backoff, RetryBudget, RetryPolicy},
+    retry::{AnyError, Backoff, RetryBudget, RetryPolicy},
 };
 pub use self::{
     executor::{BoxExecutor, Executor},

@@ -124,7 +124,6 @@ pub use self::{
     throttle::{Throttle, ThrottleFuture, ThrottleLayer},
     timeout::{Timeout, TimeoutFuture, TimeoutLayer},
 };
-pub use crate::retry::AnyError;
 
 /// Lets an executor put its name on a layer.
 pub(crate) trait Metered {

@@ -35,6 +35,7 @@ use crate::{
 #[derive(Clone)]
 pub struct ThrottleLayer {
     gate: Arc<Gate>,
+    queue_limit: Option<usize>,
     meter: Meter,
 }
 
@@ -43,15 +44,15 @@ impl ThrottleLayer {
     pub fn new(limit: impl Into<Option<usize>>) -> Self {
         let limit = limit.into();
         gate::warn_if_paused("throttle", limit);
-        Self { gate: Gate::new(limit), meter: Meter::new(Kind::Throttle, None) }
+        Self { gate: Gate::new(limit), queue_limit: None, meter: Meter::new(Kind::Throttle, None) }
     }
 
-    /// Ends a call as `Rejected` if this many are queued already. It holds for every clone.
+    /// Ends a call as `Rejected` if this many are queued already. Earlier clones keep their own
+    /// setting, on the same queue.
     /// Default: `None`, an unbounded queue.
     #[must_use]
     pub fn queue_limit(self, queue_limit: impl Into<Option<usize>>) -> Self {
-        self.gate.set_queue_limit(queue_limit.into());
-        self
+        Self { queue_limit: queue_limit.into(), ..self }
     }
 
     /// The limit now in force.
@@ -136,7 +137,7 @@ impl<S: Clone> Throttle<S> {
     where
         S: Service<R, Error: FromFault>,
     {
-        let pass = self.layer.gate.enter();
+        let pass = self.layer.gate.enter(self.layer.queue_limit);
         let (inner, queued) = match &pass {
             Ok(pass) if pass.has_slot() => {
                 (Dispatch::now(&mut self.inner, request), Level::default())

@@ -127,7 +127,7 @@ impl<T: Task> Service<T> for ProcessBase {
 
     fn call(&mut self, task: T) -> Self::Future {
         let call = self.0.meter.call();
-        let inner = Box::pin(Arc::clone(&self.0).run(self.0.gate.enter(), task));
+        let inner = Box::pin(Arc::clone(&self.0).run(self.0.gate.enter(None), task));
         ProcessFuture { inner, call }
     }
 }

@@ -73,7 +73,7 @@ pub trait Task: Serialize + DeserializeOwned + Send + 'static {
     type Output: Serialize + DeserializeOwned + Send + 'static;
 
     /// What it fails with. [`Fault`](crate::Fault) and [`Error<E>`](crate::Error) are serde types,
-    /// so `Error<String>` serves, as does an enum of yours with a `Fault` variant.
+    /// so they serve, as does an enum of yours with a `Fault` variant.
     type Error: FromFault + Serialize + DeserializeOwned + Send + 'static;
 
     /// Runs in the worker, on a plain thread. A panic arrives as `Fault::Panicked`.

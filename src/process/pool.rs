@@ -51,7 +51,7 @@ impl ProcessPool {
     }
 
     /// Under `cargo test`: names the test that installs the [`Registry`](super::Registry), with
-    /// its module path. Workers run only that test.
+    /// its module path. Workers run only that test, and each prints the harness's first line.
     ///
     /// ```
     /// # use taskwright::{Executor, process::{ProcessPool, Registry}};

@@ -84,7 +84,7 @@ pub trait PromiseTuple: Sealed {
     type Values;
     /// Their error.
     type Error;
-    /// The future of them all. Its exact type may change.
+    #[doc(hidden)]
     type Joined: Future<Output = Result<Self::Values, Self::Error>>;
 
     #[doc(hidden)]

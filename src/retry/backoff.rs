@@ -115,7 +115,7 @@ impl<W> Backoff<W> {
         self
     }
 
-    /// Retries only the errors that `predicate` picks. Default: all.
+    /// Retries only the errors that `predicate` picks, in place of any earlier one. Default: all.
     pub fn when<E, P: Fn(&E) -> bool>(self, predicate: P) -> Backoff<P> {
         Backoff { schedule: self.schedule, when: predicate }
     }

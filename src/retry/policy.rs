@@ -1,10 +1,11 @@
 //! The decision to try again.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 /// Decides whether to make another attempt, and when.
 ///
-/// [`Backoff`](crate::Backoff) is the ready-made one. Closures are policies too:
+/// [`Backoff`](crate::Backoff) is the ready-made one. Closures are policies too, if their
+/// arguments are annotated:
 ///
 /// ```
 /// use std::time::Duration;
@@ -33,5 +34,12 @@ where
 {
     fn retry_after(&self, attempt: u32, outcome: &Result<T, E>) -> Option<Duration> {
         self(attempt, outcome)
+    }
+}
+
+/// For a policy that is shared, or chosen at run time as `Arc<dyn RetryPolicy<T, E> + Send + Sync>`.
+impl<T, E, P: RetryPolicy<T, E> + ?Sized> RetryPolicy<T, E> for Arc<P> {
+    fn retry_after(&self, attempt: u32, outcome: &Result<T, E>) -> Option<Duration> {
+        P::retry_after(self, attempt, outcome)
     }
 }

@@ -41,7 +41,7 @@ impl Scheduler {
     }
 
     /// Waits up to `timeout`, counted from this call, for all jobs, those spawned meanwhile and
-    /// shielded ones too. Then closes.
+    /// shielded ones too. Then closes. Until then no job is told to stop.
     ///
     /// # Errors
     ///

@@ -27,7 +27,7 @@ use crate::{
 /// A failure goes to whoever awaits this or, if it is dropped without that, to the exception
 /// handler: always exactly one of them. When a wait returns, the job is closed and the scheduler's
 /// counts show it. The waiter of a job that was closed gets `Cancelled`. For several waiters, use
-/// `Promise::share`.
+/// `Promise::share`, which needs an outcome that is `Clone`.
 ///
 /// ```
 /// use taskwright::{Fault, Scheduler};
@@ -75,7 +75,8 @@ impl<T, E> Job<T, E> {
     ///
     /// # Errors
     ///
-    /// The job's error if it failed, now or earlier, or `TimedOut` if it overran.
+    /// The job's error if it failed, now or earlier, or `TimedOut` if it overran. An error is
+    /// given out once, so awaiting the job after that gives `Cancelled`.
     ///
     /// # Cancel safety
     ///

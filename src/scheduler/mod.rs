@@ -168,7 +168,7 @@ impl Scheduler {
         state.active.iter().chain(state.pending.iter()).map(|job| self.refer_to(job)).collect()
     }
 
-    /// The handler given with [`Builder::exception_handler`].
+    /// The handler given with [`Builder::exception_handler`]; `None` if reports are only logged.
     pub fn exception_handler(&self) -> Option<&(impl Fn(&Self, Report) + Send + Sync + ?Sized)> {
         self.0.exception_handler.as_deref()
     }

@@ -91,8 +91,15 @@ impl Report {
     }
 
     /// The job's error; a [`Fault`] for a panic or a timeout; `None` for an overrun.
+    ///
+    /// An `anyhow::Error` keeps its text and its causes, but cannot be downcast once it is boxed.
     pub fn error(&self) -> Option<&(dyn StdError + Send + Sync + 'static)> {
         self.error.as_deref()
+    }
+
+    /// Takes out the [error](Self::error).
+    pub fn into_error(self) -> Option<BoxError> {
+        self.error
     }
 
     /// Where the job was spawned.
@@ -104,7 +111,11 @@ impl Report {
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.message)?;
-        let error = self.error().map(|error| error as &dyn StdError);
+        let error = self.error().map(|error| match error.downcast_ref() {
+            // The message has the word already.
+            Some(Fault::Panicked(panic)) if self.kind == ReportKind::Panicked => panic,
+            _ => error as &dyn StdError,
+        });
         for cause in std::iter::successors(error, |cause| (*cause).source()) {
             write!(f, ": {cause}")?;
         }

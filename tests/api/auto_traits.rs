@@ -25,11 +25,11 @@ macro_rules! pin_traits {
 }
 
 pin_traits!(errors_are_errors: std::error::Error, Clone, Eq, Unpin =>
-    Fault, taskwright::Error<std::fmt::Error>, taskwright::WorkerError, promise::AlreadyResolved,
+    Fault, taskwright::Error<std::fmt::Error>, taskwright::WorkerError, taskwright::Panic, promise::AlreadyResolved,
 );
 
 pin_traits!(plain_data: Copy, Unpin, UnwindSafe, RefUnwindSafe =>
-    taskwright::WorkerErrorKind, taskwright::ReportKind, layer::AnyError,
+    taskwright::WorkerErrorKind, taskwright::ReportKind, taskwright::AnyError,
 );
 
 pin_traits!(shared_by_cloning: Clone, Unpin =>

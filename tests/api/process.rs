@@ -280,7 +280,7 @@ async fn a_missing_registration_says_what_to_add() {
     let error = worker_error(
         wrong_test.submit(Act::Nothing).await,
         WorkerErrorKind::Unregistered,
-        "test_entry",
+        r#"a test that installs it, and is "no_such_test""#,
     );
     assert!(is_gone(error.pid().unwrap()));
 

@@ -71,16 +71,16 @@ pub fn poll_once<F: Future + Unpin>(future: &mut F) -> Poll<F::Output> {
 
 /// `eventually`, for a plain thread.
 pub fn block_until(what: &str, condition: impl FnMut() -> bool) {
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build();
-    runtime.unwrap().block_on(eventually(what, condition));
+    futures::executor::block_on(eventually(what, condition));
 }
 
-/// Waits for what a thread or a process does, on the real clock.
+/// Waits for what a thread or a process does. It uses no timer, which a blocked worker can stall.
 pub async fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
-    let began = Instant::now();
+    let began = std::time::Instant::now();
     while !condition() {
         assert!(began.elapsed() < secs(60), "gave up waiting until {what}");
-        sleep(ms(2)).await;
+        std::thread::sleep(ms(1));
+        tokio::task::yield_now().await;
     }
 }
 

@@ -81,7 +81,8 @@ where
     /// its next call; `Ok(None)` leaves that to the layer.
     ///
     /// If it fails or panics, the unresolved calls of that batch get `Fault::Poll`, and polling
-    /// goes on for others.
+    /// goes on for others. Their remote tasks are not cancelled, so consider
+    /// [`tolerate_errors`](Self::tolerate_errors).
     pub fn new<F, Fut>(poll_fn: F) -> Self
     where
         F: Fn(Vec<PollDescriptor<Ticket, T, E>>) -> Fut + Send + Sync + 'static,

@@ -35,8 +35,13 @@ impl Worker {
         };
         let (child, greeting) = Child::spawn(pool, lifecycle).map_err(cannot_start)?;
         let Ok(socket) = greeting.await else {
+            let remedy = pool.test_entry.as_ref().map_or(HOW_TO_INSTALL.to_owned(), |test| {
+                format!(
+                    "`test_entry` must be the full path of a test that installs it, and is {test:?}"
+                )
+            });
             let context = format!(
-                "without reaching its registry, for which it has {START_TIMEOUT:?}: {HOW_TO_INSTALL}"
+                "without reaching its registry, for which it has {START_TIMEOUT:?}: {remedy}"
             );
             return Err(child.end(WorkerErrorKind::Unregistered, &context).await);
         };

@@ -136,3 +136,10 @@ async fn clones_share_a_budget_of_a_ratio_plus_a_floor() {
     after(secs(11), ()).await;
     assert_eq!(retries_of(100).await, 29 + 5, "calls of long ago earn nothing");
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_policy_can_be_chosen_at_run_time() {
+    let policy: std::sync::Arc<dyn RetryPolicy<u32, Oops> + Send + Sync> =
+        std::sync::Arc::new(Backoff::default().max_attempts(2));
+    assert_eq!(always_failing(policy).await, (Err(Oops::Task(2)), vec![0, 1]));
+}

@@ -171,3 +171,12 @@ async fn a_call_held_back_by_a_deadline_that_only_borrowed_it_still_runs() {
     assert_eq!(bounded.await, fault(Fault::TimedOut));
     assert_eq!(call.within(secs(1)).await, Ok(vec![1]));
 }
+
+#[test]
+fn clones_share_the_queue_but_not_its_limit() {
+    let patient = ThrottleLayer::new(0);
+    let mut strict = echo(&patient.clone().queue_limit(1), &Log::new());
+    let mut queued = [1, 2].map(|n| echo(&patient, &Log::new()).call(n));
+    assert!(poll_once(&mut queued[1]).is_pending());
+    assert_eq!(poll_once(&mut strict.call(3)), Poll::Ready(fault(Fault::Rejected)));
+}

@@ -78,6 +78,14 @@ async fn a_report_names_the_job_its_error_and_the_place_of_the_spawn() {
     assert_eq!(report.error().unwrap().downcast_ref(), Some(&Oops::Task(7)));
     assert_eq!((report.location().file(), report.location().line()), (file!(), line));
 
+    assert!(report.into_error().unwrap().is::<Oops>());
+
+    scheduler.job().name("post").try_spawn(async { panic!("broken") }).unwrap();
+    scheduler.idle().await;
+    assert!(
+        reports.try_recv().unwrap().to_string().starts_with(r#"job "post" panicked: broken (from"#)
+    );
+
     scheduler.call_exception_handler(Report::new("by hand").with_error("cause"));
     assert!(reports.try_recv().unwrap().to_string().starts_with("by hand: cause (from tests"));
 }

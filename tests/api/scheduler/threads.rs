@@ -56,6 +56,7 @@ async fn close_returns_although_a_job_blocks_and_its_late_failure_is_reported() 
     let hold = holder.task(Err(Oops::Task(1)));
     // Woken by a timer, it blocks the very thread that drives the runtime's timers.
     let job = scheduler.spawn_with(async |_| (after(ms(5), hold).await)()).await.unwrap();
+    holder.holds(1).await;
     assert_eq!(scheduler.wait_and_close(ms(50)).await, Err(Fault::TimedOut));
     assert_eq!((job.await, reports.get()), (fault(Fault::Cancelled), vec![overran()]));
     drop(holder);
