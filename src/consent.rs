@@ -6,11 +6,15 @@
 
 use std::{
     cell::{Cell, RefCell},
+    pin::Pin,
     sync::{
         Arc,
         atomic::{AtomicBool, Ordering},
     },
+    task::{Context, Poll},
 };
+
+use pin_project::pin_project;
 
 use crate::sync::per_thread;
 
@@ -65,9 +69,11 @@ struct Exchange {
     has_abort_flag: Option<bool>,
 }
 
+const NOBODY_LISTENS: Exchange =
+    Exchange { wish: Wish::Run, answer: Answer::NoObjection, has_abort_flag: None };
+
 per_thread! {
-    static EXCHANGE: Cell<Exchange> =
-        Cell::new(Exchange { wish: Wish::Run, answer: Answer::NoObjection, has_abort_flag: None });
+    static EXCHANGE: Cell<Exchange> = Cell::new(NOBODY_LISTENS);
 }
 
 per_thread! {
@@ -85,6 +91,12 @@ impl Consultation {
         let has_abort_flag = Some(abort_flag.is_some_and(push_abort_flag));
         let own = Exchange { wish, answer: Answer::NoObjection, has_abort_flag };
         Self { outer: EXCHANGE.with(|exchange| exchange.replace(own)) }
+    }
+
+    /// Hides the consultation under way.
+    #[inline]
+    pub(crate) fn apart() -> Self {
+        Self { outer: EXCHANGE.with(|exchange| exchange.replace(NOBODY_LISTENS)) }
     }
 
     #[inline]
@@ -126,4 +138,19 @@ pub(crate) fn abort_flag() -> Option<AbortFlag> {
     EXCHANGE
         .with(|exchange| exchange.set(Exchange { has_abort_flag: Some(has_abort_flag), ..own }));
     has_abort_flag.then(|| ABORT_FLAGS.with(|flags| flags.borrow().last().cloned()))?
+}
+
+/// A user's future, which the question does not enter. It could be any mix of calls, and some
+/// mixes would pass the question on while others would not.
+#[pin_project]
+pub(crate) struct Unasked<F>(#[pin] pub(crate) F);
+
+impl<F: Future> Future for Unasked<F> {
+    type Output = F::Output;
+
+    #[inline]
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<F::Output> {
+        let _apart = Consultation::apart();
+        self.project().0.poll(cx)
+    }
 }

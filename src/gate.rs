@@ -113,7 +113,8 @@ impl Gate {
             } else if has_room(state.line.len(), queue_limit) {
                 let number = state.next_number;
                 state.next_number = number.saturating_add(1);
-                Ok(Some(Place { number, key: state.line.push(Waiter { number, waker: None }) }))
+                let key = state.line.push(Waiter { number, waker: None });
+                Ok(Some(Place { number, key, held_back: false }))
             } else {
                 Err(Fault::Rejected)
             }
@@ -175,6 +176,7 @@ pub(crate) struct Pass {
 struct Place {
     number: NonZeroU64,
     key: Key,
+    held_back: bool,
 }
 
 impl Pass {
@@ -193,9 +195,12 @@ impl Pass {
                 return Poll::Pending;
             }
         }
-        // Either way it is about to be dropped. The wake-up is for a call that was only borrowed.
+        // Either way it is about to be dropped. In case it is not, it is woken and then let through.
         let is_aborted = self.aborted.take().is_some_and(|flag| flag.is_raised());
-        if is_aborted || (self.place.is_some() && time::is_overdue()) {
+        if let Some(place) = self.place.as_mut().filter(|place| !place.held_back)
+            && (is_aborted || time::is_overdue())
+        {
+            place.held_back = true;
             cx.waker().wake_by_ref();
             return Poll::Pending;
         }

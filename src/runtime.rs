@@ -1,6 +1,6 @@
 //! Finds the runtime that work runs on.
 
-use std::sync::LazyLock;
+use std::{sync::LazyLock, time::Duration};
 
 use tokio::runtime::{Builder, EnterGuard, Handle, Runtime, RuntimeFlavor};
 
@@ -25,6 +25,7 @@ pub(crate) fn watchdog() -> &'static Handle {
     static WATCHDOG: LazyLock<Runtime> = LazyLock::new(|| {
         Builder::new_multi_thread()
             .worker_threads(1)
+            .thread_keep_alive(Duration::from_millis(100))
             .thread_name("taskwright-watchdog")
             .enable_time()
             .build()

@@ -11,6 +11,7 @@ use tower_service::Service;
 use super::task::{AsyncTask, BlockingTask, Seal};
 use crate::{
     FromFault,
+    consent::Consultation,
     opaque::{opaque_debug, polled_after_completion},
     telemetry::{Call, Meter},
     unwind,
@@ -76,6 +77,7 @@ enum Stage<R, F> {
 impl<R, F: Future> Stage<R, F> {
     #[inline]
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<F::Output> {
+        let _apart = Consultation::apart();
         if matches!(*self, Self::Unstarted(..))
             && let StageOwned::Unstarted(task, start) = self.as_mut().project_replace(Self::Done)
         {

@@ -116,10 +116,7 @@ impl<S> Executor<S> {
             cell.resolve(Err(Fault::Closed.into()));
             return handle;
         }
-        let chosen = self.settings.runtime.as_ref();
-        // Asking for the task is far cheaper than asking for its runtime.
-        let is_in_place = chosen.is_none() && tokio::task::try_id().is_some();
-        let (runtime, _entered) = (!is_in_place).then(|| crate::runtime::enter(chosen)).unzip();
+        let (runtime, _entered) = crate::runtime::enter(self.settings.runtime.as_ref());
         let consultation = Consultation::begin(Wish::Run, None);
         let work =
             Box::pin(Submitted(CallFuture::new(hold, None, || self.stack.call_shared(request))));

@@ -8,7 +8,7 @@
 use std::{
     mem,
     pin::Pin,
-    sync::{Arc, OnceLock},
+    sync::Arc,
     task::{Context, Poll, Waker},
 };
 
@@ -33,8 +33,7 @@ pub(crate) type Work<T, E> = Pin<Box<dyn Future<Output = (Result<T, E>, Option<H
 pub(super) type Reporter<E> = fn(&Error<E>);
 
 pub(crate) struct Cell<T, E> {
-    /// Looked up when the work first waits, if it began on the current one.
-    runtime: OnceLock<runtime::Handle>,
+    runtime: Option<runtime::Handle>,
     state: Mutex<State<T, E>>,
 }
 
@@ -95,7 +94,7 @@ impl<T, E> Cell<T, E> {
             driver: None,
             detached: None,
         });
-        Arc::new(Self { runtime: runtime.map_or_else(OnceLock::new, OnceLock::from), state })
+        Arc::new(Self { runtime, state })
     }
 
     /// `None` until there is an outcome. A detached cell counts as cancelled.
@@ -136,7 +135,7 @@ impl<T, E> Cell<T, E> {
         }
         if let Stage::Parked(work) = before {
             // The work's destructors may expect the runtime that it ran on.
-            let _runtime = self.runtime.get().and_then(crate::runtime::try_enter);
+            let _runtime = self.runtime.as_ref().and_then(crate::runtime::try_enter);
             unwind::discard(work);
             wake(driver);
         }
@@ -227,7 +226,6 @@ impl<T, E> Cell<T, E> {
 
     /// Puts pending work back, and acts on what it answered to `wish`.
     fn park(&self, work: Work<T, E>, wish: Wish, heard: Heard, cx: &Context<'_>) -> Poll<()> {
-        self.runtime.get_or_init(crate::runtime::current);
         let mut waker = Some(cx.waker().clone());
         let mut state = self.state.lock();
         if !matches!(state.stage, Stage::Polling) {
@@ -273,11 +271,8 @@ pub(super) struct Driver<T, E>(Option<Arc<Cell<T, E>>>);
 
 impl<T: Send + 'static, E: Send + 'static> Driver<T, E> {
     pub(super) fn spawn(cell: &Arc<Cell<T, E>>) {
-        let driver = Self(Some(Arc::clone(cell)));
-        match cell.runtime.get() {
-            Some(runtime) => crate::runtime::spawn(runtime, driver),
-            None => drop(tokio::spawn(driver)),
-        }
+        let runtime = cell.runtime.as_ref().expect("work comes with a runtime");
+        crate::runtime::spawn(runtime, Self(Some(Arc::clone(cell))));
     }
 }
 

@@ -55,8 +55,7 @@ enum OnDrop<E> {
 
 /// How a handle's work begins.
 pub(crate) struct Start {
-    /// `None` is that of the current task.
-    pub(crate) runtime: Option<runtime::Handle>,
+    pub(crate) runtime: runtime::Handle,
     /// Whether the first poll is made on the calling thread.
     pub(crate) inline: bool,
     /// What the work said while it was being made.
@@ -68,7 +67,7 @@ impl<T: Send + 'static, E: Send + 'static> Handle<T, E> {
     pub(crate) fn start(work: Work<T, E>, start: Start) -> Self {
         let span = Span::current();
         let work = if span.is_none() { work } else { Box::pin(work.instrument(span)) };
-        let cell = Cell::new(Stage::Parked(work), start.runtime, start.heard);
+        let cell = Cell::new(Stage::Parked(work), Some(start.runtime), start.heard);
         if !start.inline || cell.drive(&mut Context::from_waker(Waker::noop())).is_pending() {
             Driver::spawn(&cell);
         }
@@ -120,7 +119,8 @@ impl<T, E> Handle<T, E> {
     ///
     /// False if it has finished, is running on a pool thread, came from `no_cancel`, or the poll
     /// layer's cancel function refused. The handle then yields the real outcome, and a refusal
-    /// ends retrying.
+    /// ends retrying. Only the executor's own stack is asked: whatever your futures await is
+    /// dropped with them.
     ///
     /// # Cancel safety
     ///

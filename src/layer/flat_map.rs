@@ -11,6 +11,7 @@ use tower_service::Service;
 
 use crate::{
     chain::{self, Chain},
+    consent::Unasked,
     opaque::opaque_debug,
     telemetry::Call,
 };
@@ -44,7 +45,7 @@ where
 #[must_use = "futures do nothing unless polled"]
 pub struct FlatMapFuture<A, F, B> {
     #[pin]
-    inner: Chain<A, Arc<F>, B>,
+    inner: Chain<A, Arc<F>, Unasked<B>>,
     call: Call,
 }
 
@@ -58,7 +59,9 @@ where
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
-        this.call.watch(|_| this.inner.poll(cx, |outcome, f| chain::on_value(outcome, &*f)))
+        this.call.watch(|_| {
+            this.inner.poll(cx, |outcome, f| chain::on_value(outcome, |value| Unasked(f(value))))
+        })
     }
 }
 
@@ -92,7 +95,7 @@ where
 #[must_use = "futures do nothing unless polled"]
 pub struct RescueFuture<A, F, B> {
     #[pin]
-    inner: Chain<A, Arc<F>, B>,
+    inner: Chain<A, Arc<F>, Unasked<B>>,
     call: Call,
 }
 
@@ -106,7 +109,9 @@ where
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
-        this.call.watch(|_| this.inner.poll(cx, |outcome, f| chain::on_error(outcome, &*f)))
+        this.call.watch(|_| {
+            this.inner.poll(cx, |outcome, f| chain::on_error(outcome, |error| Unasked(f(error))))
+        })
     }
 }
 

@@ -11,7 +11,7 @@ use super::{
 use crate::{
     FromFault, Handle,
     chain::{Chain, Then},
-    consent::Heard,
+    consent::{Heard, Unasked},
     handle::Start,
     runtime,
     time::{Alarm, Deadline, Timer},
@@ -258,9 +258,8 @@ pub trait Promise<T, E>: Future<Output = Result<T, E>> + Sized {
         T: Send + 'static,
         E: Send + 'static,
     {
-        let start =
-            Start { runtime: Some(runtime::current()), inline: false, heard: Heard::default() };
-        Handle::start(Box::pin(async { (self.await, None) }), start)
+        let start = Start { runtime: runtime::current(), inline: false, heard: Heard::default() };
+        Handle::start(Box::pin(async { (Unasked(self).await, None) }), start)
     }
 
     /// As [`spawn`](Self::spawn), but nothing done to the handle stops the work. A failure that the

@@ -12,13 +12,7 @@ use std::{
 
 use slab::Slab;
 
-use crate::{
-    Fault,
-    consent::{Consultation, Wish},
-    opaque::opaque_debug,
-    sync::Mutex,
-    unwind,
-};
+use crate::{Fault, consent::Consultation, opaque::opaque_debug, sync::Mutex, unwind};
 
 /// The future of [`Promise::share`](super::Promise::share).
 #[must_use = "futures do nothing unless polled"]
@@ -80,7 +74,7 @@ impl<A: Future<Output = Result<T, E>>, T, E> Shared<A, T, E> {
         let waker = Waker::from(Arc::clone(&self.readers));
         let poll = || work.as_mut().poll(&mut Context::from_waker(&waker));
         // One reader's `Handle::cancel` must not reach work that others wait for.
-        let _apart = Consultation::begin(Wish::Run, None);
+        let _apart = Consultation::apart();
         let outcome = match unwind::catch(poll) {
             Ok(Poll::Ready(outcome)) => Ok(outcome),
             Err(panicked) => Err(panicked),

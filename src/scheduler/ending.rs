@@ -119,11 +119,18 @@ impl Scheduler {
             let _entered = runtime::try_enter(clock);
             let in_time = Deadline::new(Timer::after(grace), closed.clone().cancelled_owned());
             let (job, home) = (self.refer_to(job), home.clone());
+            let is_aside = clock.id() != home.id();
+            let give_up = move || {
+                // Jobs that the handler spawns belong there too.
+                let _entered = home.enter();
+                job.scheduler.give_up(&job.record);
+            };
             runtime::spawn(clock, async move {
-                if in_time.await.is_none() {
-                    // Jobs that the handler spawns belong there too.
-                    let _entered = home.enter();
-                    job.scheduler.give_up(&job.record);
+                match in_time.await {
+                    Some(()) => {}
+                    // The handler must not hold up the thread that keeps every other limit.
+                    None if is_aside => drop(tokio::task::spawn_blocking(give_up)),
+                    None => give_up(),
                 }
             });
         }

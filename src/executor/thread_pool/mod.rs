@@ -18,6 +18,7 @@ use super::BlockingTask;
 use crate::{
     FromFault,
     chain::Chain,
+    consent::Unasked,
     lifecycle::{Lifecycle, Part},
     opaque::opaque_debug,
     telemetry::{Call, Meter},
@@ -74,7 +75,7 @@ where
 #[must_use = "dropping this withdraws the closure"]
 pub struct ThreadPoolFuture<R, F> {
     #[pin]
-    inner: Chain<Sent<R, F>, (), F>,
+    inner: Chain<Sent<R, F>, (), Unasked<F>>,
     call: Call,
 }
 
@@ -88,7 +89,7 @@ where
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
         let next = |returned: Result<F, crate::Fault>, ()| match returned {
-            Ok(future) => ControlFlow::Continue(future),
+            Ok(future) => ControlFlow::Continue(Unasked(future)),
             Err(fault) => ControlFlow::Break(Err(fault.into())),
         };
         this.call.watch(|_| unwind::catch_poll(|| this.inner.poll(cx, next)))

@@ -12,11 +12,12 @@ use crate::{
     Error,
     opaque::polled_after_completion,
     sync::{Mutex, wake},
+    unwind,
 };
 
 /// Leaves `Watched` once: by the first yield or by its call's departure, whichever comes first.
 pub(crate) struct Entry<K, T, E> {
-    pub(super) ticket: K,
+    ticket: Option<K>,
     /// The one that its call was on.
     pub(super) runtime: runtime::Handle,
     state: Mutex<State<T, E>>,
@@ -31,7 +32,11 @@ enum State<T, E> {
 impl<K, T, E> Entry<K, T, E> {
     pub(super) fn new(ticket: K) -> Arc<Self> {
         let state = Mutex::new(State::Watched { waker: None, failed_polls: 0 });
-        Arc::new(Self { ticket, runtime: crate::runtime::current(), state })
+        Arc::new(Self { ticket: Some(ticket), runtime: crate::runtime::current(), state })
+    }
+
+    pub(super) fn ticket(&self) -> &K {
+        self.ticket.as_ref().expect("it is taken only on drop")
     }
 
     pub(super) fn is_watched(&self) -> bool {
@@ -77,6 +82,13 @@ impl<K, T, E> Entry<K, T, E> {
     }
 }
 
+impl<K, T, E> Drop for Entry<K, T, E> {
+    /// The driver may hold the last reference, and other calls depend on it.
+    fn drop(&mut self) {
+        unwind::discard(self.ticket.take());
+    }
+}
+
 /// One unresolved call, as the poll function sees it.
 ///
 /// The first yield ends the call; later ones are ignored. Without a yield, the call is in the next
@@ -87,7 +99,7 @@ impl<Ticket, T, E> PollDescriptor<Ticket, T, E> {
     /// The ticket that the inner service returned.
     #[doc(alias = "ticket")]
     pub fn result(&self) -> &Ticket {
-        &self.0.ticket
+        self.0.ticket()
     }
 
     /// Ends the call with `value`.

@@ -112,7 +112,7 @@ where
         let cancel_fn = Arc::new(cancel_fn);
         self.owner.list.set_cancel_fn(Arc::new(move |entry| {
             let cancel_fn = Arc::clone(&cancel_fn);
-            Box::pin(async move { cancel_fn(entry.ticket.clone()).await })
+            Box::pin(async move { cancel_fn(entry.ticket().clone()).await })
         }));
         self
     }

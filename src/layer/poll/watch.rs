@@ -103,10 +103,8 @@ impl<K, T, E: FromFault> Future for Watch<K, T, E> {
         if let Poll::Ready(outcome) = self.entry.poll(cx) {
             return Poll::Ready(outcome.map_err(crate::Error::flatten));
         }
-        let answer = match consent::wish() {
-            Wish::Cancel => self.poll_consent(cx),
-            Wish::Run | Wish::Finish => Answer::AskFirst,
-        };
+        let is_asked = consent::wish() == Wish::Cancel || self.asking.is_some();
+        let answer = if is_asked { self.poll_consent(cx) } else { Answer::AskFirst };
         if answer == Answer::NoObjection {
             // The handle drops this future next, unless something else in it refuses.
             self.entry.resolve(Err(Fault::Cancelled.into()));

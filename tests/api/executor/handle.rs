@@ -137,8 +137,12 @@ async fn blocking_inside_async_code_panics_with_the_remedy() {
 
 #[tokio::test]
 async fn a_refusal_by_one_part_of_the_work_leaves_the_other_parts_running() {
-    let (mut pool, holder) = (Executor::thread_pool(1), Holder::new());
-    let mut both = pool.call(holder.task(Ok(1))).zip(pool.call(|| Ok(2))).spawn();
+    let (pool, holder) = (Executor::thread_pool(1), Holder::new());
+    let hold = holder.task(Ok(1));
+    let fan_out = tower::service_fn(move |()| {
+        pool.clone().call(hold.clone()).zip(pool.clone().call(|| Ok(2)))
+    });
+    let mut both = Executor::from_service(fan_out).submit(());
     holder.holds(1).await;
     tokio::task::yield_now().await;
     assert!(!both.cancel().await);
@@ -159,4 +163,18 @@ fn a_handle_may_be_dropped_as_its_thread_exits() {
     });
     keeper.join().unwrap();
     block_until("it is dropped", || dropped.get() == 1);
+}
+
+#[tokio::test]
+async fn calls_that_a_task_awaits_are_dropped_with_it_unasked() {
+    let (mut pool, holder) = (Executor::thread_pool(3), Holder::new());
+    let [a, b, c] = [(); 3].map(|()| pool.call(holder.task(Ok(1))));
+    let c = std::sync::Mutex::new(Some(c));
+    let continued = Executor::sync().with_flat_map(move |()| c.lock().unwrap().take().unwrap());
+    let handles = [a.spawn(), Executor::tokio().submit(|| b), continued.submit(|| Ok(()))];
+    holder.holds(3).await;
+    tokio::task::yield_now().await;
+    for mut handle in handles {
+        assert!(handle.cancel().await);
+    }
 }

@@ -63,3 +63,29 @@ fn one_stack_keeps_exact_time_on_one_runtime_after_another() {
         });
     }
 }
+
+#[test]
+fn a_destructor_may_submit_while_its_task_is_dropped_outside_a_runtime() {
+    let (runtime, local, runs) =
+        (Runtime::new().unwrap(), tokio::task::LocalSet::new(), Count::default());
+    let counted = runs.clone();
+    let clean_up = Executor::tokio().bind(move |()| std::future::ready(Outcome::Ok(counted.hit())));
+    let guard = OnDrop(move || clean_up.submit(()).detach());
+    local.spawn_local(async move { (never().await, guard).0 });
+    local.block_on(&runtime, tokio::task::yield_now());
+    drop(local);
+    block_until("the clean-up runs", || runs.get() == 1);
+}
+
+#[test]
+fn work_is_dropped_inside_its_runtime_whoever_aborts_it() {
+    let (runtime, seen) = (Builder::new_current_thread().build().unwrap(), Log::new());
+    let log = seen.clone();
+    let guard = OnDrop(move || log.push(Handle::current().id()));
+    drop(
+        Executor::tokio()
+            .with_runtime(runtime.handle().clone())
+            .submit(move || async move { (never().await, guard).0 }),
+    );
+    assert_eq!(seen.get(), [runtime.handle().id()]);
+}

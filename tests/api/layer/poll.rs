@@ -238,3 +238,16 @@ fn a_runtime_that_stops_ends_only_its_own_calls() {
     assert_eq!(second.block_on(healthy.within(secs(60))), Ok(1));
     assert_eq!(doomed.blocking_get(), fault(Fault::Cancelled));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_ticket_that_panics_when_dropped_harms_no_other_call() {
+    type Ticket = OnDrop<fn()>;
+    let watch = PollLayer::new(|batch: Vec<PollDescriptor<Ticket, u32, Oops>>| {
+        batch[0].yield_result(1);
+        after(secs(1), Ok(None))
+    });
+    let remote = Executor::sync().with_poll(watch);
+    let tickets: [fn(); 2] = [|| panic!("in drop"), || ()];
+    let both = tickets.map(|on_drop| remote.submit(move || Ok(OnDrop(on_drop))));
+    assert_eq!(Promise::collect(both).await, Ok(vec![1, 1]));
+}

@@ -180,3 +180,16 @@ fn clones_share_the_queue_but_not_its_limit() {
     assert!(poll_once(&mut queued[1]).is_pending());
     assert_eq!(poll_once(&mut strict.call(3)), Poll::Ready(fault(Fault::Rejected)));
 }
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_queued_call_that_blocks_inside_an_expired_timeout_still_ends() {
+    let task = Executor::tokio().with_timeout(ms(200)).submit(|| async {
+        tokio::task::yield_now().await;
+        let throttle = ThrottleLayer::new(0);
+        let queued = echo(&throttle, &Log::new()).call(1);
+        std::thread::sleep(ms(200));
+        throttle.set_limit(1);
+        tokio::task::block_in_place(|| queued.blocking_get())
+    });
+    eventually("it ends", || task.is_defined()).await;
+}

@@ -120,3 +120,19 @@ fn a_timeout_on_a_runtime_without_timers_fails_only_that_job() {
         assert_eq!(next.await, Ok(1));
     });
 }
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_handler_that_blocks_on_an_overrun_delays_no_other_limit() {
+    let holder = Holder::new();
+    let hold = holder.task(Ok(1));
+    let blocking = Scheduler::builder()
+        .close_timeout(ms(1))
+        .exception_handler(move |_, _| drop(hold.clone()()))
+        .build();
+    blocking.spawn_with(|_| never()).await.unwrap();
+    blocking.close();
+    holder.holds(1).await;
+    let (other, _) = limited(1);
+    other.try_spawn(never()).unwrap();
+    assert_eq!(other.wait_and_close(ms(1)).await, Err(Fault::TimedOut));
+}
