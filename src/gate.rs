@@ -114,7 +114,7 @@ impl Gate {
                 let number = state.next_number;
                 state.next_number = number.saturating_add(1);
                 let key = state.line.push(Waiter { number, waker: None });
-                Ok(Some(Place { number, key, held_back: false }))
+                Ok(Some(Place { number, key, holds_left: u8::MAX }))
             } else {
                 Err(Fault::Rejected)
             }
@@ -176,7 +176,9 @@ pub(crate) struct Pass {
 struct Place {
     number: NonZeroU64,
     key: Key,
-    held_back: bool,
+    /// How often it may still be held back. A list polls a woken future again at once, but a call
+    /// under a nested `block_on` must get through in the end.
+    holds_left: u8,
 }
 
 impl Pass {
@@ -195,12 +197,12 @@ impl Pass {
                 return Poll::Pending;
             }
         }
-        // Either way it is about to be dropped. In case it is not, it is woken and then let through.
+        // Either way it is about to be dropped. It is woken in case it is not.
         let is_aborted = self.aborted.take().is_some_and(|flag| flag.is_raised());
-        if let Some(place) = self.place.as_mut().filter(|place| !place.held_back)
+        if let Some(place) = self.place.as_mut().filter(|place| place.holds_left > 0)
             && (is_aborted || time::is_overdue())
         {
-            place.held_back = true;
+            place.holds_left -= 1;
             cx.waker().wake_by_ref();
             return Poll::Pending;
         }
