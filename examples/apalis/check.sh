@@ -42,10 +42,15 @@ doomed=$!
 
 at_least() { [ "$(redis "${@:2}")" -ge "$1" ]; }
 wait_until at_least 8 scard finished:doomed
+# Killing it between jobs would show nothing.
+is_frozen_mid_job() {
+  kill -STOP "$doomed"
+  interrupted=$(redis sdiffstore interrupted started:doomed finished:doomed)
+  [ "$interrupted" -gt 0 ] || ! kill -CONT "$doomed"
+}
+wait_until is_frozen_mid_job
 kill -KILL "$doomed"
 wait "$doomed" 2>/dev/null || true
-interrupted=$(redis sdiffstore interrupted started:doomed finished:doomed)
-[ "$interrupted" -gt 0 ] || { echo "the worker was killed between jobs, which shows nothing" >&2; exit 1; }
 
 wait_until at_least "$jobs" hlen squares
 for job in $(seq 0 $((jobs - 1))); do
