@@ -11,6 +11,8 @@ use taskwright::{
     layer::{PollDescriptor, PollLayer},
 };
 
+use tokio::runtime::Runtime;
+
 use crate::support::{
     Row, nanos_each, one_thread,
     scale::{self, LARGE, SMALL},
@@ -36,26 +38,32 @@ async fn tickets(size: usize) {
     }
 }
 
-const ROWS: [(&str, usize); 6] = [
-    ("scale: 1,000,000 queued calls", LARGE),
-    ("scale: 1,000,000 pending jobs", LARGE),
-    ("scale: 1,000,000 collected futures", LARGE),
-    ("scale: 1,000,000 queued calls cancelled at random", LARGE),
-    ("scale: 1,000,000 pending jobs closed at random", LARGE),
-    ("scale: 100,000 polled tickets", SMALL),
-];
+/// A row's name, its large size, its target, and how to take one sample.
+type ScaleRow = (&'static str, usize, Option<f64>, fn(&Runtime, usize) -> f64);
 
-fn sample(row: usize, size: usize) -> f64 {
-    let runtime = &one_thread();
-    match row {
-        0 => time_main(runtime, size, scale::queued_calls(size, || ())),
-        1 => time_main(runtime, size, scale::pending_jobs(size, || ())),
-        2 => time_main(runtime, size, scale::collected_futures(size, || ())),
-        3 => nanos_each(size, runtime.block_on(scale::cancel_queued_calls(size))),
-        4 => nanos_each(size, runtime.block_on(scale::cancel_pending_jobs(size))),
-        _ => time_main(runtime, size, tickets(size)),
-    }
-}
+const ROWS: [ScaleRow; 7] = [
+    ("scale: 1,000,000 queued calls", LARGE, Some(1.5), |runtime, size| {
+        time_main(runtime, size, scale::queued_calls(size, || ()))
+    }),
+    ("scale: 1,000,000 pending jobs", LARGE, Some(1.5), |runtime, size| {
+        time_main(runtime, size, scale::pending_jobs(size, || ()))
+    }),
+    ("scale: 1,000,000 collected futures", LARGE, Some(1.5), |runtime, size| {
+        time_main(runtime, size, scale::collected_futures(size, || ()))
+    }),
+    ("scale: 100,000 polled tickets", SMALL, Some(1.5), |runtime, size| {
+        time_main(runtime, size, tickets(size))
+    }),
+    ("scale: 1,000,000 queued calls cancelled at random", LARGE, Some(1.5), |runtime, size| {
+        nanos_each(size, runtime.block_on(scale::cancel_queued_calls(size)))
+    }),
+    ("scale: 1,000,000 pending jobs closed at random", LARGE, Some(1.5), |runtime, size| {
+        nanos_each(size, runtime.block_on(scale::cancel_pending_jobs(size)))
+    }),
+    ("scale: tokio's own semaphore waiters aborted at random", LARGE, None, |runtime, size| {
+        nanos_each(size, runtime.block_on(scale::abort_semaphore_waiters(size)))
+    }),
+];
 
 /// Each sample has a process of its own, or it would measure the heap that the last one left.
 fn sample_apart(row: usize, size: usize) -> f64 {
@@ -68,14 +76,15 @@ fn sample_apart(row: usize, size: usize) -> f64 {
 pub fn serve_sample() {
     if let Ok(sample_spec) = env::var(SAMPLE) {
         let (row, size) = sample_spec.split_once(' ').unwrap();
-        println!("{}", sample(row.parse().unwrap(), size.parse().unwrap()));
+        let (.., sample) = ROWS[row.parse::<usize>().unwrap()];
+        println!("{}", sample(&one_thread(), size.parse().unwrap()));
         process::exit(0);
     }
 }
 
 pub fn run() {
-    for (row, (name, size)) in ROWS.into_iter().enumerate() {
-        Row { name, rounds: 7, at_most: Some(1.5) }
+    for (row, (name, size, at_most, _)) in ROWS.into_iter().enumerate() {
+        Row { name, rounds: 7, at_most }
             .compare(|| sample_apart(row, size), || sample_apart(row, size / 10));
     }
 }

@@ -1,8 +1,13 @@
 //! Work at a chosen size. Each function calls `at_peak` when all of its items are held at once.
 
-use std::time::{Duration, Instant};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use taskwright::{Executor, Fault, Promise, Scheduler, layer::ThrottleLayer};
+
+use tokio::sync::Semaphore;
 
 use super::wait_once;
 
@@ -64,6 +69,20 @@ pub async fn cancel_pending_jobs(size: usize) -> Duration {
         job.close().await.unwrap();
     }
     assert!(scheduler.is_empty());
+    began.elapsed()
+}
+
+/// The same with tokio alone, for reference.
+pub async fn abort_semaphore_waiters(size: usize) -> Duration {
+    let permits = Arc::new(Semaphore::new(0));
+    let wait = |_| tokio::spawn(Arc::clone(&permits).acquire_owned());
+    let mut tasks: Vec<_> = (0..size).map(wait).collect();
+    until_tasks_are_parked().await;
+    fastrand::Rng::with_seed(1).shuffle(&mut tasks);
+    let began = Instant::now();
+    tasks.into_iter().for_each(|task| task.abort());
+    until_tasks_are_parked().await;
+    assert_eq!(Arc::strong_count(&permits), 1);
     began.elapsed()
 }
 

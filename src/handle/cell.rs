@@ -110,7 +110,9 @@ impl<T, E> Cell<T, E> {
 
     pub(super) fn abort(&self) {
         let state = self.state.lock();
-        state.heard.abort_flag.as_ref().inspect(|flag| flag.raise());
+        if let (Stage::Polling, Some(flag)) = (&state.stage, &state.heard.abort_flag) {
+            flag.raise();
+        }
         self.settle(state, cancelled(), None);
     }
 
