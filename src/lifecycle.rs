@@ -10,15 +10,20 @@
 use std::{
     mem,
     sync::{Arc, Weak},
+    task::{Context, Poll, Waker},
 };
 
-use tokio::sync::{Notify, futures::OwnedNotified};
+use slab::Slab;
 use tokio_util::sync::{CancellationToken, WaitForCancellationFutureOwned};
 
-use crate::spare::{Reused, keeps_spare};
-use crate::sync::{
-    Mutex,
-    atomic::{AtomicBool, AtomicUsize, Ordering},
+use crate::{
+    queue::release_burst,
+    spare::{Reused, keeps_spare},
+    sync::{
+        Mutex,
+        atomic::{AtomicBool, AtomicUsize, Ordering},
+        wake,
+    },
 };
 
 const CLOSED: usize = 1;
@@ -32,10 +37,12 @@ pub(crate) trait Part: Send + Sync {
 pub(crate) struct Lifecycle {
     name: Arc<str>,
     state: AtomicUsize,
-    aborted: AtomicBool,
+    /// How often shutdown has timed out.
+    aborts: AtomicUsize,
     /// Whether some stack on this base cancels its calls at shutdown.
     may_cancel: AtomicBool,
-    on_abort: Arc<Notify>,
+    /// The wakers of the holds that wait.
+    on_abort: Mutex<Slab<Option<Waker>>>,
     closing: CancellationToken,
     drained: CancellationToken,
     /// `None` once they have been shut down.
@@ -49,9 +56,9 @@ impl Lifecycle {
         Arc::new(Self {
             name,
             state: AtomicUsize::new(0),
-            aborted: AtomicBool::new(false),
+            aborts: AtomicUsize::new(0),
             may_cancel: AtomicBool::new(false),
-            on_abort: Arc::default(),
+            on_abort: Mutex::new(Slab::new()),
             closing: CancellationToken::new(),
             drained: CancellationToken::new(),
             parts: Mutex::new(Some(Vec::new())),
@@ -68,10 +75,14 @@ impl Lifecycle {
         self.closing.clone()
     }
 
+    #[inline]
+    pub(crate) fn aborts(&self) -> usize {
+        self.aborts.load(Ordering::SeqCst)
+    }
+
     /// Whether calls may have been cancelled that have yet to notice.
     pub(crate) fn is_cancelling(&self) -> bool {
-        self.aborted.load(Ordering::SeqCst)
-            || (self.may_cancel.load(Ordering::SeqCst) && self.closing.is_cancelled())
+        self.aborts() > 0 || (self.may_cancel.load(Ordering::SeqCst) && self.closing.is_cancelled())
     }
 
     pub(crate) fn add_part(&self, part: Arc<dyn Part>) {
@@ -91,13 +102,13 @@ impl Lifecycle {
     pub(crate) fn admit(self: &Arc<Self>) -> Option<Hold> {
         let count = |state| (state & CLOSED == 0).then_some(state + ONE_HOLD);
         let counted = self.state.fetch_update(Ordering::AcqRel, Ordering::Acquire, count);
-        counted.ok().map(|_| Hold(Reused::of(self)))
+        counted.ok().map(|_| Hold::new(self))
     }
 
     /// Counts work that follows from a call already accepted.
     pub(crate) fn hold(self: &Arc<Self>) -> Hold {
         self.state.fetch_add(ONE_HOLD, Ordering::AcqRel);
-        Hold(Reused::of(self))
+        Hold::new(self)
     }
 
     /// Refuses new calls. The future ends when nothing is left.
@@ -117,8 +128,10 @@ impl Lifecycle {
     pub(crate) fn abort(self: &Arc<Self>) {
         let unfinished = self.state.load(Ordering::Acquire) / ONE_HOLD;
         tracing::warn!(executor = &*self.name, unfinished, "shutdown timed out; aborting");
-        self.aborted.store(true, Ordering::SeqCst);
-        self.on_abort.notify_waiters();
+        self.aborts.fetch_add(1, Ordering::SeqCst);
+        let waiting: Vec<_> =
+            self.on_abort.lock().iter_mut().map(|(_, waker)| waker.take()).collect();
+        waiting.into_iter().for_each(wake);
         self.shut_down_parts();
     }
 
@@ -145,25 +158,53 @@ impl Lifecycle {
 }
 
 /// Keeps shutdown waiting until it is dropped.
-pub(crate) struct Hold(Reused<Lifecycle>);
+pub(crate) struct Hold {
+    lifecycle: Reused<Lifecycle>,
+    /// Its key in `on_abort`, or `UNSEATED` until it has waited.
+    seat: usize,
+}
+
+const UNSEATED: usize = usize::MAX;
 
 impl Hold {
     #[inline]
-    pub(crate) fn is_aborted(&self) -> bool {
-        self.0.aborted.load(Ordering::SeqCst)
+    fn new(lifecycle: &Arc<Lifecycle>) -> Self {
+        Self { lifecycle: Reused::of(lifecycle), seat: UNSEATED }
     }
 
-    /// Ends at an abort that comes after this call.
-    pub(crate) fn on_abort(&self) -> OwnedNotified {
-        Arc::clone(&self.0.on_abort).notified_owned()
+    #[inline]
+    pub(crate) fn aborts(&self) -> usize {
+        self.lifecycle.aborts()
+    }
+
+    /// Ready once there have been more aborts than `ignored`.
+    pub(crate) fn poll_abort(&mut self, cx: &Context<'_>, ignored: usize) -> Poll<()> {
+        let mut waker = Some(cx.waker().clone());
+        let mut seats = self.lifecycle.on_abort.lock();
+        match seats.get_mut(self.seat) {
+            Some(seated) => mem::swap(seated, &mut waker),
+            None => self.seat = seats.insert(waker.take()),
+        }
+        // Read last, for an abort that came before the waker was in place.
+        if self.aborts() > ignored { Poll::Ready(()) } else { Poll::Pending }
+    }
+
+    fn leave_seat(&self) {
+        let mut seats = self.lifecycle.on_abort.lock();
+        let _waker = seats.remove(self.seat);
+        release_burst(&mut seats);
+        drop(seats);
     }
 }
 
 impl Drop for Hold {
     #[inline]
     fn drop(&mut self) {
-        if self.0.state.fetch_sub(ONE_HOLD, Ordering::AcqRel) == CLOSED + ONE_HOLD {
-            self.0.last_hold_dropped();
+        if self.seat != UNSEATED {
+            self.leave_seat();
+        }
+        if self.lifecycle.state.fetch_sub(ONE_HOLD, Ordering::AcqRel) == CLOSED + ONE_HOLD {
+            self.lifecycle.last_hold_dropped();
         }
     }
 }

@@ -14,8 +14,14 @@ impl Key {
     }
 }
 
-/// A queue that empties gives back the memory of a burst larger than this.
-const RETAINED_ENTRIES: usize = 4096;
+/// Gives back the memory of a large burst once it is over.
+#[inline]
+pub(crate) fn release_burst<T>(slab: &mut Slab<T>) {
+    const RETAINED_ENTRIES: usize = 4096;
+    if slab.is_empty() && slab.capacity() > RETAINED_ENTRIES {
+        *slab = Slab::new();
+    }
+}
 
 struct Node<T> {
     value: T,
@@ -80,9 +86,7 @@ impl<T> Queue<T> {
             Some(node) => node.previous = previous,
             None => self.last = previous,
         }
-        if self.is_empty() && self.nodes.capacity() > RETAINED_ENTRIES {
-            self.nodes = Slab::new();
-        }
+        release_burst(&mut self.nodes);
         value
     }
 

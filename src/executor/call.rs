@@ -6,7 +6,7 @@ use std::{
 };
 
 use pin_project::pin_project;
-use tokio::{runtime, sync::futures::OwnedNotified};
+use tokio::runtime;
 
 use crate::{
     Fault, FromFault,
@@ -24,9 +24,6 @@ use crate::{
 pub struct CallFuture<F> {
     #[pin]
     stage: Stage<F>,
-    /// Set when the work first waits.
-    #[pin]
-    on_abort: Option<OwnedNotified>,
     runtime: Option<runtime::Handle>,
     // Declared last, so that the work is gone before shutdown stops waiting.
     hold: Option<Hold>,
@@ -53,7 +50,6 @@ impl<F> CallFuture<F> {
                 Some(_) => unwind::catch(|| Stage::Running(call())).unwrap_or_else(Stage::Failed),
                 None => Stage::Failed(Fault::Closed),
             },
-            on_abort: None,
             runtime: runtime.cloned(),
             hold,
         }
@@ -72,15 +68,15 @@ where
     ) -> Poll<(Result<T, E>, Option<Hold>)> {
         let mut this = self.project();
         let _entered = this.runtime.as_ref().map(runtime::Handle::enter);
-        let outcome = match (this.stage.as_mut().project(), &*this.hold) {
+        let outcome = match (this.stage.as_mut().project(), &mut *this.hold) {
             (StageProj::Failed(fault), _) => Err(fault.clone().into()),
-            (StageProj::Running(_), Some(hold)) if hold.is_aborted() => {
+            (StageProj::Running(_), Some(hold)) if hold.aborts() > 0 => {
                 Err(Fault::Cancelled.into())
             }
             (StageProj::Running(work), Some(hold)) => match unwind::catch_poll(|| work.poll(cx)) {
                 Poll::Ready(outcome) => outcome,
                 Poll::Pending => {
-                    ready!(poll_abort(this.on_abort.as_mut(), hold, cx));
+                    ready!(hold.poll_abort(cx, 0));
                     Err(Fault::Cancelled.into())
                 }
             },
@@ -89,19 +85,6 @@ where
         unwind::contain("drop", || this.stage.set(Stage::Done));
         Poll::Ready((outcome, this.hold.take()))
     }
-}
-
-fn poll_abort(
-    mut on_abort: Pin<&mut Option<OwnedNotified>>,
-    hold: &Hold,
-    cx: &mut Context<'_>,
-) -> Poll<()> {
-    if on_abort.is_none() {
-        on_abort.set(Some(hold.on_abort()));
-    }
-    // The flag is read last, for an abort that came before there was a listener.
-    let notified = on_abort.as_pin_mut().is_some_and(|listener| listener.poll(cx).is_ready());
-    if notified || hold.is_aborted() { Poll::Ready(()) } else { Poll::Pending }
 }
 
 impl<F, T, E> Future for CallFuture<F>

@@ -186,8 +186,8 @@ impl<S> Executor<S> {
         ShutdownTimeout::begin(&self.settings.lifecycle, timeout)
     }
 
-    pub(crate) fn shares_shutdown_with(&self, other: &Self) -> bool {
-        Arc::ptr_eq(&self.settings.lifecycle, &other.settings.lifecycle)
+    pub(crate) fn lifecycle(&self) -> &Arc<Lifecycle> {
+        &self.settings.lifecycle
     }
 }
 

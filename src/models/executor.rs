@@ -69,6 +69,17 @@ fn submit_against_shutdown() {
 }
 
 #[test]
+fn a_first_wait_against_a_shutdown_that_times_out() {
+    model(|| {
+        let executor = Executor::tokio();
+        let ended = start(executor.submit(std::future::pending::<Result<(), Fault>>));
+        let lifecycle = Arc::clone(executor.lifecycle());
+        race(run_tasks, || lifecycle.abort());
+        assert_eq!(finished(&ended), Err(Fault::Cancelled));
+    });
+}
+
+#[test]
 fn abort_against_the_first_poll_of_a_queued_call() {
     model(|| {
         let (throttle, runs) = (ThrottleLayer::new(0), Arc::new(AtomicUsize::new(0)));

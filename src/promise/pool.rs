@@ -2,7 +2,7 @@
 
 use std::{
     mem,
-    sync::{LazyLock, PoisonError, RwLock, RwLockReadGuard},
+    sync::{Arc, LazyLock, PoisonError, RwLock, RwLockReadGuard},
 };
 
 use crate::{
@@ -60,7 +60,7 @@ pub fn executor() -> Executor<ThreadPool> {
 pub fn set_executor(pool: Executor<ThreadPool>) -> Shutdown {
     let mut current = POOL.write().unwrap_or_else(PoisonError::into_inner);
     let old = mem::replace(&mut *current, pool);
-    let is_same = old.shares_shutdown_with(&current);
+    let is_same = Arc::ptr_eq(old.lifecycle(), current.lifecycle());
     drop(current);
     if is_same { Shutdown::finished() } else { old.shutdown() }
 }

@@ -1,7 +1,7 @@
 //! A call's wait for its ticket, and the cancelling of the remote task.
 
 use std::{
-    future::pending,
+    future::poll_fn,
     pin::Pin,
     sync::Arc,
     task::{Context, Poll},
@@ -49,20 +49,17 @@ impl<K, T, E> Watch<K, T, E> {
     fn cancel_remotely(&self) -> Option<oneshot::Receiver<bool>> {
         let layer = &self.shared.layer;
         let cancelling = layer.owner.list.cancel_fn()?(Arc::clone(&self.entry));
-        let hold = self.shared.lifecycle.as_ref().map(|lifecycle| lifecycle.hold());
-        let aborted = hold.as_ref().map(Hold::on_abort);
+        let mut hold = self.shared.lifecycle.as_ref().map(|lifecycle| lifecycle.hold());
+        // The abort that brought this cancel about does not end it.
+        let earlier_aborts = hold.as_ref().map_or(0, Hold::aborts);
         let meter = layer.meter.clone();
         let (answer, answered) = oneshot::channel();
         let task = async move {
-            let _hold = hold;
             let executor = meter.name();
-            let aborted = async {
-                match aborted {
-                    Some(aborted) => aborted.await,
-                    None => pending().await,
-                }
-                Err(Fault::Cancelled)
-            };
+            let aborted = poll_fn(|cx| match &mut hold {
+                Some(hold) => hold.poll_abort(cx, earlier_aborts).map(|()| Err(Fault::Cancelled)),
+                None => Poll::Pending,
+            });
             let outcome = unwind::catch_async(cancelling).or(aborted).await;
             let agreed = match outcome.unwrap_or_else(|fault| Err(fault.into())) {
                 Ok(agreed) => {
