@@ -8,32 +8,21 @@ use std::{
 use pin_project::pin_project;
 use tokio::runtime;
 
-use crate::{
-    Fault, FromFault,
-    lifecycle::Hold,
-    opaque::{opaque_debug, polled_after_completion},
-    unwind,
-};
+use crate::{Fault, FromFault, lifecycle::Hold, opaque::opaque_debug, unwind};
 
 /// The future of an [`Executor`](super::Executor) used as a tower service.
 ///
-/// Shutdown waits for it until it ends or is dropped. A panic anywhere in the stack becomes
+/// Shutdown waits for it until it ends or is dropped. A panic while it is polled becomes
 /// `Fault::Panicked`.
 #[pin_project]
 #[must_use = "futures do nothing unless polled"]
 pub struct CallFuture<F> {
+    /// `None` if the call was refused.
     #[pin]
-    stage: Stage<F>,
+    work: Option<F>,
     runtime: Option<runtime::Handle>,
     // Declared last, so that the work is gone before shutdown stops waiting.
     hold: Option<Hold>,
-}
-
-#[pin_project(project = StageProj)]
-enum Stage<F> {
-    Running(#[pin] F),
-    Failed(Fault),
-    Done,
 }
 
 impl<F> CallFuture<F> {
@@ -44,15 +33,11 @@ impl<F> CallFuture<F> {
         runtime: Option<&runtime::Handle>,
         call: impl FnOnce() -> F,
     ) -> Self {
-        let _entered = runtime.map(runtime::Handle::enter);
-        Self {
-            stage: match hold {
-                Some(_) => unwind::catch(|| Stage::Running(call())).unwrap_or_else(Stage::Failed),
-                None => Stage::Failed(Fault::Closed),
-            },
-            runtime: runtime.cloned(),
-            hold,
+        if hold.is_none() {
+            return Self { work: None, runtime: None, hold };
         }
+        let _entered = runtime.map(runtime::Handle::enter);
+        Self { runtime: runtime.cloned(), hold, work: Some(call()) }
     }
 }
 
@@ -68,21 +53,19 @@ where
     ) -> Poll<(Result<T, E>, Option<Hold>)> {
         let mut this = self.project();
         let _entered = this.runtime.as_ref().map(runtime::Handle::enter);
-        let outcome = match (this.stage.as_mut().project(), &mut *this.hold) {
-            (StageProj::Failed(fault), _) => Err(fault.clone().into()),
-            (StageProj::Running(_), Some(hold)) if hold.aborts() > 0 => {
+        let (Some(work), Some(hold)) = (this.work.as_mut().as_pin_mut(), &mut *this.hold) else {
+            return Poll::Ready((Err(Fault::Closed.into()), None));
+        };
+        let polled =
+            if hold.aborts() > 0 { Poll::Pending } else { unwind::catch_poll(|| work.poll(cx)) };
+        let outcome = match polled {
+            Poll::Ready(outcome) => outcome,
+            Poll::Pending => {
+                ready!(hold.poll_abort(cx, 0));
                 Err(Fault::Cancelled.into())
             }
-            (StageProj::Running(work), Some(hold)) => match unwind::catch_poll(|| work.poll(cx)) {
-                Poll::Ready(outcome) => outcome,
-                Poll::Pending => {
-                    ready!(hold.poll_abort(cx, 0));
-                    Err(Fault::Cancelled.into())
-                }
-            },
-            _ => polled_after_completion(),
         };
-        unwind::contain("drop", || this.stage.set(Stage::Done));
+        unwind::contain("drop", || this.work.set(None));
         Poll::Ready((outcome, this.hold.take()))
     }
 }

@@ -67,7 +67,7 @@ use crate::{
 ///
 /// It is a tower [`Service`] that is always ready. `call` does the work of
 /// [`submit`](Self::submit) as a plain future: no task, and on the tokio and sync bases no
-/// allocation unless it has to queue.
+/// allocation unless it has to queue, once earlier calls have left their timers for reuse.
 #[derive(Clone)]
 #[must_use]
 pub struct Executor<S> {
