@@ -1,8 +1,9 @@
 //! Loom's models of the crate's own synchronisation: `cargo test --lib`.
 //!
-//! They use the public API, except to stand in for a timer. `crate::sync` gives that code loom's primitives, and
-//! `crate::runtime::spawn` gives its tasks to whichever of the model's threads calls [`run_tasks`].
-//! A task is polled only after it is woken, so a lost wake-up leaves it unfinished.
+//! They use the public API, except to stand in for a timer. `crate::sync` gives that code loom's
+//! primitives, and `crate::runtime::spawn` gives its tasks to whichever of the model's threads
+//! calls [`run_tasks`]. A task is polled only after it is woken, so a lost wake-up leaves it
+//! unfinished.
 
 mod executor;
 mod promise;

@@ -1,4 +1,5 @@
-//! A pool of worker processes, for work that is CPU-bound or may crash. Needs the feature `process`.
+//! A pool of worker processes, for work that is CPU-bound or may crash. Needs the feature
+//! `process`.
 //!
 //! Workers are re-executions of the current binary. A task is a serde value with a `run` method,
 //! registered by one line at the top of `main`:

@@ -1,4 +1,5 @@
-//! The messages between a parent and its workers. Both run the same binary, so there are no versions.
+//! The messages between a parent and its workers. Both run the same binary, so there are no
+//! versions.
 //!
 //! A worker sends `HELLO` once. Then, for each request frame, it sends `RECEIVED` before it runs
 //! the task, and a reply frame after. A frame is a little-endian `u64` length and that many bytes.

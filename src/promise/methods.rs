@@ -24,7 +24,8 @@ use crate::{
 ///
 /// The blanket implementation is the only one there can be.
 pub trait Promise<T, E>: Future<Output = Result<T, E>> + Sized {
-    /// Maps the value. With `futures::FutureExt` in scope too, write [`map_value`](Self::map_value).
+    /// Maps the value. With `futures::FutureExt` in scope too, write
+    /// [`map_value`](Self::map_value).
     ///
     /// ```
     /// # use taskwright::{promise::*, *};
@@ -407,8 +408,8 @@ pub trait Promise<T, E>: Future<Output = Result<T, E>> + Sized {
     /// The first outcome, and the other promises in order, still usable. The earliest in the list
     /// wins a tie.
     ///
-    /// The others are moved out again, so they must be `Unpin`, as handles, jobs and `Box::pin` are.
-    /// Each wake-up polls the whole list.
+    /// The others are moved out again, so they must be `Unpin`, as handles, jobs and `Box::pin`
+    /// are. Each wake-up polls the whole list.
     ///
     /// ```
     /// # use taskwright::{promise::*, *};

@@ -17,7 +17,8 @@ use crate::{
     time::{Alarm, Deadline, Timer},
 };
 
-/// The future of [`Promise::within`](super::Promise::within) and [`Promise::by`](super::Promise::by).
+/// The future of [`Promise::within`](super::Promise::within) and
+/// [`Promise::by`](super::Promise::by).
 #[pin_project]
 #[must_use = "futures do nothing unless polled"]
 pub struct Within<A>(#[pin] pub(super) Deadline<A>);

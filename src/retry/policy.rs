@@ -37,7 +37,8 @@ where
     }
 }
 
-/// For a policy that is shared, or chosen at run time as `Arc<dyn RetryPolicy<T, E> + Send + Sync>`.
+/// For a policy that is shared, or chosen at run time as `Arc<dyn RetryPolicy<T, E> + Send +
+/// Sync>`.
 impl<T, E, P: RetryPolicy<T, E> + ?Sized> RetryPolicy<T, E> for Arc<P> {
     fn retry_after(&self, attempt: u32, outcome: &Result<T, E>) -> Option<Duration> {
         P::retry_after(self, attempt, outcome)

@@ -27,8 +27,9 @@ impl Scheduler {
     /// From this call on, refuses new jobs, drops pending ones unrun, and closes active and
     /// shielded ones side by side.
     ///
-    /// The future ends within about `close_timeout`, even if a job blocks its thread, unless job and
-    /// caller share a current-thread runtime. Each overrun goes to the exception handler. Every caller waits.
+    /// The future ends within about `close_timeout`, even if a job blocks its thread, unless job
+    /// and caller share a current-thread runtime. Each overrun goes to the exception handler. Every
+    /// caller waits.
     ///
     /// A plain job that calls this is itself dropped at its next await, which may be this one.
     ///

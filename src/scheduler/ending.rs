@@ -39,7 +39,8 @@ impl Scheduler {
         Locked { job, life: job.life.lock(), state }
     }
 
-    /// For the job's runner, which gets its next job in the same step if it `wants_next` and may go on.
+    /// For the job's runner, which gets its next job in the same step if it `wants_next` and may go
+    /// on.
     pub(super) fn finish(
         &self,
         job: &Arc<Record>,

@@ -96,7 +96,8 @@ impl<K: Send + Sync + 'static, T: Send + 'static, E: Send + 'static> Driver<K, T
 }
 
 impl<K: Send + Sync + 'static, T: Send + 'static, E: Send + 'static> Drop for Driver<K, T, E> {
-    /// Unless it has retired, its runtime is shutting down. That ends the calls made there; the others get a new driver.
+    /// Unless it has retired, its runtime is shutting down. That ends the calls made there; the
+    /// others get a new driver.
     fn drop(&mut self) {
         for entry in self.list.lose_driver(self.id) {
             if entry.runtime.id() == self.runtime {
