@@ -47,6 +47,7 @@ mod sync;
 mod telemetry;
 mod time;
 mod unwind;
+mod wakers;
 
 pub use tokio_util::sync::CancellationToken;
 pub use tower_service::Service;

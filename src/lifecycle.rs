@@ -13,17 +13,15 @@ use std::{
     task::{Context, Poll, Waker},
 };
 
-use slab::Slab;
 use tokio_util::sync::{CancellationToken, WaitForCancellationFutureOwned};
 
 use crate::{
-    queue::release_burst,
     spare::{Reused, keeps_spare},
     sync::{
         Mutex,
         atomic::{AtomicBool, AtomicUsize, Ordering},
-        wake,
     },
+    wakers::{Seat, Wakers},
 };
 
 const CLOSED: usize = 1;
@@ -42,7 +40,7 @@ pub(crate) struct Lifecycle {
     /// Whether some stack on this base cancels its calls at shutdown.
     may_cancel: AtomicBool,
     /// The wakers of the holds that wait.
-    on_abort: Mutex<Slab<Option<Waker>>>,
+    on_abort: Mutex<Wakers>,
     closing: CancellationToken,
     drained: CancellationToken,
     /// `None` once they have been shut down.
@@ -58,7 +56,7 @@ impl Lifecycle {
             state: AtomicUsize::new(0),
             aborts: AtomicUsize::new(0),
             may_cancel: AtomicBool::new(false),
-            on_abort: Mutex::new(Slab::new()),
+            on_abort: Mutex::new(Wakers::default()),
             closing: CancellationToken::new(),
             drained: CancellationToken::new(),
             parts: Mutex::new(Some(Vec::new())),
@@ -129,9 +127,8 @@ impl Lifecycle {
         let unfinished = self.state.load(Ordering::Acquire) / ONE_HOLD;
         tracing::warn!(executor = &*self.name, unfinished, "shutdown timed out; aborting");
         self.aborts.fetch_add(1, Ordering::SeqCst);
-        let waiting: Vec<_> =
-            self.on_abort.lock().iter_mut().map(|(_, waker)| waker.take()).collect();
-        waiting.into_iter().for_each(wake);
+        let waiting = self.on_abort.lock().take_all();
+        waiting.into_iter().for_each(Waker::wake);
         self.shut_down_parts();
     }
 
@@ -160,16 +157,14 @@ impl Lifecycle {
 /// Keeps shutdown waiting until it is dropped.
 pub(crate) struct Hold {
     lifecycle: Reused<Lifecycle>,
-    /// Its key in `on_abort`, or `UNSEATED` until it has waited.
-    seat: usize,
+    /// In `on_abort`.
+    seat: Seat,
 }
-
-const UNSEATED: usize = usize::MAX;
 
 impl Hold {
     #[inline]
     fn new(lifecycle: &Arc<Lifecycle>) -> Self {
-        Self { lifecycle: Reused::of(lifecycle), seat: UNSEATED }
+        Self { lifecycle: Reused::of(lifecycle), seat: Seat::NONE }
     }
 
     #[inline]
@@ -180,28 +175,17 @@ impl Hold {
     /// Ready once there have been more aborts than `ignored`.
     pub(crate) fn poll_abort(&mut self, cx: &Context<'_>, ignored: usize) -> Poll<()> {
         let mut waker = Some(cx.waker().clone());
-        let mut seats = self.lifecycle.on_abort.lock();
-        match seats.get_mut(self.seat) {
-            Some(seated) => mem::swap(seated, &mut waker),
-            None => self.seat = seats.insert(waker.take()),
-        }
+        self.lifecycle.on_abort.lock().swap(&mut self.seat, &mut waker);
         // Read last, for an abort that came before the waker was in place.
         if self.aborts() > ignored { Poll::Ready(()) } else { Poll::Pending }
-    }
-
-    fn leave_seat(&self) {
-        let mut seats = self.lifecycle.on_abort.lock();
-        let _waker = seats.remove(self.seat);
-        release_burst(&mut seats);
-        drop(seats);
     }
 }
 
 impl Drop for Hold {
     #[inline]
     fn drop(&mut self) {
-        if self.seat != UNSEATED {
-            self.leave_seat();
+        if self.seat != Seat::NONE {
+            let _waker = self.lifecycle.on_abort.lock().leave(self.seat);
         }
         if self.lifecycle.state.fetch_sub(ONE_HOLD, Ordering::AcqRel) == CLOSED + ONE_HOLD {
             self.lifecycle.last_hold_dropped();

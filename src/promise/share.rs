@@ -4,22 +4,25 @@
 //! inside `tokio::spawn`, and it wakes readers under its lock.
 
 use std::{
-    mem,
     pin::Pin,
     sync::{Arc, OnceLock},
     task::{Context, Poll, Wake, Waker},
 };
 
-use slab::Slab;
-
-use crate::{Fault, consent::Consultation, opaque::opaque_debug, sync::Mutex, unwind};
+use crate::{
+    Fault,
+    consent::Consultation,
+    opaque::opaque_debug,
+    sync::Mutex,
+    unwind,
+    wakers::{Seat, Wakers},
+};
 
 /// The future of [`Promise::share`](super::Promise::share).
 #[must_use = "futures do nothing unless polled"]
 pub struct Share<A, T, E> {
     shared: Arc<Shared<A, T, E>>,
-    /// This reader's key among the wakers, once it has waited.
-    seat: Option<usize>,
+    seat: Seat,
 }
 
 struct Shared<A, T, E> {
@@ -33,7 +36,7 @@ struct Readers(Mutex<Seats>);
 
 #[derive(Default)]
 struct Seats {
-    wakers: Slab<Option<Waker>>,
+    wakers: Wakers,
     times_woken: u64,
 }
 
@@ -41,8 +44,7 @@ impl Wake for Readers {
     fn wake(self: Arc<Self>) {
         let mut seats = self.0.lock();
         seats.times_woken += 1;
-        let wakers: Vec<_> =
-            seats.wakers.iter_mut().filter_map(|(_, waker)| waker.take()).collect();
+        let wakers = seats.wakers.take_all();
         drop(seats);
         wakers.into_iter().for_each(Waker::wake);
     }
@@ -55,15 +57,14 @@ impl<A, T, E> Share<A, T, E> {
             outcome: OnceLock::new(),
             readers: Arc::new(Readers(Mutex::new(Seats::default()))),
         });
-        Self { shared, seat: None }
+        Self { shared, seat: Seat::NONE }
     }
 
     /// Gives the number of wake-ups so far.
     fn sit(&mut self, cx: &Context<'_>) -> u64 {
         let mut waker = Some(cx.waker().clone());
         let mut seats = self.shared.readers.0.lock();
-        let seat = *self.seat.get_or_insert_with(|| seats.wakers.insert(None));
-        mem::swap(&mut seats.wakers[seat], &mut waker);
+        seats.wakers.swap(&mut self.seat, &mut waker);
         seats.times_woken
     }
 }
@@ -111,13 +112,15 @@ impl<A: Future<Output = Result<T, E>>, T: Clone, E: Clone> Future for Share<A, T
 
 impl<A, T, E> Clone for Share<A, T, E> {
     fn clone(&self) -> Self {
-        Self { shared: Arc::clone(&self.shared), seat: None }
+        Self { shared: Arc::clone(&self.shared), seat: Seat::NONE }
     }
 }
 
 impl<A, T, E> Drop for Share<A, T, E> {
     fn drop(&mut self) {
-        let _waker = self.seat.map(|seat| self.shared.readers.0.lock().wakers.remove(seat));
+        if self.seat != Seat::NONE {
+            let _waker = self.shared.readers.0.lock().wakers.leave(self.seat);
+        }
     }
 }
 

@@ -1,0 +1,42 @@
+//! The wakers of futures that wait for the same event.
+
+use std::{mem, task::Waker};
+
+use slab::Slab;
+
+use crate::queue::release_burst;
+
+/// One future's place among [`Wakers`]. It has none until it first waits.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Seat(usize);
+
+impl Seat {
+    pub(crate) const NONE: Self = Self(usize::MAX);
+}
+
+/// It lives under a lock, so every waker that leaves is handed out, to be woken or dropped after.
+#[derive(Default)]
+pub(crate) struct Wakers(Slab<Option<Waker>>);
+
+impl Wakers {
+    /// Puts `waker` in `seat`, and leaves in it the one that was there.
+    #[inline]
+    pub(crate) fn swap(&mut self, seat: &mut Seat, waker: &mut Option<Waker>) {
+        match self.0.get_mut(seat.0) {
+            Some(seated) => mem::swap(seated, waker),
+            None => *seat = Seat(self.0.insert(waker.take())),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn leave(&mut self, seat: Seat) -> Option<Waker> {
+        let waker = self.0.remove(seat.0);
+        release_burst(&mut self.0);
+        waker
+    }
+
+    /// The seats stay taken.
+    pub(crate) fn take_all(&mut self) -> Vec<Waker> {
+        self.0.iter_mut().filter_map(|(_, waker)| waker.take()).collect()
+    }
+}
