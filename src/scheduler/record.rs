@@ -173,9 +173,12 @@ impl Tally {
 impl<B: ?Sized> Record<B> {
     /// Never `Arriving`.
     pub(super) fn place_in(&self, scheduler: &Scheduler) -> Place {
-        if self.life.lock().place == Place::Arriving {
-            drop(scheduler.lock());
+        let place = self.life.lock().place;
+        if place != Place::Arriving {
+            return place;
         }
+        // Locking empties the inbox.
+        drop(scheduler.lock());
         self.life.lock().place
     }
 
