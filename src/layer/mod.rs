@@ -20,7 +20,7 @@
 //! # }
 //! ```
 //!
-//! Every layer comes as `XLayer`, its service `X`, and that service's future `XFuture`.
+//! Each layer comes with a named service and a named future.
 
 /// Gives a layer, which has a `meter` field, its name and its place in an executor.
 macro_rules! metered_layer {
