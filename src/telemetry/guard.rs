@@ -151,7 +151,7 @@ impl Drop for Call {
     }
 }
 
-/// Holds a gauge one higher.
+/// Holds a gauge one higher. Boxed, to keep the futures that carry it small.
 #[derive(Default)]
 pub(crate) struct Level(Option<Box<Gauge>>);
 

@@ -177,20 +177,16 @@ async fn the_scheduler() {
     );
 }
 
-#[test]
-fn the_thread_pool() {
+#[tokio::test(start_paused = true)]
+async fn the_thread_pool() {
     let recorder = recorder();
     let _installed = install(&recorder);
-    let runtime =
-        tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build();
-    runtime.unwrap().block_on(async {
-        let pool = Executor::thread_pool(1);
-        assert_eq!(pool.submit(|| panic!("broken")).await, panicked::<u32>("broken"));
-        assert_eq!(
-            series(&recorder),
-            expected("default", &[("threadpool", [1, 1, 1, 0, 1, 0], 0.0)], &[])
-        );
-    });
+    let pool = Executor::thread_pool(1);
+    assert_eq!(pool.submit(|| panic!("broken")).await, panicked::<u32>("broken"));
+    assert_eq!(
+        series(&recorder),
+        expected("default", &[("threadpool", [1, 1, 1, 0, 1, 0], 0.0)], &[])
+    );
 }
 
 #[tokio::test(start_paused = true)]

@@ -16,7 +16,7 @@ use crate::{
 };
 
 /// Leaves `Watched` once: by the first yield or by its call's departure, whichever comes first.
-pub(crate) struct Entry<K, T, E> {
+pub(super) struct Entry<K, T, E> {
     ticket: Option<K>,
     /// The one that its call was on.
     pub(super) runtime: runtime::Handle,
