@@ -5,7 +5,7 @@ use std::{
     task::{Context, Poll},
 };
 
-use futures_core::future::BoxFuture;
+use futures::future::BoxFuture;
 use tower_service::Service;
 
 use super::Executor;

@@ -7,7 +7,7 @@ use std::{
     task::{Context, Poll, ready},
 };
 
-use futures_core::Stream;
+use futures::Stream;
 use tower_service::Service;
 
 use super::Executor;

@@ -6,8 +6,8 @@ use std::{
     task::{Context, Poll, ready},
 };
 
+use futures::Stream;
 use futures_buffered::{FuturesUnordered, FuturesUnorderedBounded};
-use futures_core::Stream;
 use pin_project::pin_project;
 use tokio::task::coop;
 

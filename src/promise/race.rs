@@ -5,8 +5,8 @@ use std::{
     task::{Context, Poll, ready},
 };
 
+use futures::Stream;
 use futures_buffered::FuturesUnorderedBounded;
-use futures_core::Stream;
 
 use crate::{
     Fault, FromFault,

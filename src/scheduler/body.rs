@@ -2,7 +2,7 @@
 
 use std::mem;
 
-use futures_core::future::BoxFuture;
+use futures::future::BoxFuture;
 
 use crate::{BoxError, Error, Fault, sync::Mutex};
 

@@ -8,7 +8,7 @@
 
 use std::{mem, sync::Arc, time::Duration};
 
-use futures_core::future::BoxFuture;
+use futures::future::BoxFuture;
 use tokio::{sync::Notify, time::Instant};
 use tokio_util::sync::CancellationToken;
 
