@@ -7,9 +7,8 @@ use std::{
 };
 
 use pin_project::pin_project;
-use tower_service::Service;
 
-use crate::opaque::polled_after_completion;
+use crate::{opaque::polled_after_completion, request::RequestFor};
 
 /// The service's future and error are parameters, not projections: rustc cannot always prove a
 /// projection `Send` inside `tokio::spawn` ("implementation is not general enough").
@@ -23,7 +22,7 @@ pub(crate) enum Dispatch<S, R, F, E> {
 
 impl<S, R, F, E> Dispatch<S, R, F, E>
 where
-    S: Service<R, Future = F, Error = E>,
+    R: RequestFor<S, Future = F, Error = E>,
 {
     /// Calls `service` on the spot if it is ready, so that calls keep their order further in.
     /// If not, the value that began to wait goes with this call and a clone takes its place.
@@ -32,8 +31,8 @@ where
     where
         S: Clone,
     {
-        match service.poll_ready(&mut Context::from_waker(Waker::noop())) {
-            Poll::Ready(Ok(())) => Self::Called(service.call(request)),
+        match R::poll_ready(service, &mut Context::from_waker(Waker::noop())) {
+            Poll::Ready(Ok(())) => Self::Called(request.send_to(service)),
             not_ready => {
                 let fresh = service.clone();
                 let used = mem::replace(service, fresh);
@@ -47,12 +46,12 @@ where
 
     fn poll_call(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<(), E>> {
         let readiness = match self.as_mut().project() {
-            DispatchProj::Waiting(service, _) => ready!(service.poll_ready(cx)),
+            DispatchProj::Waiting(service, _) => ready!(R::poll_ready(service, cx)),
             _ => Ok(()),
         };
         Poll::Ready(match self.as_mut().project_replace(Self::Done) {
             DispatchOwned::Waiting(mut service, request) => {
-                readiness.map(|()| self.set(Self::Called(service.call(request))))
+                readiness.map(|()| self.set(Self::Called(request.send_to(&mut service))))
             }
             DispatchOwned::Failed(error) => Err(error),
             _ => polled_after_completion(),
@@ -62,7 +61,7 @@ where
 
 impl<S, R, F, T, E> Future for Dispatch<S, R, F, E>
 where
-    S: Service<R, Future = F, Error = E>,
+    R: RequestFor<S, Future = F, Error = E>,
     F: Future<Output = Result<T, E>>,
 {
     type Output = Result<T, E>;

@@ -39,6 +39,7 @@ mod opaque;
 pub mod process;
 pub mod promise;
 mod queue;
+mod request;
 mod retry;
 mod runtime;
 pub mod scheduler;

@@ -41,6 +41,7 @@ use crate::{
     consent::{Consultation, Wish},
     handle::Start,
     lifecycle::{Hold, Lifecycle},
+    request::RequestFor,
 };
 
 /// A base that runs work, wrapped in layers, with one shutdown for the whole stack.
@@ -191,20 +192,20 @@ impl<S> Executor<S> {
     }
 }
 
-impl<S: Service<R, Error: FromFault>, R> Service<R> for Executor<S> {
-    type Response = S::Response;
-    type Error = S::Error;
-    type Future = CallFuture<S::Future>;
+impl<S: Service<R>, R: RequestFor<S, Error: FromFault>> Service<R> for Executor<S> {
+    type Response = R::Response;
+    type Error = R::Error;
+    type Future = CallFuture<R::Future>;
 
     #[inline]
-    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), S::Error>> {
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), R::Error>> {
         Poll::Ready(Ok(()))
     }
 
     #[inline]
     fn call(&mut self, request: R) -> Self::Future {
         CallFuture::new(self.admit(), self.settings.runtime.as_ref(), || {
-            self.stack.service.call(request)
+            request.send_to(&mut self.stack.service)
         })
     }
 }

@@ -12,6 +12,7 @@ use crate::{
     FromFault,
     dispatch::Dispatch,
     opaque::opaque_debug,
+    request::RequestFor,
     telemetry::{Call, Meter},
     unwind,
 };
@@ -30,14 +31,15 @@ pub struct Tower<S> {
 
 impl<S, R> Service<R> for Tower<S>
 where
-    S: Service<R, Error: FromFault> + Clone,
+    S: Service<R> + Clone,
+    R: RequestFor<S, Error: FromFault>,
 {
-    type Response = S::Response;
-    type Error = S::Error;
-    type Future = TowerFuture<S, R, S::Future, S::Error>;
+    type Response = R::Response;
+    type Error = R::Error;
+    type Future = TowerFuture<S, R, R::Future, R::Error>;
 
     #[inline]
-    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), S::Error>> {
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), R::Error>> {
         Poll::Ready(Ok(()))
     }
 
@@ -63,7 +65,7 @@ pub struct TowerFuture<S, R, F, E> {
 
 impl<S, R, F, T, E> Future for TowerFuture<S, R, F, E>
 where
-    S: Service<R, Future = F, Error = E>,
+    R: RequestFor<S, Future = F, Error = E>,
     F: Future<Output = Result<T, E>>,
     E: FromFault,
 {

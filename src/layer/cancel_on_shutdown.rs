@@ -14,6 +14,7 @@ use crate::{
     Fault, FromFault,
     dispatch::Dispatch,
     opaque::opaque_debug,
+    request::RequestFor,
     telemetry::{Call, Kind, Meter},
 };
 
@@ -54,11 +55,12 @@ pub struct CancelOnShutdown<S> {
 
 impl<S, R> Service<R> for CancelOnShutdown<S>
 where
-    S: Service<R, Error: FromFault> + Clone,
+    S: Service<R> + Clone,
+    R: RequestFor<S, Error: FromFault>,
 {
-    type Response = S::Response;
-    type Error = S::Error;
-    type Future = CancelOnShutdownFuture<S, R, S::Future, S::Error>;
+    type Response = R::Response;
+    type Error = R::Error;
+    type Future = CancelOnShutdownFuture<S, R, R::Future, R::Error>;
 
     /// Always ready. The inner service is awaited inside the call, where shutdown can end the wait.
     fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Self::Error>> {
@@ -90,7 +92,7 @@ pub struct CancelOnShutdownFuture<S, R, F, E> {
 
 impl<S, R, F, T, E> Future for CancelOnShutdownFuture<S, R, F, E>
 where
-    S: Service<R, Future = F, Error = E>,
+    R: RequestFor<S, Future = F, Error = E>,
     F: Future<Output = Result<T, E>>,
     E: FromFault,
 {

@@ -13,6 +13,7 @@ use crate::{
     chain::{self, Chain},
     consent::Unasked,
     opaque::opaque_debug,
+    request::RequestFor,
     telemetry::Call,
 };
 
@@ -24,18 +25,19 @@ function_layer! {
 impl<S, F, R, B, U> Service<R> for FlatMap<S, F>
 where
     S: Service<R>,
-    F: Fn(S::Response) -> B,
-    B: Future<Output = Result<U, S::Error>>,
+    R: RequestFor<S>,
+    F: Fn(R::Response) -> B,
+    B: Future<Output = Result<U, R::Error>>,
 {
     type Response = U;
-    type Error = S::Error;
-    type Future = FlatMapFuture<S::Future, F, B>;
+    type Error = R::Error;
+    type Future = FlatMapFuture<R::Future, F, B>;
 
     forward_readiness!();
 
     fn call(&mut self, request: R) -> Self::Future {
         let call = self.layer.meter.call();
-        let inner = Chain::new(self.inner.call(request), Arc::clone(&self.layer.f));
+        let inner = Chain::new(request.send_to(&mut self.inner), Arc::clone(&self.layer.f));
         FlatMapFuture { inner, call }
     }
 }
@@ -74,18 +76,19 @@ function_layer! {
 impl<S, F, R, B> Service<R> for Rescue<S, F>
 where
     S: Service<R>,
-    F: Fn(S::Error) -> B,
-    B: Future<Output = Result<S::Response, S::Error>>,
+    R: RequestFor<S>,
+    F: Fn(R::Error) -> B,
+    B: Future<Output = Result<R::Response, R::Error>>,
 {
-    type Response = S::Response;
-    type Error = S::Error;
-    type Future = RescueFuture<S::Future, F, B>;
+    type Response = R::Response;
+    type Error = R::Error;
+    type Future = RescueFuture<R::Future, F, B>;
 
     forward_readiness!();
 
     fn call(&mut self, request: R) -> Self::Future {
         let call = self.layer.meter.call();
-        let inner = Chain::new(self.inner.call(request), Arc::clone(&self.layer.f));
+        let inner = Chain::new(request.send_to(&mut self.inner), Arc::clone(&self.layer.f));
         RescueFuture { inner, call }
     }
 }

@@ -12,6 +12,7 @@ use tower_service::Service;
 use crate::{
     Error,
     opaque::opaque_debug,
+    request::RequestFor,
     telemetry::{Call, Kind, Meter},
 };
 
@@ -56,18 +57,18 @@ pub struct Lift<S> {
     meter: Meter,
 }
 
-impl<S: Service<R>, R> Service<R> for Lift<S> {
-    type Response = S::Response;
-    type Error = Error<S::Error>;
-    type Future = LiftFuture<S::Future>;
+impl<S: Service<R>, R: RequestFor<S>> Service<R> for Lift<S> {
+    type Response = R::Response;
+    type Error = Error<R::Error>;
+    type Future = LiftFuture<R::Future>;
 
     fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Self::Error>> {
-        self.inner.poll_ready(cx).map_err(Error::Task)
+        R::poll_ready(&mut self.inner, cx).map_err(Error::Task)
     }
 
     fn call(&mut self, request: R) -> Self::Future {
         let call = self.meter.call();
-        let inner = self.inner.call(request);
+        let inner = request.send_to(&mut self.inner);
         LiftFuture { inner, call }
     }
 }

@@ -9,7 +9,7 @@ use std::{
 use pin_project::pin_project;
 use tower_service::Service;
 
-use crate::{chain::Then, opaque::opaque_debug, telemetry::Call};
+use crate::{chain::Then, opaque::opaque_debug, request::RequestFor, telemetry::Call};
 
 function_layer! {
     /// Maps the value: `T -> U`.
@@ -19,17 +19,18 @@ function_layer! {
 impl<S, F, R, U> Service<R> for Map<S, F>
 where
     S: Service<R>,
-    F: Fn(S::Response) -> U,
+    R: RequestFor<S>,
+    F: Fn(R::Response) -> U,
 {
     type Response = U;
-    type Error = S::Error;
-    type Future = MapFuture<S::Future, F>;
+    type Error = R::Error;
+    type Future = MapFuture<R::Future, F>;
 
     forward_readiness!();
 
     fn call(&mut self, request: R) -> Self::Future {
         let call = self.layer.meter.call();
-        let inner = Then::Waiting(self.inner.call(request), Arc::clone(&self.layer.f));
+        let inner = Then::Waiting(request.send_to(&mut self.inner), Arc::clone(&self.layer.f));
         MapFuture { inner, call }
     }
 }
@@ -64,17 +65,18 @@ function_layer! {
 impl<S, F, R, U> Service<R> for TryMap<S, F>
 where
     S: Service<R>,
-    F: Fn(S::Response) -> Result<U, S::Error>,
+    R: RequestFor<S>,
+    F: Fn(R::Response) -> Result<U, R::Error>,
 {
     type Response = U;
-    type Error = S::Error;
-    type Future = TryMapFuture<S::Future, F>;
+    type Error = R::Error;
+    type Future = TryMapFuture<R::Future, F>;
 
     forward_readiness!();
 
     fn call(&mut self, request: R) -> Self::Future {
         let call = self.layer.meter.call();
-        let inner = Then::Waiting(self.inner.call(request), Arc::clone(&self.layer.f));
+        let inner = Then::Waiting(request.send_to(&mut self.inner), Arc::clone(&self.layer.f));
         TryMapFuture { inner, call }
     }
 }
@@ -109,17 +111,18 @@ function_layer! {
 impl<S, F, R> Service<R> for HandleError<S, F>
 where
     S: Service<R>,
-    F: Fn(S::Error) -> S::Response,
+    R: RequestFor<S>,
+    F: Fn(R::Error) -> R::Response,
 {
-    type Response = S::Response;
-    type Error = S::Error;
-    type Future = HandleErrorFuture<S::Future, F>;
+    type Response = R::Response;
+    type Error = R::Error;
+    type Future = HandleErrorFuture<R::Future, F>;
 
     forward_readiness!();
 
     fn call(&mut self, request: R) -> Self::Future {
         let call = self.layer.meter.call();
-        let inner = Then::Waiting(self.inner.call(request), Arc::clone(&self.layer.f));
+        let inner = Then::Waiting(request.send_to(&mut self.inner), Arc::clone(&self.layer.f));
         HandleErrorFuture { inner, call }
     }
 }

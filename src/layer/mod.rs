@@ -20,7 +20,8 @@
 //! # }
 //! ```
 //!
-//! Each layer comes with a named service and a named future.
+//! Each layer comes with a named service and a named future. In their bounds, `R: RequestFor<S>`
+//! means the same as `S: Service<R>`; you never need to write it.
 
 /// Gives a layer, which has a `meter` field, its name and its place in an executor.
 macro_rules! metered_layer {
@@ -97,7 +98,7 @@ macro_rules! forward_readiness {
     () => {
         #[inline]
         fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Self::Error>> {
-            self.inner.poll_ready(cx)
+            R::poll_ready(&mut self.inner, cx)
         }
     };
 }

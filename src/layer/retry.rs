@@ -16,6 +16,7 @@ use crate::{
     Fault, FromFault, RetryPolicy,
     dispatch::Dispatch,
     opaque::opaque_debug,
+    request::RequestFor,
     retry::{Attempts, RetryLoop},
     sync::Mutex,
     telemetry::{Call, Kind, Meter},
@@ -98,20 +99,20 @@ impl<S: Clone, P> Clone for Retry<S, P> {
 
 impl<S, P, R> Service<R> for Retry<S, P>
 where
-    R: Retryable,
-    S: Service<R, Error: FromFault> + Clone,
-    P: RetryPolicy<S::Response, S::Error>,
+    S: Service<R> + Clone,
+    R: RequestFor<S, Error: FromFault> + Retryable,
+    P: RetryPolicy<R::Response, R::Error>,
 {
-    type Response = S::Response;
-    type Error = S::Error;
-    type Future = RetryFuture<S, P, R, S::Future, S::Error>;
+    type Response = R::Response;
+    type Error = R::Error;
+    type Future = RetryFuture<S, P, R, R::Future, R::Error>;
 
     forward_readiness!();
 
     #[inline]
     fn call(&mut self, request: R) -> Self::Future {
         let call = self.shared.layer.meter.call();
-        let first = Dispatch::Called(self.inner.call(request.clone()));
+        let first = Dispatch::Called(request.clone().send_to(&mut self.inner));
         let resend = Resend { shared: Arc::clone(&self.shared), request };
         RetryFuture { call, halted: None, inner: RetryLoop::begun(resend, first) }
     }
@@ -134,10 +135,10 @@ impl<S, P, R> Resend<S, P, R> {
 
 impl<S, P, R, F, T, E> Attempts<Dispatch<S, R, F, E>> for Resend<S, P, R>
 where
-    S: Service<R, Future = F, Error = E> + Clone,
+    S: Clone,
+    R: RequestFor<S, Future = F, Error = E> + Clone,
     F: Future<Output = Result<T, E>>,
     P: RetryPolicy<T, E>,
-    R: Clone,
 {
     fn start(&mut self) -> Dispatch<S, R, F, E> {
         let service = self.shared.spare.lock().clone();
@@ -170,10 +171,10 @@ pub struct RetryFuture<S, P, R, F, E> {
 
 impl<S, P, R, F, T, E> Future for RetryFuture<S, P, R, F, E>
 where
-    S: Service<R, Future = F, Error = E> + Clone,
+    S: Clone,
+    R: RequestFor<S, Future = F, Error = E> + Clone,
     F: Future<Output = Result<T, E>>,
     P: RetryPolicy<T, E>,
-    R: Clone,
     E: FromFault,
 {
     type Output = Result<T, E>;

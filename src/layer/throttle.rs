@@ -16,6 +16,7 @@ use crate::{
     dispatch::Dispatch,
     gate::{self, Gate, Pass},
     opaque::opaque_debug,
+    request::RequestFor,
     telemetry::{Call, Kind, Level, Meter},
 };
 
@@ -107,11 +108,12 @@ pub struct Throttle<S> {
 
 impl<S, R> Service<R> for Throttle<S>
 where
-    S: Service<R, Error: FromFault> + Clone,
+    S: Service<R> + Clone,
+    R: RequestFor<S, Error: FromFault>,
 {
-    type Response = S::Response;
-    type Error = S::Error;
-    type Future = ThrottleFuture<S, R, S::Future, S::Error>;
+    type Response = R::Response;
+    type Error = R::Error;
+    type Future = ThrottleFuture<S, R, R::Future, R::Error>;
 
     #[inline]
     fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Self::Error>> {
@@ -133,9 +135,9 @@ where
 
 impl<S: Clone> Throttle<S> {
     #[inline(never)]
-    fn queue<R>(&mut self, request: R, call: Call) -> ThrottleFuture<S, R, S::Future, S::Error>
+    fn queue<R>(&mut self, request: R, call: Call) -> ThrottleFuture<S, R, R::Future, R::Error>
     where
-        S: Service<R, Error: FromFault>,
+        R: RequestFor<S, Error: FromFault>,
     {
         let pass = self.layer.gate.enter(self.layer.queue_limit);
         let (inner, queued) = match &pass {
@@ -163,7 +165,7 @@ pub struct ThrottleFuture<S, R, F, E> {
 
 impl<S, R, F, T, E> Future for ThrottleFuture<S, R, F, E>
 where
-    S: Service<R, Future = F, Error = E>,
+    R: RequestFor<S, Future = F, Error = E>,
     F: Future<Output = Result<T, E>>,
 {
     type Output = Result<T, E>;

@@ -13,6 +13,7 @@ use tower_service::Service;
 use crate::{
     Fault, FromFault,
     opaque::opaque_debug,
+    request::RequestFor,
     telemetry::{Call, Kind, Meter},
     time::{Alarm, Deadline, ReusedTimer},
 };
@@ -55,11 +56,12 @@ pub struct Timeout<S> {
 
 impl<S, R> Service<R> for Timeout<S>
 where
-    S: Service<R, Error: FromFault>,
+    S: Service<R>,
+    R: RequestFor<S, Error: FromFault>,
 {
-    type Response = S::Response;
-    type Error = S::Error;
-    type Future = TimeoutFuture<S::Future>;
+    type Response = R::Response;
+    type Error = R::Error;
+    type Future = TimeoutFuture<R::Future>;
 
     forward_readiness!();
 
@@ -67,7 +69,10 @@ where
     fn call(&mut self, request: R) -> Self::Future {
         TimeoutFuture {
             call: self.meter.call(),
-            inner: Deadline::new(ReusedTimer::after(self.timeout), self.inner.call(request)),
+            inner: Deadline::new(
+                ReusedTimer::after(self.timeout),
+                request.send_to(&mut self.inner),
+            ),
         }
     }
 }

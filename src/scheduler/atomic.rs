@@ -16,6 +16,7 @@ use crate::{
     chain::{self, Chain},
     dispatch::Dispatch,
     opaque::opaque_debug,
+    request::RequestFor,
 };
 
 impl Scheduler {
@@ -57,18 +58,18 @@ pub struct Atomic<S> {
 
 impl<S, R> Service<R> for Atomic<S>
 where
-    R: Send + 'static,
     S: Service<R> + Clone + Send + 'static,
-    S::Future: Send + 'static,
-    S::Response: Send + 'static,
-    S::Error: FromFault + Into<BoxError> + Send + 'static,
+    R: RequestFor<S> + Send + 'static,
+    R::Future: Send + 'static,
+    R::Response: Send + 'static,
+    R::Error: FromFault + Into<BoxError> + Send + 'static,
 {
-    type Response = S::Response;
-    type Error = S::Error;
-    type Future = AtomicFuture<S::Response, S::Error>;
+    type Response = R::Response;
+    type Error = R::Error;
+    type Future = AtomicFuture<R::Response, R::Error>;
 
     /// Always ready. The job awaits the inner service's readiness.
-    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), S::Error>> {
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), R::Error>> {
         Poll::Ready(Ok(()))
     }
 

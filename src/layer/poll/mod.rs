@@ -23,6 +23,7 @@ use crate::{
     chain::{self, Chain},
     lifecycle::Lifecycle,
     opaque::opaque_debug,
+    request::RequestFor,
     telemetry::{Call, Kind, Meter},
 };
 
@@ -208,20 +209,21 @@ impl<S: Clone, Ticket, T, E> Clone for Polling<S, Ticket, T, E> {
 
 impl<S, R, Ticket, T, E> Service<R> for Polling<S, Ticket, T, E>
 where
-    S: Service<R, Response = Ticket, Error = E>,
+    S: Service<R>,
+    R: RequestFor<S, Response = Ticket, Error = E>,
     Ticket: Send + Sync + 'static,
     T: Send + 'static,
     E: FromFault + Send + 'static,
 {
     type Response = T;
     type Error = E;
-    type Future = PollFuture<S::Future, Ticket, T, E>;
+    type Future = PollFuture<R::Future, Ticket, T, E>;
 
     forward_readiness!();
 
     fn call(&mut self, request: R) -> Self::Future {
         let call = self.shared.layer.meter.call();
-        let inner = Chain::new(self.inner.call(request), Arc::clone(&self.shared));
+        let inner = Chain::new(request.send_to(&mut self.inner), Arc::clone(&self.shared));
         PollFuture { inner, call }
     }
 }

@@ -1,3 +1,4 @@
+mod deep_stacks;
 mod handle;
 mod runtimes;
 mod shutdown;
