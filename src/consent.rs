@@ -67,10 +67,15 @@ struct Exchange {
     answer: Answer,
     /// `None` if no handle listens; otherwise whether it has a flag in `ABORT_FLAGS`.
     has_abort_flag: Option<bool>,
+    is_inline: bool,
 }
 
-const NOBODY_LISTENS: Exchange =
-    Exchange { wish: Wish::Run, answer: Answer::NoObjection, has_abort_flag: None };
+const NOBODY_LISTENS: Exchange = Exchange {
+    wish: Wish::Run,
+    answer: Answer::NoObjection,
+    has_abort_flag: None,
+    is_inline: false,
+};
 
 per_thread! {
     static EXCHANGE: Cell<Exchange> = Cell::new(NOBODY_LISTENS);
@@ -87,9 +92,9 @@ pub(crate) struct Consultation {
 
 impl Consultation {
     #[inline]
-    pub(crate) fn begin(wish: Wish, abort_flag: Option<AbortFlag>) -> Self {
+    pub(crate) fn begin(wish: Wish, abort_flag: Option<AbortFlag>, is_inline: bool) -> Self {
         let has_abort_flag = Some(abort_flag.is_some_and(push_abort_flag));
-        let own = Exchange { wish, answer: Answer::NoObjection, has_abort_flag };
+        let own = Exchange { wish, answer: Answer::NoObjection, has_abort_flag, is_inline };
         Self { outer: EXCHANGE.with(|exchange| exchange.replace(own)) }
     }
 
@@ -124,6 +129,11 @@ fn push_abort_flag(flag: AbortFlag) -> bool {
 #[inline]
 pub(crate) fn wish() -> Wish {
     EXCHANGE.with(Cell::get).wish
+}
+
+/// Whether this is the poll inside `submit`, which the submitter's budget must not cut short.
+pub(crate) fn is_inline() -> bool {
+    EXCHANGE.with(Cell::get).is_inline
 }
 
 pub(crate) fn answer(answer: Answer) {

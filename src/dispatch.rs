@@ -8,7 +8,16 @@ use std::{
 
 use pin_project::pin_project;
 
-use crate::{opaque::polled_after_completion, request::RequestFor};
+use crate::{coop, opaque::polled_after_completion, request::RequestFor};
+
+/// A layer such as load-shed would take a spent budget for a service that is not ready.
+#[inline]
+fn poll_ready<S, R: RequestFor<S>>(
+    service: &mut S,
+    cx: &mut Context<'_>,
+) -> Poll<Result<(), R::Error>> {
+    coop::without_budget(cx, |cx| R::poll_ready(service, cx))
+}
 
 /// The service's future and error are parameters, not projections: rustc cannot always prove a
 /// projection `Send` inside `tokio::spawn` ("implementation is not general enough").
@@ -31,7 +40,7 @@ where
     where
         S: Clone,
     {
-        match R::poll_ready(service, &mut Context::from_waker(Waker::noop())) {
+        match poll_ready::<S, R>(service, &mut Context::from_waker(Waker::noop())) {
             Poll::Ready(Ok(())) => Self::Called(request.send_to(service)),
             not_ready => {
                 let fresh = service.clone();
@@ -46,7 +55,7 @@ where
 
     fn poll_call(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<(), E>> {
         let readiness = match self.as_mut().project() {
-            DispatchProj::Waiting(service, _) => ready!(R::poll_ready(service, cx)),
+            DispatchProj::Waiting(service, _) => ready!(poll_ready::<S, R>(service, cx)),
             _ => Ok(()),
         };
         Poll::Ready(match self.as_mut().project_replace(Self::Done) {

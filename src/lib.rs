@@ -25,6 +25,7 @@
 
 mod chain;
 mod consent;
+mod coop;
 mod dispatch;
 mod error;
 pub mod executor;

@@ -8,7 +8,7 @@ use std::{
 use pin_project::pin_project;
 use tokio::runtime;
 
-use crate::{Fault, FromFault, lifecycle::Hold, opaque::opaque_debug, unwind};
+use crate::{Fault, FromFault, coop, lifecycle::Hold, opaque::opaque_debug, unwind};
 
 /// The future of an [`Executor`](super::Executor) used as a tower service.
 ///
@@ -79,7 +79,7 @@ where
 
     #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        self.poll_with_hold(cx).map(|(outcome, _hold)| outcome)
+        coop::poll(cx.waker(), || self.poll_with_hold(cx).map(|(outcome, _hold)| outcome))
     }
 }
 

@@ -100,7 +100,7 @@ where
     #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let mut this = self.project();
-        this.call.watch(|_| {
+        this.call.watch(cx.waker(), |_| {
             let outcome = ready!(unwind::catch_poll(|| this.stage.as_mut().poll(cx)));
             this.stage.set(Stage::Done);
             Poll::Ready(outcome)

@@ -118,7 +118,7 @@ impl<S> Executor<S> {
             return handle;
         }
         let (runtime, _entered) = crate::runtime::enter(self.settings.runtime.as_ref());
-        let consultation = Consultation::begin(Wish::Run, None);
+        let consultation = Consultation::begin(Wish::Run, None, false);
         let work =
             Box::pin(Submitted(CallFuture::new(hold, None, || self.stack.call_shared(request))));
         let heard = consultation.end();

@@ -11,7 +11,7 @@ use pin_project::pin_project;
 use tokio_util::sync::{CancellationToken, WaitForCancellationFutureOwned};
 
 use crate::{
-    Fault,
+    Fault, coop,
     lifecycle::Lifecycle,
     opaque::opaque_debug,
     time::{Deadline, Timer},
@@ -38,7 +38,7 @@ impl Future for Shutdown {
     type Output = ();
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
-        self.project().0.poll(cx)
+        coop::poll(cx.waker(), || self.project().0.poll(cx))
     }
 }
 
@@ -64,9 +64,11 @@ impl Future for ShutdownTimeout {
     type Output = Result<(), Fault>;
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let this = self.project();
-        let drained = ready!(this.drained.poll(cx)).ok_or(Fault::TimedOut);
-        Poll::Ready(drained.inspect_err(|_| this.lifecycle.abort()))
+        coop::poll(cx.waker(), || {
+            let this = self.project();
+            let drained = ready!(this.drained.poll(cx)).ok_or(Fault::TimedOut);
+            Poll::Ready(drained.inspect_err(|_| this.lifecycle.abort()))
+        })
     }
 }
 

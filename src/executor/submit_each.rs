@@ -11,7 +11,7 @@ use futures::Stream;
 use tower_service::Service;
 
 use super::Executor;
-use crate::{FromFault, Handle, opaque::opaque_debug};
+use crate::{FromFault, Handle, coop, opaque::opaque_debug};
 
 /// The stream of [`Executor::submit_each`].
 #[must_use = "streams do nothing unless polled"]
@@ -34,16 +34,18 @@ where
     type Item = Result<T, E>;
 
     fn poll_next(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
-        let this = self.get_mut();
-        let room = this.window - this.outstanding.len();
-        let requests = this.requests.by_ref().take(room);
-        this.outstanding.extend(requests.map(|request| this.executor.submit(request)));
-        let Some(oldest) = this.outstanding.front_mut() else {
-            return Poll::Ready(None);
-        };
-        let outcome = ready!(Pin::new(oldest).poll(cx));
-        this.outstanding.pop_front();
-        Poll::Ready(Some(outcome))
+        coop::poll(cx.waker(), || {
+            let this = self.get_mut();
+            let room = this.window - this.outstanding.len();
+            let requests = this.requests.by_ref().take(room);
+            this.outstanding.extend(requests.map(|request| this.executor.submit(request)));
+            let Some(oldest) = this.outstanding.front_mut() else {
+                return Poll::Ready(None);
+            };
+            let outcome = ready!(Pin::new(oldest).poll(cx));
+            this.outstanding.pop_front();
+            Poll::Ready(Some(outcome))
+        })
     }
 
     fn size_hint(&self) -> (usize, Option<usize>) {

@@ -74,7 +74,7 @@ where
     #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
-        this.call.watch(|_| unwind::catch_poll(|| this.inner.poll(cx)))
+        this.call.watch(cx.waker(), |_| unwind::catch_poll(|| this.inner.poll(cx)))
     }
 }
 

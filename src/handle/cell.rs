@@ -202,7 +202,7 @@ impl<T, E> Cell<T, E> {
     }
 
     /// Polls the work once.
-    pub(super) fn drive(&self, cx: &mut Context<'_>) -> Poll<()> {
+    pub(super) fn drive(&self, cx: &mut Context<'_>, is_inline: bool) -> Poll<()> {
         let mut state = self.state.lock();
         let (wish, abort_flag) = (state.wish, state.heard.abort_flag.clone());
         let mut work = match mem::replace(&mut state.stage, Stage::Polling) {
@@ -214,7 +214,7 @@ impl<T, E> Cell<T, E> {
         };
         drop(state);
 
-        let consultation = Consultation::begin(wish, abort_flag);
+        let consultation = Consultation::begin(wish, abort_flag, is_inline);
         let (outcome, hold) = match unwind::catch(|| work.as_mut().poll(cx)) {
             Ok(Poll::Pending) => return self.park(work, wish, consultation.end(), cx),
             Ok(Poll::Ready((outcome, hold))) => (outcome.map_err(Error::Task), hold),
@@ -283,7 +283,7 @@ impl<T, E> Future for Driver<T, E> {
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
         if let Some(cell) = &self.0 {
-            std::task::ready!(cell.drive(cx));
+            std::task::ready!(cell.drive(cx, false));
         }
         self.0 = None;
         Poll::Ready(())

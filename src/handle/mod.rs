@@ -18,7 +18,7 @@ use tracing::{Instrument, Span};
 pub(crate) use self::cell::{Cell, Work};
 use self::cell::{Driver, Reporter, Stage};
 pub use self::proxy::Proxy;
-use crate::{Error, FromFault, consent::Heard};
+use crate::{Error, FromFault, consent::Heard, coop};
 
 /// Work that is under way, and a future of its outcome. Dropping it aborts the work.
 ///
@@ -68,7 +68,7 @@ impl<T: Send + 'static, E: Send + 'static> Handle<T, E> {
         let span = Span::current();
         let work = if span.is_none() { work } else { Box::pin(work.instrument(span)) };
         let cell = Cell::new(Stage::Parked(work), Some(start.runtime), start.heard);
-        if !start.inline || cell.drive(&mut Context::from_waker(Waker::noop())).is_pending() {
+        if !start.inline || cell.drive(&mut Context::from_waker(Waker::noop()), true).is_pending() {
             Driver::spawn(&cell);
         }
         Self::new(cell)
@@ -126,11 +126,16 @@ impl<T, E> Handle<T, E> {
     ///
     /// Once this has been polled, the request stands.
     pub async fn cancel(&mut self) -> bool {
-        if matches!(self.on_drop, OnDrop::Detach(_)) {
-            return false;
+        let is_protected = matches!(self.on_drop, OnDrop::Detach(_));
+        if !is_protected {
+            self.cell.ask_to_cancel();
         }
-        self.cell.ask_to_cancel();
-        poll_fn(|cx| self.cell.poll_cancelled(cx)).await
+        poll_fn(|cx| {
+            coop::poll(cx.waker(), || {
+                if is_protected { Poll::Ready(false) } else { self.cell.poll_cancelled(cx) }
+            })
+        })
+        .await
     }
 
     /// Whether there is an outcome.
@@ -170,14 +175,16 @@ impl<T, E: FromFault> Future for Handle<T, E> {
     type Output = Result<T, E>;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        // A second poll nearly always follows the outcome, and then needs no waker.
-        let woken = mem::replace(&mut self.was_polled, true);
-        let outcome = match woken.then(|| self.cell.poll_outcome(None)) {
-            Some(Poll::Ready(outcome)) => outcome,
-            _ => ready!(self.cell.poll_outcome(Some(cx.waker()))),
-        };
-        self.on_drop = OnDrop::Nothing;
-        Poll::Ready(outcome.map_err(Error::flatten))
+        coop::poll(cx.waker(), || {
+            // A second poll nearly always follows the outcome, and then needs no waker.
+            let woken = mem::replace(&mut self.was_polled, true);
+            let outcome = match woken.then(|| self.cell.poll_outcome(None)) {
+                Some(Poll::Ready(outcome)) => outcome,
+                _ => ready!(self.cell.poll_outcome(Some(cx.waker()))),
+            };
+            self.on_drop = OnDrop::Nothing;
+            Poll::Ready(outcome.map_err(Error::flatten))
+        })
     }
 }
 

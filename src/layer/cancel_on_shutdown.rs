@@ -100,7 +100,7 @@ where
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let mut this = self.project();
-        this.call.watch(|call| {
+        this.call.watch(cx.waker(), |call| {
             // Checked first, so that nothing inside starts after shutdown.
             if this.shutdown.poll(cx).is_pending() {
                 return this.inner.poll(cx);

@@ -61,7 +61,7 @@ where
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
-        this.call.watch(|_| {
+        this.call.watch(cx.waker(), |_| {
             this.inner.poll(cx, |outcome, f| chain::on_value(outcome, |value| Unasked(f(value))))
         })
     }
@@ -112,7 +112,7 @@ where
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
-        this.call.watch(|_| {
+        this.call.watch(cx.waker(), |_| {
             this.inner.poll(cx, |outcome, f| chain::on_error(outcome, |error| Unasked(f(error))))
         })
     }

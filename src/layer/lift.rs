@@ -90,7 +90,7 @@ where
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
-        this.call.watch(|_| this.inner.poll(cx).map_err(Error::Task))
+        this.call.watch(cx.waker(), |_| this.inner.poll(cx).map_err(Error::Task))
     }
 }
 

@@ -53,7 +53,7 @@ where
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
-        this.call.watch(|_| this.inner.poll(cx).map(|(outcome, f)| outcome.map(&*f)))
+        this.call.watch(cx.waker(), |_| this.inner.poll(cx).map(|(outcome, f)| outcome.map(&*f)))
     }
 }
 
@@ -99,7 +99,8 @@ where
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
-        this.call.watch(|_| this.inner.poll(cx).map(|(outcome, f)| outcome.and_then(&*f)))
+        this.call
+            .watch(cx.waker(), |_| this.inner.poll(cx).map(|(outcome, f)| outcome.and_then(&*f)))
     }
 }
 
@@ -145,7 +146,9 @@ where
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
-        this.call.watch(|_| this.inner.poll(cx).map(|(outcome, f)| Ok(outcome.unwrap_or_else(&*f))))
+        this.call.watch(cx.waker(), |_| {
+            this.inner.poll(cx).map(|(outcome, f)| Ok(outcome.unwrap_or_else(&*f)))
+        })
     }
 }
 

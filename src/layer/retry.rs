@@ -182,7 +182,7 @@ where
     #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let mut this = self.project();
-        this.call.watch(|call| {
+        this.call.watch(cx.waker(), |call| {
             if !this.inner.between_attempts().is_some_and(Resend::is_halted) {
                 if let Poll::Ready(outcome) = this.inner.as_mut().poll(cx, call) {
                     return Poll::Ready(outcome);

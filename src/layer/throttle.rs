@@ -173,7 +173,7 @@ where
     #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
-        this.call.watch(|_| {
+        this.call.watch(cx.waker(), |_| {
             if let Some(pass) = this.pass.as_mut().filter(|pass| !pass.has_slot()) {
                 ready!(pass.poll_slot(cx));
                 *this.queued = Level::default();

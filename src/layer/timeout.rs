@@ -96,7 +96,7 @@ where
     #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
-        this.call.watch(|call| {
+        this.call.watch(cx.waker(), |call| {
             Poll::Ready(ready!(this.inner.poll(cx)).unwrap_or_else(|| {
                 call.count_event();
                 tracing::debug!(layer = "timeout", "timed out");

@@ -144,7 +144,7 @@ impl<T, E: FromFault> Future for ProcessFuture<T, E> {
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let Self { inner, call } = self.get_mut();
-        call.watch(|_| unwind::catch_poll(|| inner.as_mut().poll(cx)))
+        call.watch(cx.waker(), |_| unwind::catch_poll(|| inner.as_mut().poll(cx)))
     }
 }
 

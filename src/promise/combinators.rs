@@ -12,6 +12,7 @@ use super::Resolver;
 use crate::{
     Error, Fault, FromFault,
     chain::{self, Chain, Then},
+    coop,
     opaque::opaque_debug,
     unwind,
 };
@@ -40,7 +41,7 @@ macro_rules! combinator {
             #[inline]
             fn poll(self: Pin<&mut Self>, $cx: &mut Context<'_>) -> Poll<Self::Output> {
                 let $this = self.project().inner;
-                $poll
+                coop::poll($cx.waker(), || $poll)
             }
         }
 
@@ -177,7 +178,7 @@ impl<A: Future, F: FnOnce()> Future for Ensure<A, F> {
     type Output = A::Output;
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<A::Output> {
-        self.project().0.poll(cx).map(|(outcome, _runs_now)| outcome)
+        coop::poll(cx.waker(), || self.project().0.poll(cx).map(|(outcome, _runs_now)| outcome))
     }
 }
 

@@ -6,16 +6,18 @@ use std::{
     task::{Context, Poll, ready},
 };
 
-use futures::Stream;
-use futures_buffered::{FuturesUnordered, FuturesUnorderedBounded};
+use futures::{Stream, StreamExt, stream::FuturesUnordered};
+use futures_buffered::FuturesUnorderedBounded;
 use pin_project::pin_project;
-use tokio::task::coop;
 
-use crate::opaque::{opaque_debug, polled_after_completion};
+use crate::{
+    coop::{self, Member},
+    opaque::{opaque_debug, polled_after_completion},
+};
 
 /// Tags an output with its place in the input.
 #[pin_project]
-struct Indexed<A>(usize, #[pin] A);
+struct Indexed<A>(usize, #[pin] Member<A>);
 
 impl<A: Future> Future for Indexed<A> {
     type Output = (usize, A::Output);
@@ -25,6 +27,15 @@ impl<A: Future> Future for Indexed<A> {
         let this = self.project();
         this.1.poll(cx).map(|output| (*this.0, output))
     }
+}
+
+/// Each output costs budget, so that a long list that never waits still lets a deadline fire.
+#[inline]
+pub(super) fn poll_next<S: Stream + Unpin>(
+    set: &mut S,
+    cx: &mut Context<'_>,
+) -> Poll<Option<S::Item>> {
+    coop::poll(cx.waker(), || set.poll_next_unpin(cx))
 }
 
 fn unwrap_all<T>(slots: Vec<Option<T>>) -> Vec<T> {
@@ -46,7 +57,10 @@ impl<A, T> Unpin for Gather<A, T> {}
 
 impl<A: Future, T> Gather<A, T> {
     fn new(futures: impl IntoIterator<Item = A>) -> Self {
-        let indexed = futures.into_iter().enumerate().map(|(index, future)| Indexed(index, future));
+        let indexed = futures
+            .into_iter()
+            .enumerate()
+            .map(|(index, future)| Indexed(index, Member::new(future)));
         let running: FuturesUnorderedBounded<_> = indexed.collect();
         let slots = std::iter::repeat_with(|| None).take(running.len()).collect();
         Self(Some(Gathering { running, slots }))
@@ -61,7 +75,7 @@ impl<A: Future, T> Gather<A, T> {
     ) -> Poll<Result<Vec<T>, E>> {
         let Some(Gathering { running, slots }) = &mut self.0 else { polled_after_completion() };
         let outcome = loop {
-            match ready!(Pin::new(&mut *running).poll_next(cx)) {
+            match ready!(poll_next(running, cx)) {
                 Some((index, output)) => match keep(output) {
                     Ok(kept) => slots[index] = Some(kept),
                     Err(error) => break Err(error),
@@ -199,6 +213,8 @@ struct Traversal<I, F, A, T> {
     items: Fuse<I>,
     f: F,
     limit: usize,
+    /// Not futures-buffered's growable set, which serves only its newest group while that has
+    /// outputs.
     running: FuturesUnordered<Indexed<A>>,
     slots: Vec<Option<T>>,
 }
@@ -218,13 +234,11 @@ where
             polled_after_completion()
         };
         let outcome = loop {
-            // Items that never wait must not keep the thread, or a deadline, from having its turn.
-            ready!(coop::poll_proceed(cx)).made_progress();
             for item in items.by_ref().take(*limit - running.len()) {
-                running.push(Indexed(slots.len(), f(item)));
+                running.push(Indexed(slots.len(), Member::new(f(item))));
                 slots.push(None);
             }
-            match ready!(Pin::new(&mut *running).poll_next(cx)) {
+            match ready!(poll_next(running, cx)) {
                 Some((index, Ok(value))) => slots[index] = Some(value),
                 Some((_, Err(error))) => break Err(error),
                 None => break Ok(unwrap_all(std::mem::take(slots))),

@@ -427,7 +427,7 @@ pub trait Promise<T, E>: Future<Output = Result<T, E>> + Sized {
         Self: Unpin,
         E: FromFault,
     {
-        Select(promises.into_iter().collect())
+        Select::new(promises)
     }
 }
 

@@ -7,7 +7,10 @@ use std::{
 
 use pin_project::pin_project;
 
-use crate::opaque::{opaque_debug, polled_after_completion};
+use crate::{
+    coop::{self, Round, Turns},
+    opaque::{opaque_debug, polled_after_completion},
+};
 
 /// The future of [`Promise::zip`](super::Promise::zip).
 #[pin_project]
@@ -17,6 +20,7 @@ pub struct Zip<A, B, T, U> {
     left: Side<A, T>,
     #[pin]
     right: Side<B, U>,
+    turns: Turns,
 }
 
 #[pin_project(project = SideProj, project_replace = SideOwned)]
@@ -28,9 +32,13 @@ enum Side<A, T> {
 
 impl<A: Future<Output = Result<T, E>>, T, E> Side<A, T> {
     /// Says whether there is a value now.
-    fn advance(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Result<bool, E> {
+    fn advance(
+        mut self: Pin<&mut Self>,
+        round: &mut Round<'_>,
+        cx: &mut Context<'_>,
+    ) -> Result<bool, E> {
         match self.as_mut().project() {
-            SideProj::Waiting(future) => match future.poll(cx)? {
+            SideProj::Waiting(future) => match round.poll(cx.waker(), || future.poll(cx))? {
                 Poll::Ready(value) => self.set(Self::Value(value)),
                 Poll::Pending => return Ok(false),
             },
@@ -50,7 +58,7 @@ impl<A: Future<Output = Result<T, E>>, T, E> Side<A, T> {
 
 impl<A, B, T, U> Zip<A, B, T, U> {
     pub(super) fn new(left: A, right: B) -> Self {
-        Self { left: Side::Waiting(left), right: Side::Waiting(right) }
+        Self { left: Side::Waiting(left), right: Side::Waiting(right), turns: Turns::default() }
     }
 }
 
@@ -62,28 +70,31 @@ where
     type Output = Result<(T, U), E>;
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let mut this = self.project();
-        let left = this.left.as_mut().advance(cx);
-        let both = left.and_then(|left| Ok(this.right.as_mut().advance(cx)? && left));
-        if matches!(both, Ok(false)) {
-            return Poll::Pending;
-        }
-        let values = Option::zip(this.left.take(), this.right.take());
-        Poll::Ready(both.map(|_| values.expect("both sides have a value")))
+        coop::poll(cx.waker(), || {
+            let mut this = self.project();
+            let round = &mut this.turns.round();
+            let left = this.left.as_mut().advance(round, cx);
+            let both = left.and_then(|left| Ok(this.right.as_mut().advance(round, cx)? && left));
+            if matches!(both, Ok(false)) {
+                return Poll::Pending;
+            }
+            let values = Option::zip(this.left.take(), this.right.take());
+            Poll::Ready(both.map(|_| values.expect("both sides have a value")))
+        })
     }
 }
 
 /// The future of [`Promise::or`](super::Promise::or).
 #[pin_project]
 #[must_use = "futures do nothing unless polled"]
-pub struct Or<A, B>(#[pin] Option<Rivals<A, B>>);
+pub struct Or<A, B>(#[pin] Option<Rivals<A, B>>, Turns);
 
 #[pin_project]
 struct Rivals<A, B>(#[pin] A, #[pin] B);
 
 impl<A, B> Or<A, B> {
     pub(super) fn new(first: A, second: B) -> Self {
-        Self(Some(Rivals(first, second)))
+        Self(Some(Rivals(first, second)), Turns::default())
     }
 }
 
@@ -91,15 +102,18 @@ impl<A: Future, B: Future<Output = A::Output>> Future for Or<A, B> {
     type Output = A::Output;
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<A::Output> {
-        let mut slot = self.project().0;
-        let rivals = slot.as_mut().as_pin_mut().unwrap_or_else(|| polled_after_completion());
-        let rivals = rivals.project();
-        let outcome = match rivals.0.poll(cx) {
-            Poll::Ready(outcome) => outcome,
-            Poll::Pending => ready!(rivals.1.poll(cx)),
-        };
-        slot.set(None);
-        Poll::Ready(outcome)
+        coop::poll(cx.waker(), || {
+            let this = self.project();
+            let (mut slot, mut round) = (this.0, this.1.round());
+            let rivals = slot.as_mut().as_pin_mut().unwrap_or_else(|| polled_after_completion());
+            let rivals = rivals.project();
+            let outcome = match round.poll(cx.waker(), || rivals.0.poll(cx)) {
+                Poll::Ready(outcome) => outcome,
+                Poll::Pending => ready!(round.poll(cx.waker(), || rivals.1.poll(cx))),
+            };
+            slot.set(None);
+            Poll::Ready(outcome)
+        })
     }
 }
 

@@ -5,11 +5,12 @@ use std::{
     task::{Context, Poll, ready},
 };
 
-use futures::Stream;
 use futures_buffered::FuturesUnorderedBounded;
 
+use super::list::poll_next;
 use crate::{
     Fault, FromFault,
+    coop::{self, Member, Turns},
     opaque::{opaque_debug, polled_after_completion},
 };
 
@@ -58,7 +59,7 @@ where
 }
 
 struct Race<A, P> {
-    running: Option<FuturesUnorderedBounded<A>>,
+    running: Option<FuturesUnorderedBounded<Member<A>>>,
     predicate: P,
 }
 
@@ -71,7 +72,7 @@ where
     E: FromFault,
 {
     fn new(promises: impl IntoIterator<Item = A>, predicate: P) -> Self {
-        let running = Some(promises.into_iter().collect());
+        let running = Some(promises.into_iter().map(Member::new).collect());
         Self { running, predicate }
     }
 
@@ -79,7 +80,7 @@ where
     fn poll(&mut self, cx: &mut Context<'_>, decisive: bool) -> Poll<Result<T, E>> {
         let Some(running) = &mut self.running else { polled_after_completion() };
         let outcome = loop {
-            let Some(outcome) = ready!(Pin::new(&mut *running).poll_next(cx)) else {
+            let Some(outcome) = ready!(poll_next(running, cx)) else {
                 break Err(Fault::Empty.into());
             };
             if outcome.as_ref().is_ok_and(&mut self.predicate) == decisive || running.is_empty() {
@@ -124,7 +125,16 @@ race_future! {
 
 /// The future of [`Promise::select`](super::Promise::select).
 #[must_use = "futures do nothing unless polled"]
-pub struct Select<A>(pub(super) Vec<A>);
+pub struct Select<A> {
+    promises: Vec<A>,
+    turns: Turns,
+}
+
+impl<A> Select<A> {
+    pub(super) fn new(promises: impl IntoIterator<Item = A>) -> Self {
+        Self { promises: promises.into_iter().collect(), turns: Turns::default() }
+    }
+}
 
 impl<A, T, E> Future for Select<A>
 where
@@ -134,16 +144,21 @@ where
     type Output = Result<(Result<T, E>, Vec<A>), E>;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        if self.0.is_empty() {
-            return Poll::Ready(Err(Fault::Empty.into()));
-        }
-        for index in 0..self.0.len() {
-            if let Poll::Ready(outcome) = Pin::new(&mut self.0[index]).poll(cx) {
-                self.0.remove(index);
-                return Poll::Ready(Ok((outcome, std::mem::take(&mut self.0))));
+        coop::poll(cx.waker(), || {
+            let Self { promises, turns } = &mut *self;
+            if promises.is_empty() {
+                return Poll::Ready(Err(Fault::Empty.into()));
             }
-        }
-        Poll::Pending
+            let mut round = turns.round();
+            for (index, promise) in promises.iter_mut().enumerate() {
+                if let Poll::Ready(outcome) = round.poll(cx.waker(), || Pin::new(promise).poll(cx))
+                {
+                    promises.remove(index);
+                    return Poll::Ready(Ok((outcome, std::mem::take(promises))));
+                }
+            }
+            Poll::Pending
+        })
     }
 }
 

@@ -8,7 +8,7 @@ use std::{
 
 use pin_project::pin_project;
 
-use crate::{Error, Fault, Handle, chain::Then, handle::Cell, opaque::opaque_debug};
+use crate::{Error, Fault, Handle, chain::Then, coop, handle::Cell, opaque::opaque_debug};
 
 /// A promise that is written once, through any clone of the resolver.
 ///
@@ -104,8 +104,10 @@ impl<A: Future<Output = Result<T, E>>, T, E> Future for Update<A, T, E> {
     type Output = Result<(), AlreadyResolved>;
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let (outcome, resolver) = ready!(self.project().0.poll(cx));
-        Poll::Ready(resolver.set(outcome))
+        coop::poll(cx.waker(), || {
+            let (outcome, resolver) = ready!(self.project().0.poll(cx));
+            Poll::Ready(resolver.set(outcome))
+        })
     }
 }
 

@@ -12,6 +12,7 @@ use std::{
 use crate::{
     Fault,
     consent::Consultation,
+    coop,
     opaque::opaque_debug,
     sync::Mutex,
     unwind,
@@ -98,15 +99,17 @@ impl<A: Future<Output = Result<T, E>>, T: Clone, E: Clone> Future for Share<A, T
     type Output = Result<T, E>;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        if self.shared.outcome.get().is_none() {
-            let times_woken = self.sit(cx);
-            self.shared.drive(times_woken);
-        }
-        match self.shared.outcome.get() {
-            None => Poll::Pending,
-            Some(Ok(outcome)) => Poll::Ready(outcome.clone()),
-            Some(Err(panicked)) => panic!("a shared promise {panicked}"),
-        }
+        coop::poll(cx.waker(), || {
+            if self.shared.outcome.get().is_none() {
+                let times_woken = self.sit(cx);
+                self.shared.drive(times_woken);
+            }
+            match self.shared.outcome.get() {
+                None => Poll::Pending,
+                Some(Ok(outcome)) => Poll::Ready(outcome.clone()),
+                Some(Err(panicked)) => panic!("a shared promise {panicked}"),
+            }
+        })
     }
 }
 

@@ -10,7 +10,7 @@ use std::{
 use pin_project::pin_project;
 
 use crate::{
-    Fault, FromFault, RetryPolicy,
+    Fault, FromFault, RetryPolicy, coop,
     opaque::opaque_debug,
     retry::{Attempts, RetryLoop},
     telemetry::{self, Call},
@@ -27,8 +27,10 @@ impl<A: Future<Output = Result<T, E>>, T, E: FromFault> Future for Within<A> {
     type Output = Result<T, E>;
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let in_time = ready!(self.project().0.poll(cx)).ok_or(Fault::TimedOut);
-        Poll::Ready(in_time.inspect_err(|_| telemetry::internal_timeout())?)
+        coop::poll(cx.waker(), || {
+            let in_time = ready!(self.project().0.poll(cx)).ok_or(Fault::TimedOut);
+            Poll::Ready(in_time.inspect_err(|_| telemetry::internal_timeout())?)
+        })
     }
 }
 
@@ -54,7 +56,7 @@ impl<E> Future for Wait<E> {
     type Output = Result<(), E>;
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        self.project().0.poll(cx).map(Ok)
+        coop::poll(cx.waker(), || self.project().0.poll(cx).map(Ok))
     }
 }
 
@@ -118,7 +120,7 @@ where
     type Output = Result<T, E>;
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        self.project().0.poll(cx, &Call::UNMETERED)
+        coop::poll(cx.waker(), || self.project().0.poll(cx, &Call::UNMETERED))
     }
 }
 

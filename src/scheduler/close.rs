@@ -13,6 +13,7 @@ use tokio::sync::futures::OwnedNotified;
 use super::{Scheduler, record::Verdict, runner, state::State};
 use crate::{
     Fault,
+    coop::{self, Turns},
     opaque::opaque_debug,
     time::{Alarm, Timer},
 };
@@ -135,7 +136,7 @@ impl Future for Idle {
     type Output = ();
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
-        self.project().0.poll(cx)
+        coop::poll(cx.waker(), || self.project().0.poll(cx))
     }
 }
 
@@ -147,7 +148,7 @@ impl Future for Close {
     type Output = ();
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
-        self.project().0.poll(cx)
+        coop::poll(cx.waker(), || self.project().0.poll(cx))
     }
 }
 
@@ -167,13 +168,22 @@ impl Future for WaitAndClose {
     type Output = Result<(), Fault>;
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let mut this = self.project();
-        if this.cancelled_any.is_none() {
-            ready!(this.timer.poll_race(cx, |cx| this.quiet.as_mut().poll(cx)));
-            *this.cancelled_any = Some(this.quiet.scheduler.close_jobs());
-        }
-        ready!(this.quiet.poll(cx));
-        Poll::Ready(if *this.cancelled_any == Some(true) { Err(Fault::TimedOut) } else { Ok(()) })
+        coop::poll(cx.waker(), || {
+            let mut this = self.project();
+            if this.cancelled_any.is_none() {
+                ready!(
+                    this.timer
+                        .poll_race(&mut Turns::default(), cx, |cx| this.quiet.as_mut().poll(cx))
+                );
+                *this.cancelled_any = Some(this.quiet.scheduler.close_jobs());
+            }
+            ready!(this.quiet.poll(cx));
+            Poll::Ready(if *this.cancelled_any == Some(true) {
+                Err(Fault::TimedOut)
+            } else {
+                Ok(())
+            })
+        })
     }
 }
 

@@ -18,6 +18,7 @@ use super::{
 };
 use crate::{
     Error, Fault, FromFault,
+    coop::{self, Turns},
     opaque::opaque_debug,
     time::{Alarm, Timer},
 };
@@ -112,15 +113,17 @@ impl<T, E: FromFault> Future for Job<T, E> {
     type Output = Result<T, E>;
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let mut waker = Some(cx.waker().clone());
-        let mut life = self.record.life.lock();
-        if life.place != Place::Closed {
-            mem::swap(&mut life.listeners().waiter, &mut waker);
-            return Poll::Pending;
-        }
-        let verdict = life.take_verdict();
-        drop(life);
-        Poll::Ready(self.outcome(verdict))
+        coop::poll(cx.waker(), || {
+            let mut waker = Some(cx.waker().clone());
+            let mut life = self.record.life.lock();
+            if life.place != Place::Closed {
+                mem::swap(&mut life.listeners().waiter, &mut waker);
+                return Poll::Pending;
+            }
+            let verdict = life.take_verdict();
+            drop(life);
+            Poll::Ready(self.outcome(verdict))
+        })
     }
 }
 
@@ -186,21 +189,25 @@ impl<T, E: FromFault> Future for WaitTimeout<T, E> {
     type Output = Result<T, E>;
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let mut this = self.project();
-        if let Some(job) = this.job {
-            if let Some(outcome) =
-                ready!(this.timer.poll_race(cx, |cx| Pin::new(&mut *job).poll(cx)))
-            {
-                return Poll::Ready(outcome);
+        coop::poll(cx.waker(), || {
+            let mut this = self.project();
+            if let Some(job) = this.job {
+                if let Some(outcome) = ready!(this.timer.poll_race(
+                    &mut Turns::default(),
+                    cx,
+                    |cx| Pin::new(&mut *job).poll(cx)
+                )) {
+                    return Poll::Ready(outcome);
+                }
+                let job_ref = job.to_ref();
+                *this.job = None;
+                this.closing.set(Some(job_ref.close()));
             }
-            let job_ref = job.to_ref();
-            *this.job = None;
-            this.closing.set(Some(job_ref.close()));
-        }
-        if let Some(closing) = this.closing.as_pin_mut() {
-            ready!(closing.poll_closed(cx, false));
-        }
-        Poll::Ready(Err(Fault::TimedOut.into()))
+            if let Some(closing) = this.closing.as_pin_mut() {
+                ready!(closing.poll_closed(cx, false));
+            }
+            Poll::Ready(Err(Fault::TimedOut.into()))
+        })
     }
 }
 

@@ -16,7 +16,7 @@ use super::{
     Scheduler,
     record::{Place, Record, Verdict},
 };
-use crate::{Fault, opaque::opaque_debug};
+use crate::{Fault, coop, opaque::opaque_debug};
 
 /// Identifies, inspects and closes a job, but cannot take its outcome.
 ///
@@ -142,8 +142,10 @@ impl Future for CloseJobRef {
     type Output = Result<(), Fault>;
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let overran = ready!(self.poll_closed(cx, true));
-        Poll::Ready(if overran { Err(Fault::TimedOut) } else { Ok(()) })
+        coop::poll(cx.waker(), || {
+            let overran = ready!(self.poll_closed(cx, true));
+            Poll::Ready(if overran { Err(Fault::TimedOut) } else { Ok(()) })
+        })
     }
 }
 

@@ -19,6 +19,7 @@ use super::{
     state::State,
 };
 use crate::{
+    coop::Turns,
     sync::{MutexGuard, per_thread},
     time::{Alarm, Timer},
     unwind,
@@ -159,10 +160,11 @@ impl Runner {
         let mut exit = None;
         if let Some(timeout) = job.extras.as_ref().and_then(|extras| extras.timeout) {
             // Boxed, so that the tasks of all other jobs stay small.
-            let mut timer = Box::pin(Timer::after(timeout));
+            let (mut timer, mut turns) = (Box::pin(Timer::after(timeout)), Turns::default());
             // The timer panics on a runtime without one, which must cost only this job.
-            let mut race =
-                |cx: &mut Context<'_>| guarded(job, || timer.as_mut().poll_race(cx, &mut poll));
+            let mut race = |cx: &mut Context<'_>| {
+                guarded(job, || timer.as_mut().poll_race(&mut turns, cx, &mut poll))
+            };
             exit = poll_fn(|cx| race(cx).unwrap_or(Poll::Ready(Some(Exit::Failure)))).await;
             if exit.is_none() {
                 let executor = scheduler.name();

@@ -13,7 +13,6 @@ use std::{
     time::Duration,
 };
 
-use tokio::task::coop;
 use tokio_util::sync::CancellationToken;
 use tracing::Span;
 
@@ -24,7 +23,7 @@ use super::{
     state::{Entrance, Moved},
 };
 use crate::{
-    Fault,
+    Fault, coop,
     opaque::{opaque_debug, polled_after_completion},
     runtime,
     sync::Mutex,
@@ -284,15 +283,14 @@ impl<T, E> Future for Spawn<T, E> {
     type Output = Result<Job<T, E>, Fault>;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        // A loop that only spawns must still let its jobs run.
-        let budget = ready!(coop::poll_proceed(cx));
-        let accepted = match &self.0 {
-            Some(Ok(job)) => ready!(job.poll_accept(cx)),
-            _ => Ok(()),
-        };
-        budget.made_progress();
-        let job = self.0.take().unwrap_or_else(|| polled_after_completion())?;
-        Poll::Ready(accepted.map(|()| job))
+        coop::poll(cx.waker(), || {
+            let accepted = match &self.0 {
+                Some(Ok(job)) => ready!(job.poll_accept(cx)),
+                _ => Ok(()),
+            };
+            let job = self.0.take().unwrap_or_else(|| polled_after_completion())?;
+            Poll::Ready(accepted.map(|()| job))
+        })
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::{
     sync::{Arc, LazyLock},
-    task::Poll,
+    task::{Poll, Waker},
 };
 
 use tokio::time::Instant;
@@ -58,10 +58,11 @@ impl Call {
         self.0.is_some()
     }
 
-    /// Runs one poll of the call, and ends the call if that gives an outcome or panics.
+    /// Runs one poll of the call under tokio's budget, and ends the call if that gives an outcome or panics.
     #[inline]
     pub(crate) fn watch<T, E>(
         &mut self,
+        waker: &Waker,
         poll: impl FnOnce(&mut Self) -> Poll<Result<T, E>>,
     ) -> Poll<Result<T, E>> {
         struct EndOnDrop<'a>(&'a mut Call, Option<Ending>);
@@ -76,7 +77,7 @@ impl Call {
         }
 
         let mut guard = EndOnDrop(self, Some(Ending::Error));
-        let polled = poll(guard.0);
+        let polled = crate::coop::poll(waker, || poll(guard.0));
         guard.1 = match &polled {
             Poll::Pending => None,
             Poll::Ready(Ok(_)) => Some(Ending::Value),

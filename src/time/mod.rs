@@ -5,16 +5,16 @@ mod reused;
 mod timer;
 
 use std::{
-    pin::{Pin, pin},
+    pin::Pin,
     task::{Context, Poll, ready},
     time::Duration,
 };
 
 use pin_project::pin_project;
-use tokio::{task::coop, time::Instant};
+use tokio::time::Instant;
 
 pub(crate) use self::{overdue::is_overdue, reused::ReusedTimer, timer::Timer};
-use crate::opaque::polled_after_completion;
+use crate::{coop::Turns, opaque::polled_after_completion};
 
 /// A sleep that costs nothing until it is polled, needs no runtime, and may never end.
 pub(crate) trait Alarm: Future<Output = ()> + Sized {
@@ -36,24 +36,16 @@ pub(crate) trait Alarm: Future<Output = ()> + Sized {
     #[inline]
     fn poll_race<T>(
         self: Pin<&mut Self>,
+        turns: &mut Turns,
         cx: &mut Context<'_>,
         work: impl FnOnce(&mut Context<'_>) -> Poll<T>,
     ) -> Poll<Option<T>> {
-        let had_budget = coop::has_budget_remaining();
+        let mut round = turns.round();
         let scope = self.armed_for().map(overdue::Scope::enter);
-        match work(cx) {
+        match round.poll(cx.waker(), || work(cx)) {
             Poll::Ready(output) => Poll::Ready(Some(output)),
             Poll::Pending if scope.is_some_and(|scope| scope.is_overdue()) => Poll::Ready(None),
-            Poll::Pending => self.poll_after_work(cx, had_budget).map(|()| None),
-        }
-    }
-
-    fn poll_after_work(self: Pin<&mut Self>, cx: &mut Context<'_>, had_budget: bool) -> Poll<()> {
-        // Work that spends the task's whole budget on every poll must still time out.
-        if had_budget && !coop::has_budget_remaining() {
-            pin!(coop::unconstrained(self)).poll(cx)
-        } else {
-            self.poll(cx)
+            Poll::Pending => round.poll(cx.waker(), || self.poll(cx)).map(|()| None),
         }
     }
 }
@@ -70,12 +62,13 @@ pub(crate) struct Deadline<F, A = Timer> {
     alarm: A,
     #[pin]
     work: Option<F>,
+    turns: Turns,
 }
 
 impl<F, A> Deadline<F, A> {
     #[inline]
     pub(crate) fn new(alarm: A, work: F) -> Self {
-        Self { alarm, work: Some(work) }
+        Self { alarm, work: Some(work), turns: Turns::default() }
     }
 }
 
@@ -86,7 +79,7 @@ impl<F: Future, A: Alarm> Future for Deadline<F, A> {
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let mut this = self.project();
         let Some(work) = this.work.as_mut().as_pin_mut() else { polled_after_completion() };
-        let output = ready!(this.alarm.as_mut().poll_race(cx, |cx| work.poll(cx)));
+        let output = ready!(this.alarm.as_mut().poll_race(this.turns, cx, |cx| work.poll(cx)));
         this.work.set(None);
         this.alarm.stop();
         Poll::Ready(output)

@@ -6,18 +6,17 @@
 
 use std::{
     cell::RefCell,
-    pin::{Pin, pin},
+    pin::Pin,
     task::{Context, Poll, Waker, ready},
 };
 
 use tokio::{
     runtime::Id,
-    task::coop,
     time::{Instant, Sleep, sleep_until},
 };
 
 use super::{Alarm, is_reachable};
-use crate::runtime;
+use crate::{coop, runtime};
 
 const MOST_SPARES: usize = 1024;
 
@@ -54,8 +53,8 @@ impl Armed {
     fn spare(mut self) {
         // Replaces the call's waker, which would keep its task in memory and wake it for nothing.
         if !self.sleep.is_elapsed() {
-            let forget_waker = pin!(coop::unconstrained(self.sleep.as_mut()));
-            let _ = forget_waker.poll(&mut Context::from_waker(Waker::noop()));
+            let nobody = &mut Context::from_waker(Waker::noop());
+            let _ = coop::without_budget(nobody, |cx| self.sleep.as_mut().poll(cx));
         }
         // That fails only while the thread exits.
         let _ = SPARES.try_with(|spares| {

@@ -1,6 +1,7 @@
 //! Tests through the public API, in one binary so that they link once.
 
 mod auto_traits;
+mod cooperation;
 mod errors;
 mod examples;
 mod executor;

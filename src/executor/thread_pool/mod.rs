@@ -92,7 +92,7 @@ where
             Ok(future) => ControlFlow::Continue(Unasked(future)),
             Err(fault) => ControlFlow::Break(Err(fault.into())),
         };
-        this.call.watch(|_| unwind::catch_poll(|| this.inner.poll(cx, next)))
+        this.call.watch(cx.waker(), |_| unwind::catch_poll(|| this.inner.poll(cx, next)))
     }
 }
 

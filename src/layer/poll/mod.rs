@@ -250,7 +250,7 @@ where
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
-        this.call.watch(|_| {
+        this.call.watch(cx.waker(), |_| {
             this.inner.poll(cx, |outcome, shared| {
                 chain::on_value(outcome, |ticket| Watch::begin(shared, ticket))
             })

@@ -1,0 +1,426 @@
+//! Every public future and stream under tokio's budget.
+
+use std::{
+    any::type_name,
+    collections::BTreeSet,
+    future::{pending, poll_fn, ready},
+    path::Path,
+    pin::pin,
+    task::Poll,
+};
+
+use futures::{FutureExt as _, StreamExt, future::LocalBoxFuture};
+use taskwright::{
+    Backoff, BoxError, CancellationToken, Executor, Fault, Promise, Scheduler,
+    layer::*,
+    promise::{self, value},
+};
+use tokio::task::{coop, yield_now};
+use tower::{Layer, Service, ServiceBuilder, service_fn};
+
+use crate::support::*;
+
+/// Four times tokio's budget.
+const TOO_MANY: usize = 512;
+
+type Child = LocalBoxFuture<'static, Outcome>;
+
+fn one() -> std::future::Ready<Outcome> {
+    value(1)
+}
+
+/// Always has work to do, as the reader of a busy channel has.
+async fn busy() -> Outcome {
+    loop {
+        coop::consume_budget().await;
+    }
+}
+
+/// Leaves this task exactly `units` of its budget.
+async fn leave_budget(units: usize) {
+    yield_now().await;
+    for _ in units..128 {
+        coop::consume_budget().await;
+    }
+}
+
+/// The types that have been tried, each as `module::Name`.
+#[derive(Default)]
+struct Tried(BTreeSet<String>);
+
+impl Tried {
+    fn add<T>(&mut self) {
+        let path = type_name::<T>().split('<').next().unwrap();
+        let (module, name) = (path.split("::").nth(1).unwrap(), path.rsplit("::").next().unwrap());
+        self.0.insert(format!("{module}::{name}"));
+    }
+
+    /// `make` gives a future that never waits for anything.
+    async fn yields<F: Future>(&mut self, mut make: impl FnMut() -> F) {
+        self.add::<F>();
+        yield_now().await;
+        let mut first_polls = (0..TOO_MANY).map(|_| make().now_or_never());
+        assert!(first_polls.next().unwrap().is_some(), "{} is not ready", type_name::<F>());
+        assert!(first_polls.any(|output| output.is_none()), "{} never yields", type_name::<F>());
+        yield_now().await;
+    }
+
+    async fn layer_yields<L, S>(&mut self, layer: L)
+    where
+        L: Layer<tower::util::ServiceFn<fn(Outcome) -> std::future::Ready<Outcome>>, Service = S>,
+        S: Service<Outcome>,
+    {
+        // Both ways, since an error takes another path through most layers.
+        let mut service = layer.layer(service_fn(ready));
+        self.yields(|| service.call(Ok(1))).await;
+        self.yields(|| service.call(Err(Oops::Task(1)))).await;
+    }
+}
+
+macro_rules! table {
+    ($tried:ident.$check:ident: $($row:expr),+ $(,)?) => {$(
+        Box::pin($tried.$check($row)).await;
+    )+};
+}
+
+async fn try_promises(tried: &mut Tried) {
+    let (resolver, _handle) = promise::channel();
+    let shared = one().share();
+    let past = tokio::time::Instant::now();
+    after(secs(1), ()).await;
+    table!(tried.yields:
+        || one().map_value(|n| n),
+        || one().handle(|_| 0),
+        || one().flat_map(value),
+        || one().rescue(|_| one()),
+        || one().transform(ready),
+        || one().filter(|_| true),
+        || one().unit(),
+        || one().lift(),
+        || one().catch_panic(),
+        || one().on_success(|_| ()),
+        || one().on_failure(|_| ()),
+        || one().respond(|_| ()),
+        || one().ensure(|| ()),
+        || one().proxy_to(resolver.clone()),
+        || one().within(secs(1)),
+        || never().by(past),
+        || promise::wait::<Oops>(ms(0)),
+        || promise::retry(Backoff::default(), one),
+        || one().zip(one()),
+        || one().or(one()),
+        || promise::zip((one(),)),
+        || promise::apply(value(|n: u32| n), (one(),)),
+        || Promise::collect([one()]),
+        || Promise::join([one(); 0]),
+        || promise::collect_outcomes([one()]),
+        || promise::traverse_limited([1], 1, value::<_, Oops>),
+        || promise::any([one()], |_| true),
+        || promise::all([one(); 0], |_| true),
+        || Promise::select([one()]),
+        || Promise::select([one(); 0]),
+        || shared.clone(),
+        || resolver.update(one()),
+        || resolver.update_if_empty(one()),
+    );
+}
+
+async fn try_layers(tried: &mut Tried) {
+    let cancelled = CancellationToken::new();
+    cancelled.cancel();
+    table!(tried.layer_yields:
+        MapLayer::new(|n: u32| n),
+        TryMapLayer::new(Outcome::<u32>::Ok),
+        HandleLayer::new(|_: Oops| 0),
+        FlatMapLayer::new(value::<u32, Oops>),
+        RescueLayer::new(|_: Oops| one()),
+        LiftLayer::new(),
+        TimeoutLayer::new(secs(1)),
+        RetryLayer::new(Backoff::default().max_attempts(1)),
+        ThrottleLayer::new(1),
+        ThrottleLayer::new(0).queue_limit(0),
+        CancelOnShutdownLayer::new(CancellationToken::new()),
+        CancelOnShutdownLayer::new(cancelled),
+    );
+    let watch = PollLayer::<u32, u32, Oops>::new(|_| async { Ok(None) });
+    let mut polling = watch.layer(service_fn(ready));
+    tried.yields(|| polling.call(Err(Oops::Task(1)))).await;
+}
+
+/// The service directly inside an executor.
+fn base_of<S: Clone>(executor: Executor<S>) -> S {
+    let base = std::cell::OnceCell::new();
+    drop(executor.layer(tower::layer::layer_fn(|inner| _ = base.set(inner))));
+    base.into_inner().unwrap()
+}
+
+async fn try_executors(tried: &mut Tried) {
+    let (mut open, mut closed) = (Executor::sync(), Executor::tokio());
+    closed.shutdown().await;
+    let mut tokio = base_of(Executor::tokio());
+    let mut tower = base_of(Executor::from_service(service_fn(ready::<Outcome>)));
+    let mut pool = base_of(Executor::thread_pool(1));
+    let mut ran: Vec<_> = (0..TOO_MANY).map(|_| pool.call(|| Outcome::Ok(1))).collect();
+    pool.call(|| Outcome::Ok(1)).await.unwrap();
+    table!(tried.yields:
+        || open.call(|| Outcome::Ok(1)),
+        || open.submit(|| Outcome::Ok(1)),
+        || closed.call(one),
+        || closed.submit(one),
+        || closed.shutdown(),
+        || closed.shutdown_timeout(secs(1)),
+        || tokio.call(one),
+        || tower.call(Ok(1)),
+        || ran.pop().unwrap(),
+    );
+
+    for requests in [0, usize::MAX] {
+        let each = std::cell::RefCell::new(closed.submit_each((0..requests).map(|_| one), 4));
+        let next = || poll_fn(|cx| each.borrow_mut().poll_next_unpin(cx));
+        Tried::default().yields(next).await;
+    }
+    tried.add::<taskwright::executor::SubmitEach<(), (), (), ()>>();
+    let cancel = || async { closed.submit(one).cancel().await };
+    Tried::default().yields(cancel).await;
+
+    #[cfg(feature = "process")]
+    {
+        #[derive(serde::Serialize, serde::Deserialize)]
+        struct Unregistered;
+        impl taskwright::process::Task for Unregistered {
+            type Output = ();
+            type Error = Fault;
+
+            fn run(self) -> Result<(), Fault> {
+                Ok(())
+            }
+        }
+        let mut processes = base_of(Executor::process_pool(1));
+        tried.yields(|| processes.call(Unregistered)).await;
+    }
+}
+
+async fn try_scheduler(tried: &mut Tried) {
+    let (open, closed) = (Scheduler::new(), Scheduler::new());
+    let ended = || closed.shield(async {});
+    closed.close().await;
+    let (job, mut atomic) = (ended(), closed.atomic_layer().layer(service_fn(ready::<Outcome>)));
+    table!(tried.yields:
+        || open.idle(),
+        || open.spawn(async {}),
+        || closed.spawn(async {}),
+        || closed.close(),
+        || closed.wait_and_close(secs(1)),
+        ended,
+        || ended().wait_timeout(secs(1)),
+        || job.close(),
+        || job.to_ref().close(),
+        || atomic.call(Ok(1)),
+    );
+}
+
+/// Adds the public futures and streams that the source under `path` declares.
+fn declared(module: &str, path: &Path, found: &mut BTreeSet<String>) {
+    if path.is_dir() {
+        let entries = path.read_dir().unwrap();
+        return entries.for_each(|entry| declared(module, &entry.unwrap().path(), found));
+    }
+    let source = std::fs::read_to_string(path).unwrap();
+    let words: Vec<_> = source.split(|c: char| !c.is_alphanumeric()).collect();
+    let words: Vec<_> = words.into_iter().filter(|word| !word.is_empty()).collect();
+    for run in words.windows(3) {
+        let name = match run {
+            ["Future" | "Stream", "for", name] => name,
+            _ => continue,
+        };
+        if words.windows(3).any(|run| run == ["pub", "struct", name]) && *name != "name" {
+            found.insert(format!("{module}::{name}"));
+        }
+    }
+    // Those that a macro declares.
+    let in_macros = source.split("combinator! {").skip(1).map(|call| call.split("-> ").nth(1));
+    let in_macros =
+        in_macros.chain(source.split("race_future! {").skip(1).map(|call| call.lines().nth(2)));
+    for start in in_macros.flatten() {
+        let name = start.trim_start().split(['<', ' ']).next().unwrap();
+        found.insert(format!("{module}::{name}"));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn every_future_and_stream_yields_when_it_is_always_ready() {
+    let tried = &mut Tried::default();
+    try_promises(tried).await;
+    try_layers(tried).await;
+    try_executors(tried).await;
+    try_scheduler(tried).await;
+
+    let mut public = BTreeSet::new();
+    for entry in Path::new(env!("CARGO_MANIFEST_DIR")).join("src").read_dir().unwrap() {
+        let path = entry.unwrap().path();
+        let module = path.file_stem().unwrap().to_str().unwrap();
+        if module != "process" || cfg!(feature = "process") {
+            declared(module, &path, &mut public);
+        }
+    }
+    assert_eq!(tried.0, public, "a new future or stream has to join the table");
+}
+
+/// Every way to hold several children. Each ends with the error of the first that fails.
+fn parents() -> Vec<(&'static str, fn(Vec<Child>) -> Child)> {
+    macro_rules! rows {
+        ($($name:literal: |$children:ident| $parent:expr,)+) => {
+            vec![$(($name, |$children| Box::pin(async move { $parent }))),+]
+        };
+    }
+    fn pairwise(children: Vec<Child>, pair: fn(Child, Child) -> Child) -> Child {
+        children.into_iter().reduce(pair).unwrap()
+    }
+    rows! {
+        "zip": |all| pairwise(all, |a, b| Box::pin(a.zip(b).map_value(|both| both.0))).await,
+        "or": |all| pairwise(all, |a, b| Box::pin(a.or(b))).await,
+        "tuple": |all| pairwise(all, |a, b| Box::pin(promise::zip((a, b)).map_value(|v| v.0))).await,
+        "apply": |all| pairwise(all, |a, b| Box::pin(promise::apply(a.map_value(|_| |n| n), (b,)))).await,
+        "select": |all| Promise::select(all).await?.0,
+        "collect": |all| Promise::collect(all).await.map(|_| 0),
+        "join": |all| Promise::join(all).await.map(|()| 0),
+        "traverse_limited": |all| promise::traverse_limited(all, 1000, |child| child).await.map(|_| 0),
+        "all": |all| promise::all(all, |_| true).await,
+        "any": |all| {
+            let succeeding = all.into_iter().map(|child| child.transform(value::<_, Oops>));
+            promise::any(succeeding, |_| true).await?
+        },
+        "collect_outcomes": |all| {
+            let (resolver, first) = promise::channel();
+            let all = promise::collect_outcomes(all.into_iter().map(|child| child.proxy_to(resolver.clone())));
+            tokio::select! { _ = all => unreachable!(), first = first => first }
+        },
+    }
+}
+
+/// Fails at its `polls`th poll that has budget, so only if it is given turns.
+fn fails_after(polls: usize, code: u32) -> Child {
+    Box::pin(async move {
+        for _ in 0..polls {
+            yield_now().await;
+            coop::consume_budget().await;
+        }
+        Err(Oops::Task(code))
+    })
+}
+
+/// The outcome, unless it takes over 2,000 polls.
+async fn in_bounded_polls<F: Future>(future: F) -> Option<F::Output> {
+    let (mut future, mut polls) = (pin!(future), 0..2000);
+    poll_fn(|cx| polls.next().map_or(Poll::Ready(None), |_| future.as_mut().poll(cx).map(Some)))
+        .await
+}
+
+#[tokio::test]
+async fn a_child_gets_its_turn_among_busy_ones() {
+    for (name, parent) in parents() {
+        for (before, behind) in [(1, 0), (0, 1), (1, 1), (7, 5), (140, 0)] {
+            let busy = |count| (0..count).map(|_| Box::pin(busy()) as Child);
+            let children = busy(before).chain([fails_after(3, 7)]).chain(busy(behind)).collect();
+            let outcome = in_bounded_polls(parent(children)).await;
+            assert_eq!(
+                outcome,
+                Some(Err(Oops::Task(7))),
+                "{name}, {before} before, {behind} behind"
+            );
+        }
+    }
+}
+
+#[tokio::test]
+async fn parents_nested_deeper_than_the_budget_still_reach_their_child() {
+    for (name, parent) in parents() {
+        let spends_much: Child = Box::pin(async {
+            for _ in 0..TOO_MANY {
+                coop::consume_budget().await;
+            }
+            Err(Oops::Task(7))
+        });
+        let nested =
+            (0..140).fold(spends_much, |child, _| parent(vec![child, Box::pin(pending())]));
+        assert_eq!(in_bounded_polls(nested).await, Some(Err(Oops::Task(7))), "{name}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_tie_goes_as_documented_whatever_budget_is_left() {
+    let in_steps =
+        || one().unit().flat_map(|()| one().unit()).flat_map(|()| value(2).filter(|_| true));
+    let fails = |code| promise::error::<u32, _>(Oops::Task(code));
+    let past = tokio::time::Instant::now();
+    after(secs(1), ()).await;
+    for units in 0..5 {
+        leave_budget(units).await;
+        assert_eq!(in_steps().or(one()).await, Ok(2));
+        leave_budget(units).await;
+        assert_eq!(in_steps().flat_map(fails).zip(fails(1)).await, Err(Oops::Task(2)));
+        leave_budget(units).await;
+        let both: [Child; 2] = [Box::pin(in_steps()), Box::pin(one())];
+        assert_eq!(Promise::select(both).await.unwrap().0, Ok(2));
+        leave_budget(units).await;
+        assert_eq!(in_steps().by(past).await, Ok(2));
+    }
+}
+
+#[tokio::test]
+async fn a_failure_ends_a_long_traversal_of_ready_items_at_once() {
+    let taken = Count::default();
+    let item = |n| {
+        taken.hit();
+        if n == 0 { fails_after(3, 0) } else { Box::pin(one()) }
+    };
+    let outcome = promise::traverse_limited(0..1_000_000, 100, item).await;
+    assert!(outcome == Err(Oops::Task(0)) && taken.get() < 2000, "{} were taken", taken.get());
+}
+
+#[tokio::test]
+async fn a_long_list_of_ready_promises_lets_other_tasks_run() {
+    let other = tokio::spawn(async {});
+    Promise::join((0..TOO_MANY).map(|_| one())).await.unwrap();
+    assert!(other.is_finished());
+}
+
+#[tokio::test]
+async fn calls_that_a_full_throttle_rejects_let_the_slots_holder_finish() {
+    let mut executor = Executor::tokio().with_throttle(ThrottleLayer::new(1).queue_limit(0));
+    let _holder = executor.submit(one);
+    for _ in 0..TOO_MANY {
+        if executor.call(one).await != fault(Fault::Rejected) {
+            return;
+        }
+    }
+    panic!("the holder starved");
+}
+
+#[tokio::test]
+async fn a_spent_budget_sheds_nothing_and_keeps_the_order() {
+    let seen = Log::new();
+    let log = seen.clone();
+    let echo = move |n: u32| ready(Ok::<_, BoxError>((log.push(n), n).1));
+    let executor =
+        Executor::from_service(ServiceBuilder::new().load_shed().buffer(10_000).service_fn(echo));
+    let handles: Vec<_> = (0..500).map(|n| executor.submit(n)).collect();
+    assert_eq!(Promise::collect(handles).await.unwrap(), Vec::from_iter(0..500));
+    assert_eq!(seen.get(), Vec::from_iter(0..500));
+
+    // Out of a queue, a call asks for readiness in a later poll.
+    let throttle = ThrottleLayer::new(0);
+    let mut executor = executor.with_throttle(throttle.clone());
+    let calls: Vec<_> = (0..500).map(|n| executor.call(n)).collect();
+    throttle.set_limit(None);
+    futures::future::try_join_all(calls).await.unwrap();
+}
+
+#[tokio::test]
+async fn the_sync_base_resolves_inside_submit_whatever_budget_is_left() {
+    let executor = Executor::sync().with_timeout(secs(600)).with_flat_map(value::<u32, Oops>);
+    for units in 0..3 {
+        leave_budget(units).await;
+        assert!(executor.submit(|| Ok(1)).is_defined());
+    }
+}
