@@ -35,6 +35,7 @@ pub mod layer;
 mod lifecycle;
 #[cfg(test)]
 mod models;
+mod nesting;
 mod opaque;
 #[cfg(feature = "process")]
 pub mod process;

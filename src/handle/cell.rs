@@ -18,6 +18,7 @@ use crate::{
     Error, Fault,
     consent::{Answer, Consultation, Heard, Wish},
     lifecycle::Hold,
+    nesting,
     opaque::polled_after_completion,
     sync::{Mutex, MutexGuard, wake},
     unwind,
@@ -136,9 +137,7 @@ impl<T, E> Cell<T, E> {
             report(reporter, outcome);
         }
         if let Stage::Parked(work) = before {
-            // The work's destructors may expect the runtime that it ran on.
-            let _runtime = self.runtime.as_ref().and_then(crate::runtime::try_enter);
-            unwind::discard(work);
+            discard(work, self.runtime.as_ref());
             wake(driver);
         }
         drop(hold);
@@ -259,6 +258,16 @@ impl<T, E> Cell<T, E> {
         wake(to_wake);
         Poll::Pending
     }
+}
+
+/// The work's destructors may expect the runtime that it ran on, and may abort further handles.
+fn discard(work: Pin<Box<dyn Send>>, runtime: Option<&runtime::Handle>) {
+    let Some(_level) = nesting::enter() else {
+        let runtime = runtime.cloned();
+        return nesting::defer(move || discard(work, runtime.as_ref()));
+    };
+    let _runtime = runtime.and_then(crate::runtime::try_enter);
+    unwind::discard(work);
 }
 
 fn report<T, E>(reporter: Reporter<E>, outcome: Outcome<T, E>) {

@@ -12,7 +12,7 @@ use super::{
     state::{Moved, State},
 };
 use crate::{
-    Error, Fault, runtime,
+    Error, Fault, nesting, runtime,
     sync::{MutexGuard, wake},
     time::{Alarm, Deadline, Timer},
     unwind,
@@ -231,6 +231,10 @@ impl Scheduler {
 
     /// Empties the body, and reports a failure found there or a panic on the way.
     fn dispose(&self, job: &Arc<Record>) {
+        let Some(_level) = nesting::enter() else {
+            let job = self.refer_to(job);
+            return nesting::defer(move || job.scheduler.dispose(&job.record));
+        };
         let cleared = job.in_span(|| unwind::catch(|| job.body.clear()));
         if let Some(failure) = cleared.unwrap_or_else(|panicked| Some(panicked.into())) {
             self.report(job, |job| Report::failure(job, failure));

@@ -13,4 +13,5 @@ mod process;
 mod promise;
 mod scheduler;
 mod spans;
+mod stack_depth;
 mod support;
