@@ -25,6 +25,7 @@ use crate::{
         wake,
     },
     time,
+    unwind::emit,
 };
 
 /// Whether one more fits under a limit, where `None` is unlimited.
@@ -35,7 +36,7 @@ pub(crate) fn has_room(used: usize, limit: Option<usize>) -> bool {
 
 pub(crate) fn warn_if_paused(part: &'static str, limit: Option<usize>) {
     if limit == Some(0) {
-        tracing::warn!(part, "built with a limit of 0: nothing runs until the limit is raised");
+        emit!(warn, part, "built with a limit of 0: nothing runs until the limit is raised");
     }
 }
 

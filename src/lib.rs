@@ -45,6 +45,7 @@ mod request;
 mod retry;
 mod runtime;
 pub mod scheduler;
+mod span;
 mod spare;
 mod sync;
 mod telemetry;

@@ -10,7 +10,7 @@
 use std::{
     mem,
     sync::{Arc, Weak},
-    task::{Context, Poll, Waker},
+    task::{Context, Poll},
 };
 
 use tokio_util::sync::{CancellationToken, WaitForCancellationFutureOwned};
@@ -20,7 +20,9 @@ use crate::{
     sync::{
         Mutex,
         atomic::{AtomicBool, AtomicUsize, Ordering},
+        wake,
     },
+    unwind::emit,
     wakers::{Seat, Wakers},
 };
 
@@ -116,7 +118,7 @@ impl Lifecycle {
         let before = self.state.fetch_or(CLOSED, Ordering::AcqRel);
         if before & CLOSED == 0 {
             let unfinished = before / ONE_HOLD - 1;
-            tracing::debug!(executor = &*self.name, unfinished, "shutting down");
+            emit!(debug, executor = &*self.name, unfinished, "shutting down");
         }
         self.closing.cancel();
         self.drained.clone().cancelled_owned()
@@ -125,10 +127,10 @@ impl Lifecycle {
     /// Tells every unfinished call to end.
     pub(crate) fn abort(self: &Arc<Self>) {
         let unfinished = self.state.load(Ordering::Acquire) / ONE_HOLD;
-        tracing::warn!(executor = &*self.name, unfinished, "shutdown timed out; aborting");
+        emit!(warn, executor = &*self.name, unfinished, "shutdown timed out; aborting");
         self.aborts.fetch_add(1, Ordering::SeqCst);
         let waiting = self.on_abort.lock().take_all();
-        waiting.into_iter().for_each(Waker::wake);
+        waiting.into_iter().map(Some).for_each(wake);
         self.shut_down_parts();
     }
 

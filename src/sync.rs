@@ -40,6 +40,6 @@ pub(crate) use per_thread;
 #[inline]
 pub(crate) fn wake(waker: Option<Waker>) {
     if let Some(waker) = waker {
-        waker.wake();
+        crate::unwind::contain("waker", || waker.wake());
     }
 }

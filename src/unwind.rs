@@ -2,13 +2,21 @@
 
 use std::{
     any::Any,
-    future::poll_fn,
     panic::{AssertUnwindSafe, catch_unwind},
-    pin::Pin,
     task::Poll,
 };
 
+use futures::FutureExt;
+
 use crate::{Fault, FromFault};
+
+/// A `tracing` event that a subscriber's panic does not outlive.
+macro_rules! emit {
+    ($level:ident, $($event:tt)+) => {
+        crate::unwind::ignore(|| tracing::$level!($($event)+))
+    };
+}
+pub(crate) use emit;
 
 type Payload = Box<dyn Any + Send>;
 
@@ -16,12 +24,26 @@ type Payload = Box<dyn Any + Send>;
 fn to_fault(payload: Payload) -> Fault {
     let text = payload.downcast_ref::<&str>().copied();
     let text = text.or_else(|| payload.downcast_ref::<String>().map(String::as_str));
-    Fault::Panicked(text.unwrap_or("(the payload is not a string)").into())
+    let fault = Fault::Panicked(text.unwrap_or("(the payload is not a string)").into());
+    ignore(|| drop(payload));
+    fault
 }
 
 #[cold]
 fn log(callback: &'static str, payload: Payload) {
-    tracing::error!(callback, fault = %to_fault(payload), "a callback panicked");
+    let fault = to_fault(payload);
+    emit!(error, callback, %fault, "a callback panicked");
+}
+
+/// Runs `f`, whose panic cannot even be logged. The panic hook has seen it.
+#[inline]
+pub(crate) fn ignore(f: impl FnOnce()) {
+    // Dropping the payload could panic in turn.
+    if let Err(payload) = catch_unwind(AssertUnwindSafe(f))
+        && !(payload.is::<&str>() || payload.is::<String>())
+    {
+        std::mem::forget(payload);
+    }
 }
 
 /// Runs `f`, turning a panic into [`Fault::Panicked`].
@@ -52,10 +74,6 @@ pub(crate) fn discard<T>(value: T) {
 }
 
 /// Awaits `future`, turning a panic into [`Fault::Panicked`].
-pub(crate) async fn catch_async<F: Future + Unpin>(mut future: F) -> Result<F::Output, Fault> {
-    poll_fn(|cx| {
-        catch(|| Pin::new(&mut future).poll(cx))
-            .map_or_else(|fault| Poll::Ready(Err(fault)), |polled| polled.map(Ok))
-    })
-    .await
+pub(crate) async fn catch_async<F: Future>(future: F) -> Result<F::Output, Fault> {
+    AssertUnwindSafe(future).catch_unwind().await.map_err(to_fault)
 }

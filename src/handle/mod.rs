@@ -13,12 +13,17 @@ use std::{
 };
 
 use tokio::runtime;
-use tracing::{Instrument, Span};
 
 pub(crate) use self::cell::{Cell, Work};
 use self::cell::{Driver, Reporter, Stage};
 pub use self::proxy::Proxy;
-use crate::{Error, FromFault, consent::Heard, coop};
+use crate::{
+    Error, FromFault,
+    consent::Heard,
+    coop,
+    span::{InSpan, TaskSpan},
+    unwind::emit,
+};
 
 /// Work that is under way, and a future of its outcome. Dropping it aborts the work.
 ///
@@ -65,8 +70,8 @@ pub(crate) struct Start {
 impl<T: Send + 'static, E: Send + 'static> Handle<T, E> {
     /// Runs `work` in the current span.
     pub(crate) fn start(work: Work<T, E>, start: Start) -> Self {
-        let span = Span::current();
-        let work = if span.is_none() { work } else { Box::pin(work.instrument(span)) };
+        let span = TaskSpan::inherit();
+        let work = if span.is_none() { work } else { Box::pin(InSpan::new(work, span)) };
         let cell = Cell::new(Stage::Parked(work), Some(start.runtime), start.heard);
         if !start.inline || cell.drive(&mut Context::from_waker(Waker::noop()), true).is_pending() {
             Driver::spawn(&cell);
@@ -168,7 +173,7 @@ fn log_failure<E: Debug>(error: &Error<E>) {
         Error::Task(error) => error,
         Error::Fault(fault) => fault,
     };
-    tracing::error!(?error, "detached work failed");
+    emit!(error, ?error, "detached work failed");
 }
 
 impl<T, E: FromFault> Future for Handle<T, E> {

@@ -16,6 +16,7 @@ use crate::{
     request::RequestFor,
     telemetry::{Call, Kind, Meter},
     time::{Alarm, Deadline, ReusedTimer},
+    unwind::emit,
 };
 
 /// Ends a call as `TimedOut`, and drops its work, if it takes too long.
@@ -99,7 +100,7 @@ where
         this.call.watch(cx.waker(), |call| {
             Poll::Ready(ready!(this.inner.poll(cx)).unwrap_or_else(|| {
                 call.count_event();
-                tracing::debug!(layer = "timeout", "timed out");
+                emit!(debug, layer = "timeout", "timed out");
                 Err(Fault::TimedOut.into())
             }))
         })

@@ -14,7 +14,7 @@ use crate::{
     consent::Consultation,
     coop,
     opaque::opaque_debug,
-    sync::Mutex,
+    sync::{Mutex, wake},
     unwind,
     wakers::{Seat, Wakers},
 };
@@ -47,7 +47,7 @@ impl Wake for Readers {
         seats.times_woken += 1;
         let wakers = seats.wakers.take_all();
         drop(seats);
-        wakers.into_iter().for_each(Waker::wake);
+        wakers.into_iter().map(Some).for_each(wake);
     }
 }
 

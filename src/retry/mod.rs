@@ -22,7 +22,7 @@ use crate::{
     opaque::polled_after_completion,
     telemetry::{Call, Level, Stopwatch},
     time::{Alarm, ReusedTimer},
-    unwind,
+    unwind::{self, emit},
 };
 
 /// What the loop needs from its user.
@@ -105,7 +105,7 @@ impl<A: Attempts<F>, F: Future> RetryLoop<A, F> {
                     let Some(delay) = delay.filter(|_| consent::wish() == Wish::Run) else {
                         break outcome;
                     };
-                    tracing::debug!(executor = attempts.name(), attempt, ?delay, "retrying");
+                    emit!(debug, executor = attempts.name(), attempt, ?delay, "retrying");
                     if delay.is_zero() {
                         this.step.set(Step::Due);
                         cx.waker().wake_by_ref();

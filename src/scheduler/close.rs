@@ -16,6 +16,7 @@ use crate::{
     coop::{self, Turns},
     opaque::opaque_debug,
     time::{Alarm, Timer},
+    unwind::emit,
 };
 
 /// A job that awaits one of these is not waited for itself.
@@ -69,7 +70,7 @@ impl Scheduler {
         let lists = [&state.active, &state.shielded, &state.pending, &state.waiting];
         let jobs: Vec<_> = lists.into_iter().flat_map(|list| list.iter().cloned()).collect();
         drop(state);
-        tracing::debug!(executor = self.name(), unfinished, "closing");
+        emit!(debug, executor = self.name(), unfinished, "closing");
         for job in jobs {
             self.close_job(&job, Verdict::Cancelled);
         }

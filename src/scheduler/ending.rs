@@ -191,7 +191,7 @@ impl Scheduler {
         let goes_on = wants_next && !wakes_somebody;
         let next = goes_on.then(|| Assignment::take(state.lane_of(job))).flatten();
         // `idle` and `close` wait for the report, or a program could exit before it is made.
-        let settles = verdict != Verdict::Value || job.is_metered();
+        let settles = verdict != Verdict::Value || job.is_metered() || job.has_span();
         if settles {
             state.settling += 1;
         }
@@ -205,6 +205,7 @@ impl Scheduler {
         if let Some(verdict) = unheard {
             self.tell_handler(job, verdict);
         }
+        job.close_span();
         wake(waiter);
         closed.inspect(CancellationToken::cancel);
         if settles {
@@ -230,7 +231,7 @@ impl Scheduler {
     }
 
     /// Empties the body, and reports a failure found there or a panic on the way.
-    fn dispose(&self, job: &Arc<Record>) {
+    pub(super) fn dispose(&self, job: &Arc<Record>) {
         let Some(_level) = nesting::enter() else {
             let job = self.refer_to(job);
             return nesting::defer(move || job.scheduler.dispose(&job.record));

@@ -37,7 +37,7 @@ use self::{
 use crate::{
     sync::{Mutex, MutexGuard},
     telemetry::Meter,
-    unwind,
+    unwind::{self, emit},
 };
 
 /// Runs background jobs with a limit, a queue, an orderly close, and no lost failure.
@@ -177,7 +177,7 @@ impl Scheduler {
     pub fn call_exception_handler(&self, report: Report) {
         unwind::contain("exception handler", || match self.exception_handler() {
             Some(handler) => handler(self, report),
-            None => tracing::error!(executor = self.name(), kind = ?report.kind(), "{report}"),
+            None => emit!(error, executor = self.name(), kind = ?report.kind(), "{report}"),
         });
     }
 }

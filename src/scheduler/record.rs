@@ -1,14 +1,14 @@
 //! All that is known of one job, shared by the scheduler, its runner and its handles.
 
-use std::{mem, panic::Location, task::Waker, time::Duration};
+use std::{mem, panic::Location, sync::Arc, task::Waker, time::Duration};
 
 use tokio::runtime;
 use tokio_util::sync::CancellationToken;
-use tracing::Span;
 
 use super::{Scheduler, body::Body};
 use crate::{
     queue::Key,
+    span::{TaskSpan, in_span},
     sync::Mutex,
     telemetry::{Call, Ending, Level},
 };
@@ -30,7 +30,8 @@ pub(super) struct Extras {
     pub(super) timeout: Option<Duration>,
     /// Only a job with clean-up of its own has one.
     pub(super) stop: Option<CancellationToken>,
-    pub(super) span: Span,
+    /// Emptied when the job ends, since its handles may live on.
+    pub(super) span: Option<Mutex<Option<Arc<TaskSpan>>>>,
     pub(super) tally: Option<Mutex<Tally>>,
 }
 
@@ -208,8 +209,19 @@ impl<B: ?Sized> Record<B> {
 
     #[inline]
     pub(super) fn in_span<T>(&self, f: impl FnOnce() -> T) -> T {
-        let _entered = self.extras.as_ref().map(|extras| extras.span.enter());
-        f()
+        in_span(self.span().and_then(|span| span.lock().clone()).as_deref(), f)
+    }
+
+    fn span(&self) -> Option<&Mutex<Option<Arc<TaskSpan>>>> {
+        self.extras.as_ref()?.span.as_ref()
+    }
+
+    pub(super) fn has_span(&self) -> bool {
+        self.span().is_some()
+    }
+
+    pub(super) fn close_span(&self) {
+        let _closed = self.span().and_then(|span| span.lock().take());
     }
 
     fn tally(&self) -> Option<&Mutex<Tally>> {

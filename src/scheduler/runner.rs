@@ -22,7 +22,7 @@ use crate::{
     coop::Turns,
     sync::{MutexGuard, per_thread},
     time::{Alarm, Timer},
-    unwind,
+    unwind::{self, emit},
 };
 
 per_thread! {
@@ -168,7 +168,7 @@ impl Runner {
             exit = poll_fn(|cx| race(cx).unwrap_or(Poll::Ready(Some(Exit::Failure)))).await;
             if exit.is_none() {
                 let executor = scheduler.name();
-                job.in_span(|| tracing::debug!(executor, job = job.id, ?timeout, "timed out"));
+                job.in_span(|| emit!(debug, executor, job = job.id, ?timeout, "timed out"));
                 scheduler.close_job(job, Verdict::TimedOut);
             }
         }

@@ -14,7 +14,6 @@ use std::{
 };
 
 use tokio_util::sync::CancellationToken;
-use tracing::Span;
 
 use super::{
     Job, JobOutput, Scheduler,
@@ -26,7 +25,9 @@ use crate::{
     Fault, coop,
     opaque::{opaque_debug, polled_after_completion},
     runtime,
+    span::TaskSpan,
     sync::Mutex,
+    unwind::emit,
 };
 
 static NEXT_ID: AtomicU64 = AtomicU64::new(1);
@@ -119,7 +120,7 @@ impl Scheduler {
         let (job, admitted) = self.job().admit(future, Entrance::Shield);
         if admitted.is_err() {
             let location = Location::caller();
-            tracing::warn!(executor = self.name(), %location, "not shielded: the scheduler is closed");
+            emit!(warn, executor = self.name(), %location, "not shielded: the scheduler is closed");
         }
         job
     }
@@ -208,7 +209,7 @@ impl JobBuilder<'_> {
         E: Into<crate::BoxError> + Send + 'static,
     {
         let Self { scheduler, name, timeout, stop, location } = self;
-        let (span, call) = (Span::current(), scheduler.0.meter.call());
+        let (span, call) = (TaskSpan::inherit(), scheduler.0.meter.call());
         let is_plain = name.is_none()
             && timeout.is_none()
             && stop.is_none()
@@ -216,6 +217,7 @@ impl JobBuilder<'_> {
             && !call.is_metered();
         let extras = (!is_plain).then(|| {
             let tally = call.is_metered().then(|| Mutex::new(Tally::new(call)));
+            let span = span.map(|span| Mutex::new(Some(Arc::new(span))));
             Box::new(Extras { name, timeout, stop, span, tally })
         });
         let runtime = scheduler
@@ -235,6 +237,8 @@ impl JobBuilder<'_> {
         if admitted.is_err() {
             record.life.lock().place = Place::Closed;
             record.count_end(Verdict::Refused);
+            scheduler.dispose(&(record.clone() as _));
+            record.close_span();
         }
         (Job { record, scheduler: scheduler.clone() }, admitted)
     }

@@ -7,8 +7,6 @@ use std::{
     task::{Context, Poll, Waker},
 };
 
-use tracing::Span;
-
 use super::{Owner, threads::Runnable};
 use crate::{
     Fault,
@@ -17,12 +15,12 @@ use crate::{
     lifecycle::Hold,
     opaque::polled_after_completion,
     queue::Key,
+    span::{TaskSpan, in_span},
     sync::{Mutex, wake},
     unwind,
 };
 
 struct Errand<R, F> {
-    span: Span,
     aborted: Option<AbortFlag>,
     state: Mutex<State<R, F>>,
 }
@@ -30,6 +28,8 @@ struct Errand<R, F> {
 struct State<R, F> {
     stage: Stage<R, F>,
     waker: Option<Waker>,
+    /// Goes with the task, so that it closes before the outcome can be seen.
+    span: Option<TaskSpan>,
 }
 
 enum Stage<R, F> {
@@ -68,7 +68,7 @@ impl<R, F> Stage<R, F> {
 
 impl<R, F> Errand<R, F> {
     /// For a thread that took this from the queue.
-    fn begin(&self, in_doubt: bool) -> Option<R> {
+    fn begin(&self, in_doubt: bool) -> Option<(R, Option<TaskSpan>)> {
         let mut state = self.state.lock();
         match state.stage {
             Stage::Queued(_) if in_doubt => {
@@ -79,7 +79,7 @@ impl<R, F> Errand<R, F> {
                 None
             }
             Stage::SetAside(_) => None,
-            _ => state.stage.take_task(),
+            _ => state.stage.take_task().map(|task| (task, state.span.take())),
         }
     }
 
@@ -101,8 +101,9 @@ impl<R, F> Errand<R, F> {
 impl<R: BlockingTask<Future = F> + Send, F: Send> Runnable for Errand<R, F> {
     fn run(&self, in_doubt: bool) {
         let in_doubt = in_doubt || self.aborted.as_ref().is_some_and(AbortFlag::is_raised);
-        if let Some(task) = self.begin(in_doubt) {
-            let outcome = self.span.in_scope(|| unwind::catch(|| task.start(Seal(()))));
+        if let Some((task, span)) = self.begin(in_doubt) {
+            let outcome = in_span(span.as_ref(), || unwind::catch(|| task.start(Seal(()))));
+            drop(span);
             self.finish(outcome);
         }
     }
@@ -133,9 +134,12 @@ impl<R, F> Sent<R, F> {
         F: Send + 'static,
     {
         let errand = Arc::new(Errand {
-            span: Span::current(),
             aborted: consent::abort_flag(),
-            state: Mutex::new(State { stage: Stage::Queued(task), waker: None }),
+            state: Mutex::new(State {
+                stage: Stage::Queued(task),
+                waker: None,
+                span: TaskSpan::inherit(),
+            }),
         });
         if consent::wish() != Wish::Cancel {
             consent::answer(Answer::AskFirst);

@@ -16,7 +16,7 @@ use crate::{
     gate::has_room,
     lifecycle::{Lifecycle, Part},
     queue::{Key, Queue},
-    unwind,
+    unwind::{self, emit},
 };
 
 /// How long an idle thread stays, in real time.
@@ -98,7 +98,7 @@ impl Threads {
             return;
         };
         let message = format!("could not start a thread for `{}`: {error}", self.lifecycle.name());
-        tracing::error!(message);
+        emit!(error, message);
         let mut state = self.lock();
         state.threads -= 1;
         // A bounded pool makes do with the threads it has; an unbounded one must not queue.

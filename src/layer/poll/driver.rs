@@ -13,7 +13,7 @@ use crate::{
     Fault, PollError,
     telemetry::Meter,
     time::{Alarm, Deadline, Timer},
-    unwind,
+    unwind::{self, emit},
 };
 
 pub(super) struct Driver<K: Send + Sync + 'static, T: Send + 'static, E: Send + 'static> {
@@ -79,7 +79,7 @@ impl<K: Send + Sync + 'static, T: Send + 'static, E: Send + 'static> Driver<K, T
         if let Some(error) = &error {
             stopwatch.count_failure();
             let (executor, tickets) = (self.meter.name(), batch.len());
-            tracing::warn!(executor, tickets, error = %&**error, "the poll function failed");
+            emit!(warn, executor, tickets, error = %&**error, "the poll function failed");
         }
         drop(stopwatch);
         if error.is_none() && settings.tolerated_errors == 0 {

@@ -8,7 +8,6 @@ use std::{
 };
 
 use tokio::sync::oneshot;
-use tracing::Instrument;
 
 use super::{Shared, driver::Driver, entry::Entry};
 use crate::{
@@ -16,7 +15,9 @@ use crate::{
     consent::{self, Answer, Wish},
     lifecycle::Hold,
     queue::Key,
-    runtime, unwind,
+    runtime,
+    span::{InSpan, TaskSpan},
+    unwind::{self, emit},
 };
 
 pub(super) struct Watch<K, T, E> {
@@ -63,18 +64,18 @@ impl<K, T, E> Watch<K, T, E> {
             let outcome = unwind::catch_async(cancelling).or(aborted).await;
             let agreed = match outcome.unwrap_or_else(|fault| Err(fault.into())) {
                 Ok(agreed) => {
-                    tracing::debug!(executor, agreed, "the cancel function answered");
+                    emit!(debug, executor, agreed, "the cancel function answered");
                     agreed
                 }
                 Err(error) => {
-                    tracing::error!(executor, %error, "the cancel function failed");
+                    emit!(error, executor, %error, "the cancel function failed");
                     false
                 }
             };
             // After a drop, nobody listens.
             let _ = answer.send(agreed);
         };
-        runtime::spawn(&self.entry.runtime, task.in_current_span());
+        runtime::spawn(&self.entry.runtime, InSpan::new(task, TaskSpan::inherit()));
         Some(answered)
     }
 

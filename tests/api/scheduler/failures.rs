@@ -97,3 +97,13 @@ async fn the_default_handler_logs_an_error() {
     scheduler.idle().await;
     events.assert_count(1, &["ERROR", "chores", "oops 7", "failures.rs"]);
 }
+
+#[tokio::test]
+async fn a_panic_whose_payload_panics_when_dropped_costs_only_its_job() {
+    let (scheduler, _) = limited(1);
+    let payload = OnDrop(|| panic!("in the payload"));
+    let broken = scheduler.try_spawn(async { std::panic::panic_any(payload) }).unwrap();
+    let next = scheduler.try_spawn(async { Outcome::Ok(1) }).unwrap();
+    assert!(matches!(broken.await, Err(taskwright::Fault::Panicked(_))));
+    assert_eq!(next.await, Ok(1));
+}
