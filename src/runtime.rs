@@ -1,10 +1,17 @@
 //! Finds the runtime that work runs on.
 
-use std::{sync::LazyLock, time::Duration};
+use std::{
+    cell::Cell,
+    sync::{LazyLock, Mutex, PoisonError},
+    time::Duration,
+};
 
-use tokio::runtime::{Builder, EnterGuard, Handle, Runtime, RuntimeFlavor};
+use tokio::{
+    runtime::{Builder, EnterGuard, Handle, Id, Runtime, RuntimeFlavor},
+    time::Instant,
+};
 
-use crate::unwind;
+use crate::{sync::per_thread, unwind};
 
 static BACKGROUND: LazyLock<Runtime> = LazyLock::new(|| {
     Builder::new_multi_thread()
@@ -39,6 +46,67 @@ pub(crate) fn can_pause(runtime: &Handle) -> bool {
     runtime.runtime_flavor() == RuntimeFlavor::CurrentThread
 }
 
+/// tokio tells only by panicking, which the panic hook shows, so the last "no" is remembered.
+pub(crate) fn has_timers(runtime: &Handle) -> bool {
+    static WITHOUT: Mutex<Option<Id>> = Mutex::new(None);
+    let without = || WITHOUT.lock().unwrap_or_else(PoisonError::into_inner);
+    if *without() == Some(runtime.id()) {
+        return false;
+    }
+    let _entered = try_enter(runtime);
+    let probe = unwind::catch(|| drop(tokio::time::sleep(Duration::ZERO)));
+    probe.inspect_err(|_| *without() = Some(runtime.id())).is_ok()
+}
+
+/// Whether a limit that must hold is kept on this runtime's clock, rather than by the watchdog.
+pub(crate) fn keeps_own_time(runtime: &Handle) -> bool {
+    can_pause(runtime) && has_timers(runtime)
+}
+
+/// A current-thread runtime that a pool thread has entered for its closure's sake.
+#[derive(Clone, Copy)]
+struct Lent {
+    id: Id,
+    /// Whether the closure makes a future for that runtime to await.
+    makes_future: bool,
+}
+
+per_thread! {
+    static LENT: Cell<Option<Lent>> = Cell::new(None);
+}
+
+/// Runs a pool's closure, which must not unwind, inside `runtime`. Nobody may be driving a
+/// current-thread one meanwhile, so what the closure does with this crate does not depend on it.
+pub(crate) fn lend<T>(runtime: &Handle, makes_future: bool, f: impl FnOnce() -> T) -> T {
+    let _entered = runtime.enter();
+    LENT.with(|lent| lent.set(can_pause(runtime).then(|| Lent { id: runtime.id(), makes_future })));
+    let output = f();
+    LENT.with(Cell::take);
+    output
+}
+
+/// The time on the clock that a timer made here will run on.
+#[inline]
+pub(crate) fn now() -> Instant {
+    let is_lent = LENT.with(Cell::get).is_some_and(|lent| !lent.makes_future && own().is_none());
+    if is_lent { std::time::Instant::now().into() } else { Instant::now() }
+}
+
+/// The current runtime, unless it is only [lent](lend).
+#[inline]
+pub(crate) fn own() -> Option<Handle> {
+    let current = Handle::try_current().ok()?;
+    LENT.with(Cell::get).is_none_or(|lent| lent.id != current.id()).then_some(current)
+}
+
+/// Enters the `chosen` runtime, or the background one if this thread is in none.
+#[inline]
+pub(crate) fn ensure(chosen: Option<&Handle>) -> Option<EnterGuard<'_>> {
+    // A task is in a runtime, and that is cheaper to find out.
+    let is_in_one = || tokio::task::try_id().is_some() || Handle::try_current().is_ok();
+    chosen.or_else(|| (!is_in_one()).then(|| background())).and_then(try_enter)
+}
+
 /// Enters `runtime`, unless this thread is exiting and can no longer.
 pub(crate) fn try_enter(runtime: &Handle) -> Option<EnterGuard<'_>> {
     let is_exiting = Handle::try_current().is_err_and(|error| error.is_thread_local_destroyed());
@@ -48,14 +116,14 @@ pub(crate) fn try_enter(runtime: &Handle) -> Option<EnterGuard<'_>> {
 /// The current runtime, else the background one.
 #[inline]
 pub(crate) fn current() -> Handle {
-    Handle::try_current().unwrap_or_else(|_| background().clone())
+    own().unwrap_or_else(|| background().clone())
 }
 
 /// The `chosen` runtime, else as [`current`], and a guard if it had to be entered.
 #[inline]
 pub(crate) fn enter(chosen: Option<&Handle>) -> (Handle, Option<EnterGuard<'_>>) {
     if chosen.is_none()
-        && let Ok(current) = Handle::try_current()
+        && let Some(current) = own()
     {
         return (current, None);
     }

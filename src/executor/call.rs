@@ -36,7 +36,7 @@ impl<F> CallFuture<F> {
         if hold.is_none() {
             return Self { work: None, runtime: None, hold };
         }
-        let _entered = runtime.map(runtime::Handle::enter);
+        let _entered = crate::runtime::ensure(runtime);
         Self { runtime: runtime.cloned(), hold, work: Some(call()) }
     }
 }
@@ -52,7 +52,7 @@ where
         cx: &mut Context<'_>,
     ) -> Poll<(Result<T, E>, Option<Hold>)> {
         let mut this = self.project();
-        let _entered = this.runtime.as_ref().map(runtime::Handle::enter);
+        let _entered = crate::runtime::ensure(this.runtime.as_ref());
         let (Some(work), Some(hold)) = (this.work.as_mut().as_pin_mut(), &mut *this.hold) else {
             return Poll::Ready((Err(Fault::Closed.into()), None));
         };

@@ -14,7 +14,7 @@ use crate::{
     Fault, coop,
     lifecycle::Lifecycle,
     opaque::opaque_debug,
-    time::{Deadline, Timer},
+    time::{Alarm, Deadline, Timer},
 };
 
 /// The future of [`Executor::shutdown`](super::Executor::shutdown). Shutdown goes on without it.
@@ -54,7 +54,7 @@ pub struct ShutdownTimeout {
 impl ShutdownTimeout {
     pub(super) fn begin(lifecycle: &Arc<Lifecycle>, timeout: Duration) -> Self {
         Self {
-            drained: Deadline::new(Timer::watchful(timeout), Shutdown::begin(lifecycle)),
+            drained: Deadline::new(Timer::after(timeout).watchful(), Shutdown::begin(lifecycle)),
             lifecycle: Arc::clone(lifecycle),
         }
     }

@@ -86,6 +86,9 @@ impl<S> Executor<S> {
     /// Its readiness is awaited inside each call, so an outer timeout covers that and an idle
     /// executor reserves nothing.
     pub fn layer<L: Layer<S>>(self, layer: L) -> Executor<Tower<L::Service>> {
+        // Some layers, such as `Buffer`, spawn a task as they are applied.
+        let runtime = self.settings.runtime.clone();
+        let _entered = crate::runtime::ensure(runtime.as_ref());
         self.wrap(|stack| Tower { inner: layer.layer(stack), meter: None })
     }
 
@@ -149,9 +152,6 @@ impl<S> Executor<S> {
     }
 
     fn wrap<Outer>(self, wrap: impl FnOnce(S) -> Outer) -> Executor<Outer> {
-        // Some tower layers, such as `Buffer`, spawn a task as they are applied.
-        let runtime = self.settings.runtime.clone();
-        let _entered = runtime.as_ref().map(runtime::Handle::enter);
         Executor { stack: Stack::new(wrap(self.stack.service)), settings: self.settings }
     }
 }

@@ -55,7 +55,7 @@ impl Scheduler {
     /// Dropped while it waits, it leaves the scheduler open.
     pub fn wait_and_close(&self, timeout: Duration) -> WaitAndClose {
         WaitAndClose {
-            timer: Timer::watchful(timeout),
+            timer: Timer::after(timeout).watchful(),
             quiet: Quiet::new(self, Until::NothingThenRefuse),
             cancelled_any: None,
         }

@@ -88,7 +88,12 @@ impl Scheduler {
             return None;
         }
         if !locked.life.is_running() {
-            self.retire(locked, verdict, false, || self.dispose(job));
+            // The future's destructors may expect the runtime that it was to run on.
+            let home = locked.state.lane_of(job).runtime.clone();
+            self.retire(locked, verdict, false, || {
+                let _entered = runtime::try_enter(&home);
+                self.dispose(job);
+            });
             return None;
         }
         let closing = locked.life.listeners().closing.get_or_insert_with(|| Closing::new(verdict));
@@ -113,10 +118,10 @@ impl Scheduler {
         grace: Duration,
         closed: &CancellationToken,
     ) {
-        let can_pause = runtime::can_pause(home);
-        let is_at_home = Handle::try_current().is_ok_and(|current| current.id() == home.id());
-        let aside = (!(can_pause && is_at_home)).then(runtime::watchdog);
-        for clock in [can_pause.then_some(home), aside].into_iter().flatten() {
+        let keeps_time = runtime::keeps_own_time(home);
+        let is_at_home = runtime::own().is_some_and(|current| current.id() == home.id());
+        let aside = (!(keeps_time && is_at_home)).then(runtime::watchdog);
+        for clock in [keeps_time.then_some(home), aside].into_iter().flatten() {
             let _entered = runtime::try_enter(clock);
             let in_time = Deadline::new(Timer::after(grace), closed.clone().cancelled_owned());
             let (job, home) = (self.refer_to(job), home.clone());

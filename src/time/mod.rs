@@ -14,7 +14,7 @@ use pin_project::pin_project;
 use tokio::time::Instant;
 
 pub(crate) use self::{overdue::is_overdue, reused::ReusedTimer, timer::Timer};
-use crate::{coop::Turns, opaque::polled_after_completion};
+use crate::{coop::Turns, opaque::polled_after_completion, runtime};
 
 /// A sleep that costs nothing until it is polled, needs no runtime, and may never end.
 pub(crate) trait Alarm: Future<Output = ()> + Sized {
@@ -29,7 +29,7 @@ pub(crate) trait Alarm: Future<Output = ()> + Sized {
 
     #[inline]
     fn after(wait: Duration) -> Self {
-        Self::at(Instant::now().checked_add(wait))
+        Self::at(runtime::now().checked_add(wait))
     }
 
     /// Polls `work`, and gives `None` if it is still pending when the time is up.

@@ -3,14 +3,10 @@
 use std::{
     pin::Pin,
     task::{Context, Poll},
-    time::Duration,
 };
 
 use pin_project::pin_project;
-use tokio::{
-    runtime::Handle,
-    time::{Instant, Sleep, sleep_until},
-};
+use tokio::time::{Instant, Sleep, sleep_until};
 
 use super::{Alarm, is_reachable};
 use crate::runtime;
@@ -24,9 +20,10 @@ pub(crate) struct Timer {
 }
 
 impl Timer {
-    /// For the limits of shutdown and close, which must hold even if a task blocks its thread.
-    pub(crate) fn watchful(wait: Duration) -> Self {
-        Self { watchful: true, ..Self::after(wait) }
+    /// For the limits of shutdown and close, which must hold even if a task blocks its thread or
+    /// the runtime has no timers.
+    pub(crate) fn watchful(self) -> Self {
+        Self { watchful: true, ..self }
     }
 }
 
@@ -51,7 +48,7 @@ impl Future for Timer {
         let mut this = self.project();
         if let Some(at) = this.at.take().filter(is_reachable) {
             let aside =
-                *this.watchful && !Handle::try_current().is_ok_and(|own| runtime::can_pause(&own));
+                *this.watchful && !runtime::own().is_some_and(|own| runtime::keeps_own_time(&own));
             let _runtime = runtime::enter(aside.then(runtime::watchdog));
             this.sleep.set(Some(sleep_until(at)));
         }

@@ -15,12 +15,14 @@ use crate::{
     lifecycle::Hold,
     opaque::polled_after_completion,
     queue::Key,
+    runtime,
     span::{TaskSpan, in_span},
     sync::{Mutex, wake},
     unwind,
 };
 
 struct Errand<R, F> {
+    runtime: tokio::runtime::Handle,
     aborted: Option<AbortFlag>,
     state: Mutex<State<R, F>>,
 }
@@ -102,8 +104,11 @@ impl<R: BlockingTask<Future = F> + Send, F: Send> Runnable for Errand<R, F> {
     fn run(&self, in_doubt: bool) {
         let in_doubt = in_doubt || self.aborted.as_ref().is_some_and(AbortFlag::is_raised);
         if let Some((task, span)) = self.begin(in_doubt) {
-            let outcome = in_span(span.as_ref(), || unwind::catch(|| task.start(Seal(()))));
+            let start = || in_span(span.as_ref(), || unwind::catch(|| task.start(Seal(()))));
+            let outcome = runtime::lend(&self.runtime, R::MAKES_FUTURE, start);
             drop(span);
+            // An outcome that nobody waits for is dropped here.
+            let _entered = self.runtime.enter();
             self.finish(outcome);
         }
     }
@@ -134,6 +139,7 @@ impl<R, F> Sent<R, F> {
         F: Send + 'static,
     {
         let errand = Arc::new(Errand {
+            runtime: runtime::current(),
             aborted: consent::abort_flag(),
             state: Mutex::new(State {
                 stage: Stage::Queued(task),

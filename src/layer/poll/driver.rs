@@ -45,7 +45,9 @@ impl<K: Send + Sync + 'static, T: Send + 'static, E: Send + 'static> Driver<K, T
             let settings = match self.list.next_step(self.id, !round.is_empty()) {
                 Step::Poll(settings) => settings,
                 Step::WaitUntil(due) => {
-                    let _ = Deadline::new(Timer::at(due), changed).await;
+                    let has_timers = crate::runtime::has_timers(&runtime::Handle::current());
+                    let timer = if has_timers { Timer::at(due) } else { Timer::at(due).watchful() };
+                    let _ = Deadline::new(timer, changed).await;
                     continue;
                 }
                 Step::Exit => break,

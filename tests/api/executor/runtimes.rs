@@ -89,3 +89,71 @@ fn work_is_dropped_inside_its_runtime_whoever_aborts_it() {
     );
     assert_eq!(seen.get(), [runtime.handle().id()]);
 }
+
+#[test]
+fn a_pools_closure_is_inside_the_runtime_of_its_call() {
+    let chosen = Runtime::new().unwrap();
+    let bounded = |pool: Executor<_>| {
+        pool.flat_bind(|()| {
+            let timeout = tokio::time::timeout(ms(1), never());
+            let id = Handle::current().id();
+            async move { Outcome::Ok((timeout.await.is_err(), id)) }
+        })
+    };
+    let (pool, pinned) = (Executor::thread_pool(1), chosen.handle().clone());
+    assert!(bounded(pool.clone()).submit(()).blocking_get().unwrap().0);
+    let on_chosen = bounded(pool.clone().with_runtime(pinned)).submit(());
+    assert_eq!(on_chosen.blocking_get(), Ok((true, chosen.handle().id())));
+    for runtime in [chosen, Builder::new_current_thread().enable_time().build().unwrap()] {
+        let id = runtime.handle().id();
+        runtime.block_on(async {
+            assert_eq!(bounded(pool.clone()).submit(()).await, Ok((true, id)));
+            let spawned = pool.submit(|| Outcome::Ok(tokio::spawn(runtime_id()))).await;
+            assert_eq!(spawned.unwrap().await.unwrap(), Ok(id));
+        });
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_pools_closure_does_not_depend_on_a_blocked_current_thread_runtime() {
+    after(secs(3600), ()).await;
+    let (sender, outcome) = std::sync::mpsc::channel();
+    let _handle = Executor::thread_pool(1).submit(move || {
+        let nested = Executor::tokio().with_timeout(ms(1)).submit(never);
+        let waited = taskwright::promise::wait(ms(1)).flat_map(|()| nested).blocking_get();
+        Outcome::Ok(sender.send(waited))
+    });
+    assert_eq!(outcome.recv_timeout(secs(60)), Ok(fault(Fault::TimedOut)));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_future_made_on_a_pool_keeps_its_callers_clock() {
+    after(secs(3600), ()).await;
+    let bounded = Executor::thread_pool(1).flat_bind(|()| never().within(secs(5)));
+    assert_eq!(timed(bounded.submit(())).await, (fault(Fault::TimedOut), secs(5)));
+}
+
+#[test]
+fn tower_layers_and_calls_that_need_a_runtime_get_one() {
+    let mut executor = Executor::tokio()
+        .bind(|n: u32| after(ms(1), Ok::<_, taskwright::BoxError>(n)))
+        .layer(tower::buffer::BufferLayer::new(8))
+        .layer(tower::timeout::TimeoutLayer::new(secs(60)));
+    assert_eq!(executor.submit(1).blocking_get().unwrap(), 1);
+    assert_eq!(futures::executor::block_on(tower::Service::call(&mut executor, 2)).unwrap(), 2);
+}
+
+#[test]
+fn polling_and_shutdown_keep_time_on_a_runtime_without_timers() {
+    let polls = Count::default();
+    let second_time = PollLayer::new(move |batch| {
+        batch.iter().filter(|_| polls.hit() > 1).for_each(|call| call.yield_result(7));
+        async { Ok(None) }
+    });
+    Builder::new_current_thread().build().unwrap().block_on(async {
+        let executor = Executor::tokio().with_poll(second_time.interval(ms(5)));
+        assert_eq!(executor.submit(|| async { Outcome::Ok(1) }).await, Ok(7));
+        let _endless = executor.submit(never);
+        assert_eq!(executor.shutdown_timeout(ms(1)).await, Err(Fault::TimedOut));
+    });
+}

@@ -136,3 +136,30 @@ async fn a_handler_that_blocks_on_an_overrun_delays_no_other_limit() {
     other.try_spawn(never()).unwrap();
     assert_eq!(other.wait_and_close(ms(1)).await, Err(Fault::TimedOut));
 }
+
+#[test]
+fn close_returns_on_a_runtime_without_timers() {
+    let (sender, outcomes) = std::sync::mpsc::channel();
+    std::thread::spawn(move || {
+        Builder::new_current_thread().build().unwrap().block_on(async {
+            let [(first, reports), (second, _)] = [1, 1].map(limited);
+            for scheduler in [&first, &second] {
+                scheduler.spawn_with(|_| never()).await.unwrap();
+            }
+            first.close().await;
+            sender.send((reports.get(), second.wait_and_close(ms(1)).await)).unwrap();
+        });
+    });
+    assert_eq!(outcomes.recv_timeout(secs(20)), Ok((vec![overran()], Err(Fault::TimedOut))));
+}
+
+#[test]
+fn a_pending_job_is_dropped_inside_its_runtime_whoever_closes_it() {
+    let (runtime, seen) = (Builder::new_current_thread().build().unwrap(), Log::new());
+    let scheduler = Scheduler::builder().limit(0).with_runtime(runtime.handle().clone()).build();
+    let log = seen.clone();
+    let guard = OnDrop(move || log.push(tokio::runtime::Handle::current().id()));
+    scheduler.try_spawn(async move { drop(guard) }).unwrap();
+    scheduler.close();
+    assert_eq!(seen.get(), [runtime.handle().id()]);
+}
