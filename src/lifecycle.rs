@@ -80,9 +80,13 @@ impl Lifecycle {
         self.aborts.load(Ordering::SeqCst)
     }
 
+    pub(crate) fn is_closed(&self) -> bool {
+        self.closing.is_cancelled()
+    }
+
     /// Whether calls may have been cancelled that have yet to notice.
     pub(crate) fn is_cancelling(&self) -> bool {
-        self.aborts() > 0 || (self.may_cancel.load(Ordering::SeqCst) && self.closing.is_cancelled())
+        self.aborts() > 0 || (self.may_cancel.load(Ordering::SeqCst) && self.is_closed())
     }
 
     pub(crate) fn add_part(&self, part: Arc<dyn Part>) {

@@ -4,10 +4,14 @@
 //! 1. A thread sleeps only when the queue is empty.
 //! 2. Every push finds a glancing thread, claims a sleeper or, below the maximum, starts a thread.
 //!    So an unbounded pool has a thread on its way for each queued closure.
+//! 3. Shutdown joins every thread, since one ends only after its thread-locals' destructors. A
+//!    thread that retires earlier joins the one that retired before it.
 
 use std::{
-    sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError},
-    thread,
+    collections::HashMap,
+    mem,
+    sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError, mpsc},
+    thread::{self, JoinHandle, ThreadId},
     time::Duration,
 };
 
@@ -16,6 +20,7 @@ use crate::{
     gate::has_room,
     lifecycle::{Lifecycle, Part},
     queue::{Key, Queue},
+    runtime,
     unwind::{self, emit},
 };
 
@@ -44,7 +49,8 @@ pub(super) struct Threads {
 #[derive(Default)]
 struct State {
     queue: Queue<Arc<dyn Runnable>>,
-    threads: usize,
+    threads: HashMap<ThreadId, JoinHandle<()>>,
+    last_retired: Option<JoinHandle<()>>,
     ever_started: u64,
     unclaimed_sleepers: usize,
     claimed_sleepers: usize,
@@ -73,12 +79,8 @@ impl Threads {
             state.claimed_sleepers += 1;
             drop(state);
             self.work_or_stop.notify_one();
-        } else if has_room(state.threads, self.max) {
-            state.threads += 1;
-            state.ever_started += 1;
-            let number = state.ever_started;
-            drop(state);
-            self.start_thread(number);
+        } else if has_room(state.threads.len(), self.max) {
+            self.start_thread(state);
         }
         key
     }
@@ -91,23 +93,22 @@ impl Threads {
         drop(state);
     }
 
-    fn start_thread(self: &Arc<Self>, number: u64) {
-        let name = format!("{}-{number}", self.lifecycle.name().replace('\0', ""));
+    fn start_thread(self: &Arc<Self>, mut state: MutexGuard<'_, State>) {
+        state.ever_started += 1;
+        let name = format!("{}-{}", self.lifecycle.name().replace('\0', ""), state.ever_started);
         let threads = Arc::clone(self);
-        let Err(error) = thread::Builder::new().name(name).spawn(move || threads.work()) else {
-            return;
+        let error = match thread::Builder::new().name(name).spawn(move || threads.work()) {
+            Ok(thread) => return drop(state.threads.insert(thread.thread().id(), thread)),
+            Err(error) => error,
         };
+        // A bounded pool makes do with the threads it has; an unbounded one must not queue.
+        let strands = state.threads.is_empty() || self.max.is_none();
+        let stranded: Vec<_> = std::iter::from_fn(|| strands.then(|| state.queue.pop())?).collect();
+        drop(state);
         let message = format!("could not start a thread for `{}`: {error}", self.lifecycle.name());
         emit!(error, message);
-        let mut state = self.lock();
-        state.threads -= 1;
-        // A bounded pool makes do with the threads it has; an unbounded one must not queue.
-        if state.threads == 0 || self.max.is_none() {
-            let stranded: Vec<_> = std::iter::from_fn(|| state.queue.pop()).collect();
-            drop(state);
-            let fault = WorkerErrorKind::Start.fault(message, None);
-            stranded.iter().for_each(|runnable| runnable.fail(fault.clone()));
-        }
+        let fault = WorkerErrorKind::Start.fault(message, None);
+        stranded.iter().for_each(|runnable| runnable.fail(fault.clone()));
     }
 
     fn work(&self) {
@@ -140,7 +141,10 @@ impl Threads {
                 continue;
             }
             if idle_too_long || state.stopping {
-                state.threads -= 1;
+                let own = state.threads.remove(&thread::current().id());
+                let earlier = mem::replace(&mut state.last_retired, own);
+                drop(state);
+                earlier.map(JoinHandle::join);
                 return None;
             }
             state.unclaimed_sleepers += 1;
@@ -160,7 +164,26 @@ impl Threads {
 impl Part for Threads {
     /// Threads leave as soon as the queue is empty.
     fn shut_down(&self) {
-        self.lock().stopping = true;
+        let mut state = self.lock();
+        state.stopping = true;
+        let last_retired = state.last_retired.take();
+        let threads: Vec<_> =
+            mem::take(&mut state.threads).into_values().chain(last_retired).collect();
+        drop(state);
         self.work_or_stop.notify_all();
+        if threads.is_empty() {
+            return;
+        }
+        let (hold, (joining, joined)) = (self.lifecycle.hold(), mpsc::channel::<()>());
+        // If no thread can be started for this, shutdown does not wait.
+        let _ = thread::Builder::new().name("taskwright-join".to_owned()).spawn(move || {
+            threads.into_iter().for_each(|thread| drop(thread.join()));
+            drop((hold, joining));
+        });
+        // A paused clock stands still for a blocking task, and would else jump to shutdown's limit.
+        let is_draining = self.lifecycle.is_closed() && self.lifecycle.aborts() == 0;
+        if let Some(runtime) = runtime::own().filter(|own| is_draining && runtime::can_pause(own)) {
+            runtime.spawn_blocking(move || joined.recv_timeout(Duration::from_secs(1)));
+        }
     }
 }

@@ -114,3 +114,28 @@ async fn a_cancelling_shutdown_starts_no_queued_closure_but_drains_a_sibling_sta
         assert_eq!(handle.await, fault(Fault::Cancelled));
     }
 }
+
+#[tokio::test]
+async fn shutdown_returns_once_the_threads_have_ended() {
+    thread_local!(static SLOW: RefCell<Option<Box<dyn Send>>> = const { RefCell::new(None) });
+    for drops_the_pool in [false, true] {
+        let (pool, holder, exits) = (Executor::thread_pool(2), Holder::new(), Count::default());
+        for (hold, exits) in vec![(holder.task(Ok(0)), exits.clone()); 2] {
+            let slow = OnDrop(move || _ = (thread::sleep(ms(50)), exits.hit()));
+            pool.submit(|| (SLOW.set(Some(Box::new(slow))), hold()).1).detach();
+        }
+        holder.holds(2).await;
+        let shutdown = pool.shutdown();
+        let _kept = (!drops_the_pool).then_some(pool);
+        drop(holder);
+        shutdown.await;
+        assert_eq!(exits.get(), 2);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_idle_pool_shuts_down_in_time_on_the_paused_clock() {
+    let pool = Executor::thread_pool(1);
+    pool.submit(|| Outcome::Ok(1)).await.unwrap();
+    assert_eq!(timed(pool.shutdown_timeout(secs(1))).await, (Ok(()), ms(0)));
+}
