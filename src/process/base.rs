@@ -13,7 +13,7 @@ use super::{
     ProcessPool, Task,
     platform::Worker,
     registry,
-    wire::{self, Reply},
+    wire::{self, Message, Reply},
 };
 use crate::{
     Fault, FromFault,
@@ -68,11 +68,10 @@ impl Workers {
     ) -> Result<T::Output, T::Error> {
         let mut pass = pass?;
         std::future::poll_fn(|cx| pass.poll_slot(cx)).await;
-        let request = wire::request(&task, self.settings.max_message_size)?;
-        drop(task);
+        let request = wire::request(task, self.settings.max_message_size)?;
         let reply = self.exchange(&request).await?;
         drop((pass, request));
-        let reply: Reply<T::Output, T::Error> = wire::decode::<T, _>(&reply, "outcome of")?;
+        let reply: Reply<T::Output, T::Error> = wire::decode::<T, _>(&reply, Message::Reply)?;
         reply.ok_or_else(registry::unregistered::<T>)??
     }
 

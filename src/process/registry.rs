@@ -8,7 +8,7 @@ use std::{
 
 use super::{
     ProcessPool, Task, platform,
-    wire::{self, Header},
+    wire::{self, Header, Message},
 };
 use crate::{Fault, WorkerErrorKind, unwind};
 
@@ -59,8 +59,8 @@ impl Registry {
 }
 
 fn run_encoded<T: Task>(encoded: &[u8], limit: usize) -> Vec<u8> {
-    match wire::decode::<T, T>(encoded, "task") {
-        Ok(task) => wire::reply::<T>(&Some(Ok(task.run())), limit),
+    match wire::decode::<T, T>(encoded, Message::Task) {
+        Ok(task) => wire::reply::<T>(Some(Ok(task.run())), limit),
         Err(fault) => wire::untyped_reply(Some(fault)),
     }
 }

@@ -13,7 +13,7 @@ use std::{
 
 use rustix::process::{Pid, Signal, getpid, kill_process_group};
 
-use crate::process::wire::{HELLO, RECEIVED};
+use crate::process::wire::{HELLO, RECEIVED, body_buffer};
 
 const PARENT_CHECK_INTERVAL: Duration = Duration::from_millis(100);
 
@@ -59,8 +59,11 @@ fn answer_all(mut socket: &UnixStream, answer: impl Fn(&[u8]) -> Vec<u8>) -> io:
     loop {
         let mut length = [0; size_of::<u64>()];
         requests.read_exact(&mut length)?;
-        let mut request = vec![0; u64::from_le_bytes(length) as usize];
-        requests.read_exact(&mut request)?;
+        let length = u64::from_le_bytes(length);
+        let mut request = body_buffer(length);
+        if (&mut requests).take(length).read_to_end(&mut request)? as u64 != length {
+            return Err(io::ErrorKind::UnexpectedEof.into());
+        }
         socket.write_all(&[RECEIVED])?;
         let reply = answer(&request);
         // A worker is killed, not asked to leave, so nothing may stay in this buffer. A closed

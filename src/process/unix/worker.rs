@@ -12,7 +12,12 @@ use super::child::{Child, START_TIMEOUT};
 use crate::{
     Fault, WorkerErrorKind,
     lifecycle::Lifecycle,
-    process::{ProcessPool, base::Lost, registry::HOW_TO_INSTALL},
+    process::{
+        ProcessPool,
+        base::Lost,
+        registry::HOW_TO_INSTALL,
+        wire::{RECEIVED, body_buffer},
+    },
 };
 
 pub(in crate::process) struct Worker {
@@ -60,16 +65,27 @@ impl Worker {
             let mut socket = socket.on_current_runtime()?;
             let stream = &mut socket.stream;
             stream.write_all(request).await?;
-            stream.read_u8().await?;
+            let receipt = stream.read_u8().await?;
+            // Whatever the byte is, the task may have begun, and must not be sent again.
             received = true;
-            let mut reply = vec![0; stream.read_u64_le().await? as usize];
-            stream.read_exact(&mut reply).await?;
+            if receipt != RECEIVED {
+                return Err(io::ErrorKind::InvalidData.into());
+            }
+            let length = stream.read_u64_le().await?;
+            let mut reply = body_buffer(length);
+            if stream.take(length).read_to_end(&mut reply).await? as u64 != length {
+                return Err(io::ErrorKind::UnexpectedEof.into());
+            }
             io::Result::Ok((socket, reply))
         };
-        if let Ok((socket, reply)) = exchanged.await {
-            return Ok((Self { child, socket }, reply));
-        }
-        let context = if received { "while running a task" } else { "between tasks" };
+        let context = match exchanged.await {
+            Ok((socket, reply)) => return Ok((Self { child, socket }, reply)),
+            Err(error) if error.kind() == io::ErrorKind::InvalidData => {
+                "after it sent unexpected bytes"
+            }
+            Err(_) if received => "while running a task",
+            Err(_) => "between tasks",
+        };
         let fault = child.end(WorkerErrorKind::Died, context).await;
         Err(Lost { fault, received })
     }

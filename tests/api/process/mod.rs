@@ -1,5 +1,9 @@
 //! Real worker processes. Each test checks, through `/proc`, that those it started are gone.
 
+mod depth;
+mod framing;
+mod shapes;
+
 use std::{
     collections::HashMap,
     io::{BufRead, BufReader, Read},
@@ -13,7 +17,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 use taskwright::{
     Backoff, Executor, Fault, Promise, WorkerError, WorkerErrorKind,
-    process::{ProcessBase, ProcessPool, Registry, Task},
+    process::{ProcessBase, ProcessPool, Registry},
 };
 use tower::Service;
 
@@ -34,7 +38,7 @@ fn is_worker() -> bool {
 
 macro_rules! task {
     ($task:ty => $output:ty, $run:expr) => {
-        impl Task for $task {
+        impl taskwright::process::Task for $task {
             type Output = $output;
             type Error = Oops;
 
@@ -44,6 +48,7 @@ macro_rules! task {
         }
     };
 }
+use task;
 
 /// Each gives the pid of its worker.
 #[derive(Clone, Serialize, Deserialize)]

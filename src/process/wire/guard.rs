@@ -1,0 +1,220 @@
+//! A serializer around another. It grows the stack as a value nests, and stops a value that never
+//! ends or that announces a false length. The exact depth is measured afterwards, from the bytes.
+
+use std::fmt::Display;
+
+use serde::ser::{self, Error, Serialize, Serializer};
+
+use super::depth::Refusal;
+
+/// The stack that each `serialize` call can count on.
+const RED_ZONE: usize = 256 << 10;
+const NEW_STACK: usize = 8 << 20;
+
+/// `Some` and newtypes leave no bytes and so are not levels, but a cycle may consist of them.
+const CALLS_PER_LEVEL: usize = 16;
+
+/// Stops no value that has at most `levels` levels.
+pub(super) fn serialize<S: Serializer>(
+    value: &impl Serialize,
+    serializer: S,
+    levels: usize,
+) -> Result<S::Ok, S::Error> {
+    // An extension type looks like one more level here.
+    let room = Room { levels: levels + 1, calls: levels * CALLS_PER_LEVEL };
+    // With this margin, the items of a shallow list never each need a stack of their own.
+    stacker::maybe_grow(2 * RED_ZONE, NEW_STACK, || room.around(value).serialize(serializer))
+}
+
+/// How much further a value may nest.
+#[derive(Clone, Copy)]
+struct Room {
+    levels: usize,
+    calls: usize,
+}
+
+impl Room {
+    fn around<T: ?Sized>(self, value: &T) -> Nested<'_, T> {
+        Nested { value, room: self }
+    }
+
+    #[inline]
+    fn less_a_level<E: Error>(self) -> Result<Self, E> {
+        Ok(Self { levels: take_one(self.levels)?, ..self })
+    }
+}
+
+#[inline]
+fn take_one<E: Error>(left: usize) -> Result<usize, E> {
+    left.checked_sub(1).ok_or_else(|| E::custom(Refusal::TooDeep))
+}
+
+struct Nested<'a, T: ?Sized> {
+    value: &'a T,
+    room: Room,
+}
+
+impl<T: Serialize + ?Sized> Serialize for Nested<'_, T> {
+    #[inline]
+    fn serialize<S: Serializer>(&self, inner: S) -> Result<S::Ok, S::Error> {
+        let room = Room { calls: take_one(self.room.calls)?, ..self.room };
+        stacker::maybe_grow(RED_ZONE, NEW_STACK, || self.value.serialize(Guard { inner, room }))
+    }
+}
+
+struct Guard<S> {
+    inner: S,
+    room: Room,
+}
+
+macro_rules! scalars {
+    ($($method:ident($($argument:ident: $kind:ty),*);)*) => {$(
+        #[inline]
+        fn $method(self, $($argument: $kind),*) -> Result<S::Ok, S::Error> {
+            self.inner.$method($($argument),*)
+        }
+    )*};
+}
+
+macro_rules! compounds {
+    ($($method:ident($($argument:ident: $kind:ty),*; $length:ty) -> $compound:ident;)*) => {$(
+        type $compound = Compound<S::$compound>;
+
+        fn $method(self, $($argument: $kind,)* length: $length) -> Result<Self::$compound, S::Error> {
+            let room = self.room.less_a_level()?;
+            let inner = self.inner.$method($($argument,)* length)?;
+            Ok(Compound { inner, room, announced: length.into(), items: 0 })
+        }
+    )*};
+}
+
+type Name = &'static str;
+
+impl<S: Serializer> Serializer for Guard<S> {
+    type Ok = S::Ok;
+    type Error = S::Error;
+
+    scalars! {
+        serialize_bool(value: bool);
+        serialize_i8(value: i8);
+        serialize_i16(value: i16);
+        serialize_i32(value: i32);
+        serialize_i64(value: i64);
+        serialize_i128(value: i128);
+        serialize_u8(value: u8);
+        serialize_u16(value: u16);
+        serialize_u32(value: u32);
+        serialize_u64(value: u64);
+        serialize_u128(value: u128);
+        serialize_f32(value: f32);
+        serialize_f64(value: f64);
+        serialize_char(value: char);
+        serialize_str(value: &str);
+        serialize_bytes(value: &[u8]);
+        serialize_none();
+        serialize_unit();
+        serialize_unit_struct(name: Name);
+        serialize_unit_variant(name: Name, index: u32, variant: Name);
+    }
+
+    compounds! {
+        serialize_seq(; Option<usize>) -> SerializeSeq;
+        serialize_map(; Option<usize>) -> SerializeMap;
+        serialize_tuple(; usize) -> SerializeTuple;
+        serialize_tuple_struct(name: Name; usize) -> SerializeTupleStruct;
+        serialize_struct(name: Name; usize) -> SerializeStruct;
+        serialize_tuple_variant(name: Name, index: u32, variant: Name; usize) -> SerializeTupleVariant;
+        serialize_struct_variant(name: Name, index: u32, variant: Name; usize) -> SerializeStructVariant;
+    }
+
+    fn serialize_some<T: Serialize + ?Sized>(self, value: &T) -> Result<S::Ok, S::Error> {
+        self.inner.serialize_some(&self.room.around(value))
+    }
+
+    fn serialize_newtype_struct<T: Serialize + ?Sized>(
+        self,
+        name: Name,
+        value: &T,
+    ) -> Result<S::Ok, S::Error> {
+        self.inner.serialize_newtype_struct(name, &self.room.around(value))
+    }
+
+    fn serialize_newtype_variant<T: Serialize + ?Sized>(
+        self,
+        name: Name,
+        index: u32,
+        variant: Name,
+        value: &T,
+    ) -> Result<S::Ok, S::Error> {
+        let value = self.room.less_a_level()?.around(value);
+        self.inner.serialize_newtype_variant(name, index, variant, &value)
+    }
+
+    fn collect_str<T: Display + ?Sized>(self, value: &T) -> Result<S::Ok, S::Error> {
+        self.inner.collect_str(value)
+    }
+
+    fn is_human_readable(&self) -> bool {
+        self.inner.is_human_readable()
+    }
+}
+
+/// An array or a map that is being written.
+struct Compound<C> {
+    inner: C,
+    room: Room,
+    announced: Option<usize>,
+    items: usize,
+}
+
+impl<C> Compound<C> {
+    /// False lengths that cancel out would decode, as another value.
+    fn finish<E: Error>(self) -> Result<C, E> {
+        match self.announced {
+            Some(announced) if announced != self.items => Err(E::custom(format_args!(
+                "a `Serialize` implementation announced a length of {announced} and wrote {}",
+                self.items
+            ))),
+            _ => Ok(self.inner),
+        }
+    }
+}
+
+macro_rules! compound {
+    ($compound:ident, $method:ident($($key:ident)?) $(, $more:item)?) => {
+        impl<C: ser::$compound> ser::$compound for Compound<C> {
+            type Ok = C::Ok;
+            type Error = C::Error;
+
+            #[inline]
+            fn $method<T: Serialize + ?Sized>(
+                &mut self,
+                $($key: Name,)?
+                value: &T,
+            ) -> Result<(), C::Error> {
+                self.items += 1;
+                self.inner.$method($($key,)? &self.room.around(value))
+            }
+
+            $($more)?
+
+            fn end(self) -> Result<C::Ok, C::Error> {
+                self.finish()?.end()
+            }
+        }
+    };
+}
+
+compound!(SerializeSeq, serialize_element());
+compound!(SerializeTuple, serialize_element());
+compound!(SerializeTupleStruct, serialize_field());
+compound!(SerializeTupleVariant, serialize_field());
+compound!(SerializeStruct, serialize_field(key));
+compound!(SerializeStructVariant, serialize_field(key));
+compound!(
+    SerializeMap,
+    serialize_value(),
+    fn serialize_key<T: Serialize + ?Sized>(&mut self, key: &T) -> Result<(), C::Error> {
+        self.inner.serialize_key(&self.room.around(key))
+    }
+);

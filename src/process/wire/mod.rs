@@ -1,0 +1,149 @@
+//! The messages between a parent and its workers. Both run the same binary, so there are no
+//! versions.
+//!
+//! A worker sends `HELLO` once. Then, for each request frame, it sends `RECEIVED` before it runs
+//! the task, and a reply frame after. A frame is a little-endian `u64` length and that many bytes.
+
+mod depth;
+mod guard;
+
+use std::{
+    any::{TypeId, type_name},
+    fmt::Display,
+    hash::{DefaultHasher, Hash, Hasher},
+};
+
+use rmp_serde::{Deserializer, Serializer};
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+
+use self::depth::MAX_DEPTH;
+use super::Task;
+use crate::{Fault, WorkerErrorKind};
+
+#[cfg(unix)]
+pub(super) const HELLO: u8 = b'H';
+#[cfg(unix)]
+pub(super) const RECEIVED: u8 = b'R';
+
+const LENGTH_BYTES: usize = size_of::<u64>();
+
+/// An empty buffer for a frame's body. It grows as bytes arrive, since the length may be false.
+#[cfg(unix)]
+pub(super) fn body_buffer(length: u64) -> Vec<u8> {
+    Vec::with_capacity(length.min(1 << 20) as usize)
+}
+
+/// What a frame carries.
+#[derive(Clone, Copy)]
+pub(super) enum Message {
+    Task,
+    Reply,
+}
+
+impl Message {
+    /// The two `Result`s of a [`Reply`] are not the user's levels.
+    fn max_depth(self) -> usize {
+        match self {
+            Self::Task => MAX_DEPTH,
+            Self::Reply => MAX_DEPTH + 2,
+        }
+    }
+
+    fn describe<T>(self) -> String {
+        match self {
+            Self::Task => format!("the task `{}`", type_name::<T>()),
+            Self::Reply => format!("the outcome of `{}`", type_name::<T>()),
+        }
+    }
+
+    fn could_not<T>(self, verb: &str, error: impl Display) -> Fault {
+        let text = format!("could not {verb} {}: {error}", self.describe::<T>());
+        WorkerErrorKind::Encoding.fault(text, None)
+    }
+}
+
+/// Precedes the task in a request.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Header {
+    pub(super) task: u64,
+    pub(super) max_message_size: usize,
+}
+
+/// `None` means that the task is not registered.
+pub(super) type Reply<T, E> = Option<Result<Result<T, E>, Fault>>;
+
+/// Unlike its name, this tells any two types apart.
+pub(super) fn task_key<T: Task>() -> u64 {
+    let mut hasher = DefaultHasher::new();
+    TypeId::of::<T>().hash(&mut hasher);
+    hasher.finish()
+}
+
+pub(super) fn request<T: Task>(task: T, max_message_size: usize) -> Result<Vec<u8>, Fault> {
+    let header = Header { task: task_key::<T>(), max_message_size };
+    let mut frame = vec![0; LENGTH_BYTES];
+    rmp_serde::encode::write(&mut frame, &header).expect("two integers can be encoded");
+    finish_frame::<T>(frame, task, Message::Task, max_message_size)
+}
+
+/// The frame for `reply`, or for the reason why that cannot be sent.
+pub(super) fn reply<T: Task>(reply: Reply<T::Output, T::Error>, limit: usize) -> Vec<u8> {
+    finish_frame::<T>(vec![0; LENGTH_BYTES], reply, Message::Reply, limit)
+        .unwrap_or_else(|fault| untyped_reply(Some(fault)))
+}
+
+/// A reply without an outcome reads the same whatever the task's types are.
+pub(super) fn untyped_reply(fault: Option<Fault>) -> Vec<u8> {
+    let reply: Reply<(), ()> = fault.map(Err);
+    finish_frame::<()>(vec![0; LENGTH_BYTES], reply, Message::Reply, usize::MAX)
+        .expect("a fault can be encoded")
+}
+
+fn finish_frame<T>(
+    mut frame: Vec<u8>,
+    value: impl Serialize,
+    message: Message,
+    limit: usize,
+) -> Result<Vec<u8>, Fault> {
+    let start = frame.len();
+    let depth = encode::<T>(&mut frame, &value, message);
+    // Dropping recurses too, and a value that was refused may be of any depth.
+    depth::with_stack_for(*depth.as_ref().unwrap_or(&MAX_DEPTH), || drop(value));
+    depth?;
+    let size = frame.len() - start;
+    if size > limit {
+        let text = format!(
+            "{} takes {size} bytes, over the limit of {limit}; raise `ProcessPool::max_message_size`",
+            message.describe::<T>()
+        );
+        return Err(WorkerErrorKind::TooLarge.fault(text, None));
+    }
+    let length = (frame.len() - LENGTH_BYTES) as u64;
+    frame[..LENGTH_BYTES].copy_from_slice(&length.to_le_bytes());
+    Ok(frame)
+}
+
+/// Appends `value`, and gives its depth.
+fn encode<T>(
+    frame: &mut Vec<u8>,
+    value: &impl Serialize,
+    message: Message,
+) -> Result<usize, Fault> {
+    let start = frame.len();
+    // serde buffers `flatten` and untagged enums as if the format were human-readable.
+    let mut serializer = Serializer::new(&mut *frame).with_struct_map().with_human_readable();
+    guard::serialize(value, &mut serializer, message.max_depth())
+        .map_err(|error| message.could_not::<T>("encode", error))?;
+    depth::measure(&frame[start..], message.max_depth())
+        .map_err(|refusal| message.could_not::<T>("encode", refusal))
+}
+
+pub(super) fn decode<T, M: DeserializeOwned>(bytes: &[u8], message: Message) -> Result<M, Fault> {
+    let depth = depth::measure(bytes, message.max_depth())
+        .map_err(|refusal| message.could_not::<T>("decode", refusal))?;
+    let mut deserializer = Deserializer::from_read_ref(bytes).with_human_readable();
+    // Its own limit counts the envelope, and misses enum variants.
+    deserializer.set_max_depth(usize::MAX);
+    depth::with_stack_for(depth, || M::deserialize(&mut deserializer))
+        .map_err(|error| message.could_not::<T>("decode", error))
+}
