@@ -22,7 +22,7 @@ use std::{
 use rustix::process::{Pid, WaitId, WaitIdOptions, waitid};
 use tokio::sync::oneshot;
 
-use super::{WORKER_MARK, serve::kill_group};
+use super::{WORKER_MARK, serve::kill_group, terminal};
 use crate::{
     Fault, WorkerErrorKind,
     error::Exit,
@@ -60,11 +60,11 @@ impl Child {
         if let Some(test) = &pool.test_entry {
             command.args([test, "--exact", "--nocapture", "--quiet"]);
         }
-        let process = command
+        command
             .arg0(format!("{WORKER_MARK}{}", process::id()))
             .process_group(0)
-            .stdin(OwnedFd::from(their_socket))
-            .spawn()?;
+            .stdin(OwnedFd::from(their_socket));
+        let process = terminal::spawn_with_stops_blocked(&mut command)?;
         // Our copy of their socket would hide their death.
         drop(command);
 
@@ -77,7 +77,7 @@ impl Child {
             // Sending fails only when the child's owner has gone, and has killed it.
             match await_hello(&socket) {
                 Ok(()) => drop(greeted.send(socket)),
-                Err(_) => kill_group(leader),
+                Err(_) => kept.lock().process.iter_mut().for_each(kill),
             }
             let exit = WaitIdOptions::EXITED | WaitIdOptions::NOWAIT;
             let _ = rustix::io::retry_on_intr(|| waitid(WaitId::Pid(leader), exit));
@@ -121,7 +121,7 @@ impl Drop for Child {
 
 fn kill(process: &mut process::Child) {
     kill_group(Pid::from_child(process));
-    // In case a task has moved it to another group.
+    // It is in another group on its way to a new session, or if a task has moved it.
     let _ = process.kill();
 }
 

@@ -2,6 +2,7 @@
 
 mod child;
 mod serve;
+mod terminal;
 mod worker;
 
 pub(super) use self::{serve::serve, worker::Worker};

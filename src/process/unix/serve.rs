@@ -23,6 +23,8 @@ const TASK_STACK_BYTES: usize = 8 << 20;
 /// Answers requests on a thread, which is outside any runtime that `main` has entered. This thread
 /// meanwhile watches the parent, so that a task that never ends does not outlive it.
 pub(in crate::process) fn serve(answer: impl Fn(&[u8]) -> Vec<u8> + Send + 'static) -> ! {
+    // First, so that the thread below inherits the signal mask that this leaves.
+    super::terminal::leave_session();
     let parent = super::parent_pid();
     let tasks = thread::Builder::new()
         .name("taskwright-task".to_owned())

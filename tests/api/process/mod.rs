@@ -3,6 +3,7 @@
 mod depth;
 mod framing;
 mod shapes;
+mod terminal;
 
 use std::{
     collections::HashMap,
