@@ -11,7 +11,8 @@ use tower_service::Service;
 
 use super::{
     ProcessPool, Task,
-    platform::Worker,
+    idle::{Found, Idle},
+    platform::{Start, Worker},
     registry,
     wire::{self, Message, Reply},
 };
@@ -20,7 +21,6 @@ use crate::{
     gate::{Gate, Pass},
     lifecycle::{Lifecycle, Part},
     opaque::opaque_debug,
-    sync::Mutex,
     telemetry::{Call, Meter},
     unwind,
 };
@@ -33,8 +33,7 @@ struct Workers {
     settings: ProcessPool,
     /// One slot for each worker.
     gate: Arc<Gate>,
-    /// Each with the number of tasks that it has run. `None` after shutdown.
-    idle: Mutex<Option<Vec<(Worker, u64)>>>,
+    idle: Idle,
     lifecycle: Arc<Lifecycle>,
     meter: Meter,
 }
@@ -51,7 +50,7 @@ impl ProcessBase {
         let workers = Arc::new(Workers {
             gate: Gate::new(Some(settings.workers)),
             settings,
-            idle: Mutex::new(Some(Vec::new())),
+            idle: Idle::new(),
             lifecycle: Arc::clone(lifecycle),
             meter,
         });
@@ -75,24 +74,35 @@ impl Workers {
         reply.ok_or_else(registry::unregistered::<T>)??
     }
 
-    /// The worker lives in this future, so dropping that kills it: none is ever reused midway.
+    /// A worker that has been sent the task lives in this future, so dropping that kills it: none
+    /// is ever reused midway.
     async fn exchange(&self, request: &[u8]) -> Result<Vec<u8>, Fault> {
         loop {
-            let idle = self.idle.lock().as_mut().and_then(Vec::pop);
-            let (worker, tasks_run) = match idle {
-                Some(idle) => idle,
+            let found = self.idle.take();
+            // What befell a process before this task came is not this task's concern.
+            let is_inherited = found.is_some();
+            let (worker, tasks_run) = match found {
+                Some(Found::Ready(worker, tasks_run)) => (worker, tasks_run),
+                Some(Found::Starting(start)) => match self.finish_start(start).await {
+                    Ok(worker) => (worker, 0),
+                    Err(fault) => {
+                        tracing::warn!(executor = self.meter.name(), %fault, "replacing a worker that did not start");
+                        continue;
+                    }
+                },
                 None => {
                     registry::check_may_start(&self.settings)?;
-                    (Worker::start(&self.settings, &self.lifecycle).await?, 0)
+                    (self.finish_start(Start::begin(&self.settings, &self.lifecycle)?).await?, 0)
                 }
             };
             match worker.exchange(request).await {
                 Ok((worker, reply)) => {
-                    self.put_back(worker, tasks_run + 1);
+                    if self.settings.recycle_after.is_none_or(|most| tasks_run + 1 < most) {
+                        self.idle.put_back(worker, tasks_run + 1);
+                    }
                     return Ok(reply);
                 }
-                // It died while idle, which is not this task's concern.
-                Err(lost) if tasks_run > 0 && !lost.received => {
+                Err(lost) if is_inherited && !lost.received => {
                     tracing::warn!(executor = self.meter.name(), fault = %lost.fault, "replacing an idle worker");
                 }
                 Err(lost) => return Err(lost.fault),
@@ -100,18 +110,14 @@ impl Workers {
         }
     }
 
-    fn put_back(&self, worker: Worker, tasks_run: u64) {
-        if self.settings.recycle_after.is_none_or(|most| tasks_run < most)
-            && let Some(idle) = &mut *self.idle.lock()
-        {
-            idle.push((worker, tasks_run));
-        }
+    async fn finish_start(&self, start: Start) -> Result<Worker, Fault> {
+        self.idle.wait_for(start).await.finish(&self.settings).await
     }
 }
 
 impl Part for Workers {
     fn shut_down(&self) {
-        let _killed = self.idle.lock().take();
+        self.idle.close();
     }
 }
 

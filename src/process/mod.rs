@@ -48,6 +48,7 @@
 //! [`WorkerErrorKind::Start`](crate::WorkerErrorKind::Start).
 
 mod base;
+mod idle;
 #[cfg_attr(unix, path = "unix/mod.rs")]
 #[cfg_attr(not(unix), path = "unsupported.rs")]
 mod platform;

@@ -2,10 +2,11 @@
 
 mod child;
 mod serve;
+mod start;
 mod terminal;
 mod worker;
 
-pub(super) use self::{serve::serve, worker::Worker};
+pub(super) use self::{serve::serve, start::Start, worker::Worker};
 
 /// Starts a worker's `argv[0]`, and is followed by the parent's pid. An environment variable would
 /// leak into the programs that a task runs.

@@ -1,6 +1,6 @@
 //! The parent's conversation with one worker.
 
-use std::{io, sync::Arc};
+use std::io;
 
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt, BufReader},
@@ -8,14 +8,11 @@ use tokio::{
     runtime,
 };
 
-use super::child::{Child, START_TIMEOUT};
+use super::child::Child;
 use crate::{
-    Fault, WorkerErrorKind,
-    lifecycle::Lifecycle,
+    WorkerErrorKind,
     process::{
-        ProcessPool,
         base::Lost,
-        registry::HOW_TO_INSTALL,
         wire::{RECEIVED, body_buffer},
     },
 };
@@ -31,27 +28,8 @@ struct Socket {
 }
 
 impl Worker {
-    pub(in crate::process) async fn start(
-        pool: &ProcessPool,
-        lifecycle: &Arc<Lifecycle>,
-    ) -> Result<Self, Fault> {
-        let cannot_start = |error: io::Error| {
-            WorkerErrorKind::Start.fault(format!("could not start a worker process: {error}"), None)
-        };
-        let (child, greeting) = Child::spawn(pool, lifecycle).map_err(cannot_start)?;
-        let Ok(socket) = greeting.await else {
-            let remedy = pool.test_entry.as_ref().map_or(HOW_TO_INSTALL.to_owned(), |test| {
-                format!(
-                    "`test_entry` must be the full path of a test that installs it, and is {test:?}"
-                )
-            });
-            let context = format!(
-                "without reaching its registry, for which it has {START_TIMEOUT:?}: {remedy}"
-            );
-            return Err(child.end(WorkerErrorKind::Unregistered, &context).await);
-        };
-        let socket = Socket::register(socket, &crate::runtime::current()).map_err(cannot_start)?;
-        Ok(Self { child, socket })
+    pub(super) fn new(child: Child, socket: std::os::unix::net::UnixStream) -> io::Result<Self> {
+        Ok(Self { child, socket: Socket::register(socket, &crate::runtime::current())? })
     }
 
     /// Sends a request frame, and gives the worker back with the body of its reply.

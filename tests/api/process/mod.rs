@@ -3,6 +3,7 @@
 mod depth;
 mod framing;
 mod shapes;
+mod slow_start;
 mod terminal;
 
 use std::{
