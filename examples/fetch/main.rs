@@ -1,22 +1,23 @@
 //! Fetches URLs through timeout, retry and throttle. Ctrl-C stops it in order.
 //!
-//! Each argument is a URL, or a file with one on each line. Without any, it fetches a site of its
-//! own on loopback.
+//! Each argument is a URL, or a file with one on each line, in UTF-8 or in UTF-16 with a byte-order
+//! mark. Without any, it fetches a site of its own on loopback.
 
 mod fetcher;
+mod list;
 mod site;
 #[path = "../support/mod.rs"]
 mod support;
 
-use std::{path::Path, time::Duration};
+use std::{ffi::OsString, path::Path, time::Duration};
 
-use anyhow::Context;
+use anyhow::anyhow;
 use fetcher::{Target, fetcher};
 use futures::{StreamExt, stream::FuturesUnordered};
 
 #[tokio::main]
 async fn main() -> anyhow::Result<()> {
-    let arguments: Vec<_> = std::env::args().skip(1).collect();
+    let arguments: Vec<_> = std::env::args_os().skip(1).collect();
     let (urls, web) = if arguments.is_empty() {
         (own_site().await?, fetcher(support::loopback_client()?, Duration::from_secs(1)))
     } else {
@@ -59,20 +60,14 @@ async fn own_site() -> anyhow::Result<Vec<String>> {
     Ok(paths.map(|path| format!("{site}{path}")).chain(["not a url".to_owned()]).collect())
 }
 
-fn read_urls(arguments: Vec<String>) -> anyhow::Result<Vec<String>> {
+fn read_urls(arguments: Vec<OsString>) -> anyhow::Result<Vec<String>> {
     let mut urls = Vec::new();
     for argument in arguments {
-        if !Path::new(&argument).is_file() {
-            urls.push(argument);
-            continue;
+        if Path::new(&argument).is_file() {
+            urls.extend(list::read(argument.as_ref())?);
+        } else {
+            urls.push(argument.into_string().map_err(|url| anyhow!("{url:?} is not UTF-8"))?);
         }
-        let bytes = std::fs::read(&argument).with_context(|| format!("cannot read {argument}"))?;
-        anyhow::ensure!(!bytes.contains(&0), "{argument} is not UTF-8 text; is it UTF-16?");
-        let text = String::from_utf8_lossy(&bytes);
-        let lines = text.trim_start_matches('\u{feff}').split(['\n', '\r']).map(str::trim);
-        urls.extend(
-            lines.filter(|line| !line.is_empty() && !line.starts_with('#')).map(String::from),
-        );
     }
     Ok(urls)
 }
