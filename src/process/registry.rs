@@ -38,6 +38,10 @@ impl Registry {
     ///
     /// Call it once, at the top of `main`. Workers run all that comes before it, with the parent's
     /// environment but without its arguments.
+    ///
+    /// Only from here on does a worker watch its parent, so one that hangs earlier outlives a
+    /// parent that is killed. Here it also leaves the session of [the terminal](super#the-terminal),
+    /// so start no subprocess before this call.
     pub fn install(self) {
         if platform::is_worker() {
             platform::serve(move |request| self.answer(request));

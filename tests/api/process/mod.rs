@@ -98,7 +98,11 @@ enum Echo {
         rest: HashMap<String, serde_json::Value>,
     },
     Text(String),
+    Unit(Unit),
 }
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+struct Unit;
 
 /// Gives so many bytes.
 #[derive(Serialize, Deserialize)]
@@ -253,6 +257,14 @@ async fn the_encoding_is_self_describing() {
     for echo in [Echo::Open { id: 1, rest }, Echo::Address { address: [127, 0, 0, 1].into() }] {
         assert_eq!(pool.submit(echo.clone()).await, Ok(echo));
     }
+    finish(pool, &[]).await;
+}
+
+#[tokio::test]
+async fn a_unit_struct_in_an_untagged_enum_does_not_cross() {
+    let pool = pool(1);
+    let outcome = pool.submit(Echo::Unit(Unit)).await;
+    worker_error(outcome, WorkerErrorKind::Encoding, "did not match any variant");
     finish(pool, &[]).await;
 }
 
