@@ -22,7 +22,7 @@ use crate::{
     lifecycle::{Lifecycle, Part},
     opaque::opaque_debug,
     telemetry::{Call, Meter},
-    unwind,
+    unwind::{self, emit},
 };
 
 /// The base of [`Executor::process_pool`](crate::Executor::process_pool).
@@ -86,7 +86,7 @@ impl Workers {
                 Some(Found::Starting(start)) => match self.finish_start(start).await {
                     Ok(worker) => (worker, 0),
                     Err(fault) => {
-                        tracing::warn!(executor = self.meter.name(), %fault, "replacing a worker that did not start");
+                        emit!(warn, executor = self.meter.name(), %fault, "replacing a worker that did not start");
                         continue;
                     }
                 },
@@ -103,7 +103,7 @@ impl Workers {
                     return Ok(reply);
                 }
                 Err(lost) if is_inherited && !lost.received => {
-                    tracing::warn!(executor = self.meter.name(), fault = %lost.fault, "replacing an idle worker");
+                    emit!(warn, executor = self.meter.name(), fault = %lost.fault, "replacing an idle worker");
                 }
                 Err(lost) => return Err(lost.fault),
             }
