@@ -1,8 +1,10 @@
 //! The compiler's messages for the likeliest mistakes.
 //!
-//! The snapshots are those of the Rust version in `Cargo.toml`; `TRYBUILD=overwrite` renews them.
+//! `TRYBUILD=overwrite` renews the snapshots.
 
 use std::{fs, process::Command};
+
+const SNAPSHOTS_OF: &str = "rustc 1.95.";
 
 const REMEDIES: [(&str, &str); 6] = [
     ("foreign_error", "call `.lift()` on the future"),
@@ -25,7 +27,7 @@ fn each_mistake_is_answered_with_its_remedy() {
 #[test]
 fn the_messages_are_those_of_the_snapshots() {
     let rustc = Command::new("rustc").arg("--version").output().unwrap();
-    if String::from_utf8_lossy(&rustc.stdout).contains(env!("CARGO_PKG_RUST_VERSION")) {
+    if String::from_utf8_lossy(&rustc.stdout).contains(SNAPSHOTS_OF) {
         trybuild::TestCases::new().compile_fail("tests/ui/*.rs");
     } else {
         eprintln!("not compared: every compiler version lays its messages out differently");

@@ -41,7 +41,9 @@ impl<K: Send + Sync + 'static, T: Send + 'static, E: Send + 'static> Driver<K, T
         loop {
             // Made before anything is looked at, so that no change is missed.
             let changed = self.list.changed.notified();
-            while round.pop_front_if(|entry| !entry.is_watched()).is_some() {}
+            while round.front().is_some_and(|entry| !entry.is_watched()) {
+                round.pop_front();
+            }
             let settings = match self.list.next_step(self.id, !round.is_empty()) {
                 Step::Poll(settings) => settings,
                 Step::WaitUntil(due) => {
