@@ -13,6 +13,8 @@
 //! - Accepted work ends exactly once, and a failure that nobody receives is reported.
 //! - Each queue is in order of `submit`, `call` or `spawn`. Cancelled work leaves it at once.
 //! - Time is tokio's, so `tokio::time::pause` drives it. `Duration::MAX` means never.
+//! - Every future and stream spends tokio's task budget, so it yields now and then even if it is
+//!   always ready.
 //! - Anything can be built outside a runtime.
 //! - A limit of 0 pauses, and `None` is unlimited.
 //!

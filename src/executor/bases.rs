@@ -28,6 +28,7 @@ impl Executor<()> {
     }
 
     /// Runs closures inside `submit`. The handle is resolved on return, unless a layer has to wait.
+    /// A closure that was queued or is retried runs on an async worker.
     pub fn sync() -> Executor<SyncBase> {
         Self::named(DEFAULT_NAME).sync()
     }
@@ -35,7 +36,11 @@ impl Executor<()> {
     /// Runs blocking closures on at most `threads` threads, and queues the rest in order.
     ///
     /// Threads start on demand and retire after five idle seconds. None keeps the process from
-    /// exiting.
+    /// exiting, and `shutdown` waits until they have ended.
+    ///
+    /// A closure is inside the runtime of its call, as under `spawn_blocking`. If that is a
+    /// current-thread one, which may be blocked, work that the closure submits or blocks on runs
+    /// on the background runtime.
     ///
     /// # Panics
     ///

@@ -92,6 +92,9 @@ impl<S> Executor<S> {
 
     /// Starts the work now, in the current span. It runs whether or not anyone polls the handle,
     /// on at most one tokio task. After shutdown the handle holds `Closed`.
+    ///
+    /// As under `tokio::spawn`, the work does not see your task-locals, and may wait for as long as
+    /// you block this thread.
     pub fn submit<R>(&self, request: R) -> Handle<S::Response, S::Error>
     where
         S: Service<R> + Clone,

@@ -84,7 +84,8 @@ impl<S> Executor<S> {
     /// Applies any tower layer.
     ///
     /// Its readiness is awaited inside each call, so an outer timeout covers that and an idle
-    /// executor reserves nothing.
+    /// executor reserves nothing. So layers that signal to each other through readiness, such as
+    /// load-shed over a limit, go into one `ServiceBuilder` and one call of this.
     pub fn layer<L: Layer<S>>(self, layer: L) -> Executor<Tower<L::Service>> {
         // Some layers, such as `Buffer`, spawn a task as they are applied.
         let runtime = self.settings.runtime.clone();

@@ -125,7 +125,7 @@ impl<T, E> Handle<T, E> {
     /// False if it has finished, is running on a pool thread, came from `no_cancel`, or the poll
     /// layer's cancel function refused. The handle then yields the real outcome, and a refusal
     /// ends retrying. Only the executor's own stack is asked: whatever your futures await is
-    /// dropped with them.
+    /// dropped with them, and the question does not pass tower's `Buffer`.
     ///
     /// # Cancel safety
     ///

@@ -24,7 +24,8 @@ use crate::{
 ///
 /// One layer value, with its clones, is one limit, however many services it wraps. `poll_ready`
 /// reserves nothing. A call takes its slot or place when it is made, keeps it even while nobody
-/// polls it, and frees it when it finishes or is dropped.
+/// polls it, and frees it when it finishes or is dropped. A call that awaits another on its own
+/// throttle deadlocks once the throttle is full.
 ///
 /// ```
 /// use taskwright::{Executor, layer::ThrottleLayer};

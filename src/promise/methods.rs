@@ -22,6 +22,9 @@ use crate::{
 /// They are lazy, and dropping one drops its work. They allocate nothing unless they hold a list,
 /// share or spawn, and need neither `Send` nor `'static` unless they spawn.
 ///
+/// They nest as async calls do, so a chain takes stack for each link. [`spawn`](Self::spawn) breaks
+/// a long one.
+///
 /// The blanket implementation is the only one there can be.
 pub trait Promise<T, E>: Future<Output = Result<T, E>> + Sized {
     /// Maps the value. With `futures::FutureExt` in scope too, write
