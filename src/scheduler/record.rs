@@ -38,7 +38,8 @@ pub(super) struct Extras {
 /// The job's share of the metrics.
 pub(super) struct Tally {
     call: Call,
-    level: Level,
+    /// Pending and active.
+    levels: (Level, Level<1>),
     place: Place,
 }
 
@@ -167,7 +168,7 @@ impl Life {
 
 impl Tally {
     pub(super) fn new(call: Call) -> Self {
-        Self { call, level: Level::default(), place: Place::Arriving }
+        Self { call, levels: Default::default(), place: Place::Arriving }
     }
 }
 
@@ -237,15 +238,15 @@ impl<B: ?Sized> Record<B> {
     pub(super) fn count_move(&self, place: Place) {
         let Some(tally) = self.tally() else { return };
         let gauges = tally.lock().call.gauges();
-        let mut level = match place {
-            Place::Pending => gauges.waiting(),
-            Place::Active => gauges.active(),
-            _ => Level::default(),
+        let mut levels = match place {
+            Place::Pending => (gauges.waiting(), Level::default()),
+            Place::Active => (Level::default(), gauges.active()),
+            _ => Default::default(),
         };
         let mut tally = tally.lock();
         if place > tally.place {
             tally.place = place;
-            mem::swap(&mut tally.level, &mut level);
+            mem::swap(&mut tally.levels, &mut levels);
         }
     }
 

@@ -1,37 +1,19 @@
 //! Guards that keep the gauges right: each takes back on drop what it added.
 
 use std::{
-    sync::{Arc, LazyLock},
+    sync::Arc,
     task::{Poll, Waker},
 };
 
-use tokio::time::Instant;
-
 use super::{
-    names,
-    recorder::{self, Gauge},
+    moment::Moment,
+    names::{Metric, Sort},
+    recorder,
     series::Series,
 };
 
-/// An instant in one word, since every layer's future carries one: nanoseconds from an origin.
-#[derive(Clone, Copy)]
-struct Moment(i64);
-
-impl Moment {
-    fn now() -> Self {
-        static ORIGIN: LazyLock<Instant> = LazyLock::new(Instant::now);
-        let (origin, now) = (*ORIGIN, Instant::now());
-        // A paused clock can be on either side of it. Wrapping cancels out in `seconds_since`.
-        match now.checked_duration_since(origin) {
-            Some(after) => Self(after.as_nanos() as i64),
-            None => Self(((origin - now).as_nanos() as i64).wrapping_neg()),
-        }
-    }
-
-    fn seconds_since(self) -> f64 {
-        Self::now().0.wrapping_sub(self.0).max(0) as f64 / 1e9
-    }
-}
+// Every layer's future carries these.
+const _: () = assert!(size_of::<Call>() <= 16 && size_of::<Level>() <= 8);
 
 /// How a call ended.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -48,9 +30,9 @@ impl Call {
     pub(crate) const UNMETERED: Self = Self(None);
 
     pub(super) fn begin(series: Arc<Series>) -> Self {
-        series.calls.increment(1);
-        series.in_progress.increment(1.0);
-        Self(Some((series, Moment::now())))
+        let now = Moment::now();
+        series.begin(now).add(Metric::FutureTotal, 1.0).add(Metric::FutureInProgress, 1.0);
+        Self(Some((series, now)))
     }
 
     #[inline]
@@ -96,26 +78,33 @@ impl Call {
 
     fn record(&mut self, ending: Ending) {
         let Some((series, began)) = self.0.take() else { return };
+        let now = Moment::now();
+        let instruments = series.resume(now);
         match ending {
             Ending::Value => {}
-            Ending::Error => series.errors.increment(1),
-            Ending::Cancel => series.cancels.increment(1),
+            Ending::Error => _ = instruments.add(Metric::FutureError, 1.0),
+            Ending::Cancel => _ = instruments.add(Metric::FutureCancel, 1.0),
         }
-        series.seconds.increment(began.seconds_since());
-        series.in_progress.decrement(1.0);
+        instruments.add(Metric::FutureTime, now.seconds_since(began));
+        instruments.add(Metric::FutureInProgress, -1.0);
     }
 
     /// Counts what this kind of layer counts: a retry or an expiry.
     pub(crate) fn count_event(&self) {
         if let Some((series, _)) = &self.0 {
-            series.own.events.increment(1);
+            series.add_own(Sort::Counter, 0, 1.0);
         }
     }
 
     pub(crate) fn cancel_for_shutdown(&mut self) {
         tracing::debug!("cancelled by shutdown");
-        if let Some((series, _)) = &self.0 {
-            recorder::counter(names::SHUTDOWN_CANCEL, None, &series.executor).increment(1);
+        match &self.0 {
+            Some((series, _)) if series.kind.own().contains(&Metric::ShutdownCancel) => {
+                series.resume(Moment::now()).add(Metric::ShutdownCancel, 1.0);
+            }
+            // Few retry layers ever do this, so they have no such series until then.
+            Some((series, _)) => recorder::count_once(Metric::ShutdownCancel, &series.executor),
+            None => {}
         }
         self.end(Ending::Cancel);
     }
@@ -131,17 +120,17 @@ pub(crate) struct Gauges(Option<Arc<Series>>);
 impl Gauges {
     /// Counts a call as queued, backing off or pending.
     pub(crate) fn waiting(&self) -> Level {
-        Level::raise(self.0.as_ref().map(|series| &series.own.waiting))
+        Level::raise(self.0.clone())
     }
 
     /// Counts a job as active.
-    pub(crate) fn active(&self) -> Level {
-        Level::raise(self.0.as_ref().map(|series| &series.own.active))
+    pub(crate) fn active(&self) -> Level<1> {
+        Level::raise(self.0.clone())
     }
 
     /// Times a back-off.
     pub(crate) fn stopwatch(self) -> Stopwatch {
-        Stopwatch::start(self.0)
+        Stopwatch(self.0.map(|series| (series, Moment::now())))
     }
 }
 
@@ -152,36 +141,32 @@ impl Drop for Call {
     }
 }
 
-/// Holds a gauge one higher. Boxed, to keep the futures that carry it small.
+/// Holds the `N`th of its layer's own levels one higher. `N` is in the type to keep it one word.
 #[derive(Default)]
-pub(crate) struct Level(Option<Box<Gauge>>);
+pub(crate) struct Level<const N: usize = 0>(Option<Arc<Series>>);
 
-impl Level {
-    pub(super) fn raise(gauge: Option<&Gauge>) -> Self {
-        Self(gauge.inspect(|gauge| gauge.increment(1.0)).cloned().map(Box::new))
+impl<const N: usize> Level<N> {
+    fn raise(series: Option<Arc<Series>>) -> Self {
+        Self(series.inspect(|series| series.add_own(Sort::Level, N, 1.0)))
     }
 }
 
-impl Drop for Level {
+impl<const N: usize> Drop for Level<N> {
     #[inline]
     fn drop(&mut self) {
-        if let Some(gauge) = &self.0 {
-            gauge.decrement(1.0);
+        if let Some(series) = &self.0 {
+            series.add_own(Sort::Level, N, -1.0);
         }
     }
 }
 
 /// Adds its lifetime to the layer's own sum of seconds.
-pub(crate) struct Stopwatch(Option<(Arc<Series>, Moment)>);
+pub(crate) struct Stopwatch(pub(super) Option<(Arc<Series>, Moment)>);
 
 impl Stopwatch {
-    pub(super) fn start(series: Option<Arc<Series>>) -> Self {
-        Self(series.map(|series| (series, Moment::now())))
-    }
-
     pub(crate) fn count_failure(&self) {
         if let Some((series, _)) = &self.0 {
-            series.own.failed_events.increment(1);
+            series.resume(Moment::now()).add(Metric::PollError, 1.0);
         }
     }
 }
@@ -189,7 +174,7 @@ impl Stopwatch {
 impl Drop for Stopwatch {
     fn drop(&mut self) {
         if let Some((series, began)) = &self.0 {
-            series.own.seconds.increment(began.seconds_since());
+            series.add_own(Sort::Seconds, 0, Moment::now().seconds_since(*began));
         }
     }
 }

@@ -1,21 +1,21 @@
 //! Metrics: one [`Meter`] for each layer, one [`Call`] guard for each call.
 
 mod guard;
+mod moment;
 mod names;
-#[cfg_attr(not(feature = "metrics"), path = "no_recorder.rs")]
 mod recorder;
 mod series;
 
 use std::{
-    fmt, mem,
+    fmt,
     sync::{Arc, OnceLock},
 };
 
-use self::series::Series;
 pub(crate) use self::{
     guard::{Call, Ending, Level, Stopwatch},
     names::Kind,
 };
+use self::{moment::Moment, names::Metric, series::Series};
 use crate::{
     lifecycle::{Lifecycle, Part},
     sync::Mutex,
@@ -26,14 +26,6 @@ pub(crate) const DEFAULT_NAME: &str = "default";
 /// The `executor` label of what promises do without an executor.
 pub(crate) const INTERNAL_NAME: &str = "internal";
 
-#[cfg_attr(not(feature = "metrics"), expect(dead_code))]
-enum Recorder {
-    Absent,
-    /// Metrics are forced on, and the recorder looks like the stand-in for none.
-    Unknown,
-    Installed,
-}
-
 /// A layer's identity in metrics and logs. Clones are the same layer.
 #[derive(Clone)]
 pub(crate) struct Meter(Arc<Identity>);
@@ -43,13 +35,7 @@ struct Identity {
     name: Option<Arc<str>>,
     /// Set at the first use that finds a recorder.
     series: OnceLock<Arc<Series>>,
-    presence: Mutex<Presence>,
-}
-
-enum Presence {
-    Uncounted,
-    Counted { _in_progress: Level },
-    ShutDown,
+    is_shut_down: Mutex<bool>,
 }
 
 impl Meter {
@@ -58,7 +44,7 @@ impl Meter {
             kind,
             name,
             series: OnceLock::new(),
-            presence: Mutex::new(Presence::Uncounted),
+            is_shut_down: Mutex::new(false),
         }))
     }
 
@@ -76,7 +62,9 @@ impl Meter {
 
     /// The meter for a service that is being built. The first one counts the layer.
     pub(crate) fn built(&self) -> Self {
-        self.series();
+        if let Some(series) = self.series() {
+            drop(series.begin(Moment::now()));
+        }
         self.clone()
     }
 
@@ -95,53 +83,40 @@ impl Meter {
 
     /// Counts and times one run of the poll function.
     pub(crate) fn poll(&self) -> Stopwatch {
-        Stopwatch::start(self.series().inspect(|series| series.own.events.increment(1)))
+        Stopwatch(self.series().map(|series| {
+            let now = Moment::now();
+            series.begin(now).add(Metric::PollTotal, 1.0);
+            (series, now)
+        }))
     }
 
     #[inline]
     fn series(&self) -> Option<Arc<Series>> {
-        if let Some(series) = self.0.series.get() {
-            return Some(Arc::clone(series));
-        }
-        match recorder::find() {
-            Recorder::Absent => None,
-            found => Some(self.0.register(&found)),
-        }
+        let series = self.0.series.get();
+        series.or_else(|| recorder::is_any().then(|| self.0.make_series())).cloned()
     }
 }
 
 impl Identity {
     #[cold]
-    fn register(&self, recorder: &Recorder) -> Arc<Series> {
+    fn make_series(&self) -> &Arc<Series> {
         let name = self.name.clone().unwrap_or_else(|| DEFAULT_NAME.into());
-        let series = Arc::new(Series::register(self.kind, &name));
-        // Instruments of an unknown recorder are not kept: a real one may still be installed.
-        let first = match recorder {
-            Recorder::Installed => self.series.set(Arc::clone(&series)).is_ok(),
-            _ => matches!(*self.presence.lock(), Presence::Uncounted),
-        };
-        if first {
-            let kind = Some(self.kind.label());
-            recorder::counter(names::EXEC_TOTAL, kind, &name).increment(1);
-            let gauge = recorder::gauge(names::EXEC_INPROGRESS, kind, &name);
-            let _in_progress = Level::raise(Some(&gauge));
-            self.set_presence(Presence::Counted { _in_progress });
-        }
-        series
-    }
-
-    /// Changes the presence, except that shutdown is final.
-    fn set_presence(&self, mut next: Presence) {
-        let mut presence = self.presence.lock();
-        if !matches!(*presence, Presence::ShutDown) {
-            mem::swap(&mut *presence, &mut next);
-        }
+        // Held throughout, so that a shutdown either is seen here or finds the series.
+        let is_shut_down = self.is_shut_down.lock();
+        self.series.get_or_init(|| Arc::new(Series::new(self.kind, name, !*is_shut_down)))
     }
 }
 
 impl Part for Identity {
     fn shut_down(&self) {
-        self.set_presence(Presence::ShutDown);
+        *self.is_shut_down.lock() = true;
+        self.series.get().inspect(|series| series.retire());
+    }
+}
+
+impl Drop for Identity {
+    fn drop(&mut self) {
+        self.series.get().inspect(|series| series.retire());
     }
 }
 
@@ -154,7 +129,7 @@ impl fmt::Debug for Meter {
 /// Records the expiry of a deadline that belongs to no layer.
 pub(crate) fn internal_timeout() {
     tracing::debug!(executor = INTERNAL_NAME, "timed out");
-    if !matches!(recorder::find(), Recorder::Absent) {
-        recorder::counter(names::TIMEOUT_TOTAL, None, &INTERNAL_NAME.into()).increment(1);
+    if recorder::is_any() {
+        recorder::count_once(Metric::TimeoutTotal, &INTERNAL_NAME.into());
     }
 }

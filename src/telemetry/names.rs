@@ -1,76 +1,112 @@
 //! Every metric's name and help text. Names and labels are those of more-executors.
 
-/// The `type` label.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Kind {
-    Tokio,
-    Sync,
-    ThreadPool,
-    #[cfg(feature = "process")]
-    ProcessPool,
-    Map,
-    FlatMap,
-    Retry,
-    Poll,
-    Timeout,
-    Throttle,
-    CancelOnShutdown,
-    Scheduler,
-}
-
-impl Kind {
-    pub(super) fn label(self) -> &'static str {
-        match self {
-            Self::Tokio => "tokio",
-            Self::Sync => "sync",
-            Self::ThreadPool => "threadpool",
-            #[cfg(feature = "process")]
-            Self::ProcessPool => "processpool",
-            Self::Map => "map",
-            Self::FlatMap => "flat_map",
-            Self::Retry => "retry",
-            Self::Poll => "poll",
-            Self::Timeout => "timeout",
-            Self::Throttle => "throttle",
-            Self::CancelOnShutdown => "cancel_on_shutdown",
-            Self::Scheduler => "scheduler",
-        }
-    }
-}
-
-#[derive(Clone, Copy)]
-#[cfg_attr(not(feature = "metrics"), expect(dead_code))]
-pub(super) struct Metric {
-    pub(super) name: &'static str,
-    pub(super) help: &'static str,
+/// How a metric's value behaves.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Sort {
+    Counter,
+    /// A gauge that only rises, since counters are integers.
+    Seconds,
+    /// A gauge of how many there are now.
+    Level,
 }
 
 macro_rules! metrics {
-    ($($constant:ident = $name:literal, $help:literal;)+) => {$(
-        pub(super) const $constant: Metric = Metric {
-            name: concat!("more_executors_", $name),
-            help: $help,
-        };
-    )+};
+    ($($metric:ident: $sort:ident, $name:literal, $help:literal;)+) => {
+        #[derive(Clone, Copy, PartialEq, Eq)]
+        pub(super) enum Metric {
+            $($metric,)+
+        }
+
+        impl Metric {
+            /// The sort, name and help text of each metric, by its discriminant.
+            pub(super) const TABLE: &[(Sort, &str, &str)] =
+                &[$((Sort::$sort, concat!("more_executors_", $name), $help),)+];
+        }
+    };
 }
 
 metrics! {
-    EXEC_TOTAL = "exec_total", "Layers, bases and schedulers built.";
-    EXEC_INPROGRESS = "exec_inprogress", "Layers, bases and schedulers not yet shut down or dropped.";
-    FUTURE_TOTAL = "future_total", "Calls begun.";
-    FUTURE_INPROGRESS = "future_inprogress", "Calls begun and not yet ended.";
-    FUTURE_ERROR = "future_error_total", "Calls that ended in an error.";
-    FUTURE_CANCEL = "future_cancel_total", "Calls that were dropped or cancelled.";
-    FUTURE_TIME = "future_time_total", "Seconds from call to end, summed over ended calls.";
-    POLL_TOTAL = "poll_total", "Calls of the poll function.";
-    POLL_ERROR = "poll_error_total", "Calls of the poll function that failed or panicked.";
-    POLL_TIME = "poll_time_total", "Seconds spent in the poll function.";
-    RETRY_TOTAL = "retry_total", "Attempts after the first.";
-    RETRY_QUEUE = "retry_queue", "Calls now in back-off.";
-    RETRY_DELAY = "retry_delay_total", "Seconds spent in back-off.";
-    THROTTLE_QUEUE = "throttle_queue", "Calls waiting for a slot.";
-    TIMEOUT_TOTAL = "timeout_total", "Deadlines that expired.";
-    SHUTDOWN_CANCEL = "shutdown_cancel_total", "Calls cancelled by shutdown.";
-    SCHEDULER_ACTIVE = "scheduler_active", "Jobs that hold a slot.";
-    SCHEDULER_PENDING = "scheduler_pending", "Jobs waiting for a slot.";
+    ExecTotal: Counter, "exec_total", "Layers, bases and schedulers built.";
+    ExecInProgress: Level, "exec_inprogress", "Layers, bases and schedulers not yet shut down or dropped.";
+    FutureTotal: Counter, "future_total", "Calls begun.";
+    FutureInProgress: Level, "future_inprogress", "Calls begun and not yet ended.";
+    FutureError: Counter, "future_error_total", "Calls that ended in an error.";
+    FutureCancel: Counter, "future_cancel_total", "Calls that were dropped or cancelled.";
+    FutureTime: Seconds, "future_time_total", "Seconds from call to end, summed over ended calls.";
+    PollTotal: Counter, "poll_total", "Calls of the poll function.";
+    PollError: Counter, "poll_error_total", "Calls of the poll function that failed or panicked.";
+    PollTime: Seconds, "poll_time_total", "Seconds spent in the poll function.";
+    RetryTotal: Counter, "retry_total", "Attempts after the first.";
+    RetryQueue: Level, "retry_queue", "Calls now in back-off.";
+    RetryDelay: Seconds, "retry_delay_total", "Seconds spent in back-off.";
+    ThrottleQueue: Level, "throttle_queue", "Calls waiting for a slot.";
+    TimeoutTotal: Counter, "timeout_total", "Deadlines that expired.";
+    ShutdownCancel: Counter, "shutdown_cancel_total", "Calls cancelled by shutdown.";
+    SchedulerActive: Level, "scheduler_active", "Jobs that hold a slot.";
+    SchedulerPending: Level, "scheduler_pending", "Jobs waiting for a slot.";
+}
+
+impl Metric {
+    /// What every kind has. Only these carry the `type` label.
+    pub(super) const COMMON: &[Self] = &[
+        Self::ExecTotal,
+        Self::ExecInProgress,
+        Self::FutureTotal,
+        Self::FutureInProgress,
+        Self::FutureError,
+        Self::FutureCancel,
+        Self::FutureTime,
+    ];
+
+    pub(super) fn sort(self) -> Sort {
+        Self::TABLE[self as usize].0
+    }
+}
+
+macro_rules! kinds {
+    ($($(#[$cfg:meta])? $kind:ident: $label:literal, [$($own:ident),*];)+) => {
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub(crate) enum Kind {
+            $($(#[$cfg])? $kind,)+
+        }
+
+        impl Kind {
+            /// The `type` label.
+            pub(super) fn label(self) -> &'static str {
+                match self {
+                    $($(#[$cfg])? Self::$kind => $label,)+
+                }
+            }
+
+            /// What it has besides the common metrics.
+            pub(super) fn own(self) -> &'static [Metric] {
+                match self {
+                    $($(#[$cfg])? Self::$kind => &[$(Metric::$own),*],)+
+                }
+            }
+        }
+    };
+}
+
+// Order matters within a sort: the guards pick a kind's own metrics with `Kind::nth`.
+kinds! {
+    Tokio: "tokio", [];
+    Sync: "sync", [];
+    ThreadPool: "threadpool", [];
+    #[cfg(feature = "process")]
+    ProcessPool: "processpool", [];
+    Map: "map", [];
+    FlatMap: "flat_map", [];
+    Retry: "retry", [RetryTotal, RetryQueue, RetryDelay];
+    Poll: "poll", [PollTotal, PollError, PollTime];
+    Timeout: "timeout", [TimeoutTotal];
+    Throttle: "throttle", [ThrottleQueue];
+    CancelOnShutdown: "cancel_on_shutdown", [ShutdownCancel];
+    Scheduler: "scheduler", [SchedulerPending, SchedulerActive];
+}
+
+impl Kind {
+    pub(super) fn nth(self, sort: Sort, n: usize) -> Option<Metric> {
+        self.own().iter().copied().filter(|metric| metric.sort() == sort).nth(n)
+    }
 }

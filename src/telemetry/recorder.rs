@@ -1,13 +1,11 @@
-//! The only file that knows the `metrics` crate.
+//! The only file that knows the `metrics` crate, and that runs a recorder's code.
+
+#![cfg_attr(not(feature = "metrics"), allow(unused))]
 
 use std::sync::{Arc, LazyLock};
 
-pub(super) use metrics::{Counter, Gauge};
-use metrics::{Key, Label, Level, Metadata};
-
-use super::{Recorder, names::Metric};
-
-const METADATA: Metadata<'static> = Metadata::new("taskwright", Level::INFO, None);
+use super::names::{Metric, Sort};
+use crate::unwind;
 
 /// `Some` if the environment forces metrics on or off.
 static FORCED: LazyLock<Option<bool>> =
@@ -21,33 +19,90 @@ static FORCED: LazyLock<Option<bool>> =
         }
     });
 
-#[inline]
-pub(super) fn find() -> Recorder {
-    // `metrics` cannot say whether a recorder is installed, but its stand-in has no size.
-    let sized = metrics::with_recorder(|recorder| size_of_val(recorder) > 0);
-    match (*FORCED, sized) {
-        (Some(false), _) | (None, false) => Recorder::Absent,
-        (Some(true), false) => Recorder::Unknown,
-        (_, true) => Recorder::Installed,
+/// Tells one recorder from another.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct RecorderId {
+    address: usize,
+    /// `metrics` cannot say whether a recorder is installed, but its stand-in has no size.
+    pub(super) has_size: bool,
+}
+
+impl RecorderId {
+    #[inline]
+    fn of<R: ?Sized>(recorder: &R) -> Option<Self> {
+        let (address, has_size) = (std::ptr::from_ref(recorder).addr(), size_of_val(recorder) > 0);
+        FORCED.unwrap_or(has_size).then_some(Self { address, has_size })
     }
 }
 
-fn key(metric: Metric, kind: Option<&'static str>, executor: &Arc<str>) -> Key {
-    let kind = kind.map(|kind| Label::new("type", kind));
-    let executor = Label::new("executor", Arc::clone(executor));
-    Key::from_parts(metric.name, Vec::from_iter(kind.into_iter().chain([executor])))
+/// A counter or a gauge, whose panics go no further.
+pub(super) struct Instrument(Option<Box<dyn Fn(f64) + Send + Sync>>);
+
+impl Instrument {
+    pub(super) fn add(&self, amount: f64) {
+        self.0.as_ref().and_then(|add| unwind::contain("metrics recorder", || add(amount)));
+    }
 }
 
-pub(super) fn counter(metric: Metric, kind: Option<&'static str>, executor: &Arc<str>) -> Counter {
-    metrics::with_recorder(|recorder| {
-        recorder.describe_counter(metric.name.into(), None, metric.help.into());
-        recorder.register_counter(&key(metric, kind, executor), &METADATA)
-    })
+impl Drop for Instrument {
+    fn drop(&mut self) {
+        unwind::discard(self.0.take());
+    }
 }
 
-pub(super) fn gauge(metric: Metric, kind: Option<&'static str>, executor: &Arc<str>) -> Gauge {
-    metrics::with_recorder(|recorder| {
-        recorder.describe_gauge(metric.name.into(), None, metric.help.into());
-        recorder.register_gauge(&key(metric, kind, executor), &METADATA)
-    })
+/// A version of the `metrics` crate. Its functions go to this thread's current recorder.
+pub(super) struct Version {
+    pub(super) find: fn() -> Option<RecorderId>,
+    /// Takes the `type` and `executor` labels, and whether to give the help text too. `None` if
+    /// the recorder panicked.
+    pub(super) register: Register,
+}
+
+type Register = fn(Metric, Option<&'static str>, &Arc<str>, bool) -> Option<Instrument>;
+
+macro_rules! version {
+    ($metrics:ident) => {{
+        use $metrics::{Key, Label, Level, Metadata, with_recorder};
+        const METADATA: Metadata<'static> = Metadata::new("taskwright", Level::INFO, None);
+
+        let register: Register = |metric, kind, executor, describe| {
+            let (sort, name, help) = Metric::TABLE[metric as usize];
+            let kind = kind.map(|kind| Label::new("type", kind));
+            let labels = kind.into_iter().chain([Label::new("executor", Arc::clone(executor))]);
+            let key = Key::from_parts(name, Vec::from_iter(labels));
+            let register = |recorder: &dyn $metrics::Recorder| {
+                Instrument(Some(if sort == Sort::Counter {
+                    describe.then(|| recorder.describe_counter(name.into(), None, help.into()));
+                    let counter = recorder.register_counter(&key, &METADATA);
+                    Box::new(move |by| counter.increment(by as u64))
+                } else {
+                    describe.then(|| recorder.describe_gauge(name.into(), None, help.into()));
+                    let gauge = recorder.register_gauge(&key, &METADATA);
+                    Box::new(move |by| match by < 0.0 {
+                        true => gauge.decrement(-by),
+                        false => gauge.increment(by),
+                    })
+                }))
+            };
+            unwind::contain("metrics recorder", || with_recorder(register))
+        };
+        Version { find: || with_recorder(|recorder| RecorderId::of(recorder)), register }
+    }};
+}
+
+pub(super) const VERSIONS: &[Version] = &[
+    #[cfg(feature = "metrics")]
+    version!(metrics),
+];
+
+#[inline]
+pub(super) fn is_any() -> bool {
+    VERSIONS.iter().any(|version| (version.find)().is_some())
+}
+
+/// Counts a rare event for which no layer keeps an instrument.
+pub(super) fn count_once(metric: Metric, executor: &Arc<str>) {
+    for version in VERSIONS.iter().filter(|version| (version.find)().is_some()) {
+        (version.register)(metric, None, executor, true).inspect(|counter| counter.add(1.0));
+    }
 }

@@ -1,5 +1,8 @@
 //! Series as the real Prometheus exporter renders them.
 
+mod idle;
+mod recorders;
+
 use std::collections::BTreeMap;
 
 use metrics::set_default_local_recorder as install;
