@@ -20,7 +20,8 @@
 //!
 //! | Feature | Default | Adds |
 //! |---|---|---|
-//! | `metrics` | on | reports to the recorder of the `metrics` crate, if one is installed |
+//! | `metrics` | on | reports to the recorder of `metrics` 0.25, if one is installed |
+//! | `metrics-024` | off | the same for `metrics` 0.24, alone or beside `metrics` |
 //! | `process` | off | the process pool, and serde for [`Fault`] and [`Error`] |
 
 #![forbid(unsafe_code)]

@@ -1,6 +1,6 @@
 //! The only file that knows the `metrics` crate, and that runs a recorder's code.
 
-#![cfg_attr(not(feature = "metrics"), allow(unused))]
+#![cfg_attr(not(any(feature = "metrics", feature = "metrics-024")), allow(unused))]
 
 use std::sync::{Arc, LazyLock};
 
@@ -93,6 +93,8 @@ macro_rules! version {
 pub(super) const VERSIONS: &[Version] = &[
     #[cfg(feature = "metrics")]
     version!(metrics),
+    #[cfg(feature = "metrics-024")]
+    version!(metrics_024),
 ];
 
 #[inline]

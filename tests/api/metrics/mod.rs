@@ -2,6 +2,8 @@
 
 mod idle;
 mod recorders;
+#[cfg(feature = "metrics-024")]
+mod versions;
 
 use std::collections::BTreeMap;
 
@@ -21,8 +23,12 @@ fn recorder() -> PrometheusRecorder {
     PrometheusBuilder::new().build_recorder()
 }
 
-/// Each series as `name type executor`, without the prefix, to the microsecond.
 pub fn series(recorder: &PrometheusRecorder) -> Series {
+    parse(&recorder.handle().render())
+}
+
+/// Each series as `name type executor`, without the prefix, to the microsecond.
+fn parse(text: &str) -> Series {
     let parse = |line: &str| {
         let (name, rest) = line.strip_prefix("more_executors_")?.split_once('{')?;
         let (labels, value) = rest.rsplit_once("\"} ")?;
@@ -33,7 +39,6 @@ pub fn series(recorder: &PrometheusRecorder) -> Series {
         );
         Some((format!("{name} {labels}"), (value.parse::<f64>().ok()? * 1e6).round() / 1e6))
     };
-    let text = recorder.handle().render();
     text.lines()
         .filter(|line| !line.is_empty() && !line.starts_with('#'))
         .map(|line| parse(line).expect(line))
