@@ -1,12 +1,14 @@
 //! taskwright's layers, unchanged, on apalis workers that share a Redis queue.
 //!
 //! `REDIS_URL push COUNT` adds jobs, and `REDIS_URL work NAME` runs a worker. `check.sh` does both,
-//! and kills a worker midway.
+//! and kills a worker midway. A worker prints the address at which it serves its metrics.
+
+mod metrics;
 
 use std::time::Duration;
 
 use anyhow::bail;
-use apalis::prelude::*;
+use apalis::{layers::prometheus::PrometheusLayer, prelude::*};
 use apalis_redis::{Config, RedisStorage};
 use redis::{AsyncCommands, aio::ConnectionManager};
 use taskwright::{
@@ -53,10 +55,13 @@ async fn main() -> anyhow::Result<()> {
             }
         }
         "work" => {
+            println!("metrics at http://{}/metrics", metrics::serve().await?);
             WorkerBuilder::new(argument.as_str())
                 .backend(queue)
                 // The throttle is always ready, so this is what stops a worker taking every job.
                 .concurrency(8)
+                // Outermost, so that apalis counts jobs rather than attempts.
+                .layer(PrometheusLayer::default())
                 .layer(ThrottleLayer::new(4))
                 .layer(RetryLayer::new(Backoff::default().sleep(Duration::from_millis(50))))
                 .layer(TimeoutLayer::new(Duration::from_secs(1)))
