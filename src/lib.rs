@@ -86,6 +86,7 @@ mod manual {
         Executors: "../docs/executors.md",
         Metrics: "../docs/metrics.md",
         Promises: "../docs/promises.md",
+        Python: "../docs/python.md",
         Scheduler: "../docs/scheduler.md",
     }
 }
