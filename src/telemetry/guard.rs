@@ -11,6 +11,7 @@ use super::{
     recorder,
     series::Series,
 };
+use crate::{coop, unwind::emit};
 
 // Every layer's future carries these.
 const _: () = assert!(size_of::<Call>() <= 16 && size_of::<Level>() <= 8);
@@ -40,7 +41,7 @@ impl Call {
         self.0.is_some()
     }
 
-    /// Runs one poll of the call under tokio's budget, and ends the call if that gives an outcome or panics.
+    /// Runs one poll under tokio's budget, and ends the call if that gives an outcome or panics.
     #[inline]
     pub(crate) fn watch<T, E>(
         &mut self,
@@ -59,7 +60,7 @@ impl Call {
         }
 
         let mut guard = EndOnDrop(self, Some(Ending::Error));
-        let polled = crate::coop::poll(waker, || poll(guard.0));
+        let polled = coop::poll(waker, || poll(guard.0));
         guard.1 = match &polled {
             Poll::Pending => None,
             Poll::Ready(Ok(_)) => Some(Ending::Value),
@@ -97,7 +98,7 @@ impl Call {
     }
 
     pub(crate) fn cancel_for_shutdown(&mut self) {
-        tracing::debug!("cancelled by shutdown");
+        emit!(debug, "cancelled by shutdown");
         match &self.0 {
             Some((series, _)) if series.kind.own().contains(&Metric::ShutdownCancel) => {
                 series.resume(Moment::now()).add(Metric::ShutdownCancel, 1.0);

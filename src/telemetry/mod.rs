@@ -19,6 +19,7 @@ use self::{moment::Moment, names::Metric, series::Series};
 use crate::{
     lifecycle::{Lifecycle, Part},
     sync::Mutex,
+    unwind::emit,
 };
 
 /// The `executor` label of whatever was given no name.
@@ -128,7 +129,7 @@ impl fmt::Debug for Meter {
 
 /// Records the expiry of a deadline that belongs to no layer.
 pub(crate) fn internal_timeout() {
-    tracing::debug!(executor = INTERNAL_NAME, "timed out");
+    emit!(debug, executor = INTERNAL_NAME, "timed out");
     if recorder::is_any() {
         recorder::count_once(Metric::TimeoutTotal, &INTERNAL_NAME.into());
     }

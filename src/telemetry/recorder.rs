@@ -5,7 +5,7 @@
 use std::sync::{Arc, LazyLock};
 
 use super::names::{Metric, Sort};
-use crate::unwind;
+use crate::unwind::{self, emit};
 
 /// `Some` if the environment forces metrics on or off.
 static FORCED: LazyLock<Option<bool>> =
@@ -14,7 +14,7 @@ static FORCED: LazyLock<Option<bool>> =
         Ok("1") => Some(true),
         Ok("") | Err(_) => None,
         Ok(value) => {
-            tracing::warn!(value, "MORE_EXECUTORS_PROMETHEUS is neither 0 nor 1; ignoring it");
+            emit!(warn, value, "MORE_EXECUTORS_PROMETHEUS is neither 0 nor 1; ignoring it");
             None
         }
     });
