@@ -26,35 +26,22 @@
 
 #![forbid(unsafe_code)]
 
-mod chain;
-mod consent;
-mod coop;
-mod dispatch;
+mod admission;
+mod call;
 mod error;
 pub mod executor;
-mod gate;
 mod handle;
 pub mod layer;
-mod lifecycle;
 #[cfg(test)]
-mod models;
-mod nesting;
-mod opaque;
+mod loom_models;
 #[cfg(feature = "process")]
 pub mod process;
 pub mod promise;
-mod queue;
-mod request;
 mod retry;
-mod runtime;
 pub mod scheduler;
-mod span;
-mod spare;
-mod sync;
 mod telemetry;
 mod time;
-mod unwind;
-mod wakers;
+mod util;
 
 pub use tokio_util::sync::CancellationToken;
 pub use tower_service::Service;

@@ -8,7 +8,11 @@ use std::{
 use pin_project::pin_project;
 use tokio::runtime;
 
-use crate::{Fault, FromFault, coop, lifecycle::Hold, opaque::opaque_debug, unwind};
+use crate::{
+    Fault, FromFault,
+    call::lifecycle::Hold,
+    util::{coop, opaque::opaque_debug, unwind},
+};
 
 /// The future of an [`Executor`](super::Executor) used as a tower service.
 ///
@@ -36,7 +40,7 @@ impl<F> CallFuture<F> {
         if hold.is_none() {
             return Self { work: None, runtime: None, hold };
         }
-        let _entered = crate::runtime::ensure(runtime);
+        let _entered = crate::util::runtime::ensure(runtime);
         Self { runtime: runtime.cloned(), hold, work: Some(call()) }
     }
 }
@@ -52,7 +56,7 @@ where
         cx: &mut Context<'_>,
     ) -> Poll<(Result<T, E>, Option<Hold>)> {
         let mut this = self.project();
-        let _entered = crate::runtime::ensure(this.runtime.as_ref());
+        let _entered = crate::util::runtime::ensure(this.runtime.as_ref());
         let (Some(work), Some(hold)) = (this.work.as_mut().as_pin_mut(), &mut *this.hold) else {
             return Poll::Ready((Err(Fault::Closed.into()), None));
         };

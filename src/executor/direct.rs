@@ -11,10 +11,12 @@ use tower_service::Service;
 use super::task::{AsyncTask, BlockingTask, Seal};
 use crate::{
     FromFault,
-    consent::Consultation,
-    opaque::{opaque_debug, polled_after_completion},
+    call::consent::Consultation,
     telemetry::{Call, Meter},
-    unwind,
+    util::{
+        opaque::{opaque_debug, polled_after_completion},
+        unwind,
+    },
 };
 
 macro_rules! direct_base {

@@ -38,10 +38,12 @@ pub use self::{
 use self::{call::Submitted, stack::Stack};
 use crate::{
     Fault, FromFault, Handle,
-    consent::{Consultation, Wish},
+    call::{
+        consent::{Consultation, Wish},
+        lifecycle::{Hold, Lifecycle},
+        request::RequestFor,
+    },
     handle::Start,
-    lifecycle::{Hold, Lifecycle},
-    request::RequestFor,
 };
 
 /// A base that runs work, wrapped in layers, with one shutdown for the whole stack.
@@ -120,7 +122,7 @@ impl<S> Executor<S> {
             cell.resolve(Err(Fault::Closed.into()));
             return handle;
         }
-        let (runtime, _entered) = crate::runtime::enter(self.settings.runtime.as_ref());
+        let (runtime, _entered) = crate::util::runtime::enter(self.settings.runtime.as_ref());
         let consultation = Consultation::begin(Wish::Run, None, false);
         let work =
             Box::pin(Submitted(CallFuture::new(hold, None, || self.stack.call_shared(request))));

@@ -11,10 +11,10 @@ use pin_project::pin_project;
 use tokio_util::sync::{CancellationToken, WaitForCancellationFutureOwned};
 
 use crate::{
-    Fault, coop,
-    lifecycle::Lifecycle,
-    opaque::opaque_debug,
+    Fault,
+    call::lifecycle::Lifecycle,
     time::{Alarm, Deadline, Timer},
+    util::{coop, opaque::opaque_debug},
 };
 
 /// The future of [`Executor::shutdown`](super::Executor::shutdown). Shutdown goes on without it.

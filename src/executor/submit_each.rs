@@ -11,7 +11,10 @@ use futures::Stream;
 use tower_service::Service;
 
 use super::Executor;
-use crate::{FromFault, Handle, coop, opaque::opaque_debug};
+use crate::{
+    FromFault, Handle,
+    util::{coop, opaque::opaque_debug},
+};
 
 /// The stream of [`Executor::submit_each`].
 #[must_use = "streams do nothing unless polled"]

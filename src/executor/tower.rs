@@ -10,11 +10,9 @@ use tower_service::Service;
 
 use crate::{
     FromFault,
-    dispatch::Dispatch,
-    opaque::opaque_debug,
-    request::RequestFor,
+    call::{dispatch::Dispatch, request::RequestFor},
     telemetry::{Call, Meter},
-    unwind,
+    util::{opaque::opaque_debug, unwind},
 };
 
 /// The service of [`Executor::from_service`](super::Executor::from_service) and

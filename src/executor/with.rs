@@ -89,7 +89,7 @@ impl<S> Executor<S> {
     pub fn layer<L: Layer<S>>(self, layer: L) -> Executor<Tower<L::Service>> {
         // Some layers, such as `Buffer`, spawn a task as they are applied.
         let runtime = self.settings.runtime.clone();
-        let _entered = crate::runtime::ensure(runtime.as_ref());
+        let _entered = crate::util::runtime::ensure(runtime.as_ref());
         self.wrap(|stack| Tower { inner: layer.layer(stack), meter: None })
     }
 

@@ -16,12 +16,16 @@ use tokio::runtime;
 
 use crate::{
     Error, Fault,
-    consent::{Answer, Consultation, Heard, Wish},
-    lifecycle::Hold,
-    nesting,
-    opaque::polled_after_completion,
-    sync::{Mutex, MutexGuard, wake},
-    unwind,
+    call::{
+        consent::{Answer, Consultation, Heard, Wish},
+        lifecycle::Hold,
+    },
+    util::{
+        nesting,
+        opaque::polled_after_completion,
+        sync::{Mutex, MutexGuard, wake},
+        unwind,
+    },
 };
 
 pub(crate) type Outcome<T, E> = Result<T, Error<E>>;
@@ -266,7 +270,7 @@ fn discard(work: Pin<Box<dyn Send>>, runtime: Option<&runtime::Handle>) {
         let runtime = runtime.cloned();
         return nesting::defer(move || discard(work, runtime.as_ref()));
     };
-    let _runtime = runtime.and_then(crate::runtime::try_enter);
+    let _runtime = runtime.and_then(crate::util::runtime::try_enter);
     unwind::discard(work);
 }
 
@@ -283,7 +287,7 @@ pub(super) struct Driver<T, E>(Option<Arc<Cell<T, E>>>);
 impl<T: Send + 'static, E: Send + 'static> Driver<T, E> {
     pub(super) fn spawn(cell: &Arc<Cell<T, E>>) {
         let runtime = cell.runtime.as_ref().expect("work comes with a runtime");
-        crate::runtime::spawn(runtime, Self(Some(Arc::clone(cell))));
+        crate::util::runtime::spawn(runtime, Self(Some(Arc::clone(cell))));
     }
 }
 

@@ -19,10 +19,11 @@ use self::cell::{Driver, Reporter, Stage};
 pub use self::proxy::Proxy;
 use crate::{
     Error, FromFault,
-    consent::Heard,
-    coop,
-    span::{InSpan, TaskSpan},
-    unwind::emit,
+    call::{
+        consent::Heard,
+        span::{InSpan, TaskSpan},
+    },
+    util::{coop, unwind::emit},
 };
 
 /// Work that is under way, and a future of its outcome. Dropping it aborts the work.

@@ -7,7 +7,10 @@ use std::{
 };
 
 use super::Handle;
-use crate::{FromFault, runtime, sync::Mutex};
+use crate::{
+    FromFault,
+    util::{runtime, sync::Mutex},
+};
 
 /// Derefs to the value of a [`Handle`], blocking on first use as `LazyLock` does.
 ///

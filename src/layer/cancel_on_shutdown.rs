@@ -12,10 +12,9 @@ use tower_service::Service;
 
 use crate::{
     Fault, FromFault,
-    dispatch::Dispatch,
-    opaque::opaque_debug,
-    request::RequestFor,
+    call::{dispatch::Dispatch, request::RequestFor},
     telemetry::{Call, Kind, Meter},
+    util::opaque::opaque_debug,
 };
 
 /// Once a token is cancelled, ends every call inside it as `Cancelled` and drops its work.

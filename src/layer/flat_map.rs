@@ -10,11 +10,12 @@ use pin_project::pin_project;
 use tower_service::Service;
 
 use crate::{
-    chain::{self, Chain},
-    consent::Unasked,
-    opaque::opaque_debug,
-    request::RequestFor,
+    call::{consent::Unasked, request::RequestFor},
     telemetry::Call,
+    util::{
+        chain::{self, Chain},
+        opaque::opaque_debug,
+    },
 };
 
 function_layer! {

@@ -9,7 +9,11 @@ use std::{
 use pin_project::pin_project;
 use tower_service::Service;
 
-use crate::{chain::Then, opaque::opaque_debug, request::RequestFor, telemetry::Call};
+use crate::{
+    call::request::RequestFor,
+    telemetry::Call,
+    util::{chain::Then, opaque::opaque_debug},
+};
 
 function_layer! {
     /// Maps the value: `T -> U`.

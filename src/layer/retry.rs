@@ -14,12 +14,10 @@ use tower_service::Service;
 
 use crate::{
     Fault, FromFault, RetryPolicy,
-    dispatch::Dispatch,
-    opaque::opaque_debug,
-    request::RequestFor,
+    call::{dispatch::Dispatch, request::RequestFor},
     retry::{Attempts, RetryLoop},
-    sync::Mutex,
     telemetry::{Call, Kind, Meter},
+    util::{opaque::opaque_debug, sync::Mutex},
 };
 
 /// A request that can be sent again: every type that is `Clone`.

@@ -13,11 +13,10 @@ use tower_service::Service;
 
 use crate::{
     FromFault,
-    dispatch::Dispatch,
-    gate::{self, Gate, Pass},
-    opaque::opaque_debug,
-    request::RequestFor,
+    admission::gate::{self, Gate, Pass},
+    call::{dispatch::Dispatch, request::RequestFor},
     telemetry::{Call, Kind, Level, Meter},
+    util::opaque::opaque_debug,
 };
 
 /// Allows at most so many unfinished calls inside it, and queues the rest in order of call.

@@ -12,11 +12,10 @@ use tower_service::Service;
 
 use crate::{
     Fault, FromFault,
-    opaque::opaque_debug,
-    request::RequestFor,
+    call::request::RequestFor,
     telemetry::{Call, Kind, Meter},
     time::{Alarm, Deadline, ReusedTimer},
-    unwind::emit,
+    util::{opaque::opaque_debug, unwind::emit},
 };
 
 /// Ends a call as `TimedOut`, and drops its work, if it takes too long.

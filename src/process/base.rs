@@ -18,11 +18,13 @@ use super::{
 };
 use crate::{
     Fault, FromFault,
-    gate::{Gate, Pass},
-    lifecycle::{Lifecycle, Part},
-    opaque::opaque_debug,
+    admission::gate::{Gate, Pass},
+    call::lifecycle::{Lifecycle, Part},
     telemetry::{Call, Meter},
-    unwind::{self, emit},
+    util::{
+        opaque::opaque_debug,
+        unwind::{self, emit},
+    },
 };
 
 /// The base of [`Executor::process_pool`](crate::Executor::process_pool).

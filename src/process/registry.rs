@@ -10,7 +10,7 @@ use super::{
     ProcessPool, Task, platform,
     wire::{self, Header, Message},
 };
-use crate::{Fault, WorkerErrorKind, unwind};
+use crate::{Fault, WorkerErrorKind, util::unwind};
 
 static INSTALLED_IN_MAIN: AtomicBool = AtomicBool::new(false);
 

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::{ProcessPool, base::Lost};
-use crate::{Fault, WorkerErrorKind, lifecycle::Lifecycle};
+use crate::{Fault, WorkerErrorKind, call::lifecycle::Lifecycle};
 
 pub(super) fn is_worker() -> bool {
     false

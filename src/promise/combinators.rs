@@ -11,10 +11,12 @@ use pin_project::pin_project;
 use super::Resolver;
 use crate::{
     Error, Fault, FromFault,
-    chain::{self, Chain, Then},
-    coop,
-    opaque::opaque_debug,
-    unwind,
+    util::{
+        chain::{self, Chain, Then},
+        coop,
+        opaque::opaque_debug,
+        unwind,
+    },
 };
 
 /// Declares the future of a method that acts on the outcome of `A`, a promise of `T` or `E`.

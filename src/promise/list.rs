@@ -10,7 +10,7 @@ use futures::{Stream, StreamExt, stream::FuturesUnordered};
 use futures_buffered::FuturesUnorderedBounded;
 use pin_project::pin_project;
 
-use crate::{
+use crate::util::{
     coop::{self, Member},
     opaque::{opaque_debug, polled_after_completion},
 };

@@ -10,11 +10,13 @@ use super::{
 };
 use crate::{
     FromFault, Handle,
-    chain::{Chain, Then},
-    consent::{Heard, Unasked},
+    call::consent::{Heard, Unasked},
     handle::Start,
-    runtime,
     time::{Alarm, Deadline, Timer},
+    util::{
+        chain::{Chain, Then},
+        runtime,
+    },
 };
 
 /// Combinators for every future of a `Result`.

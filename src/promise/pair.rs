@@ -7,7 +7,7 @@ use std::{
 
 use pin_project::pin_project;
 
-use crate::{
+use crate::util::{
     coop::{self, Round, Turns},
     opaque::{opaque_debug, polled_after_completion},
 };

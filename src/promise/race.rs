@@ -10,8 +10,10 @@ use futures_buffered::FuturesUnorderedBounded;
 use super::list::poll_next;
 use crate::{
     Fault, FromFault,
-    coop::{self, Member, Turns},
-    opaque::{opaque_debug, polled_after_completion},
+    util::{
+        coop::{self, Member, Turns},
+        opaque::{opaque_debug, polled_after_completion},
+    },
 };
 
 /// In order of completion, the first value that passes `predicate`; else the last outcome. The

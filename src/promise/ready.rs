@@ -2,7 +2,7 @@
 
 use std::future::{Ready, ready};
 
-use crate::{Fault, FromFault, unwind};
+use crate::{Fault, FromFault, util::unwind};
 
 /// A promise of `value`.
 ///

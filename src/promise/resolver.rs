@@ -8,7 +8,11 @@ use std::{
 
 use pin_project::pin_project;
 
-use crate::{Error, Fault, Handle, chain::Then, coop, handle::Cell, opaque::opaque_debug};
+use crate::{
+    Error, Fault, Handle,
+    handle::Cell,
+    util::{chain::Then, coop, opaque::opaque_debug},
+};
 
 /// A promise that is written once, through any clone of the resolver.
 ///

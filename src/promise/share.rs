@@ -11,12 +11,14 @@ use std::{
 
 use crate::{
     Fault,
-    consent::Consultation,
-    coop,
-    opaque::opaque_debug,
-    sync::{Mutex, wake},
-    unwind,
-    wakers::{Seat, Wakers},
+    call::consent::Consultation,
+    util::{
+        coop,
+        opaque::opaque_debug,
+        sync::{Mutex, wake},
+        unwind,
+        wakers::{Seat, Wakers},
+    },
 };
 
 /// The future of [`Promise::share`](super::Promise::share).

@@ -10,11 +10,11 @@ use std::{
 use pin_project::pin_project;
 
 use crate::{
-    Fault, FromFault, RetryPolicy, coop,
-    opaque::opaque_debug,
+    Fault, FromFault, RetryPolicy,
     retry::{Attempts, RetryLoop},
     telemetry::{self, Call},
     time::{Alarm, Deadline, Timer},
+    util::{coop, opaque::opaque_debug},
 };
 
 /// The future of [`Promise::within`](super::Promise::within) and

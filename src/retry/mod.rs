@@ -18,11 +18,13 @@ pub use self::{
     policy::RetryPolicy,
 };
 use crate::{
-    consent::{self, Wish},
-    opaque::polled_after_completion,
+    call::consent::{self, Wish},
     telemetry::{Call, Level, Stopwatch},
     time::{Alarm, ReusedTimer},
-    unwind::{self, emit},
+    util::{
+        opaque::polled_after_completion,
+        unwind::{self, emit},
+    },
 };
 
 /// What the loop needs from its user.

@@ -13,10 +13,11 @@ use tower_service::Service;
 use super::{Job, Scheduler, Spawn};
 use crate::{
     BoxError, Fault, FromFault,
-    chain::{self, Chain},
-    dispatch::Dispatch,
-    opaque::opaque_debug,
-    request::RequestFor,
+    call::{dispatch::Dispatch, request::RequestFor},
+    util::{
+        chain::{self, Chain},
+        opaque::opaque_debug,
+    },
 };
 
 impl Scheduler {

@@ -6,9 +6,9 @@ use tokio::runtime;
 
 use super::{Core, ExceptionHandler, OwnCacheLines, Report, Scheduler, inbox::Inbox, state::State};
 use crate::{
-    gate,
-    sync::Mutex,
+    admission::gate,
     telemetry::{Kind, Meter},
+    util::sync::Mutex,
 };
 
 /// Builds a [`Scheduler`]. See [`Scheduler::builder`].

@@ -13,10 +13,12 @@ use tokio::sync::futures::OwnedNotified;
 use super::{Scheduler, record::Verdict, runner, state::State};
 use crate::{
     Fault,
-    coop::{self, Turns},
-    opaque::opaque_debug,
     time::{Alarm, Timer},
-    unwind::emit,
+    util::{
+        coop::{self, Turns},
+        opaque::opaque_debug,
+        unwind::emit,
+    },
 };
 
 /// A job that awaits one of these is not waited for itself.

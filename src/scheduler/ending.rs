@@ -12,10 +12,13 @@ use super::{
     state::{Moved, State},
 };
 use crate::{
-    Error, Fault, nesting, runtime,
-    sync::{MutexGuard, wake},
+    Error, Fault,
     time::{Alarm, Deadline, Timer},
-    unwind,
+    util::{
+        nesting, runtime,
+        sync::{MutexGuard, wake},
+        unwind,
+    },
 };
 
 /// How a runner's work on a job ended.

@@ -18,9 +18,11 @@ use super::{
 };
 use crate::{
     Error, Fault, FromFault,
-    coop::{self, Turns},
-    opaque::opaque_debug,
     time::{Alarm, Timer},
+    util::{
+        coop::{self, Turns},
+        opaque::opaque_debug,
+    },
 };
 
 /// A future of a job's outcome. Dropping it leaves the job running.

@@ -16,7 +16,10 @@ use super::{
     Scheduler,
     record::{Place, Record, Verdict},
 };
-use crate::{Fault, coop, opaque::opaque_debug};
+use crate::{
+    Fault,
+    util::{coop, opaque::opaque_debug},
+};
 
 /// Identifies, inspects and closes a job, but cannot take its outcome.
 ///

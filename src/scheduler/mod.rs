@@ -35,9 +35,11 @@ use self::{
     state::{Moved, State},
 };
 use crate::{
-    sync::{Mutex, MutexGuard},
     telemetry::Meter,
-    unwind::{self, emit},
+    util::{
+        sync::{Mutex, MutexGuard},
+        unwind::{self, emit},
+    },
 };
 
 /// Runs background jobs with a limit, a queue, an orderly close, and no lost failure.

@@ -7,10 +7,10 @@ use tokio_util::sync::CancellationToken;
 
 use super::{Scheduler, body::Body};
 use crate::{
-    queue::Key,
-    span::{TaskSpan, in_span},
-    sync::Mutex,
+    admission::queue::Key,
+    call::span::{TaskSpan, in_span},
     telemetry::{Call, Ending, Level},
+    util::sync::Mutex,
 };
 
 /// It holds neither its scheduler nor its runtime: their reference counts would bounce between

@@ -19,10 +19,12 @@ use super::{
     state::State,
 };
 use crate::{
-    coop::Turns,
-    sync::{MutexGuard, per_thread},
     time::{Alarm, Timer},
-    unwind::{self, emit},
+    util::{
+        coop::Turns,
+        sync::{MutexGuard, per_thread},
+        unwind::{self, emit},
+    },
 };
 
 per_thread! {
@@ -67,12 +69,12 @@ impl Scheduler {
     fn spawn_runners(&self, Hire { runtime, runners }: Hire) {
         for _ in 0..runners {
             let runner = Runner { scheduler: self.clone(), lane: runtime.id(), duty: Duty::Free };
-            crate::runtime::spawn(&runtime, runner.run());
+            crate::util::runtime::spawn(&runtime, runner.run());
         }
         // No other thread can take the last task that a worker spawns. Every ready job may count
         // on a runner, so that must not be one.
         if tokio::task::try_id().is_some() && runtime.metrics().num_workers() > 1 {
-            crate::runtime::spawn(&runtime, async {});
+            crate::util::runtime::spawn(&runtime, async {});
         }
     }
 }

@@ -22,12 +22,15 @@ use super::{
     state::{Entrance, Moved},
 };
 use crate::{
-    Fault, coop,
-    opaque::{opaque_debug, polled_after_completion},
-    runtime,
-    span::TaskSpan,
-    sync::Mutex,
-    unwind::emit,
+    Fault,
+    call::span::TaskSpan,
+    util::{
+        coop,
+        opaque::{opaque_debug, polled_after_completion},
+        runtime,
+        sync::Mutex,
+        unwind::emit,
+    },
 };
 
 static NEXT_ID: AtomicU64 = AtomicU64::new(1);

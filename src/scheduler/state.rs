@@ -14,7 +14,11 @@ use super::{
     lane::Lane,
     record::{Life, Place, Record},
 };
-use crate::{Fault, gate::has_room, queue::Queue, sync::wake};
+use crate::{
+    Fault,
+    admission::{gate::has_room, queue::Queue},
+    util::sync::wake,
+};
 
 #[derive(Default)]
 pub(super) struct State {

@@ -11,7 +11,7 @@ use super::{
     recorder,
     series::Series,
 };
-use crate::{coop, unwind::emit};
+use crate::util::{coop, unwind::emit};
 
 // Every layer's future carries these.
 const _: () = assert!(size_of::<Call>() <= 16 && size_of::<Level>() <= 8);

@@ -17,9 +17,8 @@ pub(crate) use self::{
 };
 use self::{moment::Moment, names::Metric, series::Series};
 use crate::{
-    lifecycle::{Lifecycle, Part},
-    sync::Mutex,
-    unwind::emit,
+    call::lifecycle::{Lifecycle, Part},
+    util::{sync::Mutex, unwind::emit},
 };
 
 /// The `executor` label of whatever was given no name.

@@ -16,7 +16,7 @@ use tokio::{
 };
 
 use super::{Alarm, is_reachable};
-use crate::{coop, runtime};
+use crate::util::{coop, runtime};
 
 const MOST_SPARES: usize = 1024;
 

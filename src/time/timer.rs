@@ -9,7 +9,7 @@ use pin_project::pin_project;
 use tokio::time::{Instant, Sleep, sleep_until};
 
 use super::{Alarm, is_reachable};
-use crate::runtime;
+use crate::util::runtime;
 
 #[pin_project]
 pub(crate) struct Timer {

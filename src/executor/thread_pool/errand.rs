@@ -10,15 +10,19 @@ use std::{
 use super::{Owner, threads::Runnable};
 use crate::{
     Fault,
-    consent::{self, AbortFlag, Answer, Wish},
+    admission::queue::Key,
+    call::{
+        consent::{self, AbortFlag, Answer, Wish},
+        lifecycle::Hold,
+        span::{TaskSpan, in_span},
+    },
     executor::task::{BlockingTask, Seal},
-    lifecycle::Hold,
-    opaque::polled_after_completion,
-    queue::Key,
-    runtime,
-    span::{TaskSpan, in_span},
-    sync::{Mutex, wake},
-    unwind,
+    util::{
+        opaque::polled_after_completion,
+        runtime,
+        sync::{Mutex, wake},
+        unwind,
+    },
 };
 
 struct Errand<R, F> {

@@ -17,12 +17,12 @@ use self::{errand::Sent, threads::Threads};
 use super::BlockingTask;
 use crate::{
     FromFault,
-    chain::Chain,
-    consent::Unasked,
-    lifecycle::{Lifecycle, Part},
-    opaque::opaque_debug,
+    call::{
+        consent::Unasked,
+        lifecycle::{Lifecycle, Part},
+    },
     telemetry::{Call, Meter},
-    unwind,
+    util::{chain::Chain, opaque::opaque_debug, unwind},
 };
 
 /// The base of [`Executor::thread_pool`](super::Executor::thread_pool) and

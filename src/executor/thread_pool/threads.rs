@@ -17,11 +17,15 @@ use std::{
 
 use crate::{
     Fault, WorkerErrorKind,
-    gate::has_room,
-    lifecycle::{Lifecycle, Part},
-    queue::{Key, Queue},
-    runtime,
-    unwind::{self, emit},
+    admission::{
+        gate::has_room,
+        queue::{Key, Queue},
+    },
+    call::lifecycle::{Lifecycle, Part},
+    util::{
+        runtime,
+        unwind::{self, emit},
+    },
 };
 
 /// How long an idle thread stays, in real time.

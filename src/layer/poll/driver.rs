@@ -13,7 +13,7 @@ use crate::{
     Fault, PollError,
     telemetry::Meter,
     time::{Alarm, Deadline, Timer},
-    unwind::{self, emit},
+    util::unwind::{self, emit},
 };
 
 pub(super) struct Driver<K: Send + Sync + 'static, T: Send + 'static, E: Send + 'static> {
@@ -33,7 +33,7 @@ impl<K: Send + Sync + 'static, T: Send + 'static, E: Send + 'static> Driver<K, T
         let driver =
             Self { id, list: Arc::clone(list), meter: meter.clone(), runtime: runtime.id() };
         let task = list.released.clone().run_until_cancelled_owned(driver.run());
-        crate::runtime::spawn(runtime, async { _ = task.await });
+        crate::util::runtime::spawn(runtime, async { _ = task.await });
     }
 
     async fn run(self) {
@@ -47,7 +47,7 @@ impl<K: Send + Sync + 'static, T: Send + 'static, E: Send + 'static> Driver<K, T
             let settings = match self.list.next_step(self.id, !round.is_empty()) {
                 Step::Poll(settings) => settings,
                 Step::WaitUntil(due) => {
-                    let has_timers = crate::runtime::has_timers(&runtime::Handle::current());
+                    let has_timers = crate::util::runtime::has_timers(&runtime::Handle::current());
                     let timer = if has_timers { Timer::at(due) } else { Timer::at(due).watchful() };
                     let _ = Deadline::new(timer, changed).await;
                     continue;

@@ -10,9 +10,11 @@ use tokio::runtime;
 
 use crate::{
     Error,
-    opaque::polled_after_completion,
-    sync::{Mutex, wake},
-    unwind,
+    util::{
+        opaque::polled_after_completion,
+        sync::{Mutex, wake},
+        unwind,
+    },
 };
 
 /// Leaves `Watched` once: by the first yield or by its call's departure, whichever comes first.
@@ -32,7 +34,7 @@ enum State<T, E> {
 impl<K, T, E> Entry<K, T, E> {
     pub(super) fn new(ticket: K) -> Arc<Self> {
         let state = Mutex::new(State::Watched { waker: None, failed_polls: 0 });
-        Arc::new(Self { ticket: Some(ticket), runtime: crate::runtime::current(), state })
+        Arc::new(Self { ticket: Some(ticket), runtime: crate::util::runtime::current(), state })
     }
 
     pub(super) fn ticket(&self) -> &K {

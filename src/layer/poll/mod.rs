@@ -20,11 +20,12 @@ pub use self::entry::PollDescriptor;
 use self::{watch::Watch, watchlist::Watchlist};
 use crate::{
     BoxError, FromFault,
-    chain::{self, Chain},
-    lifecycle::Lifecycle,
-    opaque::opaque_debug,
-    request::RequestFor,
+    call::{lifecycle::Lifecycle, request::RequestFor},
     telemetry::{Call, Kind, Meter},
+    util::{
+        chain::{self, Chain},
+        opaque::opaque_debug,
+    },
 };
 
 /// For an inner service that starts a remote task and returns a ticket: one poll function watches

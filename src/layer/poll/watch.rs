@@ -12,12 +12,16 @@ use tokio::sync::oneshot;
 use super::{Shared, driver::Driver, entry::Entry};
 use crate::{
     Fault, FromFault, Promise,
-    consent::{self, Answer, Wish},
-    lifecycle::Hold,
-    queue::Key,
-    runtime,
-    span::{InSpan, TaskSpan},
-    unwind::{self, emit},
+    admission::queue::Key,
+    call::{
+        consent::{self, Answer, Wish},
+        lifecycle::Hold,
+        span::{InSpan, TaskSpan},
+    },
+    util::{
+        runtime,
+        unwind::{self, emit},
+    },
 };
 
 pub(super) struct Watch<K, T, E> {

@@ -15,8 +15,8 @@ use tokio_util::sync::CancellationToken;
 use super::{PollDescriptor, entry::Entry};
 use crate::{
     BoxError,
-    queue::{Key, Queue},
-    sync::Mutex,
+    admission::queue::{Key, Queue},
+    util::sync::Mutex,
 };
 
 // Both functions are boxed so that a layer's type can be written in a struct field.

@@ -25,10 +25,10 @@ use tokio::sync::oneshot;
 use super::{WORKER_MARK, serve::kill_group, terminal};
 use crate::{
     Fault, WorkerErrorKind,
+    call::lifecycle::{Hold, Lifecycle},
     error::Exit,
-    lifecycle::{Hold, Lifecycle},
     process::{ProcessPool, wire::HELLO},
-    sync::Mutex,
+    util::sync::Mutex,
 };
 
 /// How long a new process may take to reach `Registry::install`, in real time.

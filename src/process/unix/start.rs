@@ -10,7 +10,7 @@ use super::{
 };
 use crate::{
     Fault, WorkerErrorKind,
-    lifecycle::Lifecycle,
+    call::lifecycle::Lifecycle,
     process::{ProcessPool, registry::HOW_TO_INSTALL},
 };
 

@@ -29,7 +29,7 @@ struct Socket {
 
 impl Worker {
     pub(super) fn new(child: Child, socket: std::os::unix::net::UnixStream) -> io::Result<Self> {
-        Ok(Self { child, socket: Socket::register(socket, &crate::runtime::current())? })
+        Ok(Self { child, socket: Socket::register(socket, &crate::util::runtime::current())? })
     }
 
     /// Sends a request frame, and gives the worker back with the body of its reply.
@@ -80,7 +80,7 @@ impl Socket {
 
     /// The runtime of the worker's last task may have stopped since.
     fn on_current_runtime(self) -> io::Result<Self> {
-        let runtime = crate::runtime::current();
+        let runtime = crate::util::runtime::current();
         if runtime.id() == self.runtime {
             return Ok(self);
         }

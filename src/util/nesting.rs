@@ -5,7 +5,7 @@
 
 use std::cell::{Cell, RefCell};
 
-use crate::sync::per_thread;
+use crate::util::sync::per_thread;
 
 const MOST_LEVELS: u8 = 16;
 

@@ -14,12 +14,12 @@ pub(crate) trait KeepsSpare: Sized {
 
 macro_rules! keeps_spare {
     ($type:ty) => {
-        impl crate::spare::KeepsSpare for $type {
+        impl crate::util::spare::KeepsSpare for $type {
             #[inline]
             fn with_spare<T>(
                 f: impl FnOnce(&std::cell::Cell<Option<Arc<Self>>>) -> T,
             ) -> Option<T> {
-                crate::sync::per_thread! {
+                crate::util::sync::per_thread! {
                     static SPARE: std::cell::Cell<Option<Arc<$type>>> = std::cell::Cell::new(None);
                 }
                 SPARE.try_with(f).ok()

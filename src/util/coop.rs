@@ -13,7 +13,7 @@ use std::{
 use pin_project::pin_project;
 use tokio::task::coop::{RestoreOnPending, has_budget_remaining, poll_proceed, unconstrained};
 
-use crate::{consent, sync::per_thread};
+use crate::{call::consent, util::sync::per_thread};
 
 per_thread! {
     static IS_PAID: Cell<bool> = Cell::new(false);

@@ -10,7 +10,7 @@ use std::{
 use pin_project::pin_project;
 use tracing::{Span, dispatcher, span::Entered};
 
-use crate::{sync::per_thread, unwind};
+use crate::util::{sync::per_thread, unwind};
 
 /// A span stays open while its children do. So work that opens a span and starts its own successor
 /// would keep them all, and close them recursively. This is where such a line is cut.

@@ -13,7 +13,7 @@ use crate::{Fault, FromFault};
 /// A `tracing` event that a subscriber's panic does not outlive.
 macro_rules! emit {
     ($level:ident, $($event:tt)+) => {
-        crate::unwind::ignore(|| tracing::$level!($($event)+))
+        crate::util::unwind::ignore(|| tracing::$level!($($event)+))
     };
 }
 pub(crate) use emit;

@@ -8,7 +8,10 @@ use std::{
 
 use pin_project::pin_project;
 
-use crate::{coop, opaque::polled_after_completion, request::RequestFor};
+use crate::{
+    call::request::RequestFor,
+    util::{coop, opaque::polled_after_completion},
+};
 
 /// A layer such as load-shed would take a spent budget for a service that is not ready.
 #[inline]

@@ -1,5 +1,5 @@
 //! The primitives under the crate's own synchronisation. Unit tests swap in loom's, so the models
-//! in `crate::models` check the very code that ships.
+//! in `crate::loom_models` check the very code that ships.
 
 use std::{sync::PoisonError, task::Waker};
 
@@ -40,6 +40,6 @@ pub(crate) use per_thread;
 #[inline]
 pub(crate) fn wake(waker: Option<Waker>) {
     if let Some(waker) = waker {
-        crate::unwind::contain("waker", || waker.wake());
+        crate::util::unwind::contain("waker", || waker.wake());
     }
 }

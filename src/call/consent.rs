@@ -16,7 +16,7 @@ use std::{
 
 use pin_project::pin_project;
 
-use crate::sync::per_thread;
+use crate::util::sync::per_thread;
 
 /// What the handle wants of the work.
 #[derive(Clone, Copy, PartialEq, Eq)]

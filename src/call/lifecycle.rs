@@ -15,7 +15,7 @@ use std::{
 
 use tokio_util::sync::{CancellationToken, WaitForCancellationFutureOwned};
 
-use crate::{
+use crate::util::{
     spare::{Reused, keeps_spare},
     sync::{
         Mutex,

@@ -1,7 +1,7 @@
 //! Loom's models of the crate's own synchronisation: `cargo test --lib`.
 //!
-//! They use the public API, except to stand in for a timer. `crate::sync` gives that code loom's
-//! primitives, and `crate::runtime::spawn` gives its tasks to whichever of the model's threads
+//! They use the public API, except to stand in for a timer. `crate::util::sync` gives that code loom's
+//! primitives, and `crate::util::runtime::spawn` gives its tasks to whichever of the model's threads
 //! calls [`run_tasks`]. A task is polled only after it is woken, so a lost wake-up leaves it
 //! unfinished.
 
@@ -24,7 +24,7 @@ use std::{
 use futures::future::BoxFuture;
 use tokio::runtime::{Builder, Handle};
 
-use crate::sync::Mutex;
+use crate::util::sync::Mutex;
 
 /// Behind loom's mutex, so that loom also tries every order of waking and polling.
 type Tasks = Mutex<Vec<(Arc<Woken>, BoxFuture<'static, ()>)>>;

@@ -16,16 +16,18 @@ use std::{
 
 use crate::{
     Fault,
-    consent::{self, AbortFlag},
-    queue::{Key, Queue},
-    spare::{Reused, keeps_spare},
-    sync::{
-        Mutex,
-        atomic::{AtomicU64, AtomicUsize, Ordering},
-        wake,
-    },
+    admission::queue::{Key, Queue},
+    call::consent::{self, AbortFlag},
     time,
-    unwind::emit,
+    util::{
+        spare::{Reused, keeps_spare},
+        sync::{
+            Mutex,
+            atomic::{AtomicU64, AtomicUsize, Ordering},
+            wake,
+        },
+        unwind::emit,
+    },
 };
 
 /// Whether one more fits under a limit, where `None` is unlimited.

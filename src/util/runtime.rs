@@ -11,7 +11,7 @@ use tokio::{
     time::Instant,
 };
 
-use crate::{sync::per_thread, unwind};
+use crate::util::{sync::per_thread, unwind};
 
 static BACKGROUND: LazyLock<Runtime> = LazyLock::new(|| {
     Builder::new_multi_thread()
@@ -137,7 +137,7 @@ pub(crate) fn spawn(runtime: &Handle, task: impl Future<Output = ()> + Send + 's
     #[cfg(not(test))]
     runtime.spawn(task);
     #[cfg(test)]
-    crate::models::spawn(runtime, task);
+    crate::loom_models::spawn(runtime, task);
 }
 
 /// Blocks this thread on `future`. `method` names the caller in the panic for async code.
