@@ -20,7 +20,6 @@ use crate::{
     call::consent::{self, AbortFlag},
     time,
     util::{
-        spare::{Reused, keeps_spare},
         sync::{
             Mutex,
             atomic::{AtomicU64, AtomicUsize, Ordering},
@@ -54,8 +53,6 @@ pub(crate) struct Gate {
     last_admitted: AtomicU64,
     state: Mutex<State>,
 }
-
-keeps_spare!(Gate);
 
 struct State {
     limit: Option<usize>,
@@ -98,14 +95,14 @@ impl Gate {
     #[inline]
     pub(crate) fn try_enter(self: &Arc<Self>) -> Option<Pass> {
         let entered = self.change_word(|word| word.checked_sub(ONE_SLOT));
-        entered.then(|| Pass { gate: Reused::of(self), place: None, aborted: None })
+        entered.then(|| Pass { gate: Arc::clone(self), place: None, aborted: None })
     }
 
     /// Takes a slot, or else a place in a line that is shorter than `queue_limit`.
     pub(crate) fn enter(self: &Arc<Self>, queue_limit: Option<usize>) -> Result<Pass, Fault> {
         let place = self.enter_locked(queue_limit)?;
         let aborted = place.and_then(|_| consent::abort_flag());
-        Ok(Pass { gate: Reused::of(self), place, aborted })
+        Ok(Pass { gate: Arc::clone(self), place, aborted })
     }
 
     fn enter_locked(&self, queue_limit: Option<usize>) -> Result<Option<Place>, Fault> {
@@ -169,7 +166,7 @@ impl Gate {
 
 /// A place in line that turns into a slot.
 pub(crate) struct Pass {
-    gate: Reused<Gate>,
+    gate: Arc<Gate>,
     /// `None` once its holder knows that it has a slot.
     place: Option<Place>,
     aborted: Option<AbortFlag>,

@@ -16,7 +16,6 @@ use std::{
 use tokio_util::sync::{CancellationToken, WaitForCancellationFutureOwned};
 
 use crate::util::{
-    spare::{Reused, keeps_spare},
     sync::{
         Mutex,
         atomic::{AtomicBool, AtomicUsize, Ordering},
@@ -48,8 +47,6 @@ pub(crate) struct Lifecycle {
     /// `None` once they have been shut down.
     parts: Mutex<Option<Vec<Weak<dyn Part>>>>,
 }
-
-keeps_spare!(Lifecycle);
 
 impl Lifecycle {
     pub(crate) fn new(name: Arc<str>) -> Arc<Self> {
@@ -162,7 +159,7 @@ impl Lifecycle {
 
 /// Keeps shutdown waiting until it is dropped.
 pub(crate) struct Hold {
-    lifecycle: Reused<Lifecycle>,
+    lifecycle: Arc<Lifecycle>,
     /// In `on_abort`.
     seat: Seat,
 }
@@ -170,7 +167,7 @@ pub(crate) struct Hold {
 impl Hold {
     #[inline]
     fn new(lifecycle: &Arc<Lifecycle>) -> Self {
-        Self { lifecycle: Reused::of(lifecycle), seat: Seat::NONE }
+        Self { lifecycle: Arc::clone(lifecycle), seat: Seat::NONE }
     }
 
     #[inline]

@@ -5,7 +5,6 @@ pub(crate) mod coop;
 pub(crate) mod nesting;
 pub(crate) mod opaque;
 pub(crate) mod runtime;
-pub(crate) mod spare;
 pub(crate) mod sync;
 pub(crate) mod unwind;
 pub(crate) mod wakers;
