@@ -17,7 +17,7 @@ use std::{
 use crate::{
     Fault,
     admission::queue::{Key, Queue},
-    call::consent::{self, AbortFlag},
+    call::cancel::{self, AbortFlag},
     time,
     util::{
         sync::{
@@ -101,7 +101,7 @@ impl Gate {
     /// Takes a slot, or else a place in a line that is shorter than `queue_limit`.
     pub(crate) fn enter(self: &Arc<Self>, queue_limit: Option<usize>) -> Result<Pass, Fault> {
         let place = self.enter_locked(queue_limit)?;
-        let aborted = place.and_then(|_| consent::abort_flag());
+        let aborted = place.and_then(|_| cancel::abort_flag());
         Ok(Pass { gate: Arc::clone(self), place, aborted })
     }
 

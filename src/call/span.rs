@@ -1,7 +1,6 @@
 //! The span that work inherits from the code that started it.
 
 use std::{
-    cell::Cell,
     mem,
     pin::Pin,
     task::{Context, Poll},
@@ -10,18 +9,11 @@ use std::{
 use pin_project::pin_project;
 use tracing::{Span, dispatcher, span::Entered};
 
-use crate::util::{sync::per_thread, unwind};
+use crate::{call::context, util::unwind};
 
 /// A span stays open while its children do. So work that opens a span and starts its own successor
 /// would keep them all, and close them recursively. This is where such a line is cut.
 const MOST_GENERATIONS: u8 = 32;
-
-/// The id and generation of an inherited span.
-type Lineage = Option<(u64, u8)>;
-
-per_thread! {
-    static LINEAGE: Cell<Lineage> = Cell::new(None);
-}
 
 /// A subscriber's panic in entering, leaving or closing it does not reach the work.
 pub(crate) struct TaskSpan {
@@ -35,8 +27,7 @@ impl TaskSpan {
     pub(crate) fn inherit() -> Option<Self> {
         let span = unwind::contain("subscriber", Span::current)?;
         let id = span.id()?.into_u64();
-        let generation = LINEAGE
-            .with(Cell::get)
+        let generation = context::with(|context| context.lineage.get())
             .map_or(0, |(inherited, generation)| generation + u8::from(inherited != id));
         Some(Self { span, generation }).filter(|_| generation < MOST_GENERATIONS)
     }
@@ -45,19 +36,18 @@ impl TaskSpan {
 /// Runs `f` in `span`, if there is one.
 #[inline]
 pub(crate) fn in_span<T>(span: Option<&TaskSpan>, f: impl FnOnce() -> T) -> T {
-    struct Scope<'a>(Option<Entered<'a>>, Lineage);
+    struct Scope<'a>(Option<Entered<'a>>);
 
     impl Drop for Scope<'_> {
         fn drop(&mut self) {
-            LINEAGE.with(|lineage| lineage.set(self.1));
             unwind::contain("subscriber", || drop(self.0.take()));
         }
     }
 
     let _scope = span.map(|TaskSpan { span, generation }| {
         let own = span.id().map(|id| (id.into_u64(), *generation));
-        let outer = LINEAGE.with(|lineage| lineage.replace(own));
-        Scope(unwind::contain("subscriber", || span.enter()), outer)
+        let lineage = context::set(|context| &context.lineage, own);
+        (Scope(unwind::contain("subscriber", || span.enter())), lineage)
     });
     f()
 }

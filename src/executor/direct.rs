@@ -11,7 +11,7 @@ use tower_service::Service;
 use super::task::{AsyncTask, BlockingTask, Seal};
 use crate::{
     FromFault,
-    call::consent::Consultation,
+    call::context,
     telemetry::{Call, Meter},
     util::{
         opaque::{opaque_debug, polled_after_completion},
@@ -79,7 +79,7 @@ enum Stage<R, F> {
 impl<R, F: Future> Stage<R, F> {
     #[inline]
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<F::Output> {
-        let _apart = Consultation::apart();
+        let _outside = context::leave_layers();
         if matches!(*self, Self::Unstarted(..))
             && let StageOwned::Unstarted(task, start) = self.as_mut().project_replace(Self::Done)
         {

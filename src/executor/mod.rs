@@ -39,7 +39,7 @@ use self::{call::Submitted, stack::Stack};
 use crate::{
     Fault, FromFault, Handle,
     call::{
-        consent::{Consultation, Wish},
+        cancel::{self, Question},
         lifecycle::{Hold, Lifecycle},
         request::RequestFor,
     },
@@ -123,11 +123,10 @@ impl<S> Executor<S> {
             return handle;
         }
         let (runtime, _entered) = crate::util::runtime::enter(self.settings.runtime.as_ref());
-        let consultation = Consultation::begin(Wish::Run, None, false);
-        let work =
-            Box::pin(Submitted(CallFuture::new(hold, None, || self.stack.call_shared(request))));
-        let heard = consultation.end();
-        Handle::start(work, Start { runtime, inline: self.settings.starts_inline, heard })
+        let (work, reply) = cancel::ask(Question::NotAsked, None, false, || {
+            Box::pin(Submitted(CallFuture::new(hold, None, || self.stack.call_shared(request))))
+        });
+        Handle::start(work, Start { runtime, inline: self.settings.starts_inline, reply })
     }
 
     /// Submits `requests` as the stream is read, with at most `window` outstanding, and gives the

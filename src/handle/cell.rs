@@ -17,7 +17,7 @@ use tokio::runtime;
 use crate::{
     Error, Fault,
     call::{
-        consent::{Answer, Consultation, Heard, Wish},
+        cancel::{self, Answer, Question, Reply},
         lifecycle::Hold,
     },
     util::{
@@ -44,8 +44,8 @@ pub(crate) struct Cell<T, E> {
 
 struct State<T, E> {
     stage: Stage<T, E>,
-    wish: Wish,
-    heard: Heard,
+    question: Question,
+    reply: Reply,
     waiter: Option<Waker>,
     driver: Option<Waker>,
     detached: Option<Reporter<E>>,
@@ -89,12 +89,12 @@ impl<T, E> Cell<T, E> {
     pub(super) fn new(
         stage: Stage<T, E>,
         runtime: Option<runtime::Handle>,
-        heard: Heard,
+        reply: Reply,
     ) -> Arc<Self> {
         let state = Mutex::new(State {
             stage,
-            wish: Wish::Run,
-            heard,
+            question: Question::NotAsked,
+            reply,
             waiter: None,
             driver: None,
             detached: None,
@@ -115,7 +115,7 @@ impl<T, E> Cell<T, E> {
 
     pub(super) fn abort(&self) {
         let state = self.state.lock();
-        if let (Stage::Polling, Some(flag)) = (&state.stage, &state.heard.abort_flag) {
+        if let (Stage::Polling, Some(flag)) = (&state.stage, &state.reply.abort_flag) {
             flag.raise();
         }
         self.settle(state, cancelled(), None);
@@ -180,8 +180,8 @@ impl<T, E> Cell<T, E> {
 
     pub(super) fn ask_to_cancel(&self) {
         let mut state = self.state.lock();
-        if state.heard.answer != Answer::NoObjection || matches!(state.stage, Stage::Polling) {
-            state.wish = Wish::Cancel;
+        if state.reply.answer != Answer::NoObjection || matches!(state.stage, Stage::Polling) {
+            state.question = Question::Asked;
             let driver = state.driver.take();
             drop(state);
             wake(driver);
@@ -196,7 +196,7 @@ impl<T, E> Cell<T, E> {
         let mut state = self.state.lock();
         if let Stage::Done(Err(Error::Fault(Fault::Cancelled))) = state.stage {
             Poll::Ready(true)
-        } else if state.stage.succeeded().is_some() || state.wish != Wish::Cancel {
+        } else if state.stage.succeeded().is_some() || state.question != Question::Asked {
             Poll::Ready(false)
         } else {
             mem::swap(&mut state.waiter, &mut waker);
@@ -207,7 +207,7 @@ impl<T, E> Cell<T, E> {
     /// Polls the work once.
     pub(super) fn drive(&self, cx: &mut Context<'_>, is_inline: bool) -> Poll<()> {
         let mut state = self.state.lock();
-        let (wish, abort_flag) = (state.wish, state.heard.abort_flag.clone());
+        let (question, abort_flag) = (state.question, state.reply.abort_flag.clone());
         let mut work = match mem::replace(&mut state.stage, Stage::Polling) {
             Stage::Parked(work) => work,
             ended => {
@@ -217,20 +217,26 @@ impl<T, E> Cell<T, E> {
         };
         drop(state);
 
-        let consultation = Consultation::begin(wish, abort_flag, is_inline);
-        let (outcome, hold) = match unwind::catch(|| work.as_mut().poll(cx)) {
-            Ok(Poll::Pending) => return self.park(work, wish, consultation.end(), cx),
+        let poll = || unwind::catch(|| work.as_mut().poll(cx));
+        let (polled, reply) = cancel::ask(question, abort_flag, is_inline, poll);
+        let (outcome, hold) = match polled {
+            Ok(Poll::Pending) => return self.park(work, question, reply, cx),
             Ok(Poll::Ready((outcome, hold))) => (outcome.map_err(Error::Task), hold),
             Err(panicked) => (Err(panicked.into()), None),
         };
-        drop(consultation);
         unwind::discard(work);
         self.settle(self.state.lock(), outcome, hold);
         Poll::Ready(())
     }
 
-    /// Puts pending work back, and acts on what it answered to `wish`.
-    fn park(&self, work: Work<T, E>, wish: Wish, heard: Heard, cx: &Context<'_>) -> Poll<()> {
+    /// Puts pending work back, and acts on what it answered to `question`.
+    fn park(
+        &self,
+        work: Work<T, E>,
+        question: Question,
+        reply: Reply,
+        cx: &Context<'_>,
+    ) -> Poll<()> {
         let mut waker = Some(cx.waker().clone());
         let mut state = self.state.lock();
         if !matches!(state.stage, Stage::Polling) {
@@ -239,10 +245,10 @@ impl<T, E> Cell<T, E> {
             return Poll::Ready(());
         }
         state.stage = Stage::Parked(work);
-        let answer = heard.answer;
-        state.heard = heard;
+        let answer = reply.answer;
+        state.reply = reply;
         mem::swap(&mut state.driver, &mut waker);
-        if state.wish != Wish::Cancel {
+        if state.question != Question::Asked {
             return Poll::Pending;
         }
         let to_wake = match answer {
@@ -251,10 +257,10 @@ impl<T, E> Cell<T, E> {
                 return Poll::Ready(());
             }
             // The question came during this poll, so the work has yet to hear it.
-            _ if wish != Wish::Cancel => state.driver.take(),
+            _ if question != Question::Asked => state.driver.take(),
             Answer::AskFirst | Answer::Deciding => None,
             Answer::Refused => {
-                state.wish = Wish::Finish;
+                state.question = Question::Refused;
                 state.waiter.take()
             }
         };

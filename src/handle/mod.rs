@@ -20,7 +20,7 @@ pub use self::proxy::Proxy;
 use crate::{
     Error, FromFault,
     call::{
-        consent::Heard,
+        cancel::Reply,
         span::{InSpan, TaskSpan},
     },
     util::{coop, unwind::emit},
@@ -65,7 +65,7 @@ pub(crate) struct Start {
     /// Whether the first poll is made on the calling thread.
     pub(crate) inline: bool,
     /// What the work said while it was being made.
-    pub(crate) heard: Heard,
+    pub(crate) reply: Reply,
 }
 
 impl<T: Send + 'static, E: Send + 'static> Handle<T, E> {
@@ -73,7 +73,7 @@ impl<T: Send + 'static, E: Send + 'static> Handle<T, E> {
     pub(crate) fn start(work: Work<T, E>, start: Start) -> Self {
         let span = TaskSpan::inherit();
         let work = if span.is_none() { work } else { Box::pin(InSpan::new(work, span)) };
-        let cell = Cell::new(Stage::Parked(work), Some(start.runtime), start.heard);
+        let cell = Cell::new(Stage::Parked(work), Some(start.runtime), start.reply);
         if !start.inline || cell.drive(&mut Context::from_waker(Waker::noop()), true).is_pending() {
             Driver::spawn(&cell);
         }
@@ -88,7 +88,7 @@ impl<T, E> Handle<T, E> {
 
     /// A handle with no work of its own, and the cell through which to resolve it.
     pub(crate) fn promised() -> (Arc<Cell<T, E>>, Self) {
-        let cell = Cell::new(Stage::Promised, None, Heard::default());
+        let cell = Cell::new(Stage::Promised, None, Reply::default());
         (Arc::clone(&cell), Self::new(cell))
     }
 

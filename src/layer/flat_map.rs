@@ -10,7 +10,7 @@ use pin_project::pin_project;
 use tower_service::Service;
 
 use crate::{
-    call::{consent::Unasked, request::RequestFor},
+    call::{context::UserFuture, request::RequestFor},
     telemetry::Call,
     util::{
         chain::{self, Chain},
@@ -48,7 +48,7 @@ where
 #[must_use = "futures do nothing unless polled"]
 pub struct FlatMapFuture<A, F, B> {
     #[pin]
-    inner: Chain<A, Arc<F>, Unasked<B>>,
+    inner: Chain<A, Arc<F>, UserFuture<B>>,
     call: Call,
 }
 
@@ -63,7 +63,7 @@ where
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
         this.call.watch(cx.waker(), |_| {
-            this.inner.poll(cx, |outcome, f| chain::on_value(outcome, |value| Unasked(f(value))))
+            this.inner.poll(cx, |outcome, f| chain::on_value(outcome, |value| UserFuture(f(value))))
         })
     }
 }
@@ -99,7 +99,7 @@ where
 #[must_use = "futures do nothing unless polled"]
 pub struct RescueFuture<A, F, B> {
     #[pin]
-    inner: Chain<A, Arc<F>, Unasked<B>>,
+    inner: Chain<A, Arc<F>, UserFuture<B>>,
     call: Call,
 }
 
@@ -114,7 +114,7 @@ where
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
         this.call.watch(cx.waker(), |_| {
-            this.inner.poll(cx, |outcome, f| chain::on_error(outcome, |error| Unasked(f(error))))
+            this.inner.poll(cx, |outcome, f| chain::on_error(outcome, |error| UserFuture(f(error))))
         })
     }
 }

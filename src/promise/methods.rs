@@ -10,7 +10,7 @@ use super::{
 };
 use crate::{
     FromFault, Handle,
-    call::consent::{Heard, Unasked},
+    call::{cancel::Reply, context::UserFuture},
     handle::Start,
     time::{Alarm, Deadline, Timer},
     util::{
@@ -264,8 +264,8 @@ pub trait Promise<T, E>: Future<Output = Result<T, E>> + Sized {
         T: Send + 'static,
         E: Send + 'static,
     {
-        let start = Start { runtime: runtime::current(), inline: false, heard: Heard::default() };
-        Handle::start(Box::pin(async { (Unasked(self).await, None) }), start)
+        let start = Start { runtime: runtime::current(), inline: false, reply: Reply::default() };
+        Handle::start(Box::pin(async { (UserFuture(self).await, None) }), start)
     }
 
     /// As [`spawn`](Self::spawn), but nothing done to the handle stops the work. A failure that the

@@ -11,7 +11,7 @@ use std::{
 
 use crate::{
     Fault,
-    call::consent::Consultation,
+    call::context,
     util::{
         coop,
         opaque::opaque_debug,
@@ -78,7 +78,7 @@ impl<A: Future<Output = Result<T, E>>, T, E> Shared<A, T, E> {
         let waker = Waker::from(Arc::clone(&self.readers));
         let poll = || work.as_mut().poll(&mut Context::from_waker(&waker));
         // One reader's `Handle::cancel` must not reach work that others wait for.
-        let _apart = Consultation::apart();
+        let _outside = context::leave_layers();
         let outcome = match unwind::catch(poll) {
             Ok(Poll::Ready(outcome)) => Ok(outcome),
             Err(panicked) => Err(panicked),

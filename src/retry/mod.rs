@@ -18,7 +18,7 @@ pub use self::{
     policy::RetryPolicy,
 };
 use crate::{
-    call::consent::{self, Wish},
+    call::cancel::{self, Question},
     telemetry::{Call, Level, Stopwatch},
     time::{Alarm, ReusedTimer},
     util::{
@@ -104,7 +104,8 @@ impl<A: Attempts<F>, F: Future> RetryLoop<A, F> {
                     unwind::contain("retry policy", || {
                         delay = attempts.retry_after(attempt, &outcome)
                     });
-                    let Some(delay) = delay.filter(|_| consent::wish() == Wish::Run) else {
+                    let Some(delay) = delay.filter(|_| cancel::question() == Question::NotAsked)
+                    else {
                         break outcome;
                     };
                     emit!(debug, executor = attempts.name(), attempt, ?delay, "retrying");

@@ -10,9 +10,10 @@ use std::{
 use pin_project::pin_project;
 use tokio::sync::futures::OwnedNotified;
 
-use super::{Scheduler, record::Verdict, runner, state::State};
+use super::{Scheduler, record::Verdict, state::State};
 use crate::{
     Fault,
+    call::context,
     time::{Alarm, Timer},
     util::{
         coop::{self, Turns},
@@ -87,7 +88,7 @@ fn others_left(state: &State, with_shielded: bool) -> usize {
     let oldest = state.active.iter().chain(state.shielded.iter()).next();
     let only_caller = left == 1
         && state.pending.is_empty()
-        && oldest.is_some_and(|job| Some(job.id) == runner::current_job());
+        && oldest.is_some_and(|job| Some(job.id) == context::with(|context| context.job.get()));
     if only_caller { 0 } else { left }
 }
 

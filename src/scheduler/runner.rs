@@ -1,7 +1,6 @@
 //! The tokio task that runs one ready job after another.
 
 use std::{
-    cell::Cell,
     future::poll_fn,
     mem,
     sync::Arc,
@@ -19,22 +18,14 @@ use super::{
     state::State,
 };
 use crate::{
+    call::context,
     time::{Alarm, Timer},
     util::{
         coop::Turns,
-        sync::{MutexGuard, per_thread},
+        sync::MutexGuard,
         unwind::{self, emit},
     },
 };
-
-per_thread! {
-    static CURRENT_JOB: Cell<Option<u64>> = Cell::new(None);
-}
-
-/// The id of the job whose code is calling.
-pub(super) fn current_job() -> Option<u64> {
-    CURRENT_JOB.with(Cell::get)
-}
 
 /// A runner's next job.
 pub(super) struct Assignment {
@@ -221,8 +212,8 @@ fn listen_for_close(job: &Record, cx: &Context<'_>) -> Poll<Exit> {
 /// Runs a job's own code: in its span, and with a panic as its outcome.
 #[inline]
 fn guarded<T>(job: &Record, f: impl FnOnce() -> T) -> Option<T> {
-    let outer = CURRENT_JOB.with(|current| current.replace(Some(job.id)));
+    let current = context::set(|context| &context.job, Some(job.id));
     let output = job.in_span(|| unwind::catch(f));
-    CURRENT_JOB.with(|current| current.set(outer));
+    drop(current);
     output.map_err(|panicked| unwind::contain("drop", || job.body.store_fault(panicked))).ok()
 }

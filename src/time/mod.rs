@@ -41,11 +41,10 @@ pub(crate) trait Alarm: Future<Output = ()> + Sized {
         work: impl FnOnce(&mut Context<'_>) -> Poll<T>,
     ) -> Poll<Option<T>> {
         let mut round = turns.round();
-        let scope = self.armed_for().map(overdue::Scope::enter);
-        match round.poll(cx.waker(), || work(cx)) {
-            Poll::Ready(output) => Poll::Ready(Some(output)),
-            Poll::Pending if scope.is_some_and(|scope| scope.is_overdue()) => Poll::Ready(None),
-            Poll::Pending => round.poll(cx.waker(), || self.poll(cx)).map(|()| None),
+        match overdue::watch(self.armed_for(), || round.poll(cx.waker(), || work(cx))) {
+            (Poll::Ready(output), _) => Poll::Ready(Some(output)),
+            (Poll::Pending, true) => Poll::Ready(None),
+            (Poll::Pending, false) => round.poll(cx.waker(), || self.poll(cx)).map(|()| None),
         }
     }
 }

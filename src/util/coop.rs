@@ -4,7 +4,6 @@
 //! concludes anything from such a poll, and no child is asked until there is budget for it.
 
 use std::{
-    cell::Cell,
     future::poll_fn,
     pin::{Pin, pin},
     task::{Context, Poll, Waker, ready},
@@ -13,11 +12,7 @@ use std::{
 use pin_project::pin_project;
 use tokio::task::coop::{RestoreOnPending, has_budget_remaining, poll_proceed, unconstrained};
 
-use crate::{call::consent, util::sync::per_thread};
-
-per_thread! {
-    static IS_PAID: Cell<bool> = Cell::new(false);
-}
+use crate::call::{cancel, context};
 
 /// Takes one unit. Dropping the guard puts the budget back to what it was before this call.
 #[inline]
@@ -27,7 +22,7 @@ fn take_unit(waker: &Waker) -> Poll<RestoreOnPending> {
 
 #[inline]
 fn poll_budget(waker: &Waker) -> Poll<()> {
-    if has_budget_remaining() || consent::is_inline() {
+    if has_budget_remaining() || cancel::is_inline() {
         return Poll::Ready(());
     }
     take_unit(waker).map(drop)
@@ -38,9 +33,9 @@ fn poll_budget(waker: &Waker) -> Poll<()> {
 #[inline]
 pub(crate) fn poll<T>(waker: &Waker, poll: impl FnOnce() -> Poll<T>) -> Poll<T> {
     ready!(poll_budget(waker));
-    IS_PAID.with(|is_paid| is_paid.set(false));
+    context::with(|context| context.is_paid.set(false));
     let output = ready!(poll());
-    if !IS_PAID.with(|is_paid| is_paid.replace(true))
+    if !context::with(|context| context.is_paid.replace(true))
         && let Poll::Ready(unit) = take_unit(Waker::noop())
     {
         unit.made_progress();

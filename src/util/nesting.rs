@@ -3,18 +3,28 @@
 //! A few levels are dropped in place. Deeper ones wait until the outermost has ended, and are then
 //! dropped from there, before it returns.
 
-use std::cell::{Cell, RefCell};
+use std::{
+    cell::RefCell,
+    mem::{self, ManuallyDrop},
+};
 
 use crate::util::sync::per_thread;
 
 const MOST_LEVELS: u8 = 16;
 
-per_thread! {
-    static DEPTH: Cell<(u8, bool)> = Cell::new((0, false));
+struct Nesting {
+    depth: u8,
+    deferred: Vec<Box<dyn FnOnce()>>,
 }
 
+// Empty between drops, so it needs no destructor and works while the thread exits.
 per_thread! {
-    static DEFERRED: RefCell<Vec<Box<dyn FnOnce()>>> = RefCell::new(Vec::new());
+    static NESTING: RefCell<ManuallyDrop<Nesting>> =
+        RefCell::new(ManuallyDrop::new(Nesting { depth: 0, deferred: Vec::new() }));
+}
+
+fn with<T>(f: impl FnOnce(&mut Nesting) -> T) -> T {
+    NESTING.with(|nesting| f(&mut nesting.borrow_mut()))
 }
 
 /// Counts one level until it is dropped.
@@ -23,29 +33,21 @@ pub(crate) struct Level(());
 /// `None` if the caller has to [`defer`] its drop.
 #[inline]
 pub(crate) fn enter() -> Option<Level> {
-    let (depth, has_deferred) = DEPTH.with(Cell::get);
-    (depth < MOST_LEVELS).then(|| {
-        DEPTH.with(|own| own.set((depth + 1, has_deferred)));
-        Level(())
-    })
+    with(|nesting| (nesting.depth < MOST_LEVELS).then(|| nesting.depth += 1)).map(Level)
 }
 
 #[cold]
 pub(crate) fn defer(step: impl FnOnce() + 'static) {
-    DEPTH.with(|own| own.update(|(depth, _)| (depth, true)));
-    // That fails only while the thread exits, and then drops what the step holds.
-    let _ = DEFERRED.try_with(|steps| steps.borrow_mut().push(Box::new(step)));
+    with(|nesting| nesting.deferred.push(Box::new(step)));
 }
 
 impl Drop for Level {
     #[inline]
     fn drop(&mut self) {
-        if DEPTH.with(Cell::get) == (1, true) {
-            while let Ok(Some(step)) = DEFERRED.try_with(|steps| steps.borrow_mut().pop()) {
-                step();
-            }
+        let is_due = |nesting: &Nesting| nesting.depth == 1 && !nesting.deferred.is_empty();
+        while let Some(steps) = with(|own| is_due(own).then(|| mem::take(&mut own.deferred))) {
+            steps.into_iter().for_each(|step| step());
         }
-        DEPTH
-            .with(|own| own.update(|(depth, has_deferred)| (depth - 1, has_deferred && depth > 1)));
+        with(|nesting| nesting.depth -= 1);
     }
 }

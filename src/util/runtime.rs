@@ -1,7 +1,6 @@
 //! Finds the runtime that work runs on.
 
 use std::{
-    cell::Cell,
     sync::{LazyLock, Mutex, PoisonError},
     time::Duration,
 };
@@ -11,7 +10,7 @@ use tokio::{
     time::Instant,
 };
 
-use crate::util::{sync::per_thread, unwind};
+use crate::{call::context, util::unwind};
 
 static BACKGROUND: LazyLock<Runtime> = LazyLock::new(|| {
     Builder::new_multi_thread()
@@ -65,30 +64,26 @@ pub(crate) fn keeps_own_time(runtime: &Handle) -> bool {
 
 /// A current-thread runtime that a pool thread has entered for its closure's sake.
 #[derive(Clone, Copy)]
-struct Lent {
+pub(crate) struct Lent {
     id: Id,
     /// Whether the closure makes a future for that runtime to await.
     makes_future: bool,
 }
 
-per_thread! {
-    static LENT: Cell<Option<Lent>> = Cell::new(None);
-}
-
-/// Runs a pool's closure, which must not unwind, inside `runtime`. Nobody may be driving a
+/// Runs a pool's closure inside `runtime`. Nobody may be driving a
 /// current-thread one meanwhile, so what the closure does with this crate does not depend on it.
 pub(crate) fn lend<T>(runtime: &Handle, makes_future: bool, f: impl FnOnce() -> T) -> T {
     let _entered = runtime.enter();
-    LENT.with(|lent| lent.set(can_pause(runtime).then(|| Lent { id: runtime.id(), makes_future })));
-    let output = f();
-    LENT.with(Cell::take);
-    output
+    let lent = can_pause(runtime).then(|| Lent { id: runtime.id(), makes_future });
+    let _lent = context::set(|context| &context.lent_runtime, lent);
+    f()
 }
 
 /// The time on the clock that a timer made here will run on.
 #[inline]
 pub(crate) fn now() -> Instant {
-    let is_lent = LENT.with(Cell::get).is_some_and(|lent| !lent.makes_future && own().is_none());
+    let is_lent = context::with(|context| context.lent_runtime.get())
+        .is_some_and(|lent| !lent.makes_future && own().is_none());
     if is_lent { std::time::Instant::now().into() } else { Instant::now() }
 }
 
@@ -96,7 +91,9 @@ pub(crate) fn now() -> Instant {
 #[inline]
 pub(crate) fn own() -> Option<Handle> {
     let current = Handle::try_current().ok()?;
-    LENT.with(Cell::get).is_none_or(|lent| lent.id != current.id()).then_some(current)
+    context::with(|context| context.lent_runtime.get())
+        .is_none_or(|lent| lent.id != current.id())
+        .then_some(current)
 }
 
 /// Enters the `chosen` runtime, or the background one if this thread is in none.

@@ -12,7 +12,7 @@ use crate::{
     Fault,
     admission::queue::Key,
     call::{
-        consent::{self, AbortFlag, Answer, Wish},
+        cancel::{self, AbortFlag, Answer, Question},
         lifecycle::Hold,
         span::{TaskSpan, in_span},
     },
@@ -144,15 +144,15 @@ impl<R, F> Sent<R, F> {
     {
         let errand = Arc::new(Errand {
             runtime: runtime::current(),
-            aborted: consent::abort_flag(),
+            aborted: cancel::abort_flag(),
             state: Mutex::new(State {
                 stage: Stage::Queued(task),
                 waker: None,
                 span: TaskSpan::inherit(),
             }),
         });
-        if consent::wish() != Wish::Cancel {
-            consent::answer(Answer::AskFirst);
+        if cancel::question() != Question::Asked {
+            cancel::answer(Answer::AskFirst);
         }
         Self {
             erase: |errand| errand,
@@ -172,7 +172,7 @@ impl<R, F> Future for Sent<R, F> {
     type Output = Result<F, Fault>;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let asked = consent::wish() == Wish::Cancel;
+        let asked = cancel::question() == Question::Asked;
         let mut waker = Some(cx.waker().clone());
         let mut state = self.errand.state.lock();
         match state.stage {
@@ -198,7 +198,7 @@ impl<R, F> Future for Sent<R, F> {
             drop(state);
             self.key = self.pool.threads.push((self.erase)(Arc::clone(&self.errand)));
         }
-        consent::answer(if asked { Answer::Refused } else { Answer::AskFirst });
+        cancel::answer(if asked { Answer::Refused } else { Answer::AskFirst });
         Poll::Pending
     }
 }

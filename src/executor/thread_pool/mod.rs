@@ -18,7 +18,7 @@ use super::BlockingTask;
 use crate::{
     FromFault,
     call::{
-        consent::Unasked,
+        context::UserFuture,
         lifecycle::{Lifecycle, Part},
     },
     telemetry::{Call, Meter},
@@ -75,7 +75,7 @@ where
 #[must_use = "dropping this withdraws the closure"]
 pub struct ThreadPoolFuture<R, F> {
     #[pin]
-    inner: Chain<Sent<R, F>, (), Unasked<F>>,
+    inner: Chain<Sent<R, F>, (), UserFuture<F>>,
     call: Call,
 }
 
@@ -89,7 +89,7 @@ where
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
         let next = |returned: Result<F, crate::Fault>, ()| match returned {
-            Ok(future) => ControlFlow::Continue(Unasked(future)),
+            Ok(future) => ControlFlow::Continue(UserFuture(future)),
             Err(fault) => ControlFlow::Break(Err(fault.into())),
         };
         this.call.watch(cx.waker(), |_| unwind::catch_poll(|| this.inner.poll(cx, next)))

@@ -14,7 +14,7 @@ use crate::{
     Fault, FromFault, Promise,
     admission::queue::Key,
     call::{
-        consent::{self, Answer, Wish},
+        cancel::{self, Answer, Question},
         lifecycle::Hold,
         span::{InSpan, TaskSpan},
     },
@@ -83,7 +83,7 @@ impl<K, T, E> Watch<K, T, E> {
         Some(answered)
     }
 
-    fn poll_consent(&mut self, cx: &mut Context<'_>) -> Answer {
+    fn poll_answer(&mut self, cx: &mut Context<'_>) -> Answer {
         if self.asking.is_none() {
             self.asking = self.cancel_remotely();
         }
@@ -105,13 +105,13 @@ impl<K, T, E: FromFault> Future for Watch<K, T, E> {
         if let Poll::Ready(outcome) = self.entry.poll(cx) {
             return Poll::Ready(outcome.map_err(crate::Error::flatten));
         }
-        let is_asked = consent::wish() == Wish::Cancel || self.asking.is_some();
-        let answer = if is_asked { self.poll_consent(cx) } else { Answer::AskFirst };
+        let is_asked = cancel::question() == Question::Asked || self.asking.is_some();
+        let answer = if is_asked { self.poll_answer(cx) } else { Answer::AskFirst };
         if answer == Answer::NoObjection {
             // The handle drops this future next, unless something else in it refuses.
             self.entry.resolve(Err(Fault::Cancelled.into()));
         }
-        consent::answer(answer);
+        cancel::answer(answer);
         Poll::Pending
     }
 }
