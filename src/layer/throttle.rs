@@ -13,7 +13,7 @@ use tower_service::Service;
 
 use crate::{
     FromFault,
-    admission::gate::{self, Gate, Pass},
+    admission::{self, Limiter, Permit},
     call::{dispatch::Dispatch, request::RequestFor},
     telemetry::{Call, Kind, Level, Meter},
     util::opaque::opaque_debug,
@@ -35,7 +35,7 @@ use crate::{
 /// ```
 #[derive(Clone)]
 pub struct ThrottleLayer {
-    gate: Arc<Gate>,
+    limiter: Arc<Limiter>,
     queue_limit: Option<usize>,
     meter: Meter,
 }
@@ -44,8 +44,12 @@ impl ThrottleLayer {
     /// A limit of 0 pauses, and logs a warning; `None` is unlimited.
     pub fn new(limit: impl Into<Option<usize>>) -> Self {
         let limit = limit.into();
-        gate::warn_if_paused("throttle", limit);
-        Self { gate: Gate::new(limit), queue_limit: None, meter: Meter::new(Kind::Throttle, None) }
+        admission::warn_if_paused("throttle", limit);
+        Self {
+            limiter: Limiter::new(limit),
+            queue_limit: None,
+            meter: Meter::new(Kind::Throttle, None),
+        }
     }
 
     /// Ends a call as `Rejected` if this many are queued already. Earlier clones keep their own
@@ -58,12 +62,12 @@ impl ThrottleLayer {
 
     /// The limit now in force.
     pub fn limit(&self) -> Option<usize> {
-        self.gate.limit()
+        self.limiter.limit()
     }
 
     /// Changes the limit at once. Lowering it interrupts nothing.
     pub fn set_limit(&self, limit: impl Into<Option<usize>>) {
-        self.gate.set_limit(limit.into());
+        self.limiter.set_limit(limit.into());
     }
 }
 
@@ -123,11 +127,11 @@ where
     #[inline]
     fn call(&mut self, request: R) -> Self::Future {
         let call = self.layer.meter.call();
-        let Some(pass) = self.layer.gate.try_enter() else { return self.queue(request, call) };
+        let Some(permit) = self.layer.limiter.try_enter() else { return self.queue(request, call) };
         ThrottleFuture {
             call,
             queued: Level::default(),
-            pass: Some(pass),
+            permit: Some(permit),
             inner: Dispatch::now(&mut self.inner, request),
         }
     }
@@ -139,15 +143,15 @@ impl<S: Clone> Throttle<S> {
     where
         R: RequestFor<S, Error: FromFault>,
     {
-        let pass = self.layer.gate.enter(self.layer.queue_limit);
-        let (inner, queued) = match &pass {
-            Ok(pass) if pass.has_slot() => {
+        let permit = self.layer.limiter.enter(self.layer.queue_limit);
+        let (inner, queued) = match &permit {
+            Ok(permit) if permit.has_slot() => {
                 (Dispatch::now(&mut self.inner, request), Level::default())
             }
             Ok(_) => (Dispatch::Waiting(self.inner.clone(), request), call.gauges().waiting()),
             Err(rejected) => (Dispatch::Failed(rejected.clone().into()), Level::default()),
         };
-        ThrottleFuture { inner, pass: pass.ok(), queued, call }
+        ThrottleFuture { inner, permit: permit.ok(), queued, call }
     }
 }
 
@@ -155,10 +159,10 @@ impl<S: Clone> Throttle<S> {
 #[pin_project]
 #[must_use = "futures do nothing unless polled"]
 pub struct ThrottleFuture<S, R, F, E> {
-    // Declared before the pass, so that the work is gone before its slot is free.
+    // Declared before the permit, so that the work is gone before its slot is free.
     #[pin]
     inner: Dispatch<S, R, F, E>,
-    pass: Option<Pass>,
+    permit: Option<Permit>,
     queued: Level,
     call: Call,
 }
@@ -167,19 +171,23 @@ impl<S, R, F, T, E> Future for ThrottleFuture<S, R, F, E>
 where
     R: RequestFor<S, Future = F, Error = E>,
     F: Future<Output = Result<T, E>>,
+    E: FromFault,
 {
     type Output = Result<T, E>;
 
     #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let this = self.project();
+        let mut this = self.project();
         this.call.watch(cx.waker(), |_| {
-            if let Some(pass) = this.pass.as_mut().filter(|pass| !pass.has_slot()) {
-                ready!(pass.poll_slot(cx));
+            if let Some(permit) = this.permit.as_mut().filter(|permit| !permit.has_slot()) {
+                let admitted = ready!(permit.poll_slot(cx));
                 *this.queued = Level::default();
+                if let Err(overdue) = admitted {
+                    this.inner.set(Dispatch::Failed(overdue.into()));
+                }
             }
             let outcome = ready!(this.inner.poll(cx));
-            *this.pass = None;
+            *this.permit = None;
             Poll::Ready(outcome)
         })
     }

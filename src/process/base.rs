@@ -18,7 +18,7 @@ use super::{
 };
 use crate::{
     Fault, FromFault,
-    admission::gate::{Gate, Pass},
+    admission::{Limiter, Permit},
     call::lifecycle::{Lifecycle, Part},
     telemetry::{Call, Meter},
     util::{
@@ -34,7 +34,7 @@ pub struct ProcessBase(Arc<Workers>);
 struct Workers {
     settings: ProcessPool,
     /// One slot for each worker.
-    gate: Arc<Gate>,
+    limiter: Arc<Limiter>,
     idle: Idle,
     lifecycle: Arc<Lifecycle>,
     meter: Meter,
@@ -50,7 +50,7 @@ pub(super) struct Lost {
 impl ProcessBase {
     pub(crate) fn new(settings: ProcessPool, lifecycle: &Arc<Lifecycle>, meter: Meter) -> Self {
         let workers = Arc::new(Workers {
-            gate: Gate::new(Some(settings.workers)),
+            limiter: Limiter::new(Some(settings.workers)),
             settings,
             idle: Idle::new(),
             lifecycle: Arc::clone(lifecycle),
@@ -64,14 +64,14 @@ impl ProcessBase {
 impl Workers {
     async fn run<T: Task>(
         self: Arc<Self>,
-        pass: Result<Pass, Fault>,
+        permit: Result<Permit, Fault>,
         task: T,
     ) -> Result<T::Output, T::Error> {
-        let mut pass = pass?;
-        std::future::poll_fn(|cx| pass.poll_slot(cx)).await;
+        let mut permit = permit?;
+        std::future::poll_fn(|cx| permit.poll_slot(cx)).await?;
         let request = wire::request(task, self.settings.max_message_size)?;
         let reply = self.exchange(&request).await?;
-        drop((pass, request));
+        drop((permit, request));
         let reply: Reply<T::Output, T::Error> = wire::decode::<T, _>(&reply, Message::Reply)?;
         reply.ok_or_else(registry::unregistered::<T>)??
     }
@@ -134,7 +134,7 @@ impl<T: Task> Service<T> for ProcessBase {
 
     fn call(&mut self, task: T) -> Self::Future {
         let call = self.0.meter.call();
-        let inner = Box::pin(Arc::clone(&self.0).run(self.0.gate.enter(None), task));
+        let inner = Box::pin(Arc::clone(&self.0).run(self.0.limiter.enter(None), task));
         ProcessFuture { inner, call }
     }
 }

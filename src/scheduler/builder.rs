@@ -6,7 +6,7 @@ use tokio::runtime;
 
 use super::{Core, ExceptionHandler, OwnCacheLines, Report, Scheduler, inbox::Inbox, state::State};
 use crate::{
-    admission::gate,
+    admission::{self, Line},
     telemetry::{Kind, Meter},
     util::sync::Mutex,
 };
@@ -80,10 +80,10 @@ impl Builder {
 
     /// The scheduler. This needs no runtime.
     pub fn build(self) -> Scheduler {
-        gate::warn_if_paused("scheduler", self.limit);
+        admission::warn_if_paused("scheduler", self.limit);
         Scheduler(Arc::new(Core {
             state: OwnCacheLines(Mutex::new(State {
-                limit: self.limit,
+                jobs: Line::new(self.limit),
                 pending_limit: self.pending_limit,
                 ..State::default()
             })),

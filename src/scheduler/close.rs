@@ -70,7 +70,7 @@ impl Scheduler {
         state.closed = true;
         let unfinished = others_left(&state, true);
         // Running jobs go first, so that their time to close is not spent on dropping the queue.
-        let lists = [&state.active, &state.shielded, &state.pending, &state.waiting];
+        let lists = [&state.shielded, &state.jobs, &state.waiting];
         let jobs: Vec<_> = lists.into_iter().flat_map(|list| list.iter().cloned()).collect();
         drop(state);
         emit!(debug, executor = self.name(), unfinished, "closing");
@@ -84,10 +84,10 @@ impl Scheduler {
 
 /// Counts the jobs that are left. The result is 0 if the caller is the only one.
 fn others_left(state: &State, with_shielded: bool) -> usize {
-    let left = state.len() + if with_shielded { state.shielded.len() } else { 0 };
-    let oldest = state.active.iter().chain(state.shielded.iter()).next();
+    let left = state.jobs.len() + if with_shielded { state.shielded.len() } else { 0 };
+    let oldest = state.jobs.iter().chain(state.shielded.iter()).next();
     let only_caller = left == 1
-        && state.pending.is_empty()
+        && state.jobs.waiting_count() == 0
         && oldest.is_some_and(|job| Some(job.id) == context::with(|context| context.job.get()));
     if only_caller { 0 } else { left }
 }

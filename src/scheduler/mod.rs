@@ -108,14 +108,14 @@ impl Scheduler {
 
     /// The most jobs active at once.
     pub fn limit(&self) -> Option<usize> {
-        self.lock().limit
+        self.lock().jobs.limit
     }
 
     /// Changes the limit at once. Lowering it interrupts nothing. 0 pauses; `None` is unlimited.
     pub fn set_limit(&self, limit: impl Into<Option<usize>>) {
         let limit = limit.into();
         let mut state = self.lock();
-        state.limit = limit;
+        state.jobs.limit = limit;
         let moves: Vec<_> =
             iter::from_fn(|| state.start_next().or_else(|| state.admit_next())).collect();
         self.unlock_and_hire(state);
@@ -134,17 +134,17 @@ impl Scheduler {
 
     /// The number of jobs that hold a slot.
     pub fn active_count(&self) -> usize {
-        self.lock().active.len()
+        self.lock().jobs.running_count()
     }
 
     /// The number of jobs that wait for a slot.
     pub fn pending_count(&self) -> usize {
-        self.lock().pending.len()
+        self.lock().jobs.waiting_count()
     }
 
     /// The number of active and pending jobs. A finished job leaves at once, awaited or not.
     pub fn len(&self) -> usize {
-        self.lock().len()
+        self.lock().jobs.len()
     }
 
     /// Whether no job is active or pending.
@@ -166,8 +166,7 @@ impl Scheduler {
 
     /// A snapshot of the active jobs and then the pending ones, each oldest first.
     pub fn jobs(&self) -> Vec<JobRef> {
-        let state = self.lock();
-        state.active.iter().chain(state.pending.iter()).map(|job| self.refer_to(job)).collect()
+        self.lock().jobs.iter().map(|job| self.refer_to(job)).collect()
     }
 
     /// The handler given with [`Builder::exception_handler`]; `None` if reports are only logged.

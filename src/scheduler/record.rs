@@ -7,7 +7,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::{Scheduler, body::Body};
 use crate::{
-    admission::queue::Key,
+    admission::EntryId,
     call::span::{TaskSpan, in_span},
     telemetry::{Call, Ending, Level},
     util::sync::Mutex,
@@ -77,7 +77,7 @@ impl Verdict {
 pub(super) struct Life {
     /// Changes only under the scheduler's lock as well.
     pub(super) place: Place,
-    pub(super) key: Key,
+    pub(super) entry_id: EntryId,
     /// Whether its spawner has got its handle. Until then the job has a place but does not run.
     pub(super) accepted: bool,
     /// Whether a runner took it from the ready jobs before that.
@@ -126,7 +126,7 @@ impl Life {
     pub(super) fn new(accepted: bool) -> Self {
         Self {
             place: Place::Arriving,
-            key: Key::NONE,
+            entry_id: EntryId::NONE,
             accepted,
             passed_over: false,
             handle_dropped: false,

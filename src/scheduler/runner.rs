@@ -184,7 +184,7 @@ impl Drop for Runner {
         let scheduler = &self.scheduler;
         let mut state = scheduler.lock();
         let in_lane = |job: &&Arc<Record>| job.runtime == self.lane;
-        let queued = state.waiting.iter().chain(state.pending.iter());
+        let queued = state.waiting.iter().chain(state.jobs.iter().skip(state.jobs.running_count()));
         let queued: Vec<_> = queued.filter(in_lane).cloned().collect();
         let ready = state.lane(self.lane).map(|lane| {
             lane.free_runners -= usize::from(own.is_none());

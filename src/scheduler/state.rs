@@ -16,17 +16,17 @@ use super::{
 };
 use crate::{
     Fault,
-    admission::{gate::has_room, queue::Queue},
+    admission::{EntryId, Line, has_room},
     util::sync::wake,
 };
 
 #[derive(Default)]
 pub(super) struct State {
-    pub(super) pending: Queue<Arc<Record>>,
-    pub(super) active: Queue<Arc<Record>>,
-    pub(super) waiting: Queue<Arc<Record>>,
-    pub(super) shielded: Queue<Arc<Record>>,
-    pub(super) limit: Option<usize>,
+    /// The active jobs and the pending ones, with the limit.
+    pub(super) jobs: Line<Arc<Record>>,
+    /// Those whose spawner waits for room.
+    pub(super) waiting: Line<Arc<Record>>,
+    pub(super) shielded: Line<Arc<Record>>,
     pub(super) pending_limit: Option<usize>,
     /// One for each runtime that jobs came from; nearly always just one.
     pub(super) lanes: Vec<Lane>,
@@ -64,11 +64,10 @@ impl Moved {
 }
 
 impl State {
-    fn list(&mut self, place: Place) -> &mut Queue<Arc<Record>> {
+    fn list(&mut self, place: Place) -> &mut Line<Arc<Record>> {
         match place {
             Place::Waiting => &mut self.waiting,
-            Place::Pending => &mut self.pending,
-            Place::Active => &mut self.active,
+            Place::Pending | Place::Active => &mut self.jobs,
             Place::Shielded => &mut self.shielded,
             Place::Arriving | Place::Closed => unreachable!("the job is in no list"),
         }
@@ -90,7 +89,7 @@ impl State {
         if self.lane(runtime.id()).is_some() {
             return Vec::new();
         }
-        let lists = [&self.waiting, &self.pending, &self.active, &self.shielded];
+        let lists = [&self.waiting, &self.jobs, &self.shielded];
         let has_jobs = |id| lists.iter().flat_map(|list| list.iter()).any(|job| job.runtime == id);
         let unused =
             self.lanes.extract_if(.., |lane| lane.is_idle() && !has_jobs(lane.id)).collect();
@@ -98,15 +97,11 @@ impl State {
         unused
     }
 
-    pub(super) fn len(&self) -> usize {
-        self.active.len() + self.pending.len()
-    }
-
     fn vacancy(&self) -> Option<Place> {
-        if has_room(self.active.len(), self.limit) {
+        if self.jobs.has_free_slot() {
             Some(Place::Active)
         } else {
-            has_room(self.pending.len(), self.pending_limit).then_some(Place::Pending)
+            has_room(self.jobs.waiting_count(), self.pending_limit).then_some(Place::Pending)
         }
     }
 
@@ -123,14 +118,14 @@ impl State {
     /// How many more jobs would be active or pending.
     pub(super) fn vacancies(&self) -> usize {
         let left = |limit: Option<usize>, used| limit.unwrap_or(usize::MAX).saturating_sub(used);
-        left(self.limit, self.active.len())
-            .saturating_add(left(self.pending_limit, self.pending.len()))
+        left(self.jobs.limit, self.jobs.running_count())
+            .saturating_add(left(self.pending_limit, self.jobs.waiting_count()))
     }
 
     /// Whether a new job from `runtime` would need no runner to be spawned for it.
     #[inline]
     pub(super) fn new_job_can_wait(&self, runtime: runtime::Id) -> bool {
-        !self.pending.is_empty()
+        self.jobs.waiting_count() > 0
             || self.lanes.iter().any(|lane| lane.id == runtime && lane.has_runners_on_their_way())
     }
 
@@ -141,29 +136,25 @@ impl State {
     }
 
     fn put(&mut self, job: Arc<Record>, place: Place) -> Moved {
-        let mut life = job.life.lock();
-        (life.place, life.key) = (place, self.list(place).next_key());
-        let spawner = if life.accepted { None } else { life.take_waiter() };
-        drop(life);
-        if place >= Place::Active {
-            self.lane_of(&job).ready.push_back(Arc::clone(&job));
-        }
-        let metered = job.is_metered().then(|| (Arc::clone(&job), place));
+        let entry_id = self.list(place).next_id();
+        let moved = note_move(&mut self.lanes, &job, place, entry_id);
         self.list(place).push(job);
-        Moved { metered, spawner }
+        if place == Place::Active {
+            self.jobs.start_next();
+        }
+        moved
     }
 
     /// Takes a job out for good. The caller holds a reference of its own, so nothing is dropped.
     pub(super) fn remove(&mut self, life: &mut Life) {
-        self.list(life.place).remove(life.key);
+        self.list(life.place).remove(life.entry_id);
         life.place = Place::Closed;
     }
 
     /// Fills a free slot from the queue.
     pub(super) fn start_next(&mut self) -> Option<Moved> {
-        let has_slot = !self.closed && has_room(self.active.len(), self.limit);
-        let job = has_slot.then(|| self.pending.pop())??;
-        Some(self.put(job, Place::Active))
+        let (entry_id, job) = (!self.closed).then(|| self.jobs.start_next())??;
+        Some(note_move(&mut self.lanes, job, Place::Active, entry_id))
     }
 
     /// Fills a vacancy from the waiting spawners. The queue must have had its turn first.
@@ -175,6 +166,19 @@ impl State {
 
     /// Whether those who wait for the jobs to end should look again. One job may be left: theirs.
     pub(super) fn take_watchers(&mut self) -> bool {
-        self.len() <= 1 && self.settling == 0 && std::mem::take(&mut self.watched)
+        self.jobs.len() <= 1 && self.settling == 0 && std::mem::take(&mut self.watched)
     }
+}
+
+/// Tells a job its new place and, if it may run there, makes it ready.
+fn note_move(lanes: &mut [Lane], job: &Arc<Record>, place: Place, entry_id: EntryId) -> Moved {
+    let mut life = job.life.lock();
+    (life.place, life.entry_id) = (place, entry_id);
+    let spawner = if life.accepted { None } else { life.take_waiter() };
+    drop(life);
+    if place >= Place::Active {
+        let lane = lanes.iter_mut().find(|lane| lane.id == job.runtime);
+        lane.expect("a lane stays while it has jobs").ready.push_back(Arc::clone(job));
+    }
+    Moved { metered: job.is_metered().then(|| (Arc::clone(job), place)), spawner }
 }

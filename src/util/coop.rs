@@ -43,6 +43,11 @@ pub(crate) fn poll<T>(waker: &Waker, poll: impl FnOnce() -> Poll<T>) -> Poll<T> 
     Poll::Ready(output)
 }
 
+/// Wakes the task once it has yielded. A list would poll a child that it saw woken again at once.
+pub(crate) fn wake_after_yield(cx: &mut Context<'_>) {
+    let _ = pin!(tokio::task::yield_now()).poll(cx);
+}
+
 /// For a poll whose `Pending` is acted on, such as readiness under load-shed.
 #[inline]
 pub(crate) fn without_budget<T>(

@@ -4,7 +4,7 @@ use std::{mem, task::Waker};
 
 use slab::Slab;
 
-use crate::admission::queue::release_burst;
+use crate::admission::release_burst;
 
 /// One future's place among [`Wakers`]. It has none until it first waits.
 #[derive(Clone, Copy, PartialEq, Eq)]

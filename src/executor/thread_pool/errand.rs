@@ -10,7 +10,7 @@ use std::{
 use super::{Owner, threads::Runnable};
 use crate::{
     Fault,
-    admission::queue::Key,
+    admission::EntryId,
     call::{
         cancel::{self, AbortFlag, Answer, Question},
         lifecycle::Hold,
@@ -132,7 +132,7 @@ pub(super) struct Sent<R, F> {
     pool: Arc<Owner>,
     /// Keeps the bounds that this needs off the future.
     erase: Erase<R, F>,
-    key: Key,
+    entry_id: EntryId,
     returned: bool,
 }
 
@@ -156,7 +156,7 @@ impl<R, F> Sent<R, F> {
         }
         Self {
             erase: |errand| errand,
-            key: pool.threads.push(Arc::clone(&errand) as _),
+            entry_id: pool.threads.push(Arc::clone(&errand) as _),
             errand,
             pool: Arc::clone(pool),
             returned: false,
@@ -164,7 +164,7 @@ impl<R, F> Sent<R, F> {
     }
 
     fn leave_queue(&self) {
-        self.pool.threads.withdraw(self.key, Arc::as_ptr(&self.errand).cast());
+        self.pool.threads.withdraw(self.entry_id, Arc::as_ptr(&self.errand).cast());
     }
 }
 
@@ -196,7 +196,7 @@ impl<R, F> Future for Sent<R, F> {
         if matches!(state.stage, Stage::SetAside(_)) {
             state.stage.put_task(Stage::Confirmed);
             drop(state);
-            self.key = self.pool.threads.push((self.erase)(Arc::clone(&self.errand)));
+            self.entry_id = self.pool.threads.push((self.erase)(Arc::clone(&self.errand)));
         }
         cancel::answer(if asked { Answer::Refused } else { Answer::AskFirst });
         Poll::Pending

@@ -17,10 +17,7 @@ use std::{
 
 use crate::{
     Fault, WorkerErrorKind,
-    admission::{
-        gate::has_room,
-        queue::{Key, Queue},
-    },
+    admission::{EntryId, Line, has_room},
     call::lifecycle::{Lifecycle, Part},
     util::{
         runtime,
@@ -52,7 +49,7 @@ pub(super) struct Threads {
 
 #[derive(Default)]
 struct State {
-    queue: Queue<Arc<dyn Runnable>>,
+    queue: Line<Arc<dyn Runnable>>,
     threads: HashMap<ThreadId, JoinHandle<()>>,
     last_retired: Option<JoinHandle<()>>,
     ever_started: u64,
@@ -72,11 +69,11 @@ impl Threads {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub(super) fn push(self: &Arc<Self>, runnable: Arc<dyn Runnable>) -> Key {
+    pub(super) fn push(self: &Arc<Self>, runnable: Arc<dyn Runnable>) -> EntryId {
         let mut state = self.lock();
-        let key = state.queue.push(runnable);
+        let entry_id = state.queue.push(runnable);
         if state.queue.len() <= state.glancing {
-            return key;
+            return entry_id;
         }
         if state.unclaimed_sleepers > 0 {
             state.unclaimed_sleepers -= 1;
@@ -86,14 +83,14 @@ impl Threads {
         } else if has_room(state.threads.len(), self.max) {
             self.start_thread(state);
         }
-        key
+        entry_id
     }
 
-    /// Removes `runnable` if it is still queued under `key`.
-    pub(super) fn withdraw(&self, key: Key, runnable: *const ()) {
+    /// Removes `runnable` if it is still queued under `entry_id`.
+    pub(super) fn withdraw(&self, entry_id: EntryId, runnable: *const ()) {
         let mut state = self.lock();
-        let queued = state.queue.get_mut(key).map(|queued| Arc::as_ptr(queued).cast());
-        let _removed = (queued == Some(runnable)).then(|| state.queue.remove(key));
+        let queued = state.queue.get_mut(entry_id).map(|queued| Arc::as_ptr(queued).cast());
+        let _removed = (queued == Some(runnable)).then(|| state.queue.remove(entry_id));
         drop(state);
     }
 

@@ -12,7 +12,7 @@ use tokio::sync::oneshot;
 use super::{Shared, driver::Driver, entry::Entry};
 use crate::{
     Fault, FromFault, Promise,
-    admission::queue::Key,
+    admission::EntryId,
     call::{
         cancel::{self, Answer, Question},
         lifecycle::Hold,
@@ -27,7 +27,7 @@ use crate::{
 pub(super) struct Watch<K, T, E> {
     shared: Arc<Shared<K, T, E>>,
     entry: Arc<Entry<K, T, E>>,
-    key: Key,
+    entry_id: EntryId,
     /// The cancel function, while it runs for `Handle::cancel`.
     asking: Option<oneshot::Receiver<bool>>,
 }
@@ -40,12 +40,12 @@ where
 {
     pub(super) fn begin(shared: Arc<Shared<K, T, E>>, ticket: K) -> Self {
         let (entry, layer) = (Entry::new(ticket), &shared.layer);
-        let (key, new_driver) = layer.owner.list.add(Arc::clone(&entry));
+        let (entry_id, new_driver) = layer.owner.list.add(Arc::clone(&entry));
         if let Some(id) = new_driver {
             Driver::spawn(id, &layer.owner.list, &layer.meter, &entry.runtime);
         }
         let asking = None;
-        Self { shared, entry, key, asking }
+        Self { shared, entry, entry_id, asking }
     }
 }
 
@@ -118,7 +118,7 @@ impl<K, T, E: FromFault> Future for Watch<K, T, E> {
 
 impl<K, T, E> Drop for Watch<K, T, E> {
     fn drop(&mut self) {
-        self.shared.layer.owner.list.remove(self.key);
+        self.shared.layer.owner.list.remove(self.entry_id);
         if self.entry.abandon() && self.asking.is_none() {
             self.cancel_remotely();
         }

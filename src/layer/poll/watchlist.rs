@@ -15,7 +15,7 @@ use tokio_util::sync::CancellationToken;
 use super::{PollDescriptor, entry::Entry};
 use crate::{
     BoxError,
-    admission::queue::{Key, Queue},
+    admission::{EntryId, Line},
     util::sync::Mutex,
 };
 
@@ -48,7 +48,7 @@ pub(super) struct Watchlist<K, T, E> {
 struct State<K, T, E> {
     settings: Settings,
     cancel_fn: Option<Arc<CancelFn<K, T, E>>>,
-    entries: Queue<Arc<Entry<K, T, E>>>,
+    entries: Line<Arc<Entry<K, T, E>>>,
     driver: Option<DriverId>,
     drivers_started: u64,
     is_polling: bool,
@@ -86,7 +86,7 @@ impl<K, T, E> Watchlist<K, T, E> {
         let state = Mutex::new(State {
             settings,
             cancel_fn: None,
-            entries: Queue::default(),
+            entries: Line::default(),
             driver: None,
             drivers_started: 0,
             is_polling: false,
@@ -113,22 +113,22 @@ impl<K, T, E> Watchlist<K, T, E> {
 
     /// The first ticket also gives the id of the driver that the caller has to start. An old driver
     /// is not relied on, since its runtime may have stopped polling it.
-    pub(super) fn add(&self, entry: Arc<Entry<K, T, E>>) -> (Key, Option<DriverId>) {
+    pub(super) fn add(&self, entry: Arc<Entry<K, T, E>>) -> (EntryId, Option<DriverId>) {
         let mut state = self.state.lock();
         let is_idle = state.entries.is_empty() && !state.is_polling;
         let needs_driver = (is_idle || state.driver.is_none()).then(|| state.next_driver());
-        let key = state.entries.push(entry);
+        let entry_id = state.entries.push(entry);
         let is_news = !mem::replace(&mut state.has_new_ticket, true);
         drop(state);
         if is_news || needs_driver.is_some() {
             self.changed.notify_waiters();
         }
-        (key, needs_driver)
+        (entry_id, needs_driver)
     }
 
-    pub(super) fn remove(&self, key: Key) {
+    pub(super) fn remove(&self, entry_id: EntryId) {
         let mut state = self.state.lock();
-        let _entry = state.entries.remove(key);
+        let _entry = state.entries.remove(entry_id);
         let was_last = state.entries.is_empty();
         drop(state);
         if was_last {
