@@ -13,7 +13,7 @@ use tokio_util::sync::{CancellationToken, WaitForCancellationFutureOwned};
 use crate::{
     Fault,
     call::lifecycle::Lifecycle,
-    time::{Alarm, Deadline, Timer},
+    time::{InlineTimer, Timed, Timer},
     util::{coop, opaque::opaque_debug},
 };
 
@@ -47,14 +47,14 @@ impl Future for Shutdown {
 #[must_use = "nothing is aborted unless this is awaited"]
 pub struct ShutdownTimeout {
     #[pin]
-    drained: Deadline<Shutdown>,
+    drained: Timed<Shutdown>,
     lifecycle: Arc<Lifecycle>,
 }
 
 impl ShutdownTimeout {
     pub(super) fn begin(lifecycle: &Arc<Lifecycle>, timeout: Duration) -> Self {
         Self {
-            drained: Deadline::new(Timer::after(timeout).watchful(), Shutdown::begin(lifecycle)),
+            drained: Timed::new(InlineTimer::after(timeout).watchful(), Shutdown::begin(lifecycle)),
             lifecycle: Arc::clone(lifecycle),
         }
     }

@@ -14,7 +14,7 @@ use crate::{
     Fault, FromFault,
     call::request::RequestFor,
     telemetry::{Call, Kind, Meter},
-    time::{Alarm, Deadline, ReusedTimer},
+    time::{ReusedTimer, Timed, Timer},
     util::{opaque::opaque_debug, unwind::emit},
 };
 
@@ -69,10 +69,7 @@ where
     fn call(&mut self, request: R) -> Self::Future {
         TimeoutFuture {
             call: self.meter.call(),
-            inner: Deadline::new(
-                ReusedTimer::after(self.timeout),
-                request.send_to(&mut self.inner),
-            ),
+            inner: Timed::new(ReusedTimer::after(self.timeout), request.send_to(&mut self.inner)),
         }
     }
 }
@@ -82,7 +79,7 @@ where
 #[must_use = "futures do nothing unless polled"]
 pub struct TimeoutFuture<F> {
     #[pin]
-    inner: Deadline<F, ReusedTimer>,
+    inner: Timed<F, ReusedTimer>,
     call: Call,
 }
 

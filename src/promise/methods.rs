@@ -12,7 +12,7 @@ use crate::{
     FromFault, Handle,
     call::{cancel::Reply, context::UserFuture},
     handle::Start,
-    time::{Alarm, Deadline, Timer},
+    time::{InlineTimer, Timed, Timer},
     util::{
         chain::{Chain, Then},
         runtime,
@@ -204,7 +204,7 @@ pub trait Promise<T, E>: Future<Output = Result<T, E>> + Sized {
     where
         E: FromFault,
     {
-        Within(Deadline::new(Timer::after(timeout), self))
+        Within(Timed::new(InlineTimer::after(timeout), self))
     }
 
     /// As [`within`](Self::within), with a deadline that many promises can share: tokio's
@@ -220,7 +220,7 @@ pub trait Promise<T, E>: Future<Output = Result<T, E>> + Sized {
     where
         E: FromFault,
     {
-        Within(Deadline::new(Timer::at(Some(deadline.into())), self))
+        Within(Timed::new(InlineTimer::at(Some(deadline.into())), self))
     }
 
     /// Awaits both concurrently. The first failure drops the other.

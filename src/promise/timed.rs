@@ -13,7 +13,7 @@ use crate::{
     Fault, FromFault, RetryPolicy,
     retry::{Attempts, RetryLoop},
     telemetry::{self, Call},
-    time::{Alarm, Deadline, Timer},
+    time::{InlineTimer, Timed, Timer},
     util::{coop, opaque::opaque_debug},
 };
 
@@ -21,7 +21,7 @@ use crate::{
 /// [`Promise::by`](super::Promise::by).
 #[pin_project]
 #[must_use = "futures do nothing unless polled"]
-pub struct Within<A>(#[pin] pub(super) Deadline<A>);
+pub struct Within<A>(#[pin] pub(super) Timed<A>);
 
 impl<A: Future<Output = Result<T, E>>, T, E: FromFault> Future for Within<A> {
     type Output = Result<T, E>;
@@ -44,13 +44,13 @@ impl<A: Future<Output = Result<T, E>>, T, E: FromFault> Future for Within<A> {
 /// ```
 #[doc(alias = "sleep")]
 pub fn wait<E>(duration: Duration) -> Wait<E> {
-    Wait(Timer::after(duration), PhantomData)
+    Wait(InlineTimer::after(duration), PhantomData)
 }
 
 /// The future of [`wait`].
 #[pin_project]
 #[must_use = "futures do nothing unless polled"]
-pub struct Wait<E>(#[pin] Timer, PhantomData<fn() -> E>);
+pub struct Wait<E>(#[pin] InlineTimer, PhantomData<fn() -> E>);
 
 impl<E> Future for Wait<E> {
     type Output = Result<(), E>;

@@ -20,7 +20,7 @@ pub use self::{
 use crate::{
     call::cancel::{self, Question},
     telemetry::{Call, Level, Stopwatch},
-    time::{Alarm, ReusedTimer},
+    time::{ReusedTimer, Timer},
     util::{
         opaque::polled_after_completion,
         unwind::{self, emit},

@@ -14,7 +14,7 @@ use super::{Scheduler, record::Verdict, state::State};
 use crate::{
     Fault,
     call::context,
-    time::{Alarm, Timer},
+    time::{InlineTimer, Timer},
     util::{
         coop::{self, Turns},
         opaque::opaque_debug,
@@ -58,7 +58,7 @@ impl Scheduler {
     /// Dropped while it waits, it leaves the scheduler open.
     pub fn wait_and_close(&self, timeout: Duration) -> WaitAndClose {
         WaitAndClose {
-            timer: Timer::after(timeout).watchful(),
+            timer: InlineTimer::after(timeout).watchful(),
             quiet: Quiet::new(self, Until::NothingThenRefuse),
             cancelled_any: None,
         }
@@ -161,7 +161,7 @@ impl Future for Close {
 #[must_use = "the scheduler is not closed unless this is awaited"]
 pub struct WaitAndClose {
     #[pin]
-    timer: Timer,
+    timer: InlineTimer,
     #[pin]
     quiet: Quiet,
     /// `Some` once closing has begun.

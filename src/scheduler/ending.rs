@@ -13,7 +13,7 @@ use super::{
 };
 use crate::{
     Error, Fault,
-    time::{Alarm, Deadline, Timer},
+    time::{InlineTimer, Timed, Timer},
     util::{
         nesting, runtime,
         sync::{MutexGuard, wake},
@@ -126,7 +126,7 @@ impl Scheduler {
         let aside = (!(keeps_time && is_at_home)).then(runtime::watchdog);
         for clock in [keeps_time.then_some(home), aside].into_iter().flatten() {
             let _entered = runtime::try_enter(clock);
-            let in_time = Deadline::new(Timer::after(grace), closed.clone().cancelled_owned());
+            let in_time = Timed::new(InlineTimer::after(grace), closed.clone().cancelled_owned());
             let (job, home) = (self.refer_to(job), home.clone());
             let is_aside = clock.id() != home.id();
             let give_up = move || {

@@ -18,7 +18,7 @@ use super::{
 };
 use crate::{
     Error, Fault, FromFault,
-    time::{Alarm, Timer},
+    time::{InlineTimer, Timer},
     util::{
         coop::{self, Turns},
         opaque::opaque_debug,
@@ -70,7 +70,7 @@ impl<T, E> Job<T, E> {
     ///
     /// Dropped before the time is up, it leaves the job running.
     pub fn wait_timeout(self, timeout: Duration) -> WaitTimeout<T, E> {
-        WaitTimeout { timer: Timer::after(timeout), closing: None, job: Some(self) }
+        WaitTimeout { timer: InlineTimer::after(timeout), closing: None, job: Some(self) }
     }
 
     /// Closes the job now, allowing it the scheduler's `close_timeout`. The future waits until it
@@ -180,7 +180,7 @@ impl<T, E> fmt::Debug for CloseJob<'_, T, E> {
 #[must_use = "futures do nothing unless polled"]
 pub struct WaitTimeout<T, E> {
     #[pin]
-    timer: Timer,
+    timer: InlineTimer,
     #[pin]
     closing: Option<CloseJobRef>,
     /// Dropped at expiry, so that a later failure goes to the handler.

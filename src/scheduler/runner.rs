@@ -19,7 +19,7 @@ use super::{
 };
 use crate::{
     call::context,
-    time::{Alarm, Timer},
+    time::{InlineTimer, Timer},
     util::{
         coop::Turns,
         sync::MutexGuard,
@@ -153,7 +153,7 @@ impl Runner {
         let mut exit = None;
         if let Some(timeout) = job.extras.as_ref().and_then(|extras| extras.timeout) {
             // Boxed, so that the tasks of all other jobs stay small.
-            let (mut timer, mut turns) = (Box::pin(Timer::after(timeout)), Turns::default());
+            let (mut timer, mut turns) = (Box::pin(InlineTimer::after(timeout)), Turns::default());
             // The timer panics on a runtime without one, which must cost only this job.
             let mut race = |cx: &mut Context<'_>| {
                 guarded(job, || timer.as_mut().poll_race(&mut turns, cx, &mut poll))

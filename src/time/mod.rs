@@ -1,8 +1,8 @@
-//! Timers on tokio's clock, and the one deadline future.
+//! Timers on tokio's clock, and the one future that races work against one.
 
+mod inline;
 mod overdue;
 mod reused;
-mod timer;
 
 use std::{
     pin::Pin,
@@ -13,11 +13,11 @@ use std::{
 use pin_project::pin_project;
 use tokio::time::Instant;
 
-pub(crate) use self::{overdue::is_overdue, reused::ReusedTimer, timer::Timer};
+pub(crate) use self::{inline::InlineTimer, overdue::is_overdue, reused::ReusedTimer};
 use crate::util::{coop::Turns, opaque::polled_after_completion, runtime};
 
 /// A sleep that costs nothing until it is polled, needs no runtime, and may never end.
-pub(crate) trait Alarm: Future<Output = ()> + Sized {
+pub(crate) trait Timer: Future<Output = ()> + Sized {
     /// `None` is never.
     fn at(at: Option<Instant>) -> Self;
 
@@ -56,31 +56,31 @@ fn is_reachable(at: &Instant) -> bool {
 
 /// Gives the work's output, or drops the work and gives `None`. Ready work wins a tie.
 #[pin_project]
-pub(crate) struct Deadline<F, A = Timer> {
+pub(crate) struct Timed<F, A = InlineTimer> {
     #[pin]
-    alarm: A,
+    timer: A,
     #[pin]
     work: Option<F>,
     turns: Turns,
 }
 
-impl<F, A> Deadline<F, A> {
+impl<F, A> Timed<F, A> {
     #[inline]
-    pub(crate) fn new(alarm: A, work: F) -> Self {
-        Self { alarm, work: Some(work), turns: Turns::default() }
+    pub(crate) fn new(timer: A, work: F) -> Self {
+        Self { timer, work: Some(work), turns: Turns::default() }
     }
 }
 
-impl<F: Future, A: Alarm> Future for Deadline<F, A> {
+impl<F: Future, A: Timer> Future for Timed<F, A> {
     type Output = Option<F::Output>;
 
     #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let mut this = self.project();
         let Some(work) = this.work.as_mut().as_pin_mut() else { polled_after_completion() };
-        let output = ready!(this.alarm.as_mut().poll_race(this.turns, cx, |cx| work.poll(cx)));
+        let output = ready!(this.timer.as_mut().poll_race(this.turns, cx, |cx| work.poll(cx)));
         this.work.set(None);
-        this.alarm.stop();
+        this.timer.stop();
         Poll::Ready(output)
     }
 }

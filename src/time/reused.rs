@@ -1,8 +1,9 @@
-//! The alarm for every call through a layer: small, and cheap when the call ends in time.
+//! The timer for every call through a layer: small, and cheap when the call ends in time.
 //!
 //! Entering and leaving tokio's timer wheel takes a lock that all threads share. So a sleep that
 //! was not needed stays in the wheel, and serves the thread's next call. Its old deadline is
-//! nearly always the earlier one, and is moved only if it comes.
+//! nearly always the earlier one, and is moved only if it comes. A paused clock would jump to such
+//! a sleep, so where the clock can be paused only its box is kept.
 
 use std::{
     cell::RefCell,
@@ -15,13 +16,13 @@ use tokio::{
     time::{Instant, Sleep, sleep_until},
 };
 
-use super::{Alarm, is_reachable};
+use super::{Timer, is_reachable};
 use crate::util::{coop, runtime};
 
 const MOST_SPARES: usize = 1024;
 
 thread_local! {
-    /// All of one runtime.
+    /// All with the same `runtime`.
     static SPARES: RefCell<Vec<Armed>> = const { RefCell::new(Vec::new()) };
 }
 
@@ -31,30 +32,38 @@ pub(crate) struct ReusedTimer {
 }
 
 struct Armed {
-    sleep: Pin<Box<Sleep>>,
-    runtime: Id,
+    sleep: Pin<Box<Option<Sleep>>>,
+    /// `None` for one whose clock can be paused.
+    runtime: Option<Id>,
 }
 
 impl Armed {
     /// A sleep that ends at `at` or earlier.
     fn by(at: Instant) -> Self {
         let (runtime, _entered) = runtime::enter(None);
-        let runtime = runtime.id();
+        let runtime = (!runtime::can_pause(&runtime)).then(|| runtime.id());
         let spare = SPARES.try_with(|spares| spares.borrow_mut().pop()).ok().flatten();
-        let Some(mut spare) = spare.filter(|spare| spare.runtime == runtime) else {
-            return Self { sleep: Box::pin(sleep_until(at)), runtime };
-        };
-        if spare.sleep.deadline() > at {
-            spare.sleep.as_mut().reset(at);
+        let spare = spare.filter(|spare| spare.runtime == runtime);
+        let mut sleep = spare.map_or_else(|| Box::pin(None), |spare| spare.sleep);
+        match sleep.as_mut().as_pin_mut() {
+            Some(sleep) if sleep.deadline() > at => sleep.reset(at),
+            Some(_) => {}
+            None => sleep.set(Some(sleep_until(at))),
         }
-        spare
+        Self { sleep, runtime }
+    }
+
+    fn sleep(&mut self) -> Pin<&mut Sleep> {
+        self.sleep.as_mut().as_pin_mut().expect("only a spare has no sleep")
     }
 
     fn spare(mut self) {
-        // Replaces the call's waker, which would keep its task in memory and wake it for nothing.
-        if !self.sleep.is_elapsed() {
+        if self.runtime.is_none() {
+            self.sleep.set(None);
+        } else if !self.sleep().is_elapsed() {
+            // Replaces the call's waker, which would keep its task in memory and wake it in vain.
             let nobody = &mut Context::from_waker(Waker::noop());
-            let _ = coop::without_budget(nobody, |cx| self.sleep.as_mut().poll(cx));
+            let _ = coop::without_budget(nobody, |cx| self.sleep().poll(cx));
         }
         // That fails only while the thread exits.
         let _ = SPARES.try_with(|spares| {
@@ -69,7 +78,7 @@ impl Armed {
     }
 }
 
-impl Alarm for ReusedTimer {
+impl Timer for ReusedTimer {
     #[inline]
     fn at(at: Option<Instant>) -> Self {
         Self { at, armed: None }
@@ -93,7 +102,7 @@ impl Future for ReusedTimer {
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
         let Some(at) = self.at.filter(is_reachable) else { return Poll::Pending };
-        let sleep = &mut self.armed.get_or_insert_with(|| Armed::by(at)).sleep;
+        let mut sleep = self.armed.get_or_insert_with(|| Armed::by(at)).sleep();
         loop {
             ready!(sleep.as_mut().poll(cx));
             if sleep.deadline() >= at {

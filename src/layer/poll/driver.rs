@@ -12,7 +12,7 @@ use super::{
 use crate::{
     Fault, PollError,
     telemetry::Meter,
-    time::{Alarm, Deadline, Timer},
+    time::{InlineTimer, Timed, Timer},
     util::unwind::{self, emit},
 };
 
@@ -48,8 +48,12 @@ impl<K: Send + Sync + 'static, T: Send + 'static, E: Send + 'static> Driver<K, T
                 Step::Poll(settings) => settings,
                 Step::WaitUntil(due) => {
                     let has_timers = crate::util::runtime::has_timers(&runtime::Handle::current());
-                    let timer = if has_timers { Timer::at(due) } else { Timer::at(due).watchful() };
-                    let _ = Deadline::new(timer, changed).await;
+                    let timer = if has_timers {
+                        InlineTimer::at(due)
+                    } else {
+                        InlineTimer::at(due).watchful()
+                    };
+                    let _ = Timed::new(timer, changed).await;
                     continue;
                 }
                 Step::Exit => break,

@@ -61,3 +61,12 @@ async fn work_that_always_spends_its_budget_still_times_out() {
     });
     assert_eq!(busy.await, fault(Fault::TimedOut));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_call_that_has_ended_does_not_move_the_paused_clock() {
+    let executor = Executor::tokio().with_timeout(secs(60));
+    assert_eq!(executor.submit(|| after(secs(1), Outcome::Ok(1))).await, Ok(1));
+    let (sender, from_a_thread) = tokio::sync::oneshot::channel();
+    std::thread::spawn(|| (std::thread::sleep(ms(20)), sender.send(())));
+    assert_eq!(timed(from_a_thread).await, (Ok(()), ms(0)));
+}

@@ -1,4 +1,4 @@
-//! The alarm that never allocates.
+//! The timer that never allocates.
 
 use std::{
     pin::Pin,
@@ -8,18 +8,18 @@ use std::{
 use pin_project::pin_project;
 use tokio::time::{Instant, Sleep, sleep_until};
 
-use super::{Alarm, is_reachable};
+use super::{Timer, is_reachable};
 use crate::util::runtime;
 
 #[pin_project]
-pub(crate) struct Timer {
+pub(crate) struct InlineTimer {
     at: Option<Instant>,
     watchful: bool,
     #[pin]
     sleep: Option<Sleep>,
 }
 
-impl Timer {
+impl InlineTimer {
     /// For the limits of shutdown and close, which must hold even if a task blocks its thread or
     /// the runtime has no timers.
     pub(crate) fn watchful(self) -> Self {
@@ -27,7 +27,7 @@ impl Timer {
     }
 }
 
-impl Alarm for Timer {
+impl Timer for InlineTimer {
     fn at(at: Option<Instant>) -> Self {
         Self { at, watchful: false, sleep: None }
     }
@@ -41,7 +41,7 @@ impl Alarm for Timer {
     }
 }
 
-impl Future for Timer {
+impl Future for InlineTimer {
     type Output = ();
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
