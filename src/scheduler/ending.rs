@@ -7,8 +7,8 @@ use tokio_util::sync::CancellationToken;
 
 use super::{
     JobRef, Report, Scheduler,
-    record::{Closing, Life, Place, Record, Verdict},
-    runner::Assignment,
+    lane::Assignment,
+    record::{Closing, Exit, Life, Place, Record, Verdict},
     state::{Moved, State},
 };
 use crate::{
@@ -20,14 +20,6 @@ use crate::{
         unwind,
     },
 };
-
-/// How a runner's work on a job ended.
-#[derive(Clone, Copy)]
-pub(super) enum Exit {
-    Value,
-    Failure,
-    Stopped,
-}
 
 /// A job with both locks held, in their order.
 struct Locked<'a> {

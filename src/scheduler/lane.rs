@@ -28,6 +28,21 @@ pub(super) struct Hire {
     pub(super) runners: usize,
 }
 
+/// A runner's next job.
+pub(super) struct Assignment {
+    pub(super) job: Arc<Record>,
+    /// Whether other ready jobs count on this runner coming back soon.
+    pub(super) in_demand: bool,
+}
+
+impl Assignment {
+    #[inline]
+    pub(super) fn take(lane: &mut Lane) -> Option<Self> {
+        let job = lane.ready.pop_front()?;
+        Some(Self { job, in_demand: lane.is_short_of_runners() })
+    }
+}
+
 impl Lane {
     pub(super) fn new(runtime: &runtime::Handle) -> Self {
         Self {

@@ -31,6 +31,7 @@ pub use self::{
 };
 use self::{
     inbox::Inbox,
+    lane::Lane,
     record::Place,
     state::{Moved, State},
 };
@@ -99,6 +100,20 @@ impl Scheduler {
         let mut state = self.0.state.0.lock();
         self.empty_inbox(&mut state);
         state
+    }
+
+    /// Releases the lock, and then spawns the runners that ready jobs lack.
+    #[inline]
+    fn unlock_and_hire<'a>(&'a self, mut state: MutexGuard<'a, State>) {
+        while let Some(hire) = state.lanes.iter_mut().find_map(Lane::hire) {
+            let is_only_lane = state.lanes.len() == 1;
+            drop(state);
+            self.spawn_runners(hire);
+            if is_only_lane {
+                return;
+            }
+            state = self.lock();
+        }
     }
 
     /// The name given with [`Builder::name`].

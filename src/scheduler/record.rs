@@ -105,6 +105,14 @@ pub(super) enum Claim {
     Skip,
 }
 
+/// How a runner's work on a job ended.
+#[derive(Clone, Copy)]
+pub(super) enum Exit {
+    Value,
+    Failure,
+    Stopped,
+}
+
 /// A running job has been asked to end.
 pub(super) struct Closing {
     pub(super) verdict: Verdict,

@@ -12,52 +12,20 @@ use tokio::{runtime, task::coop};
 
 use super::{
     Scheduler,
-    ending::Exit,
-    lane::{Hire, Lane},
-    record::{Claim, Record, Verdict},
-    state::State,
+    lane::{Assignment, Hire, Lane},
+    record::{Claim, Exit, Record, Verdict},
 };
 use crate::{
     call::context,
     time::{InlineTimer, Timer},
     util::{
         coop::Turns,
-        sync::MutexGuard,
         unwind::{self, emit},
     },
 };
 
-/// A runner's next job.
-pub(super) struct Assignment {
-    job: Arc<Record>,
-    /// Whether other ready jobs count on this runner coming back soon.
-    in_demand: bool,
-}
-
-impl Assignment {
-    #[inline]
-    pub(super) fn take(lane: &mut Lane) -> Option<Self> {
-        let job = lane.ready.pop_front()?;
-        Some(Self { job, in_demand: lane.is_short_of_runners() })
-    }
-}
-
 impl Scheduler {
-    /// Releases the lock, and then spawns the runners that ready jobs lack.
-    #[inline]
-    pub(super) fn unlock_and_hire<'a>(&'a self, mut state: MutexGuard<'a, State>) {
-        while let Some(hire) = state.lanes.iter_mut().find_map(Lane::hire) {
-            let is_only_lane = state.lanes.len() == 1;
-            drop(state);
-            self.spawn_runners(hire);
-            if is_only_lane {
-                return;
-            }
-            state = self.lock();
-        }
-    }
-
-    fn spawn_runners(&self, Hire { runtime, runners }: Hire) {
+    pub(super) fn spawn_runners(&self, Hire { runtime, runners }: Hire) {
         for _ in 0..runners {
             let runner = Runner { scheduler: self.clone(), lane: runtime.id(), duty: Duty::Free };
             crate::util::runtime::spawn(&runtime, runner.run());
