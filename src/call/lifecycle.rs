@@ -3,8 +3,8 @@
 //! Invariants:
 //! 1. The count and the closed flag share one word, so a call is either counted or refused.
 //! 2. Whatever outlives a call (a closure on a thread, a cancel function, a dying process) takes
-//!    its own [`Hold`] before the call's is dropped.
-//! 3. Parts are shut down once, when the count reaches 0 after closing or at an abort. Holds that
+//!    its own [`InFlight`] before the call's is dropped.
+//! 3. Listeners are told once, when the count reaches 0 after closing or at an abort. Guards that
 //!    they take are waited for as well.
 
 use std::{
@@ -22,14 +22,14 @@ use crate::util::{
         wake,
     },
     unwind::emit,
-    wakers::{Seat, Wakers},
+    wakers::{WakerId, Wakers},
 };
 
 const CLOSED: usize = 1;
-const ONE_HOLD: usize = 2;
+const ONE: usize = 2;
 
 /// Something in a stack that has to be told of shutdown.
-pub(crate) trait Part: Send + Sync {
+pub(crate) trait OnShutdown: Send + Sync {
     fn shut_down(&self);
 }
 
@@ -40,12 +40,12 @@ pub(crate) struct Lifecycle {
     aborts: AtomicUsize,
     /// Whether some stack on this base cancels its calls at shutdown.
     may_cancel: AtomicBool,
-    /// The wakers of the holds that wait.
+    /// The wakers of the calls that wait.
     on_abort: Mutex<Wakers>,
     closing: CancellationToken,
     drained: CancellationToken,
     /// `None` once they have been shut down.
-    parts: Mutex<Option<Vec<Weak<dyn Part>>>>,
+    listeners: Mutex<Option<Vec<Weak<dyn OnShutdown>>>>,
 }
 
 impl Lifecycle {
@@ -58,7 +58,7 @@ impl Lifecycle {
             on_abort: Mutex::new(Wakers::default()),
             closing: CancellationToken::new(),
             drained: CancellationToken::new(),
-            parts: Mutex::new(Some(Vec::new())),
+            listeners: Mutex::new(Some(Vec::new())),
         })
     }
 
@@ -86,39 +86,39 @@ impl Lifecycle {
         self.aborts() > 0 || (self.may_cancel.load(Ordering::SeqCst) && self.is_closed())
     }
 
-    pub(crate) fn add_part(&self, part: Arc<dyn Part>) {
-        if let Some(parts) = &mut *self.parts.lock() {
+    pub(crate) fn on_shutdown(&self, listener: Arc<dyn OnShutdown>) {
+        if let Some(listeners) = &mut *self.listeners.lock() {
             // Stacks that come and go on a long-lived base must not pile up here.
-            if parts.len() == parts.capacity() {
-                parts.retain(|part| part.strong_count() > 0);
+            if listeners.len() == listeners.capacity() {
+                listeners.retain(|listener| listener.strong_count() > 0);
             }
-            parts.push(Arc::downgrade(&part));
+            listeners.push(Arc::downgrade(&listener));
             return;
         }
-        part.shut_down();
+        listener.shut_down();
     }
 
     /// Counts a new call, unless shutdown has begun.
     #[inline]
-    pub(crate) fn admit(self: &Arc<Self>) -> Option<Hold> {
-        let count = |state| (state & CLOSED == 0).then_some(state + ONE_HOLD);
+    pub(crate) fn admit(self: &Arc<Self>) -> Option<InFlight> {
+        let count = |state| (state & CLOSED == 0).then_some(state + ONE);
         let counted = self.state.fetch_update(Ordering::AcqRel, Ordering::Acquire, count);
-        counted.ok().map(|_| Hold::new(self))
+        counted.ok().map(|_| InFlight::new(self))
     }
 
     /// Counts work that follows from a call already accepted.
-    pub(crate) fn hold(self: &Arc<Self>) -> Hold {
-        self.state.fetch_add(ONE_HOLD, Ordering::AcqRel);
-        Hold::new(self)
+    pub(crate) fn track(self: &Arc<Self>) -> InFlight {
+        self.state.fetch_add(ONE, Ordering::AcqRel);
+        InFlight::new(self)
     }
 
     /// Refuses new calls. The future ends when nothing is left.
     pub(crate) fn close(self: &Arc<Self>) -> WaitForCancellationFutureOwned {
-        // Dropping this hold finds an idle executor drained.
-        let _hold = self.hold();
+        // Dropping this guard finds an idle executor drained.
+        let _in_flight = self.track();
         let before = self.state.fetch_or(CLOSED, Ordering::AcqRel);
         if before & CLOSED == 0 {
-            let unfinished = before / ONE_HOLD - 1;
+            let unfinished = before / ONE - 1;
             emit!(debug, executor = &*self.name, unfinished, "shutting down");
         }
         self.closing.cancel();
@@ -127,47 +127,47 @@ impl Lifecycle {
 
     /// Tells every unfinished call to end.
     pub(crate) fn abort(self: &Arc<Self>) {
-        let unfinished = self.state.load(Ordering::Acquire) / ONE_HOLD;
+        let unfinished = self.state.load(Ordering::Acquire) / ONE;
         emit!(warn, executor = &*self.name, unfinished, "shutdown timed out; aborting");
         self.aborts.fetch_add(1, Ordering::SeqCst);
         let waiting = self.on_abort.lock().take_all();
         waiting.into_iter().map(Some).for_each(wake);
-        self.shut_down_parts();
+        self.tell_listeners();
     }
 
-    /// Says whether there were any. If so, the hold taken here checks for drained again.
-    fn shut_down_parts(self: &Arc<Self>) -> bool {
-        let mut slot = self.parts.lock();
-        let Some(parts) = mem::take(&mut *slot) else {
+    /// Says whether there were any. If so, the guard taken here checks for drained again.
+    fn tell_listeners(self: &Arc<Self>) -> bool {
+        let mut slot = self.listeners.lock();
+        let Some(listeners) = mem::take(&mut *slot) else {
             return false;
         };
-        let _hold = self.hold();
+        let _in_flight = self.track();
         drop(slot);
-        for part in parts.iter().filter_map(Weak::upgrade) {
-            part.shut_down();
+        for listener in listeners.iter().filter_map(Weak::upgrade) {
+            listener.shut_down();
         }
         true
     }
 
     #[cold]
-    fn last_hold_dropped(self: &Arc<Self>) {
-        if !self.shut_down_parts() && self.state.load(Ordering::Acquire) == CLOSED {
+    fn last_one_ended(self: &Arc<Self>) {
+        if !self.tell_listeners() && self.state.load(Ordering::Acquire) == CLOSED {
             self.drained.cancel();
         }
     }
 }
 
 /// Keeps shutdown waiting until it is dropped.
-pub(crate) struct Hold {
+pub(crate) struct InFlight {
     lifecycle: Arc<Lifecycle>,
     /// In `on_abort`.
-    seat: Seat,
+    waker_id: WakerId,
 }
 
-impl Hold {
+impl InFlight {
     #[inline]
     fn new(lifecycle: &Arc<Lifecycle>) -> Self {
-        Self { lifecycle: Arc::clone(lifecycle), seat: Seat::NONE }
+        Self { lifecycle: Arc::clone(lifecycle), waker_id: WakerId::NONE }
     }
 
     #[inline]
@@ -178,20 +178,20 @@ impl Hold {
     /// Ready once there have been more aborts than `ignored`.
     pub(crate) fn poll_abort(&mut self, cx: &Context<'_>, ignored: usize) -> Poll<()> {
         let mut waker = Some(cx.waker().clone());
-        self.lifecycle.on_abort.lock().swap(&mut self.seat, &mut waker);
+        self.lifecycle.on_abort.lock().swap(&mut self.waker_id, &mut waker);
         // Read last, for an abort that came before the waker was in place.
         if self.aborts() > ignored { Poll::Ready(()) } else { Poll::Pending }
     }
 }
 
-impl Drop for Hold {
+impl Drop for InFlight {
     #[inline]
     fn drop(&mut self) {
-        if self.seat != Seat::NONE {
-            let _waker = self.lifecycle.on_abort.lock().leave(self.seat);
+        if self.waker_id != WakerId::NONE {
+            let _waker = self.lifecycle.on_abort.lock().leave(self.waker_id);
         }
-        if self.lifecycle.state.fetch_sub(ONE_HOLD, Ordering::AcqRel) == CLOSED + ONE_HOLD {
-            self.lifecycle.last_hold_dropped();
+        if self.lifecycle.state.fetch_sub(ONE, Ordering::AcqRel) == CLOSED + ONE {
+            self.lifecycle.last_one_ended();
         }
     }
 }

@@ -10,7 +10,7 @@ use tokio::runtime;
 
 use crate::{
     Fault, FromFault,
-    call::lifecycle::Hold,
+    call::lifecycle::InFlight,
     util::{coop, opaque::opaque_debug, unwind},
 };
 
@@ -26,22 +26,22 @@ pub struct CallFuture<F> {
     work: Option<F>,
     runtime: Option<runtime::Handle>,
     // Declared last, so that the work is gone before shutdown stops waiting.
-    hold: Option<Hold>,
+    in_flight: Option<InFlight>,
 }
 
 impl<F> CallFuture<F> {
-    /// Makes the call if it was admitted with a `hold`.
+    /// Makes the call if it was admitted with a guard.
     #[inline]
     pub(super) fn new(
-        hold: Option<Hold>,
+        in_flight: Option<InFlight>,
         runtime: Option<&runtime::Handle>,
         call: impl FnOnce() -> F,
     ) -> Self {
-        if hold.is_none() {
-            return Self { work: None, runtime: None, hold };
+        if in_flight.is_none() {
+            return Self { work: None, runtime: None, in_flight };
         }
         let _entered = crate::util::runtime::ensure(runtime);
-        Self { runtime: runtime.cloned(), hold, work: Some(call()) }
+        Self { runtime: runtime.cloned(), in_flight, work: Some(call()) }
     }
 }
 
@@ -51,26 +51,30 @@ where
     E: FromFault,
 {
     #[inline]
-    fn poll_with_hold(
+    fn poll_keeping_guard(
         self: Pin<&mut Self>,
         cx: &mut Context<'_>,
-    ) -> Poll<(Result<T, E>, Option<Hold>)> {
+    ) -> Poll<(Result<T, E>, Option<InFlight>)> {
         let mut this = self.project();
         let _entered = crate::util::runtime::ensure(this.runtime.as_ref());
-        let (Some(work), Some(hold)) = (this.work.as_mut().as_pin_mut(), &mut *this.hold) else {
+        let (Some(work), Some(in_flight)) = (this.work.as_mut().as_pin_mut(), &mut *this.in_flight)
+        else {
             return Poll::Ready((Err(Fault::Closed.into()), None));
         };
-        let polled =
-            if hold.aborts() > 0 { Poll::Pending } else { unwind::catch_poll(|| work.poll(cx)) };
+        let polled = if in_flight.aborts() > 0 {
+            Poll::Pending
+        } else {
+            unwind::catch_poll(|| work.poll(cx))
+        };
         let outcome = match polled {
             Poll::Ready(outcome) => outcome,
             Poll::Pending => {
-                ready!(hold.poll_abort(cx, 0));
+                ready!(in_flight.poll_abort(cx, 0));
                 Err(Fault::Cancelled.into())
             }
         };
         unwind::contain("drop", || this.work.set(None));
-        Poll::Ready((outcome, this.hold.take()))
+        Poll::Ready((outcome, this.in_flight.take()))
     }
 }
 
@@ -83,11 +87,11 @@ where
 
     #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        coop::poll(cx.waker(), || self.poll_with_hold(cx).map(|(outcome, _hold)| outcome))
+        coop::poll(cx.waker(), || self.poll_keeping_guard(cx).map(|(outcome, _in_flight)| outcome))
     }
 }
 
-/// A call behind a handle, which releases the hold itself once the outcome can be seen.
+/// A call behind a handle, which drops the guard itself once the outcome can be seen.
 #[pin_project]
 pub(super) struct Submitted<F>(#[pin] pub(super) CallFuture<F>);
 
@@ -96,11 +100,11 @@ where
     F: Future<Output = Result<T, E>>,
     E: FromFault,
 {
-    type Output = (Result<T, E>, Option<Hold>);
+    type Output = (Result<T, E>, Option<InFlight>);
 
     #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        self.project().0.poll_with_hold(cx)
+        self.project().0.poll_keeping_guard(cx)
     }
 }
 

@@ -40,7 +40,7 @@ use crate::{
     Fault, FromFault, Handle,
     call::{
         cancel::{self, Question},
-        lifecycle::{Hold, Lifecycle},
+        lifecycle::{InFlight, Lifecycle},
         request::RequestFor,
     },
     handle::Start,
@@ -107,24 +107,30 @@ impl<S> Executor<S> {
         self.submit_admitted(self.admit(), request)
     }
 
-    pub(crate) fn admit(&self) -> Option<Hold> {
+    pub(crate) fn admit(&self) -> Option<InFlight> {
         self.settings.lifecycle.admit()
     }
 
-    pub(crate) fn submit_admitted<R, T, E>(&self, hold: Option<Hold>, request: R) -> Handle<T, E>
+    pub(crate) fn submit_admitted<R, T, E>(
+        &self,
+        in_flight: Option<InFlight>,
+        request: R,
+    ) -> Handle<T, E>
     where
         S: Service<R, Response = T, Error = E, Future: Send + 'static> + Clone,
         T: Send + 'static,
         E: FromFault + Send + 'static,
     {
-        if hold.is_none() {
+        if in_flight.is_none() {
             let (cell, handle) = Handle::promised();
             cell.resolve(Err(Fault::Closed.into()));
             return handle;
         }
         let (runtime, _entered) = crate::util::runtime::enter(self.settings.runtime.as_ref());
         let (work, reply) = cancel::ask(Question::NotAsked, None, false, || {
-            Box::pin(Submitted(CallFuture::new(hold, None, || self.stack.call_shared(request))))
+            Box::pin(Submitted(CallFuture::new(in_flight, None, || {
+                self.stack.call_shared(request)
+            })))
         });
         Handle::start(work, Start { runtime, inline: self.settings.starts_inline, reply })
     }

@@ -54,7 +54,10 @@ pub struct ShutdownTimeout {
 impl ShutdownTimeout {
     pub(super) fn begin(lifecycle: &Arc<Lifecycle>, timeout: Duration) -> Self {
         Self {
-            drained: Timed::new(InlineTimer::after(timeout).watchful(), Shutdown::begin(lifecycle)),
+            drained: Timed::new(
+                InlineTimer::after(timeout).on_watchdog(),
+                Shutdown::begin(lifecycle),
+            ),
             lifecycle: Arc::clone(lifecycle),
         }
     }

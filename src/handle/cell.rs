@@ -18,7 +18,7 @@ use crate::{
     Error, Fault,
     call::{
         cancel::{self, Answer, Question, Reply},
-        lifecycle::Hold,
+        lifecycle::InFlight,
     },
     util::{
         nesting,
@@ -30,9 +30,9 @@ use crate::{
 
 pub(crate) type Outcome<T, E> = Result<T, Error<E>>;
 
-/// Boxed so that a handle's type names only its outcome. The hold, if any, is dropped once the
+/// Boxed so that a handle's type names only its outcome. The guard, if any, is dropped once the
 /// outcome is in place, so that shutdown does not return before that.
-pub(crate) type Work<T, E> = Pin<Box<dyn Future<Output = (Result<T, E>, Option<Hold>)> + Send>>;
+pub(crate) type Work<T, E> = Pin<Box<dyn Future<Output = (Result<T, E>, Option<InFlight>)> + Send>>;
 
 /// Logs a failure that nobody is left to receive.
 pub(super) type Reporter<E> = fn(&Error<E>);
@@ -125,7 +125,7 @@ impl<T, E> Cell<T, E> {
         &self,
         mut state: MutexGuard<'_, State<T, E>>,
         outcome: Outcome<T, E>,
-        hold: Option<Hold>,
+        in_flight: Option<InFlight>,
     ) -> bool {
         if state.stage.succeeded().is_some() {
             drop(state);
@@ -133,18 +133,19 @@ impl<T, E> Cell<T, E> {
             return false;
         }
         let before = mem::replace(&mut state.stage, Stage::Done(outcome));
-        let unheard = state.detached.zip(state.detached.and_then(|_| state.stage.take_outcome()));
+        let undelivered =
+            state.detached.zip(state.detached.and_then(|_| state.stage.take_outcome()));
         let (waiter, driver) = (state.waiter.take(), state.driver.take());
         drop(state);
 
-        if let Some((reporter, outcome)) = unheard {
+        if let Some((reporter, outcome)) = undelivered {
             report(reporter, outcome);
         }
         if let Stage::Parked(work) = before {
             discard(work, self.runtime.as_ref());
             wake(driver);
         }
-        drop(hold);
+        drop(in_flight);
         wake(waiter);
         true
     }
@@ -219,13 +220,13 @@ impl<T, E> Cell<T, E> {
 
         let poll = || unwind::catch(|| work.as_mut().poll(cx));
         let (polled, reply) = cancel::ask(question, abort_flag, is_inline, poll);
-        let (outcome, hold) = match polled {
+        let (outcome, in_flight) = match polled {
             Ok(Poll::Pending) => return self.park(work, question, reply, cx),
-            Ok(Poll::Ready((outcome, hold))) => (outcome.map_err(Error::Task), hold),
+            Ok(Poll::Ready((outcome, in_flight))) => (outcome.map_err(Error::Task), in_flight),
             Err(panicked) => (Err(panicked.into()), None),
         };
         unwind::discard(work);
-        self.settle(self.state.lock(), outcome, hold);
+        self.settle(self.state.lock(), outcome, in_flight);
         Poll::Ready(())
     }
 

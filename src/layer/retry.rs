@@ -111,17 +111,17 @@ where
     fn call(&mut self, request: R) -> Self::Future {
         let call = self.shared.layer.meter.call();
         let first = Dispatch::Called(request.clone().send_to(&mut self.inner));
-        let resend = Resend { shared: Arc::clone(&self.shared), request };
-        RetryFuture { call, halted: None, inner: RetryLoop::begun(resend, first) }
+        let repeat = Repeat { shared: Arc::clone(&self.shared), request };
+        RetryFuture { call, halted: None, inner: RetryLoop::begun(repeat, first) }
     }
 }
 
-struct Resend<S, P, R> {
+struct Repeat<S, P, R> {
     shared: Arc<Shared<S, P>>,
     request: R,
 }
 
-impl<S, P, R> Resend<S, P, R> {
+impl<S, P, R> Repeat<S, P, R> {
     fn halt(&self) -> Option<&CancellationToken> {
         self.shared.layer.halt.as_ref()
     }
@@ -131,7 +131,7 @@ impl<S, P, R> Resend<S, P, R> {
     }
 }
 
-impl<S, P, R, F, T, E> Attempts<Dispatch<S, R, F, E>> for Resend<S, P, R>
+impl<S, P, R, F, T, E> Attempts<Dispatch<S, R, F, E>> for Repeat<S, P, R>
 where
     S: Clone,
     R: RequestFor<S, Future = F, Error = E> + Clone,
@@ -154,14 +154,14 @@ where
     }
 }
 
-type ResendLoop<S, P, R, F, E> = RetryLoop<Resend<S, P, R>, Dispatch<S, R, F, E>>;
+type RepeatLoop<S, P, R, F, E> = RetryLoop<Repeat<S, P, R>, Dispatch<S, R, F, E>>;
 
 /// The future of [`Retry`].
 #[pin_project]
 #[must_use = "futures do nothing unless polled"]
 pub struct RetryFuture<S, P, R, F, E> {
     #[pin]
-    inner: ResendLoop<S, P, R, F, E>,
+    inner: RepeatLoop<S, P, R, F, E>,
     /// Boxed to keep every other call's future small: few ever back off under a halt.
     halted: Option<Pin<Box<WaitForCancellationFutureOwned>>>,
     call: Call,
@@ -181,11 +181,11 @@ where
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let mut this = self.project();
         this.call.watch(cx.waker(), |call| {
-            if !this.inner.between_attempts().is_some_and(Resend::is_halted) {
+            if !this.inner.between_attempts().is_some_and(Repeat::is_halted) {
                 if let Poll::Ready(outcome) = this.inner.as_mut().poll(cx, call) {
                     return Poll::Ready(outcome);
                 }
-                let Some(halt) = this.inner.between_attempts().and_then(Resend::halt) else {
+                let Some(halt) = this.inner.between_attempts().and_then(Repeat::halt) else {
                     return Poll::Pending;
                 };
                 let listen = || Box::pin(halt.clone().cancelled_owned());

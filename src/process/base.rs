@@ -19,7 +19,7 @@ use super::{
 use crate::{
     Fault, FromFault,
     admission::{Limiter, Permit},
-    call::lifecycle::{Lifecycle, Part},
+    call::lifecycle::{Lifecycle, OnShutdown},
     telemetry::{Call, Meter},
     util::{
         opaque::opaque_debug,
@@ -41,7 +41,7 @@ struct Workers {
 }
 
 /// Why a worker gave no reply.
-pub(super) struct Lost {
+pub(super) struct NoReply {
     pub(super) fault: Fault,
     /// Whether the task may have begun.
     pub(super) received: bool,
@@ -56,7 +56,7 @@ impl ProcessBase {
             lifecycle: Arc::clone(lifecycle),
             meter,
         });
-        lifecycle.add_part(Arc::clone(&workers) as _);
+        lifecycle.on_shutdown(Arc::clone(&workers) as _);
         Self(workers)
     }
 }
@@ -104,10 +104,10 @@ impl Workers {
                     }
                     return Ok(reply);
                 }
-                Err(lost) if is_inherited && !lost.received => {
-                    emit!(warn, executor = self.meter.name(), fault = %lost.fault, "replacing an idle worker");
+                Err(no_reply) if is_inherited && !no_reply.received => {
+                    emit!(warn, executor = self.meter.name(), fault = %no_reply.fault, "replacing an idle worker");
                 }
-                Err(lost) => return Err(lost.fault),
+                Err(no_reply) => return Err(no_reply.fault),
             }
         }
     }
@@ -117,7 +117,7 @@ impl Workers {
     }
 }
 
-impl Part for Workers {
+impl OnShutdown for Workers {
     fn shut_down(&self) {
         self.idle.close();
     }

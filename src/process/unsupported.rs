@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{ProcessPool, base::Lost};
+use super::{ProcessPool, base::NoReply};
 use crate::{Fault, WorkerErrorKind, call::lifecycle::Lifecycle};
 
 pub(super) fn is_worker() -> bool {
@@ -36,7 +36,7 @@ impl Start {
 pub(super) enum Worker {}
 
 impl Worker {
-    pub(super) async fn exchange(self, _request: &[u8]) -> Result<(Self, Vec<u8>), Lost> {
+    pub(super) async fn exchange(self, _request: &[u8]) -> Result<(Self, Vec<u8>), NoReply> {
         match self {}
     }
 }

@@ -87,14 +87,14 @@ where
 /// The future of [`Promise::or`](super::Promise::or).
 #[pin_project]
 #[must_use = "futures do nothing unless polled"]
-pub struct Or<A, B>(#[pin] Option<Rivals<A, B>>, Turns);
+pub struct Or<A, B>(#[pin] Option<Pair<A, B>>, Turns);
 
 #[pin_project]
-struct Rivals<A, B>(#[pin] A, #[pin] B);
+struct Pair<A, B>(#[pin] A, #[pin] B);
 
 impl<A, B> Or<A, B> {
     pub(super) fn new(first: A, second: B) -> Self {
-        Self(Some(Rivals(first, second)), Turns::default())
+        Self(Some(Pair(first, second)), Turns::default())
     }
 }
 
@@ -105,11 +105,11 @@ impl<A: Future, B: Future<Output = A::Output>> Future for Or<A, B> {
         coop::poll(cx.waker(), || {
             let this = self.project();
             let (mut slot, mut round) = (this.0, this.1.round());
-            let rivals = slot.as_mut().as_pin_mut().unwrap_or_else(|| polled_after_completion());
-            let rivals = rivals.project();
-            let outcome = match round.poll(cx.waker(), || rivals.0.poll(cx)) {
+            let pair = slot.as_mut().as_pin_mut().unwrap_or_else(|| polled_after_completion());
+            let pair = pair.project();
+            let outcome = match round.poll(cx.waker(), || pair.0.poll(cx)) {
                 Poll::Ready(outcome) => outcome,
-                Poll::Pending => ready!(round.poll(cx.waker(), || rivals.1.poll(cx))),
+                Poll::Pending => ready!(round.poll(cx.waker(), || pair.1.poll(cx))),
             };
             slot.set(None);
             Poll::Ready(outcome)

@@ -31,11 +31,11 @@ where
     E: FromFault + Send + 'static,
 {
     // Admitted under the lock, so that a call racing `set_executor` is never refused.
-    let (executor, hold) = {
+    let (executor, in_flight) = {
         let pool = pool();
         (pool.clone(), pool.admit())
     };
-    executor.submit_admitted(hold, f)
+    executor.submit_admitted(in_flight, f)
 }
 
 /// The pool that [`call`] uses. Default: an unbounded one named `promise`.

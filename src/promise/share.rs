@@ -17,7 +17,7 @@ use crate::{
         opaque::opaque_debug,
         sync::{Mutex, wake},
         unwind,
-        wakers::{Seat, Wakers},
+        wakers::{WakerId, Wakers},
     },
 };
 
@@ -25,7 +25,7 @@ use crate::{
 #[must_use = "futures do nothing unless polled"]
 pub struct Share<A, T, E> {
     shared: Arc<Shared<A, T, E>>,
-    seat: Seat,
+    waker_id: WakerId,
 }
 
 struct Shared<A, T, E> {
@@ -35,20 +35,20 @@ struct Shared<A, T, E> {
     readers: Arc<Readers>,
 }
 
-struct Readers(Mutex<Seats>);
+struct Readers(Mutex<Waiting>);
 
 #[derive(Default)]
-struct Seats {
+struct Waiting {
     wakers: Wakers,
     times_woken: u64,
 }
 
 impl Wake for Readers {
     fn wake(self: Arc<Self>) {
-        let mut seats = self.0.lock();
-        seats.times_woken += 1;
-        let wakers = seats.wakers.take_all();
-        drop(seats);
+        let mut waiting = self.0.lock();
+        waiting.times_woken += 1;
+        let wakers = waiting.wakers.take_all();
+        drop(waiting);
         wakers.into_iter().map(Some).for_each(wake);
     }
 }
@@ -58,17 +58,17 @@ impl<A, T, E> Share<A, T, E> {
         let shared = Arc::new(Shared {
             work: Mutex::new(Some(Box::pin(work))),
             outcome: OnceLock::new(),
-            readers: Arc::new(Readers(Mutex::new(Seats::default()))),
+            readers: Arc::new(Readers(Mutex::new(Waiting::default()))),
         });
-        Self { shared, seat: Seat::NONE }
+        Self { shared, waker_id: WakerId::NONE }
     }
 
     /// Gives the number of wake-ups so far.
-    fn sit(&mut self, cx: &Context<'_>) -> u64 {
+    fn register(&mut self, cx: &Context<'_>) -> u64 {
         let mut waker = Some(cx.waker().clone());
-        let mut seats = self.shared.readers.0.lock();
-        seats.wakers.swap(&mut self.seat, &mut waker);
-        seats.times_woken
+        let mut waiting = self.shared.readers.0.lock();
+        waiting.wakers.swap(&mut self.waker_id, &mut waker);
+        waiting.times_woken
     }
 }
 
@@ -103,7 +103,7 @@ impl<A: Future<Output = Result<T, E>>, T: Clone, E: Clone> Future for Share<A, T
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         coop::poll(cx.waker(), || {
             if self.shared.outcome.get().is_none() {
-                let times_woken = self.sit(cx);
+                let times_woken = self.register(cx);
                 self.shared.drive(times_woken);
             }
             match self.shared.outcome.get() {
@@ -117,14 +117,14 @@ impl<A: Future<Output = Result<T, E>>, T: Clone, E: Clone> Future for Share<A, T
 
 impl<A, T, E> Clone for Share<A, T, E> {
     fn clone(&self) -> Self {
-        Self { shared: Arc::clone(&self.shared), seat: Seat::NONE }
+        Self { shared: Arc::clone(&self.shared), waker_id: WakerId::NONE }
     }
 }
 
 impl<A, T, E> Drop for Share<A, T, E> {
     fn drop(&mut self) {
-        if self.seat != Seat::NONE {
-            let _waker = self.shared.readers.0.lock().wakers.leave(self.seat);
+        if self.waker_id != WakerId::NONE {
+            let _waker = self.shared.readers.0.lock().wakers.leave(self.waker_id);
         }
     }
 }

@@ -23,11 +23,11 @@ const WINDOW_SECONDS: u64 = 10;
 pub struct RetryBudget {
     ratio: f64,
     floor_per_second: u32,
-    ledger: Arc<Mutex<Ledger>>,
+    window: Arc<Mutex<Window>>,
 }
 
 #[derive(Default)]
-struct Ledger {
+struct Window {
     /// Set at first use, when the clock that the calls run on is known.
     origin: Option<Instant>,
     now: u64,
@@ -41,7 +41,7 @@ struct Second {
     retries_by_floor: u32,
 }
 
-impl Ledger {
+impl Window {
     /// Forgets what has left the window, and gives the current second.
     fn advance(&mut self, now: Instant) -> &mut Second {
         let now = now.duration_since(*self.origin.get_or_insert(now)).as_secs();
@@ -65,27 +65,27 @@ impl RetryBudget {
             ratio.is_finite() && ratio >= 0.0,
             "a retry budget's ratio must be finite and not negative, got {ratio}"
         );
-        Self { ratio, floor_per_second, ledger: Arc::new(Mutex::new(Ledger::default())) }
+        Self { ratio, floor_per_second, window: Arc::new(Mutex::new(Window::default())) }
     }
 
     pub(super) fn count_call(&self) {
         let now = Instant::now();
-        self.ledger.lock().advance(now).calls += 1;
+        self.window.lock().advance(now).calls += 1;
     }
 
     pub(super) fn try_spend(&self) -> bool {
         let now = Instant::now();
-        let mut ledger = self.ledger.lock();
-        let second = ledger.advance(now);
+        let mut window = self.window.lock();
+        let second = window.advance(now);
         if second.retries_by_floor < self.floor_per_second {
             second.retries_by_floor += 1;
             return true;
         }
-        let calls: u64 = ledger.seconds.iter().map(|second| second.calls).sum();
-        let spent: u64 = ledger.seconds.iter().map(|second| second.retries_by_ratio).sum();
+        let calls: u64 = window.seconds.iter().map(|second| second.calls).sum();
+        let spent: u64 = window.seconds.iter().map(|second| second.retries_by_ratio).sum();
         // Dividing keeps 29 of 100 within a ratio of 0.29; multiplying rounds it out.
         let allowed = (spent + 1) as f64 / calls as f64 <= self.ratio;
-        ledger.advance(now).retries_by_ratio += u64::from(allowed);
+        window.advance(now).retries_by_ratio += u64::from(allowed);
         allowed
     }
 }

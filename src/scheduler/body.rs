@@ -84,9 +84,9 @@ pub(super) trait TypedBody<T, E>: Body {
 }
 
 /// Holds the future inline until it starts, so that a pending job is one allocation.
-pub(super) struct Slot<F, T, E>(Mutex<Held<F, T, E>>);
+pub(super) struct Slot<F, T, E>(Mutex<Content<F, T, E>>);
 
-enum Held<F, T, E> {
+enum Content<F, T, E> {
     Future(F),
     Outcome(Result<T, Error<E>>),
     Nothing,
@@ -94,10 +94,10 @@ enum Held<F, T, E> {
 
 impl<F, T, E> Slot<F, T, E> {
     pub(super) fn new(future: F) -> Self {
-        Self(Mutex::new(Held::Future(future)))
+        Self(Mutex::new(Content::Future(future)))
     }
 
-    fn replace(&self, next: Held<F, T, E>) -> Held<F, T, E> {
+    fn replace(&self, next: Content<F, T, E>) -> Content<F, T, E> {
         mem::replace(&mut *self.0.lock(), next)
     }
 }
@@ -110,19 +110,19 @@ where
 {
     fn start(&self) -> BoxFuture<'_, bool> {
         Box::pin(async move {
-            let future = match self.replace(Held::Nothing) {
-                Held::Future(future) => future,
+            let future = match self.replace(Content::Nothing) {
+                Content::Future(future) => future,
                 _ => unreachable!("a job starts once"),
             };
             let outcome = future.await.into_result();
             let succeeded = outcome.is_ok();
-            self.replace(Held::Outcome(outcome.map_err(Error::Task)));
+            self.replace(Content::Outcome(outcome.map_err(Error::Task)));
             succeeded
         })
     }
 
     fn store_fault(&self, fault: Fault) {
-        self.replace(Held::Outcome(Err(fault.into())));
+        self.replace(Content::Outcome(Err(fault.into())));
     }
 
     fn clear(&self) -> Option<Error<BoxError>> {
@@ -138,9 +138,9 @@ where
     Self: Body,
 {
     fn take_outcome(&self) -> Option<Result<T, Error<E>>> {
-        match self.replace(Held::Nothing) {
-            Held::Outcome(outcome) => Some(outcome),
-            Held::Future(_) | Held::Nothing => None,
+        match self.replace(Content::Nothing) {
+            Content::Outcome(outcome) => Some(outcome),
+            Content::Future(_) | Content::Nothing => None,
         }
     }
 }

@@ -10,7 +10,7 @@ use std::{
 use pin_project::pin_project;
 use tokio::sync::futures::OwnedNotified;
 
-use super::{Scheduler, record::Verdict, state::State};
+use super::{Scheduler, record::EndReason, state::State};
 use crate::{
     Fault,
     call::context,
@@ -26,7 +26,7 @@ use crate::{
 impl Scheduler {
     /// Waits until no job is active or pending. The scheduler stays open.
     pub fn idle(&self) -> Idle {
-        Idle(Quiet::new(self, Until::NoJobs))
+        Idle(WaitForJobs::new(self, Until::NoJobs))
     }
 
     /// From this call on, refuses new jobs, drops pending ones unrun, and closes active and
@@ -43,7 +43,7 @@ impl Scheduler {
     /// Closing goes on without the future.
     pub fn close(&self) -> Close {
         self.close_jobs();
-        Close(Quiet::new(self, Until::Nothing))
+        Close(WaitForJobs::new(self, Until::Nothing))
     }
 
     /// Waits up to `timeout`, counted from this call, for all jobs, those spawned meanwhile and
@@ -58,8 +58,8 @@ impl Scheduler {
     /// Dropped while it waits, it leaves the scheduler open.
     pub fn wait_and_close(&self, timeout: Duration) -> WaitAndClose {
         WaitAndClose {
-            timer: InlineTimer::after(timeout).watchful(),
-            quiet: Quiet::new(self, Until::NothingThenRefuse),
+            timer: InlineTimer::after(timeout).on_watchdog(),
+            jobs_ended: WaitForJobs::new(self, Until::NothingThenRefuse),
             cancelled_any: None,
         }
     }
@@ -75,7 +75,7 @@ impl Scheduler {
         drop(state);
         emit!(debug, executor = self.name(), unfinished, "closing");
         for job in jobs {
-            self.close_job(&job, Verdict::Cancelled);
+            self.close_job(&job, EndReason::Cancelled);
         }
         self.0.meter.shut_down();
         unfinished > 0
@@ -102,14 +102,14 @@ enum Until {
 }
 
 #[pin_project]
-struct Quiet {
+struct WaitForJobs {
     scheduler: Scheduler,
     until: Until,
     #[pin]
     changed: Option<OwnedNotified>,
 }
 
-impl Quiet {
+impl WaitForJobs {
     fn new(scheduler: &Scheduler, until: Until) -> Self {
         Self { scheduler: scheduler.clone(), until, changed: None }
     }
@@ -134,7 +134,7 @@ impl Quiet {
 /// The future of [`Scheduler::idle`].
 #[pin_project]
 #[must_use = "futures do nothing unless polled"]
-pub struct Idle(#[pin] Quiet);
+pub struct Idle(#[pin] WaitForJobs);
 
 impl Future for Idle {
     type Output = ();
@@ -146,7 +146,7 @@ impl Future for Idle {
 
 /// The future of [`Scheduler::close`].
 #[pin_project]
-pub struct Close(#[pin] Quiet);
+pub struct Close(#[pin] WaitForJobs);
 
 impl Future for Close {
     type Output = ();
@@ -163,7 +163,7 @@ pub struct WaitAndClose {
     #[pin]
     timer: InlineTimer,
     #[pin]
-    quiet: Quiet,
+    jobs_ended: WaitForJobs,
     /// `Some` once closing has begun.
     cancelled_any: Option<bool>,
 }
@@ -176,12 +176,14 @@ impl Future for WaitAndClose {
             let mut this = self.project();
             if this.cancelled_any.is_none() {
                 ready!(
-                    this.timer
-                        .poll_race(&mut Turns::default(), cx, |cx| this.quiet.as_mut().poll(cx))
+                    this.timer.poll_race(&mut Turns::default(), cx, |cx| this
+                        .jobs_ended
+                        .as_mut()
+                        .poll(cx))
                 );
-                *this.cancelled_any = Some(this.quiet.scheduler.close_jobs());
+                *this.cancelled_any = Some(this.jobs_ended.scheduler.close_jobs());
             }
-            ready!(this.quiet.poll(cx));
+            ready!(this.jobs_ended.poll(cx));
             Poll::Ready(if *this.cancelled_any == Some(true) {
                 Err(Fault::TimedOut)
             } else {

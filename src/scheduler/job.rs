@@ -14,7 +14,7 @@ use super::{
     CloseJobRef, JobRef, Scheduler,
     body::TypedBody,
     job_ref::job_queries,
-    record::{Place, Record, Verdict},
+    record::{EndReason, Record, Stage},
 };
 use crate::{
     Error, Fault, FromFault,
@@ -94,18 +94,18 @@ impl<T, E> Job<T, E> {
         CloseJob { closing, job: self }
     }
 
-    fn outcome(&self, verdict: Verdict) -> Result<T, E>
+    fn outcome(&self, reason: EndReason) -> Result<T, E>
     where
         E: FromFault,
     {
-        let fault = match verdict {
-            Verdict::Value | Verdict::Failure => {
+        let fault = match reason {
+            EndReason::Value | EndReason::Failure => {
                 let outcome = self.record.body.take_outcome().expect("the body holds the outcome");
                 return outcome.map_err(Error::flatten);
             }
-            Verdict::TimedOut => Fault::TimedOut,
-            Verdict::Cancelled => Fault::Cancelled,
-            Verdict::Refused => Fault::Closed,
+            EndReason::TimedOut => Fault::TimedOut,
+            EndReason::Cancelled => Fault::Cancelled,
+            EndReason::Refused => Fault::Closed,
         };
         Err(fault.into())
     }
@@ -117,27 +117,27 @@ impl<T, E: FromFault> Future for Job<T, E> {
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         coop::poll(cx.waker(), || {
             let mut waker = Some(cx.waker().clone());
-            let mut life = self.record.life.lock();
-            if life.place != Place::Closed {
-                mem::swap(&mut life.listeners().waiter, &mut waker);
+            let mut status = self.record.status.lock();
+            if status.stage != Stage::Closed {
+                mem::swap(&mut status.listeners().waiter, &mut waker);
                 return Poll::Pending;
             }
-            let verdict = life.take_verdict();
-            drop(life);
-            Poll::Ready(self.outcome(verdict))
+            let reason = status.take_reason();
+            drop(status);
+            Poll::Ready(self.outcome(reason))
         })
     }
 }
 
 impl<T, E> Drop for Job<T, E> {
     fn drop(&mut self) {
-        let mut life = self.record.life.lock();
-        life.handle_dropped = true;
-        let _waiter = life.take_waiter();
-        let unheard = (life.place == Place::Closed).then(|| life.take_verdict());
-        drop(life);
-        if let Some(verdict) = unheard {
-            self.scheduler.tell_handler(&(self.record.clone() as _), verdict);
+        let mut status = self.record.status.lock();
+        status.handle_dropped = true;
+        let _waiter = status.take_waiter();
+        let undelivered = (status.stage == Stage::Closed).then(|| status.take_reason());
+        drop(status);
+        if let Some(reason) = undelivered {
+            self.scheduler.tell_handler(&(self.record.clone() as _), reason);
         }
     }
 }
@@ -162,10 +162,10 @@ impl<T, E: FromFault> Future for CloseJob<'_, T, E> {
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
         ready!(this.closing.poll(cx))?;
-        let mut life = this.job.record.life.lock();
-        let failure = life.verdict.is_failure().then(|| life.take_verdict());
-        drop(life);
-        Poll::Ready(failure.map_or(Ok(()), |verdict| this.job.outcome(verdict).map(drop)))
+        let mut status = this.job.record.status.lock();
+        let failure = status.reason.is_failure().then(|| status.take_reason());
+        drop(status);
+        Poll::Ready(failure.map_or(Ok(()), |reason| this.job.outcome(reason).map(drop)))
     }
 }
 

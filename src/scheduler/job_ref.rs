@@ -14,7 +14,7 @@ use tokio_util::sync::{CancellationToken, WaitForCancellationFutureOwned};
 
 use super::{
     Scheduler,
-    record::{Place, Record, Verdict},
+    record::{EndReason, Record, Stage},
 };
 use crate::{
     Fault,
@@ -51,17 +51,17 @@ macro_rules! job_queries {
 
         /// Whether it waits for a slot.
         pub fn is_pending(&self) -> bool {
-            self.record.place_in(&self.scheduler) <= Place::Pending
+            self.record.stage_in(&self.scheduler) <= Stage::Pending
         }
 
         /// Whether it has a slot, or is shielded, and has not ended.
         pub fn is_active(&self) -> bool {
-            matches!(self.record.place_in(&self.scheduler), Place::Active | Place::Shielded)
+            matches!(self.record.stage_in(&self.scheduler), Stage::Active | Stage::Shielded)
         }
 
         /// Whether it has ended, in any way.
         pub fn is_closed(&self) -> bool {
-            self.record.place_in(&self.scheduler) == Place::Closed
+            self.record.stage_in(&self.scheduler) == Stage::Closed
         }
     };
 }
@@ -104,7 +104,7 @@ impl fmt::Debug for JobRef {
         f.debug_struct("Job")
             .field("id", &self.id())
             .field("name", &self.name())
-            .field("state", &self.record.place_in(&self.scheduler))
+            .field("state", &self.record.stage_in(&self.scheduler))
             .finish()
     }
 }
@@ -120,7 +120,7 @@ pub struct CloseJobRef {
 
 impl CloseJobRef {
     pub(super) fn begin(job: JobRef, grace: Duration) -> Self {
-        let closed = job.scheduler.begin_close(&job.record, Verdict::Cancelled, grace, true);
+        let closed = job.scheduler.begin_close(&job.record, EndReason::Cancelled, grace, true);
         let closed = closed.map(CancellationToken::cancelled_owned);
         Self { job, closed }
     }

@@ -8,9 +8,9 @@ mod ending;
 mod inbox;
 mod job;
 mod job_ref;
-mod lane;
 mod record;
 mod report;
+mod run_queue;
 mod runner;
 mod spawn;
 mod state;
@@ -31,9 +31,9 @@ pub use self::{
 };
 use self::{
     inbox::Inbox,
-    lane::Lane,
-    record::Place,
-    state::{Moved, State},
+    record::Stage,
+    run_queue::RunQueue,
+    state::{State, Transition},
 };
 use crate::{
     telemetry::Meter,
@@ -104,12 +104,12 @@ impl Scheduler {
 
     /// Releases the lock, and then spawns the runners that ready jobs lack.
     #[inline]
-    fn unlock_and_hire<'a>(&'a self, mut state: MutexGuard<'a, State>) {
-        while let Some(hire) = state.lanes.iter_mut().find_map(Lane::hire) {
-            let is_only_lane = state.lanes.len() == 1;
+    fn unlock_and_start_runners<'a>(&'a self, mut state: MutexGuard<'a, State>) {
+        while let Some(runners) = state.run_queues.iter_mut().find_map(RunQueue::reserve_runners) {
+            let is_only_queue = state.run_queues.len() == 1;
             drop(state);
-            self.spawn_runners(hire);
-            if is_only_lane {
+            self.spawn_runners(runners);
+            if is_only_queue {
                 return;
             }
             state = self.lock();
@@ -131,10 +131,10 @@ impl Scheduler {
         let limit = limit.into();
         let mut state = self.lock();
         state.jobs.limit = limit;
-        let moves: Vec<_> =
+        let transitions: Vec<_> =
             iter::from_fn(|| state.start_next().or_else(|| state.admit_next())).collect();
-        self.unlock_and_hire(state);
-        moves.into_iter().for_each(Moved::announce);
+        self.unlock_and_start_runners(state);
+        transitions.into_iter().for_each(Transition::announce);
     }
 
     /// The most jobs pending at once.
@@ -176,7 +176,7 @@ impl Scheduler {
     /// Whether `job` is active or pending in this scheduler.
     pub fn contains(&self, job: &JobRef) -> bool {
         Arc::ptr_eq(&self.0, &job.scheduler.0)
-            && matches!(job.record.place_in(self), Place::Active | Place::Pending)
+            && matches!(job.record.stage_in(self), Stage::Active | Stage::Pending)
     }
 
     /// A snapshot of the active jobs and then the pending ones, each oldest first.

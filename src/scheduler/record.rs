@@ -20,7 +20,7 @@ pub(super) struct Record<B: ?Sized = dyn Body> {
     pub(super) location: &'static Location<'static>,
     pub(super) runtime: runtime::Id,
     pub(super) extras: Option<Box<Extras>>,
-    pub(super) life: Mutex<Life>,
+    pub(super) status: Mutex<Status>,
     pub(super) body: B,
 }
 
@@ -32,20 +32,20 @@ pub(super) struct Extras {
     pub(super) stop: Option<CancellationToken>,
     /// Emptied when the job ends, since its handles may live on.
     pub(super) span: Option<Mutex<Option<Arc<TaskSpan>>>>,
-    pub(super) tally: Option<Mutex<Tally>>,
+    pub(super) metrics: Option<Mutex<JobMetrics>>,
 }
 
 /// The job's share of the metrics.
-pub(super) struct Tally {
+pub(super) struct JobMetrics {
     call: Call,
     /// Pending and active.
     levels: (Level, Level<1>),
-    place: Place,
+    stage: Stage,
 }
 
 /// In the order in which a job passes through them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Place {
+pub(super) enum Stage {
     /// On its way in, or in the inbox.
     Arriving,
     /// Its spawner waits for room in the queue.
@@ -58,7 +58,7 @@ pub(super) enum Place {
 
 /// How a job ended, for as long as nobody has been told.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Verdict {
+pub(super) enum EndReason {
     /// In the body.
     Value,
     /// In the body.
@@ -68,22 +68,22 @@ pub(super) enum Verdict {
     Refused,
 }
 
-impl Verdict {
+impl EndReason {
     pub(super) fn is_failure(self) -> bool {
         matches!(self, Self::Failure | Self::TimedOut)
     }
 }
 
-pub(super) struct Life {
+pub(super) struct Status {
     /// Changes only under the scheduler's lock as well.
-    pub(super) place: Place,
+    pub(super) stage: Stage,
     pub(super) entry_id: EntryId,
     /// Whether its spawner has got its handle. Until then the job has a place but does not run.
     pub(super) accepted: bool,
     /// Whether a runner took it from the ready jobs before that.
     pub(super) passed_over: bool,
     pub(super) handle_dropped: bool,
-    pub(super) verdict: Verdict,
+    pub(super) reason: EndReason,
     /// Boxed on first need, so that a pending job takes few cache lines.
     listeners: Option<Box<Listeners>>,
 }
@@ -115,30 +115,30 @@ pub(super) enum Exit {
 
 /// A running job has been asked to end.
 pub(super) struct Closing {
-    pub(super) verdict: Verdict,
+    pub(super) reason: EndReason,
     pub(super) closed: CancellationToken,
     /// Callers of `close` on this job, who hear of an overrun instead of the handler.
     pub(super) closers: usize,
     pub(super) overran: bool,
-    pub(super) overrun_told: bool,
+    pub(super) overrun_reported: bool,
 }
 
 impl Closing {
-    pub(super) fn new(verdict: Verdict) -> Self {
+    pub(super) fn new(reason: EndReason) -> Self {
         let closed = CancellationToken::new();
-        Self { verdict, closed, closers: 0, overran: false, overrun_told: false }
+        Self { reason, closed, closers: 0, overran: false, overrun_reported: false }
     }
 }
 
-impl Life {
+impl Status {
     pub(super) fn new(accepted: bool) -> Self {
         Self {
-            place: Place::Arriving,
+            stage: Stage::Arriving,
             entry_id: EntryId::NONE,
             accepted,
             passed_over: false,
             handle_dropped: false,
-            verdict: Verdict::Refused,
+            reason: EndReason::Refused,
             listeners: None,
         }
     }
@@ -165,38 +165,38 @@ impl Life {
     }
 
     pub(super) fn is_running(&self) -> bool {
-        self.accepted && matches!(self.place, Place::Active | Place::Shielded)
+        self.accepted && matches!(self.stage, Stage::Active | Stage::Shielded)
     }
 
-    /// Whoever takes the verdict is the one to hear it.
-    pub(super) fn take_verdict(&mut self) -> Verdict {
-        mem::replace(&mut self.verdict, Verdict::Cancelled)
+    /// Whoever takes the reason is the one to hear it.
+    pub(super) fn take_reason(&mut self) -> EndReason {
+        mem::replace(&mut self.reason, EndReason::Cancelled)
     }
 }
 
-impl Tally {
+impl JobMetrics {
     pub(super) fn new(call: Call) -> Self {
-        Self { call, levels: Default::default(), place: Place::Arriving }
+        Self { call, levels: Default::default(), stage: Stage::Arriving }
     }
 }
 
 impl<B: ?Sized> Record<B> {
     /// Never `Arriving`.
-    pub(super) fn place_in(&self, scheduler: &Scheduler) -> Place {
-        let place = self.life.lock().place;
-        if place != Place::Arriving {
-            return place;
+    pub(super) fn stage_in(&self, scheduler: &Scheduler) -> Stage {
+        let stage = self.status.lock().stage;
+        if stage != Stage::Arriving {
+            return stage;
         }
         // Locking empties the inbox.
         drop(scheduler.lock());
-        self.life.lock().place
+        self.status.lock().stage
     }
 
     /// For a runner that took this from the ready jobs.
     pub(super) fn claim(&self) -> Claim {
-        let mut life = self.life.lock();
-        life.passed_over = !life.accepted;
-        match (life.accepted, self.must_stop(&mut life)) {
+        let mut status = self.status.lock();
+        status.passed_over = !status.accepted;
+        match (status.accepted, self.must_stop(&mut status)) {
             (false, _) => Claim::Skip,
             (true, true) => Claim::Stop,
             (true, false) => Claim::Run,
@@ -204,8 +204,8 @@ impl<B: ?Sized> Record<B> {
     }
 
     /// Whether its future is to be dropped rather than polled.
-    pub(super) fn must_stop(&self, life: &mut Life) -> bool {
-        life.place == Place::Closed || (life.closing().is_some() && self.stop_token().is_none())
+    pub(super) fn must_stop(&self, status: &mut Status) -> bool {
+        status.stage == Stage::Closed || (status.closing().is_some() && self.stop_token().is_none())
     }
 
     pub(super) fn name(&self) -> Option<&str> {
@@ -233,40 +233,40 @@ impl<B: ?Sized> Record<B> {
         let _closed = self.span().and_then(|span| span.lock().take());
     }
 
-    fn tally(&self) -> Option<&Mutex<Tally>> {
-        self.extras.as_ref()?.tally.as_ref()
+    fn metrics(&self) -> Option<&Mutex<JobMetrics>> {
+        self.extras.as_ref()?.metrics.as_ref()
     }
 
     pub(super) fn is_metered(&self) -> bool {
-        self.tally().is_some()
+        self.metrics().is_some()
     }
 
     /// Moves the job between the gauges. Moves may be told out of order; the later place wins.
     #[inline]
-    pub(super) fn count_move(&self, place: Place) {
-        let Some(tally) = self.tally() else { return };
-        let gauges = tally.lock().call.gauges();
-        let mut levels = match place {
-            Place::Pending => (gauges.waiting(), Level::default()),
-            Place::Active => (Level::default(), gauges.active()),
+    pub(super) fn count_move(&self, stage: Stage) {
+        let Some(metrics) = self.metrics() else { return };
+        let gauges = metrics.lock().call.gauges();
+        let mut levels = match stage {
+            Stage::Pending => (gauges.waiting(), Level::default()),
+            Stage::Active => (Level::default(), gauges.active()),
             _ => Default::default(),
         };
-        let mut tally = tally.lock();
-        if place > tally.place {
-            tally.place = place;
-            mem::swap(&mut tally.levels, &mut levels);
+        let mut metrics = metrics.lock();
+        if stage > metrics.stage {
+            metrics.stage = stage;
+            mem::swap(&mut metrics.levels, &mut levels);
         }
     }
 
     #[inline]
-    pub(super) fn count_end(&self, verdict: Verdict) {
-        let Some(tally) = self.tally() else { return };
-        self.count_move(Place::Closed);
-        let mut call = mem::replace(&mut tally.lock().call, Call::UNMETERED);
-        call.end(match verdict {
-            Verdict::Value => Ending::Value,
-            Verdict::Cancelled => Ending::Cancel,
-            Verdict::Failure | Verdict::TimedOut | Verdict::Refused => Ending::Error,
+    pub(super) fn count_end(&self, reason: EndReason) {
+        let Some(metrics) = self.metrics() else { return };
+        self.count_move(Stage::Closed);
+        let mut call = mem::replace(&mut metrics.lock().call, Call::UNMETERED);
+        call.end(match reason {
+            EndReason::Value => Ending::Value,
+            EndReason::Cancelled => Ending::Cancel,
+            EndReason::Failure | EndReason::TimedOut | EndReason::Refused => Ending::Error,
         });
     }
 }

@@ -12,8 +12,8 @@ use tokio::{runtime, task::coop};
 
 use super::{
     Scheduler,
-    lane::{Assignment, Hire, Lane},
-    record::{Claim, Exit, Record, Verdict},
+    record::{Claim, EndReason, Exit, Record},
+    run_queue::{NewRunners, NextJob, RunQueue},
 };
 use crate::{
     call::context,
@@ -25,9 +25,13 @@ use crate::{
 };
 
 impl Scheduler {
-    pub(super) fn spawn_runners(&self, Hire { runtime, runners }: Hire) {
+    pub(super) fn spawn_runners(&self, NewRunners { runtime, runners }: NewRunners) {
         for _ in 0..runners {
-            let runner = Runner { scheduler: self.clone(), lane: runtime.id(), duty: Duty::Free };
+            let runner = Runner {
+                scheduler: self.clone(),
+                run_queue: runtime.id(),
+                state: RunnerState::Free,
+            };
             crate::util::runtime::spawn(&runtime, runner.run());
         }
         // No other thread can take the last task that a worker spawns. Every ready job may count
@@ -40,9 +44,9 @@ impl Scheduler {
 
 /// A runner's time on its thread without a wait. When that is over, a new runner takes the next
 /// job, so that jobs which never wait do not keep the thread from other tasks.
-struct Turn(Instant);
+struct TimeSlice(Instant);
 
-impl Turn {
+impl TimeSlice {
     /// In real time. Loom's models must not depend on that.
     const LENGTH: Duration = if cfg!(test) { Duration::MAX } else { Duration::from_micros(100) };
 
@@ -57,52 +61,56 @@ impl Turn {
 
 struct Runner {
     scheduler: Scheduler,
-    lane: runtime::Id,
-    duty: Duty,
+    run_queue: runtime::Id,
+    state: RunnerState,
 }
 
-enum Duty {
+enum RunnerState {
     Free,
-    Busy(Assignment),
-    Over,
+    Busy(NextJob),
+    Done,
 }
 
 impl Runner {
     async fn run(mut self) {
         self.take_next();
-        let mut turn = Turn::begin();
-        while let Duty::Busy(assignment) = &self.duty {
-            let exit = match assignment.job.claim() {
-                Claim::Run => self.run_job(assignment, &mut turn).await,
+        let mut time_slice = TimeSlice::begin();
+        while let RunnerState::Busy(current) = &self.state {
+            let exit = match current.job.claim() {
+                Claim::Run => self.run_job(current, &mut time_slice).await,
                 Claim::Stop => Exit::Stopped,
                 Claim::Skip => {
                     self.take_next();
                     continue;
                 }
             };
-            let next = self.scheduler.finish(&assignment.job, exit, !turn.is_over());
-            self.duty = next.map_or(Duty::Over, Duty::Busy);
+            let next = self.scheduler.finish(&current.job, exit, !time_slice.is_over());
+            self.state = next.map_or(RunnerState::Done, RunnerState::Busy);
         }
     }
 
     fn take_next(&mut self) {
         let mut state = self.scheduler.lock();
-        let next = state.lane(self.lane).and_then(|lane| {
-            lane.free_runners -= usize::from(matches!(self.duty, Duty::Free));
-            Assignment::take(lane)
+        let next = state.run_queue(self.run_queue).and_then(|run_queue| {
+            run_queue.free_runners -= usize::from(matches!(self.state, RunnerState::Free));
+            NextJob::take(run_queue)
         });
-        self.scheduler.unlock_and_hire(state);
-        self.duty = next.map_or(Duty::Over, Duty::Busy);
+        self.scheduler.unlock_and_start_runners(state);
+        self.state = next.map_or(RunnerState::Done, RunnerState::Busy);
     }
 
-    async fn run_job(&self, Assignment { job, in_demand }: &Assignment, turn: &mut Turn) -> Exit {
+    async fn run_job(
+        &self,
+        NextJob { job, in_demand }: &NextJob,
+        time_slice: &mut TimeSlice,
+    ) -> Exit {
         let scheduler = &self.scheduler;
         let mut work = job.body.start();
         let mut has_waited = false;
         let mut poll = |cx: &mut Context<'_>| {
             if has_waited {
-                *turn = Turn::begin();
-                if job.must_stop(&mut job.life.lock()) {
+                *time_slice = TimeSlice::begin();
+                if job.must_stop(&mut job.status.lock()) {
                     return Poll::Ready(Exit::Stopped);
                 }
             }
@@ -113,8 +121,9 @@ impl Runner {
                 Some(Poll::Pending) => has_waited = true,
             }
             if *in_demand {
-                let hire = scheduler.lock().lane(self.lane).and_then(Lane::hire_for_all);
-                hire.into_iter().for_each(|hire| scheduler.spawn_runners(hire));
+                let runners =
+                    scheduler.lock().run_queue(self.run_queue).and_then(RunQueue::reserve_for_all);
+                runners.into_iter().for_each(|runners| scheduler.spawn_runners(runners));
             }
             listen_for_close(job, cx)
         };
@@ -130,7 +139,7 @@ impl Runner {
             if exit.is_none() {
                 let executor = scheduler.name();
                 job.in_span(|| emit!(debug, executor, job = job.id, ?timeout, "timed out"));
-                scheduler.close_job(job, Verdict::TimedOut);
+                scheduler.close_job(job, EndReason::TimedOut);
             }
         }
         let exit = match exit {
@@ -144,22 +153,22 @@ impl Runner {
 impl Drop for Runner {
     /// The runtime is shutting down, so none of its jobs that have yet to start ever will.
     fn drop(&mut self) {
-        let own = match mem::replace(&mut self.duty, Duty::Over) {
-            Duty::Over => return,
-            Duty::Busy(assignment) => Some(assignment.job),
-            Duty::Free => None,
+        let own = match mem::replace(&mut self.state, RunnerState::Done) {
+            RunnerState::Done => return,
+            RunnerState::Busy(current) => Some(current.job),
+            RunnerState::Free => None,
         };
         let scheduler = &self.scheduler;
         let mut state = scheduler.lock();
-        let in_lane = |job: &&Arc<Record>| job.runtime == self.lane;
+        let is_here = |job: &&Arc<Record>| job.runtime == self.run_queue;
         let queued = state.waiting.iter().chain(state.jobs.iter().skip(state.jobs.running_count()));
-        let queued: Vec<_> = queued.filter(in_lane).cloned().collect();
-        let ready = state.lane(self.lane).map(|lane| {
-            lane.free_runners -= usize::from(own.is_none());
-            mem::take(&mut lane.ready)
+        let queued: Vec<_> = queued.filter(is_here).cloned().collect();
+        let ready = state.run_queue(self.run_queue).map(|run_queue| {
+            run_queue.free_runners -= usize::from(own.is_none());
+            mem::take(&mut run_queue.ready)
         });
         drop(state);
-        queued.iter().for_each(|job| scheduler.close_job(job, Verdict::Cancelled));
+        queued.iter().for_each(|job| scheduler.close_job(job, EndReason::Cancelled));
         for job in own.into_iter().chain(ready.into_iter().flatten()) {
             scheduler.finish(&job, Exit::Stopped, false);
         }
@@ -169,11 +178,11 @@ impl Drop for Runner {
 /// Needed only once for each job, since a task's waker does not change.
 fn listen_for_close(job: &Record, cx: &Context<'_>) -> Poll<Exit> {
     let waker = cx.waker().clone();
-    let mut life = job.life.lock();
-    if job.must_stop(&mut life) {
+    let mut status = job.status.lock();
+    if job.must_stop(&mut status) {
         return Poll::Ready(Exit::Stopped);
     }
-    life.listeners().runner = Some(waker);
+    status.listeners().runner = Some(waker);
     Poll::Pending
 }
 

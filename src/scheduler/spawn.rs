@@ -18,8 +18,8 @@ use tokio_util::sync::CancellationToken;
 use super::{
     Job, JobOutput, Scheduler,
     body::Slot,
-    record::{Extras, Life, Place, Record, Tally, Verdict},
-    state::{Entrance, Moved},
+    record::{EndReason, Extras, JobMetrics, Record, Stage, Status},
+    state::{SpawnMode, Transition},
 };
 use crate::{
     Fault,
@@ -120,7 +120,7 @@ impl Scheduler {
         F: Future<Output = O> + Send + 'static,
         O: JobOutput,
     {
-        let (job, admitted) = self.job().admit(future, Entrance::Shield);
+        let (job, admitted) = self.job().admit(future, SpawnMode::Shield);
         if admitted.is_err() {
             let location = Location::caller();
             emit!(warn, executor = self.name(), %location, "not shielded: the scheduler is closed");
@@ -129,26 +129,26 @@ impl Scheduler {
     }
 
     /// Gives a new job its place. The caller holds a reference of its own.
-    fn enlist(
+    fn add(
         &self,
         mut job: Arc<Record>,
-        entrance: Entrance,
+        mode: SpawnMode,
         runtime: &tokio::runtime::Handle,
     ) -> Result<(), Fault> {
-        if entrance != Entrance::Shield && !job.is_metered() {
+        if mode != SpawnMode::Shield && !job.is_metered() {
             match self.post(job) {
                 Ok(()) => return Ok(()),
                 Err(returned) => job = returned,
             }
         }
         let mut state = self.lock();
-        let _unused_lanes = state.open_lane(runtime);
-        let moved = state.admit(job, entrance);
-        if moved.is_ok() {
+        let _unused_queues = state.open_run_queue(runtime);
+        let transition = state.admit(job, mode);
+        if transition.is_ok() {
             self.open_inbox(&mut state, runtime.id());
         }
-        self.unlock_and_hire(state);
-        moved.map(Moved::announce)
+        self.unlock_and_start_runners(state);
+        transition.map(Transition::announce)
     }
 }
 
@@ -177,7 +177,7 @@ impl JobBuilder<'_> {
         F: Future<Output = O> + Send + 'static,
         O: JobOutput,
     {
-        let (job, admitted) = self.admit(future, Entrance::Wait);
+        let (job, admitted) = self.admit(future, SpawnMode::Wait);
         Spawn(Some(admitted.map(|()| job)))
     }
 
@@ -188,7 +188,7 @@ impl JobBuilder<'_> {
         F: Future<Output = O> + Send + 'static,
         O: JobOutput,
     {
-        let (job, admitted) = self.admit(future, Entrance::Try);
+        let (job, admitted) = self.admit(future, SpawnMode::Try);
         admitted.map(|()| job)
     }
 
@@ -205,7 +205,7 @@ impl JobBuilder<'_> {
     }
 
     #[track_caller]
-    fn admit<F, T, E>(self, future: F, entrance: Entrance) -> (Job<T, E>, Result<(), Fault>)
+    fn admit<F, T, E>(self, future: F, mode: SpawnMode) -> (Job<T, E>, Result<(), Fault>)
     where
         F: Future<Output: JobOutput<Value = T, Error = E>> + Send + 'static,
         T: Send + 'static,
@@ -219,9 +219,9 @@ impl JobBuilder<'_> {
             && span.is_none()
             && !call.is_metered();
         let extras = (!is_plain).then(|| {
-            let tally = call.is_metered().then(|| Mutex::new(Tally::new(call)));
+            let metrics = call.is_metered().then(|| Mutex::new(JobMetrics::new(call)));
             let span = span.map(|span| Mutex::new(Some(Arc::new(span))));
-            Box::new(Extras { name, timeout, stop, span, tally })
+            Box::new(Extras { name, timeout, stop, span, metrics })
         });
         let runtime = scheduler
             .0
@@ -233,13 +233,13 @@ impl JobBuilder<'_> {
             location: location.unwrap_or(Location::caller()),
             runtime: runtime.id(),
             extras,
-            life: Mutex::new(Life::new(entrance != Entrance::Wait)),
+            status: Mutex::new(Status::new(mode != SpawnMode::Wait)),
             body: Slot::new(future),
         });
-        let admitted = scheduler.enlist(record.clone(), entrance, &runtime);
+        let admitted = scheduler.add(record.clone(), mode, &runtime);
         if admitted.is_err() {
-            record.life.lock().place = Place::Closed;
-            record.count_end(Verdict::Refused);
+            record.status.lock().stage = Stage::Closed;
+            record.count_end(EndReason::Refused);
             scheduler.dispose(&(record.clone() as _));
             record.close_span();
         }
@@ -251,32 +251,32 @@ impl<T, E> Job<T, E> {
     /// Once the job has a place, lets it run, unless it was closed first.
     fn poll_accept(&self, cx: &mut Context<'_>) -> Poll<Result<(), Fault>> {
         let mut waker = None;
-        let mut life = self.record.life.lock();
-        if life.place == Place::Waiting {
-            drop(life);
+        let mut status = self.record.status.lock();
+        if status.stage == Stage::Waiting {
+            drop(status);
             waker.replace(cx.waker().clone());
-            life = self.record.life.lock();
+            status = self.record.status.lock();
         }
-        match life.place {
-            Place::Waiting => {
-                mem::swap(&mut life.listeners().waiter, &mut waker);
+        match status.stage {
+            Stage::Waiting => {
+                mem::swap(&mut status.listeners().waiter, &mut waker);
                 return Poll::Pending;
             }
-            Place::Closed => {
-                drop(life);
+            Stage::Closed => {
+                drop(status);
                 let closed = self.scheduler.is_closed();
                 return Poll::Ready(Err(if closed { Fault::Closed } else { Fault::Cancelled }));
             }
-            _ => life.accepted = true,
+            _ => status.accepted = true,
         }
-        if life.passed_over {
-            drop(life);
+        if status.passed_over {
+            drop(status);
             let mut state = self.scheduler.lock();
-            if let Some(lane) = state.lane(self.record.runtime) {
-                let turn = lane.ready.partition_point(|job| job.id < self.record.id);
-                lane.ready.insert(turn, self.record.clone());
+            if let Some(run_queue) = state.run_queue(self.record.runtime) {
+                let turn = run_queue.ready.partition_point(|job| job.id < self.record.id);
+                run_queue.ready.insert(turn, self.record.clone());
             }
-            self.scheduler.unlock_and_hire(state);
+            self.scheduler.unlock_and_start_runners(state);
         }
         Poll::Ready(Ok(()))
     }
@@ -304,7 +304,7 @@ impl<T, E> Future for Spawn<T, E> {
 impl<T, E> Drop for Spawn<T, E> {
     fn drop(&mut self) {
         if let Some(Ok(job)) = &self.0 {
-            job.scheduler.close_job(&job.to_ref().record, Verdict::Cancelled);
+            job.scheduler.close_job(&job.to_ref().record, EndReason::Cancelled);
         }
     }
 }

@@ -17,7 +17,7 @@ pub(crate) use self::{
 };
 use self::{moment::Moment, names::Metric, series::Series};
 use crate::{
-    call::lifecycle::{Lifecycle, Part},
+    call::lifecycle::{Lifecycle, OnShutdown},
     util::{sync::Mutex, unwind::emit},
 };
 
@@ -56,7 +56,7 @@ impl Meter {
     pub(crate) fn within(&self, lifecycle: &Lifecycle) -> Self {
         let name = self.0.name.as_ref().unwrap_or(lifecycle.name());
         let meter = Self::new(self.0.kind, Some(Arc::clone(name)));
-        lifecycle.add_part(Arc::clone(&meter.0) as _);
+        lifecycle.on_shutdown(Arc::clone(&meter.0) as _);
         meter
     }
 
@@ -107,7 +107,7 @@ impl Identity {
     }
 }
 
-impl Part for Identity {
+impl OnShutdown for Identity {
     fn shut_down(&self) {
         *self.is_shut_down.lock() = true;
         self.series.get().inspect(|series| series.retire());

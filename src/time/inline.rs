@@ -14,7 +14,7 @@ use crate::util::runtime;
 #[pin_project]
 pub(crate) struct InlineTimer {
     at: Option<Instant>,
-    watchful: bool,
+    on_watchdog: bool,
     #[pin]
     sleep: Option<Sleep>,
 }
@@ -22,14 +22,14 @@ pub(crate) struct InlineTimer {
 impl InlineTimer {
     /// For the limits of shutdown and close, which must hold even if a task blocks its thread or
     /// the runtime has no timers.
-    pub(crate) fn watchful(self) -> Self {
-        Self { watchful: true, ..self }
+    pub(crate) fn on_watchdog(self) -> Self {
+        Self { on_watchdog: true, ..self }
     }
 }
 
 impl Timer for InlineTimer {
     fn at(at: Option<Instant>) -> Self {
-        Self { at, watchful: false, sleep: None }
+        Self { at, on_watchdog: false, sleep: None }
     }
 
     fn armed_for(&self) -> Option<Instant> {
@@ -47,9 +47,9 @@ impl Future for InlineTimer {
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
         let mut this = self.project();
         if let Some(at) = this.at.take().filter(is_reachable) {
-            let aside =
-                *this.watchful && !runtime::own().is_some_and(|own| runtime::keeps_own_time(&own));
-            let _runtime = runtime::enter(aside.then(runtime::watchdog));
+            let needs_watchdog = *this.on_watchdog
+                && !runtime::own().is_some_and(|own| runtime::keeps_own_time(&own));
+            let _runtime = runtime::enter(needs_watchdog.then(runtime::watchdog));
             this.sleep.set(Some(sleep_until(at)));
         }
         this.sleep.as_pin_mut().map_or(Poll::Pending, |sleep| sleep.poll(cx))

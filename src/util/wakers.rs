@@ -8,9 +8,9 @@ use crate::admission::release_burst;
 
 /// One future's place among [`Wakers`]. It has none until it first waits.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Seat(usize);
+pub(crate) struct WakerId(usize);
 
-impl Seat {
+impl WakerId {
     pub(crate) const NONE: Self = Self(usize::MAX);
 }
 
@@ -19,23 +19,23 @@ impl Seat {
 pub(crate) struct Wakers(Slab<Option<Waker>>);
 
 impl Wakers {
-    /// Puts `waker` in `seat`, and leaves in it the one that was there.
+    /// Stores `waker` under `waker_id`, and leaves in it the one that was there.
     #[inline]
-    pub(crate) fn swap(&mut self, seat: &mut Seat, waker: &mut Option<Waker>) {
-        match self.0.get_mut(seat.0) {
-            Some(seated) => mem::swap(seated, waker),
-            None => *seat = Seat(self.0.insert(waker.take())),
+    pub(crate) fn swap(&mut self, waker_id: &mut WakerId, waker: &mut Option<Waker>) {
+        match self.0.get_mut(waker_id.0) {
+            Some(registered) => mem::swap(registered, waker),
+            None => *waker_id = WakerId(self.0.insert(waker.take())),
         }
     }
 
     #[inline]
-    pub(crate) fn leave(&mut self, seat: Seat) -> Option<Waker> {
-        let waker = self.0.remove(seat.0);
+    pub(crate) fn leave(&mut self, waker_id: WakerId) -> Option<Waker> {
+        let waker = self.0.remove(waker_id.0);
         release_burst(&mut self.0);
         waker
     }
 
-    /// The seats stay taken.
+    /// The ids stay valid.
     pub(crate) fn take_all(&mut self) -> Vec<Waker> {
         self.0.iter_mut().filter_map(|(_, waker)| waker.take()).collect()
     }

@@ -1,6 +1,6 @@
 //! The base that runs blocking closures on its own threads.
 
-mod errand;
+mod task;
 mod threads;
 
 use std::{
@@ -13,13 +13,13 @@ use std::{
 use pin_project::pin_project;
 use tower_service::Service;
 
-use self::{errand::Sent, threads::Threads};
+use self::{task::TaskHandle, threads::Threads};
 use super::BlockingTask;
 use crate::{
     FromFault,
     call::{
         context::UserFuture,
-        lifecycle::{Lifecycle, Part},
+        lifecycle::{Lifecycle, OnShutdown},
     },
     telemetry::{Call, Meter},
     util::{chain::Chain, opaque::opaque_debug, unwind},
@@ -45,7 +45,7 @@ impl Drop for Owner {
 impl ThreadPool {
     pub(super) fn new(max: Option<usize>, lifecycle: &Arc<Lifecycle>, meter: Meter) -> Self {
         let threads = Threads::new(Arc::clone(lifecycle), max);
-        lifecycle.add_part(Arc::clone(&threads) as _);
+        lifecycle.on_shutdown(Arc::clone(&threads) as _);
         Self(Arc::new(Owner { threads, meter }))
     }
 }
@@ -65,7 +65,7 @@ where
 
     fn call(&mut self, task: R) -> Self::Future {
         let call = self.0.meter.call();
-        let inner = Chain::new(Sent::new(&self.0, task), ());
+        let inner = Chain::new(TaskHandle::new(&self.0, task), ());
         ThreadPoolFuture { inner, call }
     }
 }
@@ -75,7 +75,7 @@ where
 #[must_use = "dropping this withdraws the closure"]
 pub struct ThreadPoolFuture<R, F> {
     #[pin]
-    inner: Chain<Sent<R, F>, (), UserFuture<F>>,
+    inner: Chain<TaskHandle<R, F>, (), UserFuture<F>>,
     call: Call,
 }
 

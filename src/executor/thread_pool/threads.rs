@@ -2,7 +2,7 @@
 //!
 //! Invariants:
 //! 1. A thread sleeps only when the queue is empty.
-//! 2. Every push finds a glancing thread, claims a sleeper or, below the maximum, starts a thread.
+//! 2. Every push finds a spinning thread, claims a sleeper or, below the maximum, starts a thread.
 //!    So an unbounded pool has a thread on its way for each queued closure.
 //! 3. Shutdown joins every thread, since one ends only after its thread-locals' destructors. A
 //!    thread that retires earlier joins the one that retired before it.
@@ -18,7 +18,7 @@ use std::{
 use crate::{
     Fault, WorkerErrorKind,
     admission::{EntryId, Line, has_room},
-    call::lifecycle::{Lifecycle, Part},
+    call::lifecycle::{Lifecycle, OnShutdown},
     util::{
         runtime,
         unwind::{self, emit},
@@ -30,11 +30,11 @@ const KEEP_ALIVE: Duration = Duration::from_secs(5);
 
 /// How often a thread that ran out of work yields before it sleeps. Waking it costs the submitter
 /// more than a small closure does.
-const GLANCES: u32 = 8;
+const SPINS: u32 = 8;
 
 pub(super) trait Runnable: Send + Sync {
-    /// `in_doubt` is whether it may have been cancelled without knowing it yet.
-    fn run(&self, in_doubt: bool);
+    /// `may_be_cancelled` is whether it may have been cancelled without knowing it yet.
+    fn run(&self, may_be_cancelled: bool);
 
     /// Ends it unrun.
     fn fail(&self, fault: Fault);
@@ -56,7 +56,7 @@ struct State {
     unclaimed_sleepers: usize,
     claimed_sleepers: usize,
     /// Idle threads that are about to look at the queue again unprompted.
-    glancing: usize,
+    spinning: usize,
     stopping: bool,
 }
 
@@ -72,7 +72,7 @@ impl Threads {
     pub(super) fn push(self: &Arc<Self>, runnable: Arc<dyn Runnable>) -> EntryId {
         let mut state = self.lock();
         let entry_id = state.queue.push(runnable);
-        if state.queue.len() <= state.glancing {
+        if state.queue.len() <= state.spinning {
             return entry_id;
         }
         if state.unclaimed_sleepers > 0 {
@@ -118,12 +118,12 @@ impl Threads {
         }
     }
 
-    fn glance<'a>(&'a self, mut state: MutexGuard<'a, State>) -> MutexGuard<'a, State> {
-        state.glancing += 1;
+    fn spin<'a>(&'a self, mut state: MutexGuard<'a, State>) -> MutexGuard<'a, State> {
+        state.spinning += 1;
         drop(state);
         thread::yield_now();
         let mut state = self.lock();
-        state.glancing -= 1;
+        state.spinning -= 1;
         state
     }
 
@@ -131,14 +131,14 @@ impl Threads {
     fn next(&self) -> Option<Arc<dyn Runnable>> {
         let mut state = self.lock();
         let mut idle_too_long = false;
-        let mut glances_left = GLANCES;
+        let mut spins_left = SPINS;
         loop {
             if let Some(runnable) = state.queue.pop() {
                 return Some(runnable);
             }
-            if glances_left > 0 && !state.stopping {
-                glances_left -= 1;
-                state = self.glance(state);
+            if spins_left > 0 && !state.stopping {
+                spins_left -= 1;
+                state = self.spin(state);
                 continue;
             }
             if idle_too_long || state.stopping {
@@ -162,7 +162,7 @@ impl Threads {
     }
 }
 
-impl Part for Threads {
+impl OnShutdown for Threads {
     /// Threads leave as soon as the queue is empty.
     fn shut_down(&self) {
         let mut state = self.lock();
@@ -175,11 +175,11 @@ impl Part for Threads {
         if threads.is_empty() {
             return;
         }
-        let (hold, (joining, joined)) = (self.lifecycle.hold(), mpsc::channel::<()>());
+        let (in_flight, (joining, joined)) = (self.lifecycle.track(), mpsc::channel::<()>());
         // If no thread can be started for this, shutdown does not wait.
         let _ = thread::Builder::new().name("taskwright-join".to_owned()).spawn(move || {
             threads.into_iter().for_each(|thread| drop(thread.join()));
-            drop((hold, joining));
+            drop((in_flight, joining));
         });
         // A paused clock stands still for a blocking task, and would else jump to shutdown's limit.
         let is_draining = self.lifecycle.is_closed() && self.lifecycle.aborts() == 0;

@@ -7,7 +7,7 @@ use tokio::runtime;
 use super::{
     PollDescriptor,
     entry::Entry,
-    watchlist::{DriverId, Settings, Step, Watchlist},
+    tickets::{DriverId, Settings, Step, Tickets},
 };
 use crate::{
     Fault, PollError,
@@ -18,7 +18,7 @@ use crate::{
 
 pub(super) struct Driver<K: Send + Sync + 'static, T: Send + 'static, E: Send + 'static> {
     id: DriverId,
-    list: Arc<Watchlist<K, T, E>>,
+    list: Arc<Tickets<K, T, E>>,
     meter: Meter,
     runtime: runtime::Id,
 }
@@ -26,7 +26,7 @@ pub(super) struct Driver<K: Send + Sync + 'static, T: Send + 'static, E: Send + 
 impl<K: Send + Sync + 'static, T: Send + 'static, E: Send + 'static> Driver<K, T, E> {
     pub(super) fn spawn(
         id: DriverId,
-        list: &Arc<Watchlist<K, T, E>>,
+        list: &Arc<Tickets<K, T, E>>,
         meter: &Meter,
         runtime: &runtime::Handle,
     ) {
@@ -51,7 +51,7 @@ impl<K: Send + Sync + 'static, T: Send + 'static, E: Send + 'static> Driver<K, T
                     let timer = if has_timers {
                         InlineTimer::at(due)
                     } else {
-                        InlineTimer::at(due).watchful()
+                        InlineTimer::at(due).on_watchdog()
                     };
                     let _ = Timed::new(timer, changed).await;
                     continue;
@@ -110,10 +110,10 @@ impl<K: Send + Sync + 'static, T: Send + 'static, E: Send + 'static> Drop for Dr
         for entry in self.list.lose_driver(self.id) {
             if entry.runtime.id() == self.runtime {
                 entry.resolve(Err(Fault::Cancelled.into()));
-            } else if let Some(heir) =
+            } else if let Some(successor) =
                 entry.is_watched().then(|| self.list.claim_driver()).flatten()
             {
-                Self::spawn(heir, &self.list, &self.meter, &entry.runtime);
+                Self::spawn(successor, &self.list, &self.meter, &entry.runtime);
             }
         }
     }

@@ -2,8 +2,8 @@
 
 mod driver;
 mod entry;
-mod watch;
-mod watchlist;
+mod tickets;
+mod wait;
 
 use std::{
     pin::Pin,
@@ -17,7 +17,7 @@ use tower_layer::Layer;
 use tower_service::Service;
 
 pub use self::entry::PollDescriptor;
-use self::{watch::Watch, watchlist::Watchlist};
+use self::{tickets::Tickets, wait::TicketWait};
 use crate::{
     BoxError, FromFault,
     call::{lifecycle::Lifecycle, request::RequestFor},
@@ -64,7 +64,7 @@ pub struct PollLayer<Ticket, T, E> {
 
 /// Held by layers, services and calls, but not by the driver, which ends when this is dropped.
 struct Owner<K, T, E> {
-    list: Arc<Watchlist<K, T, E>>,
+    list: Arc<Tickets<K, T, E>>,
 }
 
 impl<K, T, E> Drop for Owner<K, T, E> {
@@ -91,7 +91,7 @@ where
         Fut: Future<Output = Result<Option<Duration>, BoxError>> + Send + 'static,
     {
         let poll_fn = Arc::new(poll_fn);
-        let list = Arc::new(Watchlist::new(Box::new(move |batch| {
+        let list = Arc::new(Tickets::new(Box::new(move |batch| {
             let poll_fn = Arc::clone(&poll_fn);
             Box::pin(async move { poll_fn(batch).await })
         })));
@@ -234,11 +234,11 @@ where
 #[must_use = "futures do nothing unless polled"]
 pub struct PollFuture<F, Ticket, T, E> {
     #[pin]
-    inner: TicketThenWatch<F, Ticket, T, E>,
+    inner: TicketThenWait<F, Ticket, T, E>,
     call: Call,
 }
 
-type TicketThenWatch<F, K, T, E> = Chain<F, Arc<Shared<K, T, E>>, Watch<K, T, E>>;
+type TicketThenWait<F, K, T, E> = Chain<F, Arc<Shared<K, T, E>>, TicketWait<K, T, E>>;
 
 impl<F, Ticket, T, E> Future for PollFuture<F, Ticket, T, E>
 where
@@ -253,7 +253,7 @@ where
         let this = self.project();
         this.call.watch(cx.waker(), |_| {
             this.inner.poll(cx, |outcome, shared| {
-                chain::on_value(outcome, |ticket| Watch::begin(shared, ticket))
+                chain::on_value(outcome, |ticket| TicketWait::begin(shared, ticket))
             })
         })
     }

@@ -25,7 +25,7 @@ use tokio::sync::oneshot;
 use super::{WORKER_MARK, serve::kill_group, terminal};
 use crate::{
     Fault, WorkerErrorKind,
-    call::lifecycle::{Hold, Lifecycle},
+    call::lifecycle::{InFlight, Lifecycle},
     error::Exit,
     process::{ProcessPool, wire::HELLO},
     util::sync::Mutex,
@@ -37,16 +37,16 @@ pub(super) const START_TIMEOUT: Duration = Duration::from_secs(30);
 /// Kills the process when dropped.
 pub(super) struct Child {
     pid: u32,
-    life: Arc<Mutex<Life>>,
+    shared: Arc<Mutex<Shared>>,
     exited: oneshot::Receiver<ExitStatus>,
     lifecycle: Arc<Lifecycle>,
 }
 
-struct Life {
+struct Shared {
     /// `None` once it is reaped.
     process: Option<process::Child>,
     /// Keeps shutdown waiting for a killed process.
-    hold: Option<Hold>,
+    in_flight: Option<InFlight>,
 }
 
 impl Child {
@@ -69,26 +69,26 @@ impl Child {
         drop(command);
 
         let (pid, leader) = (process.id(), Pid::from_child(&process));
-        let life = Arc::new(Mutex::new(Life { process: Some(process), hold: None }));
-        let (greeted, greeting) = oneshot::channel();
+        let shared = Arc::new(Mutex::new(Shared { process: Some(process), in_flight: None }));
+        let (hello_sender, hello) = oneshot::channel();
         let (reaped, exited) = oneshot::channel();
-        let kept = Arc::clone(&life);
-        let keeper = thread::Builder::new().name(format!("worker-{pid}")).spawn(move || {
+        let kept = Arc::clone(&shared);
+        let reaper = thread::Builder::new().name(format!("worker-{pid}")).spawn(move || {
             // Sending fails only when the child's owner has gone, and has killed it.
             match await_hello(&socket) {
-                Ok(()) => drop(greeted.send(socket)),
+                Ok(()) => drop(hello_sender.send(socket)),
                 Err(_) => kept.lock().process.iter_mut().for_each(kill),
             }
             let exit = WaitIdOptions::EXITED | WaitIdOptions::NOWAIT;
             let _ = rustix::io::retry_on_intr(|| waitid(WaitId::Pid(leader), exit));
             reap(&kept).map(|status| reaped.send(status));
         });
-        if let Err(error) = keeper {
-            reap(&life);
+        if let Err(error) = reaper {
+            reap(&shared);
             return Err(error);
         }
         let lifecycle = Arc::clone(lifecycle);
-        Ok((Self { pid, life, exited, lifecycle }, greeting))
+        Ok((Self { pid, shared, exited, lifecycle }, hello))
     }
 
     /// Makes sure that the process is dead, and says how it ended.
@@ -105,10 +105,10 @@ impl Child {
     }
 
     fn kill(&self) {
-        let mut life = self.life.lock();
-        if let Some(process) = &mut life.process {
+        let mut shared = self.shared.lock();
+        if let Some(process) = &mut shared.process {
             kill(process);
-            life.hold.get_or_insert_with(|| self.lifecycle.hold());
+            shared.in_flight.get_or_insert_with(|| self.lifecycle.track());
         }
     }
 }
@@ -125,21 +125,21 @@ fn kill(process: &mut process::Child) {
     let _ = process.kill();
 }
 
-fn reap(life: &Mutex<Life>) -> Option<ExitStatus> {
-    let mut life = life.lock();
-    let mut process = life.process.take()?;
+fn reap(shared: &Mutex<Shared>) -> Option<ExitStatus> {
+    let mut shared = shared.lock();
+    let mut process = shared.process.take()?;
     kill(&mut process);
     let status = process.wait().ok();
-    let _hold = life.hold.take();
-    drop(life);
+    let _in_flight = shared.in_flight.take();
+    drop(shared);
     status
 }
 
 fn await_hello(mut socket: &UnixStream) -> io::Result<()> {
-    let mut greeting = [0];
+    let mut hello = [0];
     socket.set_read_timeout(Some(START_TIMEOUT))?;
-    socket.read_exact(&mut greeting)?;
-    if greeting != [HELLO] {
+    socket.read_exact(&mut hello)?;
+    if hello != [HELLO] {
         return Err(io::ErrorKind::InvalidData.into());
     }
     socket.set_nonblocking(true)

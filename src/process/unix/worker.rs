@@ -12,7 +12,7 @@ use super::child::Child;
 use crate::{
     WorkerErrorKind,
     process::{
-        base::Lost,
+        base::NoReply,
         wire::{RECEIVED, body_buffer},
     },
 };
@@ -36,7 +36,7 @@ impl Worker {
     pub(in crate::process) async fn exchange(
         self,
         request: &[u8],
-    ) -> Result<(Self, Vec<u8>), Lost> {
+    ) -> Result<(Self, Vec<u8>), NoReply> {
         let Self { child, socket } = self;
         let mut received = false;
         let exchanged = async {
@@ -65,7 +65,7 @@ impl Worker {
             Err(_) => "between tasks",
         };
         let fault = child.end(WorkerErrorKind::Died, context).await;
-        Err(Lost { fault, received })
+        Err(NoReply { fault, received })
     }
 }
 

@@ -1,4 +1,4 @@
-//! One closure's trip to a thread and back.
+//! One closure, from the queue to its outcome.
 
 use std::{
     mem,
@@ -13,7 +13,7 @@ use crate::{
     admission::EntryId,
     call::{
         cancel::{self, AbortFlag, Answer, Question},
-        lifecycle::Hold,
+        lifecycle::InFlight,
         span::{TaskSpan, in_span},
     },
     executor::task::{BlockingTask, Seal},
@@ -25,7 +25,7 @@ use crate::{
     },
 };
 
-struct Errand<R, F> {
+struct Task<R, F> {
     runtime: tokio::runtime::Handle,
     aborted: Option<AbortFlag>,
     state: Mutex<State<R, F>>,
@@ -41,23 +41,23 @@ struct State<R, F> {
 enum Stage<R, F> {
     Queued(R),
     /// Out of the queue because it is probably cancelled. If its call is polled again, it was not.
-    SetAside(R),
+    Suspended(R),
     /// Queued again after that.
-    Confirmed(R),
+    Requeued(R),
     Running,
     /// Running with nobody left to wait for it but shutdown.
     Abandoned {
-        _hold: Hold,
+        _in_flight: InFlight,
     },
     Done(Result<F, Fault>),
     Gone,
 }
 
 impl<R, F> Stage<R, F> {
-    /// Takes the task if it has not begun, leaving `Running`.
-    fn take_task(&mut self) -> Option<R> {
+    /// Takes the closure if it has not begun, leaving `Running`.
+    fn take_closure(&mut self) -> Option<R> {
         match mem::replace(self, Self::Running) {
-            Self::Queued(task) | Self::SetAside(task) | Self::Confirmed(task) => Some(task),
+            Self::Queued(task) | Self::Suspended(task) | Self::Requeued(task) => Some(task),
             begun => {
                 *self = begun;
                 None
@@ -65,27 +65,27 @@ impl<R, F> Stage<R, F> {
         }
     }
 
-    fn put_task(&mut self, stage: fn(R) -> Self) {
-        if let Some(task) = self.take_task() {
+    fn put_closure(&mut self, stage: fn(R) -> Self) {
+        if let Some(task) = self.take_closure() {
             *self = stage(task);
         }
     }
 }
 
-impl<R, F> Errand<R, F> {
+impl<R, F> Task<R, F> {
     /// For a thread that took this from the queue.
-    fn begin(&self, in_doubt: bool) -> Option<(R, Option<TaskSpan>)> {
+    fn begin(&self, may_be_cancelled: bool) -> Option<(R, Option<TaskSpan>)> {
         let mut state = self.state.lock();
         match state.stage {
-            Stage::Queued(_) if in_doubt => {
-                state.stage.put_task(Stage::SetAside);
+            Stage::Queued(_) if may_be_cancelled => {
+                state.stage.put_closure(Stage::Suspended);
                 let waker = state.waker.take();
                 drop(state);
                 wake(waker);
                 None
             }
-            Stage::SetAside(_) => None,
-            _ => state.stage.take_task().map(|task| (task, state.span.take())),
+            Stage::Suspended(_) => None,
+            _ => state.stage.take_closure().map(|task| (task, state.span.take())),
         }
     }
 
@@ -104,10 +104,11 @@ impl<R, F> Errand<R, F> {
     }
 }
 
-impl<R: BlockingTask<Future = F> + Send, F: Send> Runnable for Errand<R, F> {
-    fn run(&self, in_doubt: bool) {
-        let in_doubt = in_doubt || self.aborted.as_ref().is_some_and(AbortFlag::is_raised);
-        if let Some((task, span)) = self.begin(in_doubt) {
+impl<R: BlockingTask<Future = F> + Send, F: Send> Runnable for Task<R, F> {
+    fn run(&self, may_be_cancelled: bool) {
+        let may_be_cancelled =
+            may_be_cancelled || self.aborted.as_ref().is_some_and(AbortFlag::is_raised);
+        if let Some((task, span)) = self.begin(may_be_cancelled) {
             let start = || in_span(span.as_ref(), || unwind::catch(|| task.start(Seal(()))));
             let outcome = runtime::lend(&self.runtime, R::MAKES_FUTURE, start);
             drop(span);
@@ -124,11 +125,11 @@ impl<R: BlockingTask<Future = F> + Send, F: Send> Runnable for Errand<R, F> {
     }
 }
 
-type Erase<R, F> = fn(Arc<Errand<R, F>>) -> Arc<dyn Runnable>;
+type Erase<R, F> = fn(Arc<Task<R, F>>) -> Arc<dyn Runnable>;
 
-/// The caller's side of an errand.
-pub(super) struct Sent<R, F> {
-    errand: Arc<Errand<R, F>>,
+/// The caller's side of a task.
+pub(super) struct TaskHandle<R, F> {
+    task: Arc<Task<R, F>>,
     pool: Arc<Owner>,
     /// Keeps the bounds that this needs off the future.
     erase: Erase<R, F>,
@@ -136,17 +137,17 @@ pub(super) struct Sent<R, F> {
     returned: bool,
 }
 
-impl<R, F> Sent<R, F> {
-    pub(super) fn new(pool: &Arc<Owner>, task: R) -> Self
+impl<R, F> TaskHandle<R, F> {
+    pub(super) fn new(pool: &Arc<Owner>, closure: R) -> Self
     where
         R: BlockingTask<Future = F> + Send + 'static,
         F: Send + 'static,
     {
-        let errand = Arc::new(Errand {
+        let task = Arc::new(Task {
             runtime: runtime::current(),
             aborted: cancel::abort_flag(),
             state: Mutex::new(State {
-                stage: Stage::Queued(task),
+                stage: Stage::Queued(closure),
                 waker: None,
                 span: TaskSpan::inherit(),
             }),
@@ -155,26 +156,26 @@ impl<R, F> Sent<R, F> {
             cancel::answer(Answer::AskFirst);
         }
         Self {
-            erase: |errand| errand,
-            entry_id: pool.threads.push(Arc::clone(&errand) as _),
-            errand,
+            erase: |task| task,
+            entry_id: pool.threads.push(Arc::clone(&task) as _),
+            task,
             pool: Arc::clone(pool),
             returned: false,
         }
     }
 
     fn leave_queue(&self) {
-        self.pool.threads.withdraw(self.entry_id, Arc::as_ptr(&self.errand).cast());
+        self.pool.threads.withdraw(self.entry_id, Arc::as_ptr(&self.task).cast());
     }
 }
 
-impl<R, F> Future for Sent<R, F> {
+impl<R, F> Future for TaskHandle<R, F> {
     type Output = Result<F, Fault>;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let asked = cancel::question() == Question::Asked;
         let mut waker = Some(cx.waker().clone());
-        let mut state = self.errand.state.lock();
+        let mut state = self.task.state.lock();
         match state.stage {
             Stage::Done(_) | Stage::Gone | Stage::Abandoned { .. } => {
                 let stage = mem::replace(&mut state.stage, Stage::Gone);
@@ -183,8 +184,8 @@ impl<R, F> Future for Sent<R, F> {
                 let Stage::Done(outcome) = stage else { polled_after_completion() };
                 return Poll::Ready(outcome);
             }
-            Stage::Queued(_) | Stage::Confirmed(_) if asked => {
-                state.stage.put_task(Stage::SetAside);
+            Stage::Queued(_) | Stage::Requeued(_) if asked => {
+                state.stage.put_closure(Stage::Suspended);
                 drop(state);
                 self.leave_queue();
                 // The handle drops this future next, unless something else in it refuses.
@@ -193,29 +194,29 @@ impl<R, F> Future for Sent<R, F> {
             }
             _ => mem::swap(&mut state.waker, &mut waker),
         }
-        if matches!(state.stage, Stage::SetAside(_)) {
-            state.stage.put_task(Stage::Confirmed);
+        if matches!(state.stage, Stage::Suspended(_)) {
+            state.stage.put_closure(Stage::Requeued);
             drop(state);
-            self.entry_id = self.pool.threads.push((self.erase)(Arc::clone(&self.errand)));
+            self.entry_id = self.pool.threads.push((self.erase)(Arc::clone(&self.task)));
         }
         cancel::answer(if asked { Answer::Refused } else { Answer::AskFirst });
         Poll::Pending
     }
 }
 
-impl<R, F> Drop for Sent<R, F> {
+impl<R, F> Drop for TaskHandle<R, F> {
     fn drop(&mut self) {
         if self.returned {
             return;
         }
-        let _hold = self.pool.threads.lifecycle.hold();
-        let mut state = self.errand.state.lock();
-        if let Some(_unrun) = state.stage.take_task() {
+        let _in_flight = self.pool.threads.lifecycle.track();
+        let mut state = self.task.state.lock();
+        if let Some(_unrun) = state.stage.take_closure() {
             state.stage = Stage::Gone;
             drop(state);
             self.leave_queue();
         } else if matches!(state.stage, Stage::Running) {
-            state.stage = Stage::Abandoned { _hold };
+            state.stage = Stage::Abandoned { _in_flight };
         }
     }
 }

@@ -4,7 +4,7 @@
 //! ready jobs, and each takes one job after another for as long as they end without waiting.
 //!
 //! Invariant: there is a free runner for each ready job, or else more free runners than the
-//! runtime has threads. Each hires its replacement before it runs a job.
+//! runtime has threads. Each starts its replacement before it runs a job.
 
 use std::{collections::VecDeque, sync::Arc};
 
@@ -12,7 +12,7 @@ use tokio::runtime;
 
 use super::record::Record;
 
-pub(super) struct Lane {
+pub(super) struct RunQueue {
     pub(super) id: runtime::Id,
     pub(super) ready: VecDeque<Arc<Record>>,
     /// Spawned, and not yet polled.
@@ -23,27 +23,27 @@ pub(super) struct Lane {
 
 /// Runners that were counted under the lock, to be spawned after it.
 #[must_use]
-pub(super) struct Hire {
+pub(super) struct NewRunners {
     pub(super) runtime: runtime::Handle,
     pub(super) runners: usize,
 }
 
 /// A runner's next job.
-pub(super) struct Assignment {
+pub(super) struct NextJob {
     pub(super) job: Arc<Record>,
     /// Whether other ready jobs count on this runner coming back soon.
     pub(super) in_demand: bool,
 }
 
-impl Assignment {
+impl NextJob {
     #[inline]
-    pub(super) fn take(lane: &mut Lane) -> Option<Self> {
-        let job = lane.ready.pop_front()?;
-        Some(Self { job, in_demand: lane.is_short_of_runners() })
+    pub(super) fn take(run_queue: &mut RunQueue) -> Option<Self> {
+        let job = run_queue.ready.pop_front()?;
+        Some(Self { job, in_demand: run_queue.is_short_of_runners() })
     }
 }
 
-impl Lane {
+impl RunQueue {
     pub(super) fn new(runtime: &runtime::Handle) -> Self {
         Self {
             id: runtime.id(),
@@ -58,7 +58,7 @@ impl Lane {
         self.free_runners == 0 && self.ready.is_empty()
     }
 
-    /// Whether more ready jobs would hire nobody, and there is work until those runners start.
+    /// Whether more ready jobs would start nobody, and there is work until those runners start.
     pub(super) fn has_runners_on_their_way(&self) -> bool {
         self.free_runners >= self.enough_runners && !self.ready.is_empty()
     }
@@ -69,22 +69,22 @@ impl Lane {
 
     /// Restores the invariant.
     #[inline]
-    pub(super) fn hire(&mut self) -> Option<Hire> {
-        self.hire_up_to(self.ready.len().min(self.enough_runners))
+    pub(super) fn reserve_runners(&mut self) -> Option<NewRunners> {
+        self.reserve_up_to(self.ready.len().min(self.enough_runners))
     }
 
     /// For when jobs turn out to wait, so that each needs a runner of its own.
-    pub(super) fn hire_for_all(&mut self) -> Option<Hire> {
-        self.hire_up_to(self.ready.len())
+    pub(super) fn reserve_for_all(&mut self) -> Option<NewRunners> {
+        self.reserve_up_to(self.ready.len())
     }
 
     #[inline]
-    fn hire_up_to(&mut self, wanted: usize) -> Option<Hire> {
+    fn reserve_up_to(&mut self, wanted: usize) -> Option<NewRunners> {
         let runners = wanted.saturating_sub(self.free_runners);
         if runners == 0 {
             return None;
         }
         self.free_runners += runners;
-        Some(Hire { runtime: self.runtime.clone(), runners })
+        Some(NewRunners { runtime: self.runtime.clone(), runners })
     }
 }

@@ -15,7 +15,7 @@ use crate::{
     admission::EntryId,
     call::{
         cancel::{self, Answer, Question},
-        lifecycle::Hold,
+        lifecycle::InFlight,
         span::{InSpan, TaskSpan},
     },
     util::{
@@ -24,7 +24,7 @@ use crate::{
     },
 };
 
-pub(super) struct Watch<K, T, E> {
+pub(super) struct TicketWait<K, T, E> {
     shared: Arc<Shared<K, T, E>>,
     entry: Arc<Entry<K, T, E>>,
     entry_id: EntryId,
@@ -32,7 +32,7 @@ pub(super) struct Watch<K, T, E> {
     asking: Option<oneshot::Receiver<bool>>,
 }
 
-impl<K, T, E> Watch<K, T, E>
+impl<K, T, E> TicketWait<K, T, E>
 where
     K: Send + Sync + 'static,
     T: Send + 'static,
@@ -49,20 +49,22 @@ where
     }
 }
 
-impl<K, T, E> Watch<K, T, E> {
+impl<K, T, E> TicketWait<K, T, E> {
     /// Runs the cancel function, if there is one, in a task that shutdown waits for.
     fn cancel_remotely(&self) -> Option<oneshot::Receiver<bool>> {
         let layer = &self.shared.layer;
         let cancelling = layer.owner.list.cancel_fn()?(Arc::clone(&self.entry));
-        let mut hold = self.shared.lifecycle.as_ref().map(|lifecycle| lifecycle.hold());
+        let mut in_flight = self.shared.lifecycle.as_ref().map(|lifecycle| lifecycle.track());
         // The abort that brought this cancel about does not end it.
-        let earlier_aborts = hold.as_ref().map_or(0, Hold::aborts);
+        let earlier_aborts = in_flight.as_ref().map_or(0, InFlight::aborts);
         let meter = layer.meter.clone();
         let (answer, answered) = oneshot::channel();
         let task = async move {
             let executor = meter.name();
-            let aborted = poll_fn(|cx| match &mut hold {
-                Some(hold) => hold.poll_abort(cx, earlier_aborts).map(|()| Err(Fault::Cancelled)),
+            let aborted = poll_fn(|cx| match &mut in_flight {
+                Some(in_flight) => {
+                    in_flight.poll_abort(cx, earlier_aborts).map(|()| Err(Fault::Cancelled))
+                }
                 None => Poll::Pending,
             });
             let outcome = unwind::catch_async(cancelling).or(aborted).await;
@@ -98,7 +100,7 @@ impl<K, T, E> Watch<K, T, E> {
     }
 }
 
-impl<K, T, E: FromFault> Future for Watch<K, T, E> {
+impl<K, T, E: FromFault> Future for TicketWait<K, T, E> {
     type Output = Result<T, E>;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
@@ -116,7 +118,7 @@ impl<K, T, E: FromFault> Future for Watch<K, T, E> {
     }
 }
 
-impl<K, T, E> Drop for Watch<K, T, E> {
+impl<K, T, E> Drop for TicketWait<K, T, E> {
     fn drop(&mut self) {
         self.shared.layer.owner.list.remove(self.entry_id);
         if self.entry.abandon() && self.asking.is_none() {

@@ -26,7 +26,7 @@ type PollFn<K, T, E> = dyn Fn(Vec<PollDescriptor<K, T, E>>) -> BoxFuture<'static
 pub(super) type CancelFn<K, T, E> =
     dyn Fn(Arc<Entry<K, T, E>>) -> BoxFuture<'static, Result<bool, BoxError>> + Send + Sync;
 
-type Tickets<K, T, E> = Vec<Arc<Entry<K, T, E>>>;
+type Entries<K, T, E> = Vec<Arc<Entry<K, T, E>>>;
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Settings {
@@ -36,7 +36,7 @@ pub(super) struct Settings {
     pub(super) tolerated_errors: u32,
 }
 
-pub(super) struct Watchlist<K, T, E> {
+pub(super) struct Tickets<K, T, E> {
     pub(super) poll_fn: Box<PollFn<K, T, E>>,
     /// Tells the driver to work out its next step again.
     pub(super) changed: Notify,
@@ -75,7 +75,7 @@ impl<K, T, E> State<K, T, E> {
     }
 }
 
-impl<K, T, E> Watchlist<K, T, E> {
+impl<K, T, E> Tickets<K, T, E> {
     pub(super) fn new(poll_fn: Box<PollFn<K, T, E>>) -> Self {
         let settings = Settings {
             interval: Duration::from_secs(5),
@@ -172,7 +172,7 @@ impl<K, T, E> Watchlist<K, T, E> {
     }
 
     /// Every ticket, oldest first. None for a driver that has been replaced.
-    pub(super) fn begin_round(&self, driver: DriverId) -> Tickets<K, T, E> {
+    pub(super) fn begin_round(&self, driver: DriverId) -> Entries<K, T, E> {
         let mut state = self.state.lock();
         if state.driver != Some(driver) {
             return Vec::new();
@@ -196,7 +196,7 @@ impl<K, T, E> Watchlist<K, T, E> {
     }
 
     /// The tickets that `driver` leaves behind if it is cut short.
-    pub(super) fn lose_driver(&self, driver: DriverId) -> Tickets<K, T, E> {
+    pub(super) fn lose_driver(&self, driver: DriverId) -> Entries<K, T, E> {
         let mut state = self.state.lock();
         if state.driver.take_if(|newest| *newest == driver).is_none() {
             return Vec::new();
