@@ -19,12 +19,9 @@ use crate::{
     call::cancel,
     time,
     util::{
-        coop,
-        sync::{
-            Mutex,
-            atomic::{AtomicUsize, Ordering},
-            wake,
-        },
+        Mutex,
+        atomic::{AtomicUsize, Ordering},
+        coop, wake,
     },
 };
 

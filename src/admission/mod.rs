@@ -11,7 +11,7 @@ pub(crate) use self::{
     line::Line,
     list::EntryId,
 };
-use crate::util::unwind::emit;
+use crate::util::emit;
 
 /// Whether one more fits under a limit, where `None` is unlimited.
 #[inline]

@@ -52,7 +52,7 @@ impl Context {
     }
 }
 
-crate::util::sync::per_thread! {
+crate::util::per_thread! {
     static CONTEXT: ManuallyDrop<Context> = Context::new();
 }
 

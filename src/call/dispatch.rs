@@ -9,8 +9,8 @@ use std::{
 use pin_project::pin_project;
 
 use crate::{
-    call::request::RequestFor,
-    util::{coop, opaque::polled_after_completion},
+    call::RequestFor,
+    util::{coop, polled_after_completion},
 };
 
 /// A layer such as load-shed would take a spent budget for a service that is not ready.

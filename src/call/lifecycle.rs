@@ -16,13 +16,9 @@ use std::{
 use tokio_util::sync::{CancellationToken, WaitForCancellationFutureOwned};
 
 use crate::util::{
-    sync::{
-        Mutex,
-        atomic::{AtomicBool, AtomicUsize, Ordering},
-        wake,
-    },
-    unwind::emit,
-    wakers::{WakerId, Wakers},
+    Mutex, WakerId, Wakers,
+    atomic::{AtomicBool, AtomicUsize, Ordering},
+    emit, wake,
 };
 
 const CLOSED: usize = 1;

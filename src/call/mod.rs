@@ -3,7 +3,15 @@
 
 pub(crate) mod cancel;
 pub(crate) mod context;
-pub(crate) mod dispatch;
-pub(crate) mod lifecycle;
-pub(crate) mod request;
-pub(crate) mod span;
+mod dispatch;
+mod lifecycle;
+mod request;
+mod span;
+
+pub(crate) use self::{
+    context::UserFuture,
+    dispatch::Dispatch,
+    lifecycle::{InFlight, Lifecycle, OnShutdown},
+    request::RequestFor,
+    span::{InSpan, TaskSpan, in_span},
+};

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::{Executor, Settings, Stack, SyncBase, ThreadPool, TokioBase, Tower};
 #[cfg(feature = "process")]
 use crate::{
-    call::lifecycle::Lifecycle,
+    call::Lifecycle,
     process::{ProcessBase, ProcessPool},
     telemetry::{DEFAULT_NAME, Kind, Meter},
 };

@@ -7,7 +7,7 @@ use std::{
 
 use tower_service::Service;
 
-use crate::util::opaque::opaque_debug;
+use crate::util::opaque_debug;
 
 /// The request that [`Bind`] sends inward: its function and one argument.
 pub struct BoundCall<F, A> {

@@ -9,7 +9,7 @@ use futures::future::BoxFuture;
 use tower_service::Service;
 
 use super::Executor;
-use crate::util::opaque::opaque_debug;
+use crate::util::opaque_debug;
 
 /// An executor whose type can be written in a struct field. See [`Executor::boxed`].
 pub type BoxExecutor<Request, T, E> = Executor<Boxed<Request, T, E>>;

@@ -10,8 +10,8 @@ use tokio::runtime;
 
 use crate::{
     Fault, FromFault,
-    call::lifecycle::InFlight,
-    util::{coop, opaque::opaque_debug, unwind},
+    call::InFlight,
+    util::{coop, opaque_debug, unwind},
 };
 
 /// The future of an [`Executor`](super::Executor) used as a tower service.

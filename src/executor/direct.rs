@@ -13,10 +13,7 @@ use crate::{
     FromFault,
     call::context,
     telemetry::{Call, Meter},
-    util::{
-        opaque::{opaque_debug, polled_after_completion},
-        unwind,
-    },
+    util::{opaque_debug, polled_after_completion, unwind},
 };
 
 macro_rules! direct_base {

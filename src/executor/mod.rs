@@ -39,9 +39,8 @@ use self::{call::Submitted, stack::Stack};
 use crate::{
     Fault, FromFault, Handle,
     call::{
+        InFlight, Lifecycle, RequestFor,
         cancel::{self, Question},
-        lifecycle::{InFlight, Lifecycle},
-        request::RequestFor,
     },
     handle::Start,
 };

@@ -12,9 +12,9 @@ use tokio_util::sync::{CancellationToken, WaitForCancellationFutureOwned};
 
 use crate::{
     Fault,
-    call::lifecycle::Lifecycle,
+    call::Lifecycle,
     time::{InlineTimer, Timed, Timer},
-    util::{coop, opaque::opaque_debug},
+    util::{coop, opaque_debug},
 };
 
 /// The future of [`Executor::shutdown`](super::Executor::shutdown). Shutdown goes on without it.

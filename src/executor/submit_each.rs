@@ -13,7 +13,7 @@ use tower_service::Service;
 use super::Executor;
 use crate::{
     FromFault, Handle,
-    util::{coop, opaque::opaque_debug},
+    util::{coop, opaque_debug},
 };
 
 /// The stream of [`Executor::submit_each`].

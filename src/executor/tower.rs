@@ -10,9 +10,9 @@ use tower_service::Service;
 
 use crate::{
     FromFault,
-    call::{dispatch::Dispatch, request::RequestFor},
+    call::{Dispatch, RequestFor},
     telemetry::{Call, Meter},
-    util::{opaque::opaque_debug, unwind},
+    util::{opaque_debug, unwind},
 };
 
 /// The service of [`Executor::from_service`](super::Executor::from_service) and

@@ -17,15 +17,10 @@ use tokio::runtime;
 use crate::{
     Error, Fault,
     call::{
+        InFlight,
         cancel::{self, Answer, Question, Reply},
-        lifecycle::InFlight,
     },
-    util::{
-        nesting,
-        opaque::polled_after_completion,
-        sync::{Mutex, MutexGuard, wake},
-        unwind,
-    },
+    util::{Mutex, MutexGuard, nesting, polled_after_completion, unwind, wake},
 };
 
 pub(crate) type Outcome<T, E> = Result<T, Error<E>>;

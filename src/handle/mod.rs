@@ -19,11 +19,8 @@ use self::cell::{Driver, Reporter, Stage};
 pub use self::proxy::Proxy;
 use crate::{
     Error, FromFault,
-    call::{
-        cancel::Reply,
-        span::{InSpan, TaskSpan},
-    },
-    util::{coop, unwind::emit},
+    call::{InSpan, TaskSpan, cancel::Reply},
+    util::{coop, emit},
 };
 
 /// Work that is under way, and a future of its outcome. Dropping it aborts the work.

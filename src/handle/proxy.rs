@@ -9,7 +9,7 @@ use std::{
 use super::Handle;
 use crate::{
     FromFault,
-    util::{runtime, sync::Mutex},
+    util::{Mutex, runtime},
 };
 
 /// Derefs to the value of a [`Handle`], blocking on first use as `LazyLock` does.

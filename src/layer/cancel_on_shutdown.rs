@@ -12,9 +12,9 @@ use tower_service::Service;
 
 use crate::{
     Fault, FromFault,
-    call::{dispatch::Dispatch, request::RequestFor},
+    call::{Dispatch, RequestFor},
     telemetry::{Call, Kind, Meter},
-    util::opaque::opaque_debug,
+    util::opaque_debug,
 };
 
 /// Once a token is cancelled, ends every call inside it as `Cancelled` and drops its work.

@@ -10,12 +10,9 @@ use pin_project::pin_project;
 use tower_service::Service;
 
 use crate::{
-    call::{context::UserFuture, request::RequestFor},
+    call::{RequestFor, UserFuture},
     telemetry::Call,
-    util::{
-        chain::{self, Chain},
-        opaque::opaque_debug,
-    },
+    util::{Chain, chain, opaque_debug},
 };
 
 function_layer! {

@@ -11,9 +11,9 @@ use tower_service::Service;
 
 use crate::{
     Error,
-    call::request::RequestFor,
+    call::RequestFor,
     telemetry::{Call, Kind, Meter},
-    util::opaque::opaque_debug,
+    util::opaque_debug,
 };
 
 /// Turns a service's error `E` into [`Error<E>`], which can carry a fault.

@@ -10,150 +10,78 @@ use pin_project::pin_project;
 use tower_service::Service;
 
 use crate::{
-    call::request::RequestFor,
+    call::RequestFor,
     telemetry::Call,
-    util::{chain::Then, opaque::opaque_debug},
+    util::{Then, opaque_debug},
 };
 
-function_layer! {
+/// Declares a layer whose function `F` turns the outcome `Result<T, E>` into a `Result<U, E>`.
+macro_rules! mapping_layer {
+    (
+        $(#[$doc:meta])* $layer:ident, $service:ident, $future:ident $(<$new:ident>)?,
+        F: Fn($input:ty) -> $output:ty, gives $value:ty, |$outcome:ident, $f:ident| $apply:expr
+    ) => {
+        function_layer!($(#[$doc])* $layer, $service, Map);
+
+        impl<S, F, R, T, E $(, $new)?> Service<R> for $service<S, F>
+        where
+            S: Service<R>,
+            R: RequestFor<S, Response = T, Error = E>,
+            F: Fn($input) -> $output,
+        {
+            type Response = $value;
+            type Error = E;
+            type Future = $future<R::Future, F>;
+
+            forward_readiness!();
+
+            fn call(&mut self, request: R) -> Self::Future {
+                let call = self.layer.meter.call();
+                let f = Arc::clone(&self.layer.f);
+                $future { inner: Then::Waiting(request.send_to(&mut self.inner), f), call }
+            }
+        }
+
+        #[doc = concat!("The future of [`", stringify!($service), "`].")]
+        #[pin_project]
+        #[must_use = "futures do nothing unless polled"]
+        pub struct $future<A, F> {
+            #[pin]
+            inner: Then<A, Arc<F>>,
+            call: Call,
+        }
+
+        impl<A, F, T, E $(, $new)?> Future for $future<A, F>
+        where
+            A: Future<Output = Result<T, E>>,
+            F: Fn($input) -> $output,
+        {
+            type Output = Result<$value, E>;
+
+            fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+                let this = self.project();
+                this.call.watch(cx.waker(), |_| this.inner.poll(cx).map(|($outcome, $f)| $apply))
+            }
+        }
+
+        opaque_debug!($future<A, F>);
+    };
+}
+
+mapping_layer! {
     /// Maps the value: `T -> U`.
-    MapLayer, Map, Map
+    MapLayer, Map, MapFuture<U>,
+    F: Fn(T) -> U, gives U, |outcome, f| outcome.map(&*f)
 }
 
-impl<S, F, R, U> Service<R> for Map<S, F>
-where
-    S: Service<R>,
-    R: RequestFor<S>,
-    F: Fn(R::Response) -> U,
-{
-    type Response = U;
-    type Error = R::Error;
-    type Future = MapFuture<R::Future, F>;
-
-    forward_readiness!();
-
-    fn call(&mut self, request: R) -> Self::Future {
-        let call = self.layer.meter.call();
-        let inner = Then::Waiting(request.send_to(&mut self.inner), Arc::clone(&self.layer.f));
-        MapFuture { inner, call }
-    }
-}
-
-/// The future of [`Map`].
-#[pin_project]
-#[must_use = "futures do nothing unless polled"]
-pub struct MapFuture<A, F> {
-    #[pin]
-    inner: Then<A, Arc<F>>,
-    call: Call,
-}
-
-impl<A, F, T, U, E> Future for MapFuture<A, F>
-where
-    A: Future<Output = Result<T, E>>,
-    F: Fn(T) -> U,
-{
-    type Output = Result<U, E>;
-
-    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let this = self.project();
-        this.call.watch(cx.waker(), |_| this.inner.poll(cx).map(|(outcome, f)| outcome.map(&*f)))
-    }
-}
-
-function_layer! {
+mapping_layer! {
     /// Maps the value and may fail: `T -> Result<U, E>`. An outer retry sees that failure.
-    TryMapLayer, TryMap, Map
+    TryMapLayer, TryMap, TryMapFuture<U>,
+    F: Fn(T) -> Result<U, E>, gives U, |outcome, f| outcome.and_then(&*f)
 }
 
-impl<S, F, R, U> Service<R> for TryMap<S, F>
-where
-    S: Service<R>,
-    R: RequestFor<S>,
-    F: Fn(R::Response) -> Result<U, R::Error>,
-{
-    type Response = U;
-    type Error = R::Error;
-    type Future = TryMapFuture<R::Future, F>;
-
-    forward_readiness!();
-
-    fn call(&mut self, request: R) -> Self::Future {
-        let call = self.layer.meter.call();
-        let inner = Then::Waiting(request.send_to(&mut self.inner), Arc::clone(&self.layer.f));
-        TryMapFuture { inner, call }
-    }
-}
-
-/// The future of [`TryMap`].
-#[pin_project]
-#[must_use = "futures do nothing unless polled"]
-pub struct TryMapFuture<A, F> {
-    #[pin]
-    inner: Then<A, Arc<F>>,
-    call: Call,
-}
-
-impl<A, F, T, U, E> Future for TryMapFuture<A, F>
-where
-    A: Future<Output = Result<T, E>>,
-    F: Fn(T) -> Result<U, E>,
-{
-    type Output = Result<U, E>;
-
-    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let this = self.project();
-        this.call
-            .watch(cx.waker(), |_| this.inner.poll(cx).map(|(outcome, f)| outcome.and_then(&*f)))
-    }
-}
-
-function_layer! {
+mapping_layer! {
     /// Turns a call's error into a value: `E -> T`. An error from `poll_ready` is not a call's.
-    HandleLayer, HandleError, Map
+    HandleLayer, HandleError, HandleErrorFuture,
+    F: Fn(E) -> T, gives T, |outcome, f| Ok(outcome.unwrap_or_else(&*f))
 }
-
-impl<S, F, R> Service<R> for HandleError<S, F>
-where
-    S: Service<R>,
-    R: RequestFor<S>,
-    F: Fn(R::Error) -> R::Response,
-{
-    type Response = R::Response;
-    type Error = R::Error;
-    type Future = HandleErrorFuture<R::Future, F>;
-
-    forward_readiness!();
-
-    fn call(&mut self, request: R) -> Self::Future {
-        let call = self.layer.meter.call();
-        let inner = Then::Waiting(request.send_to(&mut self.inner), Arc::clone(&self.layer.f));
-        HandleErrorFuture { inner, call }
-    }
-}
-
-/// The future of [`HandleError`].
-#[pin_project]
-#[must_use = "futures do nothing unless polled"]
-pub struct HandleErrorFuture<A, F> {
-    #[pin]
-    inner: Then<A, Arc<F>>,
-    call: Call,
-}
-
-impl<A, F, T, E> Future for HandleErrorFuture<A, F>
-where
-    A: Future<Output = Result<T, E>>,
-    F: Fn(E) -> T,
-{
-    type Output = Result<T, E>;
-
-    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let this = self.project();
-        this.call.watch(cx.waker(), |_| {
-            this.inner.poll(cx).map(|(outcome, f)| Ok(outcome.unwrap_or_else(&*f)))
-        })
-    }
-}
-
-opaque_debug!(MapFuture<A, F>, TryMapFuture<A, F>, HandleErrorFuture<A, F>);

@@ -68,7 +68,7 @@ macro_rules! function_layer {
         }
 
         metered_layer!($layer<F>);
-        crate::util::opaque::opaque_debug!($layer<F>, $service<S, F>);
+        crate::util::opaque_debug!($layer<F>, $service<S, F>);
 
         impl<S, F> tower_layer::Layer<S> for $layer<F> {
             type Service = $service<S, F>;

@@ -14,10 +14,10 @@ use tower_service::Service;
 
 use crate::{
     Fault, FromFault, RetryPolicy,
-    call::{dispatch::Dispatch, request::RequestFor},
+    call::{Dispatch, RequestFor},
     retry::{Attempts, RetryLoop},
     telemetry::{Call, Kind, Meter},
-    util::{opaque::opaque_debug, sync::Mutex},
+    util::{Mutex, opaque_debug},
 };
 
 /// A request that can be sent again: every type that is `Clone`.

@@ -14,9 +14,9 @@ use tower_service::Service;
 use crate::{
     FromFault,
     admission::{self, Limiter, Permit},
-    call::{dispatch::Dispatch, request::RequestFor},
+    call::{Dispatch, RequestFor},
     telemetry::{Call, Kind, Level, Meter},
-    util::opaque::opaque_debug,
+    util::opaque_debug,
 };
 
 /// Allows at most so many unfinished calls inside it, and queues the rest in order of call.
@@ -148,7 +148,7 @@ impl<S: Clone> Throttle<S> {
             Ok(permit) if permit.has_slot() => {
                 (Dispatch::now(&mut self.inner, request), Level::default())
             }
-            Ok(_) => (Dispatch::Waiting(self.inner.clone(), request), call.gauges().waiting()),
+            Ok(_) => (Dispatch::Waiting(self.inner.clone(), request), call.waiting()),
             Err(rejected) => (Dispatch::Failed(rejected.clone().into()), Level::default()),
         };
         ThrottleFuture { inner, permit: permit.ok(), queued, call }

@@ -12,10 +12,10 @@ use tower_service::Service;
 
 use crate::{
     Fault, FromFault,
-    call::request::RequestFor,
-    telemetry::{Call, Kind, Meter},
+    call::RequestFor,
+    telemetry::{Call, Kind, Meter, Metric},
     time::{ReusedTimer, Timed, Timer},
-    util::{opaque::opaque_debug, unwind::emit},
+    util::{emit, opaque_debug},
 };
 
 /// Ends a call as `TimedOut`, and drops its work, if it takes too long.
@@ -95,7 +95,7 @@ where
         let this = self.project();
         this.call.watch(cx.waker(), |call| {
             Poll::Ready(ready!(this.inner.poll(cx)).unwrap_or_else(|| {
-                call.count_event();
+                call.add(Metric::TimeoutTotal, 1.0);
                 emit!(debug, layer = "timeout", "timed out");
                 Err(Fault::TimedOut.into())
             }))

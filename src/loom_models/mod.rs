@@ -24,7 +24,7 @@ use std::{
 use futures::future::BoxFuture;
 use tokio::runtime::{Builder, Handle};
 
-use crate::util::sync::Mutex;
+use crate::util::Mutex;
 
 /// Behind loom's mutex, so that loom also tries every order of waking and polling.
 type Tasks = Mutex<Vec<(Arc<Woken>, BoxFuture<'static, ()>)>>;

@@ -19,12 +19,9 @@ use super::{
 use crate::{
     Fault, FromFault,
     admission::{Limiter, Permit},
-    call::lifecycle::{Lifecycle, OnShutdown},
+    call::{Lifecycle, OnShutdown},
     telemetry::{Call, Meter},
-    util::{
-        opaque::opaque_debug,
-        unwind::{self, emit},
-    },
+    util::{emit, opaque_debug, unwind},
 };
 
 /// The base of [`Executor::process_pool`](crate::Executor::process_pool).

@@ -4,7 +4,7 @@
 //! slot. It starts a process only when none is here. So there are never more processes than slots.
 
 use super::platform::{Start, Worker};
-use crate::util::sync::Mutex;
+use crate::util::Mutex;
 
 /// `None` after shutdown.
 pub(super) struct Idle(Mutex<Option<Lists>>);

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::{ProcessPool, base::NoReply};
-use crate::{Fault, WorkerErrorKind, call::lifecycle::Lifecycle};
+use crate::{Fault, WorkerErrorKind, call::Lifecycle};
 
 pub(super) fn is_worker() -> bool {
     false

@@ -11,12 +11,7 @@ use pin_project::pin_project;
 use super::Resolver;
 use crate::{
     Error, Fault, FromFault,
-    util::{
-        chain::{self, Chain, Then},
-        coop,
-        opaque::opaque_debug,
-        unwind,
-    },
+    util::{Chain, Then, chain, coop, opaque_debug, unwind},
 };
 
 /// Declares the future of a method that acts on the outcome of `A`, a promise of `T` or `E`.

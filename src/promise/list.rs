@@ -10,10 +10,7 @@ use futures::{Stream, StreamExt, stream::FuturesUnordered};
 use futures_buffered::FuturesUnorderedBounded;
 use pin_project::pin_project;
 
-use crate::util::{
-    coop::{self, Member},
-    opaque::{opaque_debug, polled_after_completion},
-};
+use crate::util::{Member, coop, opaque_debug, polled_after_completion};
 
 /// Tags an output with its place in the input.
 #[pin_project]

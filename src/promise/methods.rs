@@ -10,13 +10,10 @@ use super::{
 };
 use crate::{
     FromFault, Handle,
-    call::{cancel::Reply, context::UserFuture},
+    call::{UserFuture, cancel::Reply},
     handle::Start,
     time::{InlineTimer, Timed, Timer},
-    util::{
-        chain::{Chain, Then},
-        runtime,
-    },
+    util::{Chain, Then, runtime},
 };
 
 /// Combinators for every future of a `Result`.

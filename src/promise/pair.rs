@@ -7,10 +7,7 @@ use std::{
 
 use pin_project::pin_project;
 
-use crate::util::{
-    coop::{self, Round, Turns},
-    opaque::{opaque_debug, polled_after_completion},
-};
+use crate::util::{Round, Turns, coop, opaque_debug, polled_after_completion};
 
 /// The future of [`Promise::zip`](super::Promise::zip).
 #[pin_project]

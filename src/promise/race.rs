@@ -10,10 +10,7 @@ use futures_buffered::FuturesUnorderedBounded;
 use super::list::poll_next;
 use crate::{
     Fault, FromFault,
-    util::{
-        coop::{self, Member, Turns},
-        opaque::{opaque_debug, polled_after_completion},
-    },
+    util::{Member, Turns, coop, opaque_debug, polled_after_completion},
 };
 
 /// In order of completion, the first value that passes `predicate`; else the last outcome. The

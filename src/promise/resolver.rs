@@ -11,7 +11,7 @@ use pin_project::pin_project;
 use crate::{
     Error, Fault, Handle,
     handle::Cell,
-    util::{chain::Then, coop, opaque::opaque_debug},
+    util::{Then, coop, opaque_debug},
 };
 
 /// A promise that is written once, through any clone of the resolver.

@@ -12,13 +12,7 @@ use std::{
 use crate::{
     Fault,
     call::context,
-    util::{
-        coop,
-        opaque::opaque_debug,
-        sync::{Mutex, wake},
-        unwind,
-        wakers::{WakerId, Wakers},
-    },
+    util::{Mutex, WakerId, Wakers, coop, opaque_debug, unwind, wake},
 };
 
 /// The future of [`Promise::share`](super::Promise::share).

@@ -14,7 +14,7 @@ use crate::{
     retry::{Attempts, RetryLoop},
     telemetry::{self, Call},
     time::{InlineTimer, Timed, Timer},
-    util::{coop, opaque::opaque_debug},
+    util::{coop, opaque_debug},
 };
 
 /// The future of [`Promise::within`](super::Promise::within) and

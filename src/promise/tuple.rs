@@ -8,7 +8,7 @@ use std::{
 use pin_project::pin_project;
 
 use super::{Map, Promise, Zip};
-use crate::util::opaque::opaque_debug;
+use crate::util::opaque_debug;
 
 /// Awaits a tuple of up to 8 promises concurrently. The first failure drops the rest.
 ///

@@ -4,7 +4,7 @@ use std::{fmt, sync::Arc};
 
 use tokio::time::Instant;
 
-use crate::util::sync::Mutex;
+use crate::util::Mutex;
 
 const WINDOW_SECONDS: u64 = 10;
 

@@ -19,12 +19,9 @@ pub use self::{
 };
 use crate::{
     call::cancel::{self, Question},
-    telemetry::{Call, Level, Stopwatch},
+    telemetry::{Call, Level, Metric, Stopwatch},
     time::{ReusedTimer, Timer},
-    util::{
-        opaque::polled_after_completion,
-        unwind::{self, emit},
-    },
+    util::{emit, polled_after_completion, unwind},
 };
 
 /// What the loop needs from its user.
@@ -93,7 +90,7 @@ impl<A: Attempts<F>, F: Future> RetryLoop<A, F> {
                 StepProj::Due => {
                     *this.made = this.made.saturating_add(1);
                     if *this.made > 1 {
-                        call.count_event();
+                        call.add(Metric::RetryTotal, 1.0);
                     }
                     this.step.set(Step::Running(attempts.start()));
                 }
@@ -114,8 +111,8 @@ impl<A: Attempts<F>, F: Future> RetryLoop<A, F> {
                         cx.waker().wake_by_ref();
                         return Poll::Pending;
                     }
-                    let (timer, gauges) = (ReusedTimer::after(delay), call.gauges());
-                    this.step.set(Step::BackingOff(timer, gauges.waiting(), gauges.stopwatch()));
+                    let timer = ReusedTimer::after(delay);
+                    this.step.set(Step::BackingOff(timer, call.waiting(), call.stopwatch()));
                 }
                 StepProj::BackingOff(mut timer, ..) => {
                     ready!(timer.as_mut().poll(cx));

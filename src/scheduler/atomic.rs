@@ -13,11 +13,8 @@ use tower_service::Service;
 use super::{Job, Scheduler, Spawn};
 use crate::{
     BoxError, Fault, FromFault,
-    call::{dispatch::Dispatch, request::RequestFor},
-    util::{
-        chain::{self, Chain},
-        opaque::opaque_debug,
-    },
+    call::{Dispatch, RequestFor},
+    util::{Chain, chain, opaque_debug},
 };
 
 impl Scheduler {

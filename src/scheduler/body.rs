@@ -4,7 +4,7 @@ use std::mem;
 
 use futures::future::BoxFuture;
 
-use crate::{BoxError, Error, Fault, util::sync::Mutex};
+use crate::{BoxError, Error, Fault, util::Mutex};
 
 /// What a job's future may give: `()`, or `Result<T, E>` with `E: Into<BoxError>`.
 ///

@@ -8,7 +8,7 @@ use super::{Core, ExceptionHandler, OwnCacheLines, Report, Scheduler, inbox::Inb
 use crate::{
     admission::{self, Line},
     telemetry::{Kind, Meter},
-    util::sync::Mutex,
+    util::Mutex,
 };
 
 /// Builds a [`Scheduler`]. See [`Scheduler::builder`].

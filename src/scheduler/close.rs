@@ -15,11 +15,7 @@ use crate::{
     Fault,
     call::context,
     time::{InlineTimer, Timer},
-    util::{
-        coop::{self, Turns},
-        opaque::opaque_debug,
-        unwind::emit,
-    },
+    util::{Turns, coop, emit, opaque_debug},
 };
 
 /// A job that awaits one of these is not waited for itself.

@@ -14,11 +14,7 @@ use super::{
 use crate::{
     Error, Fault,
     time::{InlineTimer, Timed, Timer},
-    util::{
-        nesting, runtime,
-        sync::{MutexGuard, wake},
-        unwind,
-    },
+    util::{MutexGuard, nesting, runtime, unwind, wake},
 };
 
 /// A job with both locks held, in their order.

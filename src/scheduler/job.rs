@@ -19,10 +19,7 @@ use super::{
 use crate::{
     Error, Fault, FromFault,
     time::{InlineTimer, Timer},
-    util::{
-        coop::{self, Turns},
-        opaque::opaque_debug,
-    },
+    util::{Turns, coop, opaque_debug},
 };
 
 /// A future of a job's outcome. Dropping it leaves the job running.

@@ -18,7 +18,7 @@ use super::{
 };
 use crate::{
     Fault,
-    util::{coop, opaque::opaque_debug},
+    util::{coop, opaque_debug},
 };
 
 /// Identifies, inspects and closes a job, but cannot take its outcome.

@@ -37,10 +37,7 @@ use self::{
 };
 use crate::{
     telemetry::Meter,
-    util::{
-        sync::{Mutex, MutexGuard},
-        unwind::{self, emit},
-    },
+    util::{Mutex, MutexGuard, emit, unwind},
 };
 
 /// Runs background jobs with a limit, a queue, an orderly close, and no lost failure.

@@ -8,9 +8,9 @@ use tokio_util::sync::CancellationToken;
 use super::{Scheduler, body::Body};
 use crate::{
     admission::EntryId,
-    call::span::{TaskSpan, in_span},
+    call::{TaskSpan, in_span},
     telemetry::{Call, Ending, Level},
-    util::sync::Mutex,
+    util::Mutex,
 };
 
 /// It holds neither its scheduler nor its runtime: their reference counts would bounce between
@@ -245,10 +245,10 @@ impl<B: ?Sized> Record<B> {
     #[inline]
     pub(super) fn count_move(&self, stage: Stage) {
         let Some(metrics) = self.metrics() else { return };
-        let gauges = metrics.lock().call.gauges();
+        let series = metrics.lock().call.series();
         let mut levels = match stage {
-            Stage::Pending => (gauges.waiting(), Level::default()),
-            Stage::Active => (Level::default(), gauges.active()),
+            Stage::Pending => (Level::raise(series), Level::default()),
+            Stage::Active => (Level::default(), Level::raise(series)),
             _ => Default::default(),
         };
         let mut metrics = metrics.lock();

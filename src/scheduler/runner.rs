@@ -18,10 +18,7 @@ use super::{
 use crate::{
     call::context,
     time::{InlineTimer, Timer},
-    util::{
-        coop::Turns,
-        unwind::{self, emit},
-    },
+    util::{Turns, emit, unwind},
 };
 
 impl Scheduler {

@@ -23,14 +23,8 @@ use super::{
 };
 use crate::{
     Fault,
-    call::span::TaskSpan,
-    util::{
-        coop,
-        opaque::{opaque_debug, polled_after_completion},
-        runtime,
-        sync::Mutex,
-        unwind::emit,
-    },
+    call::TaskSpan,
+    util::{Mutex, coop, emit, opaque_debug, polled_after_completion, runtime},
 };
 
 static NEXT_ID: AtomicU64 = AtomicU64::new(1);

@@ -17,7 +17,7 @@ use super::{
 use crate::{
     Fault,
     admission::{EntryId, Line, has_room},
-    util::sync::wake,
+    util::wake,
 };
 
 #[derive(Default)]

@@ -7,11 +7,11 @@ use std::{
 
 use super::{
     moment::Moment,
-    names::{Metric, Sort},
+    names::{Kind, Metric, Sort},
     recorder,
     series::Series,
 };
-use crate::util::{coop, unwind::emit};
+use crate::util::{coop, emit};
 
 // Every layer's future carries these.
 const _: () = assert!(size_of::<Call>() <= 16 && size_of::<Level>() <= 8);
@@ -90,18 +90,18 @@ impl Call {
         instruments.add(Metric::FutureInProgress, -1.0);
     }
 
-    /// Counts what this kind of layer counts: a retry or an expiry.
-    pub(crate) fn count_event(&self) {
+    /// Adds to one of the layer's own metrics.
+    pub(crate) fn add(&self, metric: Metric, amount: f64) {
         if let Some((series, _)) = &self.0 {
-            series.add_own(Sort::Counter, 0, 1.0);
+            series.resume(Moment::now()).add(metric, amount);
         }
     }
 
     pub(crate) fn cancel_for_shutdown(&mut self) {
         emit!(debug, "cancelled by shutdown");
         match &self.0 {
-            Some((series, _)) if series.kind.own().contains(&Metric::ShutdownCancel) => {
-                series.resume(Moment::now()).add(Metric::ShutdownCancel, 1.0);
+            Some((series, _)) if series.kind == Kind::CancelOnShutdown => {
+                self.add(Metric::ShutdownCancel, 1.0)
             }
             // Few retry layers ever do this, so they have no such series until then.
             Some((series, _)) => recorder::count_once(Metric::ShutdownCancel, &series.executor),
@@ -110,28 +110,18 @@ impl Call {
         self.end(Ending::Cancel);
     }
 
-    pub(crate) fn gauges(&self) -> Gauges {
-        Gauges(self.0.as_ref().map(|(series, _)| Arc::clone(series)))
-    }
-}
-
-/// The gauges that only some kinds of layer have.
-pub(crate) struct Gauges(Option<Arc<Series>>);
-
-impl Gauges {
-    /// Counts a call as queued, backing off or pending.
+    /// Counts the call in its layer's gauge of those that wait.
     pub(crate) fn waiting(&self) -> Level {
-        Level::raise(self.0.clone())
-    }
-
-    /// Counts a job as active.
-    pub(crate) fn active(&self) -> Level<1> {
-        Level::raise(self.0.clone())
+        Level::raise(self.series())
     }
 
     /// Times a back-off.
-    pub(crate) fn stopwatch(self) -> Stopwatch {
-        Stopwatch(self.0.map(|series| (series, Moment::now())))
+    pub(crate) fn stopwatch(&self) -> Stopwatch {
+        Stopwatch(self.series().map(|series| (series, Moment::now())))
+    }
+
+    pub(crate) fn series(&self) -> Option<Arc<Series>> {
+        self.0.as_ref().map(|(series, _)| Arc::clone(series))
     }
 }
 
@@ -147,7 +137,7 @@ impl Drop for Call {
 pub(crate) struct Level<const N: usize = 0>(Option<Arc<Series>>);
 
 impl<const N: usize> Level<N> {
-    fn raise(series: Option<Arc<Series>>) -> Self {
+    pub(crate) fn raise(series: Option<Arc<Series>>) -> Self {
         Self(series.inspect(|series| series.add_own(Sort::Level, N, 1.0)))
     }
 }

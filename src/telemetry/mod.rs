@@ -13,12 +13,12 @@ use std::{
 
 pub(crate) use self::{
     guard::{Call, Ending, Level, Stopwatch},
-    names::Kind,
+    names::{Kind, Metric},
 };
-use self::{moment::Moment, names::Metric, series::Series};
+use self::{moment::Moment, series::Series};
 use crate::{
-    call::lifecycle::{Lifecycle, OnShutdown},
-    util::{sync::Mutex, unwind::emit},
+    call::{Lifecycle, OnShutdown},
+    util::{Mutex, emit},
 };
 
 /// The `executor` label of whatever was given no name.

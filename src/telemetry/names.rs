@@ -13,7 +13,7 @@ pub(super) enum Sort {
 macro_rules! metrics {
     ($($metric:ident: $sort:ident, $name:literal, $help:literal;)+) => {
         #[derive(Clone, Copy, PartialEq, Eq)]
-        pub(super) enum Metric {
+        pub(crate) enum Metric {
             $($metric,)+
         }
 

@@ -5,7 +5,7 @@
 use std::sync::{Arc, LazyLock};
 
 use super::names::{Metric, Sort};
-use crate::util::unwind::{self, emit};
+use crate::util::{emit, unwind};
 
 /// `Some` if the environment forces metrics on or off.
 static FORCED: LazyLock<Option<bool>> =

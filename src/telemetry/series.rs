@@ -24,7 +24,7 @@ use super::{
 const RENEW_AFTER_NANOS: u64 = 100_000_000;
 const METRICS: usize = Metric::TABLE.len();
 
-pub(super) struct Series {
+pub(crate) struct Series {
     pub(super) kind: Kind,
     pub(super) executor: Arc<str>,
     instruments: RwLock<Instruments>,

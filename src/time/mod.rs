@@ -14,7 +14,7 @@ use pin_project::pin_project;
 use tokio::time::Instant;
 
 pub(crate) use self::{inline::InlineTimer, overdue::is_overdue, reused::ReusedTimer};
-use crate::util::{coop::Turns, opaque::polled_after_completion, runtime};
+use crate::util::{Turns, polled_after_completion, runtime};
 
 /// A sleep that costs nothing until it is polled, needs no runtime, and may never end.
 pub(crate) trait Timer: Future<Output = ()> + Sized {

@@ -8,7 +8,7 @@ use std::{
 
 use pin_project::pin_project;
 
-use crate::util::opaque::polled_after_completion;
+use crate::util::polled_after_completion;
 
 /// A future, and a value to use once on its output.
 #[pin_project(project = ThenProj, project_replace = ThenOwned)]

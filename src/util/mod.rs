@@ -3,8 +3,17 @@
 pub(crate) mod chain;
 pub(crate) mod coop;
 pub(crate) mod nesting;
-pub(crate) mod opaque;
+mod opaque;
 pub(crate) mod runtime;
-pub(crate) mod sync;
+mod sync;
 pub(crate) mod unwind;
-pub(crate) mod wakers;
+mod wakers;
+
+pub(crate) use self::{
+    chain::{Chain, Then},
+    coop::{Member, Round, Turns},
+    opaque::{opaque_debug, polled_after_completion},
+    sync::{Mutex, MutexGuard, atomic, per_thread, wake},
+    unwind::emit,
+    wakers::{WakerId, Wakers},
+};

@@ -8,7 +8,7 @@ use std::{
     mem::{self, ManuallyDrop},
 };
 
-use crate::util::sync::per_thread;
+use crate::util::per_thread;
 
 const MOST_LEVELS: u8 = 16;
 

@@ -101,7 +101,7 @@ pub(crate) fn own() -> Option<Handle> {
 pub(crate) fn ensure(chosen: Option<&Handle>) -> Option<EnterGuard<'_>> {
     // A task is in a runtime, and that is cheaper to find out.
     let is_in_one = || tokio::task::try_id().is_some() || Handle::try_current().is_ok();
-    chosen.or_else(|| (!is_in_one()).then(|| background())).and_then(try_enter)
+    chosen.or_else(|| if is_in_one() { None } else { Some(background()) }).and_then(try_enter)
 }
 
 /// Enters `runtime`, unless this thread is exiting and can no longer.

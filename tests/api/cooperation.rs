@@ -24,9 +24,14 @@ use crate::support::*;
 const TOO_MANY: usize = 512;
 
 type Child = LocalBoxFuture<'static, Outcome>;
+type Parent = fn(Vec<Child>) -> Child;
 
 fn one() -> std::future::Ready<Outcome> {
     value(1)
+}
+
+fn none() -> [std::future::Ready<Outcome>; 0] {
+    []
 }
 
 /// Always has work to do, as the reader of a busy channel has.
@@ -112,13 +117,13 @@ async fn try_promises(tried: &mut Tried) {
         || promise::zip((one(),)),
         || promise::apply(value(|n: u32| n), (one(),)),
         || Promise::collect([one()]),
-        || Promise::join([one(); 0]),
+        || Promise::join(none()),
         || promise::collect_outcomes([one()]),
         || promise::traverse_limited([1], 1, value::<_, Oops>),
         || promise::any([one()], |_| true),
-        || promise::all([one(); 0], |_| true),
+        || promise::all(none(), |_| true),
         || Promise::select([one()]),
-        || Promise::select([one(); 0]),
+        || Promise::select(none()),
         || shared.clone(),
         || resolver.update(one()),
         || resolver.update_if_empty(one()),
@@ -226,24 +231,22 @@ fn declared(module: &str, path: &Path, found: &mut BTreeSet<String>) {
         return entries.for_each(|entry| declared(module, &entry.unwrap().path(), found));
     }
     let source = std::fs::read_to_string(path).unwrap();
-    let words: Vec<_> = source.split(|c: char| !c.is_alphanumeric()).collect();
-    let words: Vec<_> = words.into_iter().filter(|word| !word.is_empty()).collect();
-    for run in words.windows(3) {
-        let name = match run {
-            ["Future" | "Stream", "for", name] => name,
-            _ => continue,
-        };
-        if words.windows(3).any(|run| run == ["pub", "struct", name]) && *name != "name" {
+    let words = source.split(|c: char| !c.is_alphanumeric() && c != '$');
+    let words: Vec<_> = words.filter(|word| !word.is_empty()).collect();
+    let has = |run: [&str; 3]| words.windows(3).any(|other| other == run);
+    let in_macro =
+        words.windows(3).any(|run| run[..2] == ["Future", "for"] && run[2].starts_with('$'));
+    for name in words.iter().filter(|word| word.starts_with(char::is_uppercase)) {
+        let by_hand = has(["pub", "struct", name])
+            && (has(["Future", "for", name]) || has(["Stream", "for", name]));
+        // As the macros `combinator`, `race_future` and `mapping_layer` take their names.
+        let by_macro = source.contains(&format!(" -> {name}<A"))
+            && source.contains("combinator! {")
+            || has([name, "ends", "when"])
+            || name.ends_with("Future") && *name != "Future";
+        if by_hand || in_macro && by_macro {
             found.insert(format!("{module}::{name}"));
         }
-    }
-    // Those that a macro declares.
-    let in_macros = source.split("combinator! {").skip(1).map(|call| call.split("-> ").nth(1));
-    let in_macros =
-        in_macros.chain(source.split("race_future! {").skip(1).map(|call| call.lines().nth(2)));
-    for start in in_macros.flatten() {
-        let name = start.trim_start().split(['<', ' ']).next().unwrap();
-        found.insert(format!("{module}::{name}"));
     }
 }
 
@@ -267,7 +270,7 @@ async fn every_future_and_stream_yields_when_it_is_always_ready() {
 }
 
 /// Every way to hold several children. Each ends with the error of the first that fails.
-fn parents() -> Vec<(&'static str, fn(Vec<Child>) -> Child)> {
+fn parents() -> Vec<(&'static str, Parent)> {
     macro_rules! rows {
         ($($name:literal: |$children:ident| $parent:expr,)+) => {
             vec![$(($name, |$children| Box::pin(async move { $parent }))),+]

@@ -17,12 +17,9 @@ use self::{task::TaskHandle, threads::Threads};
 use super::BlockingTask;
 use crate::{
     FromFault,
-    call::{
-        context::UserFuture,
-        lifecycle::{Lifecycle, OnShutdown},
-    },
+    call::{Lifecycle, OnShutdown, UserFuture},
     telemetry::{Call, Meter},
-    util::{chain::Chain, opaque::opaque_debug, unwind},
+    util::{Chain, opaque_debug, unwind},
 };
 
 /// The base of [`Executor::thread_pool`](super::Executor::thread_pool) and

@@ -12,17 +12,12 @@ use crate::{
     Fault,
     admission::EntryId,
     call::{
+        InFlight, TaskSpan,
         cancel::{self, AbortFlag, Answer, Question},
-        lifecycle::InFlight,
-        span::{TaskSpan, in_span},
+        in_span,
     },
     executor::task::{BlockingTask, Seal},
-    util::{
-        opaque::polled_after_completion,
-        runtime,
-        sync::{Mutex, wake},
-        unwind,
-    },
+    util::{Mutex, polled_after_completion, runtime, unwind, wake},
 };
 
 struct Task<R, F> {

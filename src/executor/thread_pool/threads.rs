@@ -18,11 +18,8 @@ use std::{
 use crate::{
     Fault, WorkerErrorKind,
     admission::{EntryId, Line, has_room},
-    call::lifecycle::{Lifecycle, OnShutdown},
-    util::{
-        runtime,
-        unwind::{self, emit},
-    },
+    call::{Lifecycle, OnShutdown},
+    util::{emit, runtime, unwind},
 };
 
 /// How long an idle thread stays, in real time.

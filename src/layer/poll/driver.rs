@@ -13,7 +13,7 @@ use crate::{
     Fault, PollError,
     telemetry::Meter,
     time::{InlineTimer, Timed, Timer},
-    util::unwind::{self, emit},
+    util::{emit, unwind},
 };
 
 pub(super) struct Driver<K: Send + Sync + 'static, T: Send + 'static, E: Send + 'static> {

@@ -10,11 +10,7 @@ use tokio::runtime;
 
 use crate::{
     Error,
-    util::{
-        opaque::polled_after_completion,
-        sync::{Mutex, wake},
-        unwind,
-    },
+    util::{Mutex, polled_after_completion, unwind, wake},
 };
 
 /// Leaves `Watched` once: by the first yield or by its call's departure, whichever comes first.

@@ -20,12 +20,9 @@ pub use self::entry::PollDescriptor;
 use self::{tickets::Tickets, wait::TicketWait};
 use crate::{
     BoxError, FromFault,
-    call::{lifecycle::Lifecycle, request::RequestFor},
+    call::{Lifecycle, RequestFor},
     telemetry::{Call, Kind, Meter},
-    util::{
-        chain::{self, Chain},
-        opaque::opaque_debug,
-    },
+    util::{Chain, chain, opaque_debug},
 };
 
 /// For an inner service that starts a remote task and returns a ticket: one poll function watches

@@ -16,7 +16,7 @@ use super::{PollDescriptor, entry::Entry};
 use crate::{
     BoxError,
     admission::{EntryId, Line},
-    util::sync::Mutex,
+    util::Mutex,
 };
 
 // Both functions are boxed so that a layer's type can be written in a struct field.

@@ -14,14 +14,10 @@ use crate::{
     Fault, FromFault, Promise,
     admission::EntryId,
     call::{
+        InFlight, InSpan, TaskSpan,
         cancel::{self, Answer, Question},
-        lifecycle::InFlight,
-        span::{InSpan, TaskSpan},
     },
-    util::{
-        runtime,
-        unwind::{self, emit},
-    },
+    util::{emit, runtime, unwind},
 };
 
 pub(super) struct TicketWait<K, T, E> {

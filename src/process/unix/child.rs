@@ -25,10 +25,10 @@ use tokio::sync::oneshot;
 use super::{WORKER_MARK, serve::kill_group, terminal};
 use crate::{
     Fault, WorkerErrorKind,
-    call::lifecycle::{InFlight, Lifecycle},
+    call::{InFlight, Lifecycle},
     error::Exit,
     process::{ProcessPool, wire::HELLO},
-    util::sync::Mutex,
+    util::Mutex,
 };
 
 /// How long a new process may take to reach `Registry::install`, in real time.

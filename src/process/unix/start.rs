@@ -10,7 +10,7 @@ use super::{
 };
 use crate::{
     Fault, WorkerErrorKind,
-    call::lifecycle::Lifecycle,
+    call::Lifecycle,
     process::{ProcessPool, registry::HOW_TO_INSTALL},
 };
 
