@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use super::{Executor, Settings, Stack, SyncBase, ThreadPool, TokioBase, Tower};
 #[cfg(feature = "process")]
+use crate::process::{ProcessBase, ProcessPool};
 use crate::{
     call::Lifecycle,
-    process::{ProcessBase, ProcessPool},
     telemetry::{DEFAULT_NAME, Kind, Meter},
 };
 
