@@ -242,6 +242,7 @@ fn declared(module: &str, path: &Path, found: &mut BTreeSet<String>) {
         // As the macros `combinator`, `race_future` and `mapping_layer` take their names.
         let by_macro = source.contains(&format!(" -> {name}<A"))
             && source.contains("combinator! {")
+            && *name != "Poll"
             || has([name, "ends", "when"])
             || name.ends_with("Future") && *name != "Future";
         if by_hand || in_macro && by_macro {

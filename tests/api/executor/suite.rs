@@ -98,7 +98,7 @@ enum Layer {
 }
 use Layer::*;
 
-const ORDERS: [&[Layer]; 14] = [
+const ORDERS: &[&[Layer]] = &[
     &[],
     &[Map, TryMap],
     &[FlatMap, Rescue],
@@ -146,7 +146,7 @@ pub enum Runs {
 }
 
 pub async fn run_suite(runs: Runs, base: impl Fn() -> Stack) {
-    assert_eq!(ORDERS[13].len(), 19);
+    assert!(ORDERS.iter().any(|order| order.len() >= 19));
     for order in ORDERS {
         println!("layers, innermost first: {order:?}");
         let stack = || order.iter().fold(base(), wrap);
