@@ -159,12 +159,13 @@ impl Permit {
         if cancel::abort_flag().is_some_and(|flag| flag.is_raised()) {
             return Poll::Pending;
         }
+        let is_same_poll = time::has_held_back();
         if !time::is_overdue() {
             self.stage = Stage::Admitted;
             return Poll::Ready(Ok(()));
         }
         // So does the timeout, unless it only borrows the call or a `block_on` lies in between.
-        if mem::replace(&mut self.stage, Stage::Overdue) == Stage::Overdue {
+        if mem::replace(&mut self.stage, Stage::Overdue) == Stage::Overdue && is_same_poll {
             return Poll::Ready(Err(Fault::TimedOut));
         }
         coop::wake_after_yield(cx);

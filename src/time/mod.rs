@@ -13,7 +13,11 @@ use std::{
 use pin_project::pin_project;
 use tokio::time::Instant;
 
-pub(crate) use self::{inline::InlineTimer, overdue::is_overdue, reused::ReusedTimer};
+pub(crate) use self::{
+    inline::InlineTimer,
+    overdue::{has_held_back, is_overdue},
+    reused::ReusedTimer,
+};
 use crate::util::{Turns, polled_after_completion, runtime};
 
 /// A sleep that costs nothing until it is polled, needs no runtime, and may never end.

@@ -27,3 +27,8 @@ pub(crate) fn is_overdue() -> bool {
         is_overdue
     })
 }
+
+/// Whether work has been held back since the outermost timeout began this poll.
+pub(crate) fn has_held_back() -> bool {
+    context::with(|context| context.held_back.get())
+}

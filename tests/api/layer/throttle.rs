@@ -193,3 +193,23 @@ async fn a_queued_call_that_blocks_inside_an_expired_timeout_still_ends() {
     });
     eventually("it ends", || task.is_defined()).await;
 }
+
+#[tokio::test(start_paused = true)]
+async fn the_timeouts_of_other_readers_do_not_fail_a_shared_call() {
+    async fn check<F: Future<Output = Outcome> + Clone + Send + 'static>(
+        throttle: ThrottleLayer,
+        call: F,
+    ) {
+        let readers = [(); 2].map(|()| tokio::spawn(call.clone().within(secs(1))));
+        settle().await;
+        tokio::time::advance(secs(1)).now_or_never();
+        throttle.set_limit(1);
+        Promise::join(readers).await.unwrap();
+        assert_eq!(call.await, Ok(1));
+    }
+    use futures::FutureExt;
+    let queued = |throttle| Executor::tokio().with_throttle(throttle).call(|| async { Ok(1) });
+    let [ours, theirs] = [0, 0].map(ThrottleLayer::new);
+    check(ours.clone(), queued(ours).share()).await;
+    check(theirs.clone(), queued(theirs).shared()).await;
+}
