@@ -6,10 +6,9 @@
 use std::{cell::Cell, mem::ManuallyDrop};
 
 use pin_project::pin_project;
-use tokio::time::Instant;
+use tokio::{runtime, time::Instant};
 
 use super::cancel::{AbortFlag, Cancel};
-use crate::util::runtime::Lent;
 
 /// Each field says how far it reaches.
 pub(crate) struct Context {
@@ -30,7 +29,7 @@ pub(crate) struct Context {
     /// The id and generation of the inherited span. Reaches all that runs in that span.
     pub(super) lineage: Cell<Option<(u64, u8)>>,
     /// Reaches all that a pool's closure does.
-    pub(crate) lent_runtime: Cell<Option<Lent>>,
+    pub(crate) lent_runtime: Cell<Option<runtime::Id>>,
     /// Whether a future that has just ended paid tokio's budget. Reaches the one around it.
     pub(crate) is_paid: Cell<bool>,
 }

@@ -38,9 +38,9 @@ impl Executor<()> {
     /// Threads start on demand and retire after five idle seconds. None keeps the process from
     /// exiting, and `shutdown` waits until they have ended.
     ///
-    /// A closure is inside the runtime of its call, as under `spawn_blocking`. If that is a
-    /// current-thread one, which may be blocked, work that the closure submits or blocks on runs
-    /// on the background runtime.
+    /// A closure is inside the runtime of its call, as under `spawn_blocking`. Work that it
+    /// submits or blocks on through this crate runs on the background runtime, since the call's
+    /// may be blocked or gone.
     ///
     /// # Panics
     ///

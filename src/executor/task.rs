@@ -41,9 +41,6 @@ pub trait BlockingTask {
     type Future: Future;
 
     #[doc(hidden)]
-    const MAKES_FUTURE: bool = false;
-
-    #[doc(hidden)]
     fn start(self, seal: Seal) -> Self::Future;
 }
 
@@ -95,8 +92,6 @@ impl<F: Fn(A) -> O, A, O: IsResult> BlockingTask for BoundCall<F, A> {
 #[diagnostic::do_not_recommend]
 impl<F: Fn(A) -> Fut, A, Fut: Future<Output: IsResult>> BlockingTask for FlatCall<F, A> {
     type Future = Fut;
-
-    const MAKES_FUTURE: bool = true;
 
     fn start(self, _: Seal) -> Fut {
         self.0.call()

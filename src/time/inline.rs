@@ -3,10 +3,11 @@
 use std::{
     pin::Pin,
     task::{Context, Poll},
+    time::Duration,
 };
 
 use pin_project::pin_project;
-use tokio::time::{Instant, Sleep, sleep_until};
+use tokio::time::{Instant, Sleep, sleep, sleep_until};
 
 use super::{Timer, is_reachable};
 use crate::util::runtime;
@@ -15,6 +16,8 @@ use crate::util::runtime;
 pub(crate) struct InlineTimer {
     at: Option<Instant>,
     on_watchdog: bool,
+    /// Made on a pool's thread, which cannot know whose clock will run it.
+    is_real_time: bool,
     #[pin]
     sleep: Option<Sleep>,
 }
@@ -29,7 +32,11 @@ impl InlineTimer {
 
 impl Timer for InlineTimer {
     fn at(at: Option<Instant>) -> Self {
-        Self { at, on_watchdog: false, sleep: None }
+        Self { at, on_watchdog: false, is_real_time: false, sleep: None }
+    }
+
+    fn after(wait: Duration) -> Self {
+        Self { is_real_time: runtime::is_lent(), ..Self::at(runtime::now().checked_add(wait)) }
     }
 
     fn armed_for(&self) -> Option<Instant> {
@@ -50,7 +57,8 @@ impl Future for InlineTimer {
             let needs_watchdog = *this.on_watchdog
                 && !runtime::own().is_some_and(|own| runtime::keeps_own_time(&own));
             let _runtime = runtime::enter(needs_watchdog.then(runtime::watchdog));
-            this.sleep.set(Some(sleep_until(at)));
+            let left = || at.into_std().saturating_duration_since(std::time::Instant::now());
+            this.sleep.set(Some(if *this.is_real_time { sleep(left()) } else { sleep_until(at) }));
         }
         this.sleep.as_pin_mut().map_or(Poll::Pending, |sleep| sleep.poll(cx))
     }

@@ -62,29 +62,24 @@ pub(crate) fn keeps_own_time(runtime: &Handle) -> bool {
     can_pause(runtime) && has_timers(runtime)
 }
 
-/// A current-thread runtime that a pool thread has entered for its closure's sake.
-#[derive(Clone, Copy)]
-pub(crate) struct Lent {
-    id: Id,
-    /// Whether the closure makes a future for that runtime to await.
-    makes_future: bool,
-}
-
-/// Runs a pool's closure inside `runtime`. Nobody may be driving a
-/// current-thread one meanwhile, so what the closure does with this crate does not depend on it.
-pub(crate) fn lend<T>(runtime: &Handle, makes_future: bool, f: impl FnOnce() -> T) -> T {
+/// Runs a pool's closure inside `runtime`. That may be blocked, lack timers or end meanwhile, so
+/// what the closure does with this crate does not depend on it.
+pub(crate) fn lend<T>(runtime: &Handle, f: impl FnOnce() -> T) -> T {
     let _entered = runtime.enter();
-    let lent = can_pause(runtime).then(|| Lent { id: runtime.id(), makes_future });
-    let _lent = context::set(|context| &context.lent_runtime, lent);
+    let _lent = context::set(|context| &context.lent_runtime, Some(runtime.id()));
     f()
 }
 
-/// The time on the clock that a timer made here will run on.
+/// Whether the current runtime, and so tokio's clock, is only [lent](lend).
+#[inline]
+pub(crate) fn is_lent() -> bool {
+    context::with(|context| context.lent_runtime.get()).is_some() && own().is_none()
+}
+
+/// The time on the clock of the [`current`] runtime.
 #[inline]
 pub(crate) fn now() -> Instant {
-    let is_lent = context::with(|context| context.lent_runtime.get())
-        .is_some_and(|lent| !lent.makes_future && own().is_none());
-    if is_lent { std::time::Instant::now().into() } else { Instant::now() }
+    if is_lent() { std::time::Instant::now().into() } else { Instant::now() }
 }
 
 /// The current runtime, unless it is only [lent](lend).
@@ -92,7 +87,7 @@ pub(crate) fn now() -> Instant {
 pub(crate) fn own() -> Option<Handle> {
     let current = Handle::try_current().ok()?;
     context::with(|context| context.lent_runtime.get())
-        .is_none_or(|lent| lent.id != current.id())
+        .is_none_or(|lent| lent != current.id())
         .then_some(current)
 }
 

@@ -105,7 +105,7 @@ impl<R: BlockingTask<Future = F> + Send, F: Send> Runnable for Task<R, F> {
             may_be_cancelled || self.aborted.as_ref().is_some_and(AbortFlag::is_raised);
         if let Some((task, span)) = self.begin(may_be_cancelled) {
             let start = || in_span(span.as_ref(), || unwind::catch(|| task.start(Seal(()))));
-            let outcome = runtime::lend(&self.runtime, R::MAKES_FUTURE, start);
+            let outcome = runtime::lend(&self.runtime, start);
             drop(span);
             // An outcome that nobody waits for is dropped here.
             let _entered = self.runtime.enter();

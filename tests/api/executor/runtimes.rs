@@ -129,8 +129,29 @@ async fn a_pools_closure_does_not_depend_on_a_blocked_current_thread_runtime() {
 #[tokio::test(start_paused = true)]
 async fn a_future_made_on_a_pool_keeps_its_callers_clock() {
     after(secs(3600), ()).await;
-    let bounded = Executor::thread_pool(1).flat_bind(|()| never().within(secs(5)));
-    assert_eq!(timed(bounded.submit(())).await, (fault(Fault::TimedOut), secs(5)));
+    let bounded = Executor::thread_pool(1).flat_bind(|()| {
+        taskwright::promise::wait::<Fault>(ms(1)).blocking_get().unwrap();
+        never().within(secs(600))
+    });
+    let (outcome, took) = timed(bounded.submit(())).await;
+    assert!(
+        outcome == fault(Fault::TimedOut) && (secs(540)..secs(601)).contains(&took),
+        "{took:?}"
+    );
+}
+
+#[test]
+fn a_pools_closure_outlives_the_runtime_of_its_call() {
+    let (runtime, holder) = (Builder::new_multi_thread().build().unwrap(), Holder::new());
+    let (hold, (sender, outcome)) = (holder.task(Ok(0)), std::sync::mpsc::channel());
+    let pool = Executor::thread_pool(1).with_runtime(runtime.handle().clone());
+    let _handle = pool.submit(move || {
+        hold()?;
+        Outcome::Ok(sender.send(Executor::tokio().submit(|| after(ms(1), Ok(1))).blocking_get()))
+    });
+    futures::executor::block_on(holder.holds(1));
+    drop((runtime, holder));
+    assert_eq!(outcome.recv(), Ok(Outcome::Ok(1)));
 }
 
 #[test]
