@@ -88,9 +88,9 @@ pub(crate) fn question() -> Question {
     current().map_or(Question::NotAsked, |cancel| cancel.question)
 }
 
-/// Whether this is the poll inside `submit`, which the submitter's budget must not cut short.
-pub(crate) fn is_inline() -> bool {
-    current().is_some_and(|cancel| cancel.is_inline)
+/// A spent budget must cut short neither the poll inside `submit` nor one that asks the question.
+pub(crate) fn needs_whole_poll() -> bool {
+    current().is_some_and(|cancel| cancel.is_inline || cancel.question == Question::Asked)
 }
 
 pub(crate) fn answer(answer: Answer) {

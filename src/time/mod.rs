@@ -18,7 +18,7 @@ pub(crate) use self::{
     overdue::{has_held_back, is_overdue},
     reused::ReusedTimer,
 };
-use crate::util::{Turns, polled_after_completion, runtime};
+use crate::util::{Turns, coop, polled_after_completion, runtime};
 
 /// A sleep that costs nothing until it is polled, needs no runtime, and may never end.
 pub(crate) trait Timer: Future<Output = ()> + Sized {
@@ -39,7 +39,7 @@ pub(crate) trait Timer: Future<Output = ()> + Sized {
     /// Polls `work`, and gives `None` if it is still pending when the time is up.
     #[inline]
     fn poll_race<T>(
-        self: Pin<&mut Self>,
+        mut self: Pin<&mut Self>,
         turns: &mut Turns,
         cx: &mut Context<'_>,
         work: impl FnOnce(&mut Context<'_>) -> Poll<T>,
@@ -48,7 +48,9 @@ pub(crate) trait Timer: Future<Output = ()> + Sized {
         match overdue::watch(self.armed_for(), || round.poll(cx.waker(), || work(cx))) {
             (Poll::Ready(output), _) => Poll::Ready(Some(output)),
             (Poll::Pending, true) => Poll::Ready(None),
-            (Poll::Pending, false) => round.poll(cx.waker(), || self.poll(cx)).map(|()| None),
+            (Poll::Pending, false) => round
+                .poll(cx.waker(), || coop::without_budget(cx, |cx| self.as_mut().poll(cx)))
+                .map(|()| None),
         }
     }
 }

@@ -22,9 +22,11 @@ fn take_unit(waker: &Waker) -> Poll<RestoreOnPending> {
 
 #[inline]
 fn poll_budget(waker: &Waker) -> Poll<()> {
-    if has_budget_remaining() || cancel::is_inline() {
+    if has_budget_remaining() || cancel::needs_whole_poll() {
         return Poll::Ready(());
     }
+    // What lies further in has had no chance to say so.
+    cancel::answer(cancel::Answer::AskFirst);
     take_unit(waker).map(drop)
 }
 

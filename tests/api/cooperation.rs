@@ -428,3 +428,30 @@ async fn the_sync_base_resolves_inside_submit_whatever_budget_is_left() {
         assert!(executor.submit(|| Ok(1)).is_defined());
     }
 }
+
+#[tokio::test]
+async fn a_timeout_fires_though_each_poll_has_one_unit_of_budget() {
+    let mut bounded = pin!(busy().within(ms(0)));
+    let mut polls = 0..100;
+    let outcome = loop {
+        leave_budget(1).await;
+        if let Poll::Ready(outcome) = poll_once(&mut bounded) {
+            break outcome;
+        }
+        std::thread::sleep(ms(1));
+        polls.next().expect("it never fires");
+    };
+    assert_eq!(outcome, fault(Fault::TimedOut));
+}
+
+#[tokio::test]
+async fn cancel_asks_a_pool_through_a_layer_that_spends_the_budget() {
+    let spending = tower::util::MapFutureLayer::new(|call| async move {
+        tokio::select! { biased; _ = busy() => unreachable!(), outcome = call => outcome }
+    });
+    let holder = Holder::new();
+    let mut running = Executor::thread_pool(1).layer(spending).submit(holder.task(Ok(1)));
+    holder.holds(1).await;
+    yield_now().await;
+    assert!(!running.cancel().await);
+}
