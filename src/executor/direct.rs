@@ -12,7 +12,7 @@ use super::task::{AsyncTask, BlockingTask, Seal};
 use crate::{
     FromFault,
     call::context,
-    telemetry::{Call, Meter},
+    telemetry::{Meter, MeteredCall},
     util::{opaque_debug, polled_after_completion, unwind},
 };
 
@@ -63,7 +63,7 @@ direct_base! {
 pub struct TaskFuture<R, F> {
     #[pin]
     stage: Stage<R, F>,
-    call: Call,
+    call: MeteredCall,
 }
 
 #[pin_project(project = StageProj, project_replace = StageOwned)]

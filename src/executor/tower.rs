@@ -11,7 +11,7 @@ use tower_service::Service;
 use crate::{
     FromFault,
     call::{Dispatch, RequestFor},
-    telemetry::{Call, Meter},
+    telemetry::{Meter, MeteredCall},
     util::{opaque_debug, unwind},
 };
 
@@ -43,7 +43,7 @@ where
 
     #[inline]
     fn call(&mut self, request: R) -> Self::Future {
-        let call = self.meter.as_ref().map_or(Call::UNMETERED, Meter::call);
+        let call = self.meter.as_ref().map_or(MeteredCall::UNMETERED, Meter::call);
         // Through a clone: under a layer such as load-shed, a service keeps its place in line even
         // after it has been called.
         let inner = unwind::catch(|| Dispatch::now(&mut self.inner.clone(), request))
@@ -58,7 +58,7 @@ where
 pub struct TowerFuture<S, R, F, E> {
     #[pin]
     inner: Dispatch<S, R, F, E>,
-    call: Call,
+    call: MeteredCall,
 }
 
 impl<S, R, F, T, E> Future for TowerFuture<S, R, F, E>

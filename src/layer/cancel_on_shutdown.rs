@@ -13,7 +13,7 @@ use tower_service::Service;
 use crate::{
     Fault, FromFault,
     call::{Dispatch, RequestFor},
-    telemetry::{Call, Kind, Meter},
+    telemetry::{Kind, Meter, MeteredCall},
     util::opaque_debug,
 };
 
@@ -86,7 +86,7 @@ pub struct CancelOnShutdownFuture<S, R, F, E> {
     inner: Dispatch<S, R, F, E>,
     #[pin]
     shutdown: WaitForCancellationFutureOwned,
-    call: Call,
+    call: MeteredCall,
 }
 
 impl<S, R, F, T, E> Future for CancelOnShutdownFuture<S, R, F, E>

@@ -11,7 +11,7 @@ use tower_service::Service;
 
 use crate::{
     call::{RequestFor, UserFuture},
-    telemetry::Call,
+    telemetry::MeteredCall,
     util::{Chain, chain, opaque_debug},
 };
 
@@ -46,7 +46,7 @@ where
 pub struct FlatMapFuture<A, F, B> {
     #[pin]
     inner: Chain<A, Arc<F>, UserFuture<B>>,
-    call: Call,
+    call: MeteredCall,
 }
 
 impl<A, F, B, T, U, E> Future for FlatMapFuture<A, F, B>
@@ -97,7 +97,7 @@ where
 pub struct RescueFuture<A, F, B> {
     #[pin]
     inner: Chain<A, Arc<F>, UserFuture<B>>,
-    call: Call,
+    call: MeteredCall,
 }
 
 impl<A, F, B, T, E> Future for RescueFuture<A, F, B>

@@ -12,7 +12,7 @@ use tower_service::Service;
 use crate::{
     Error,
     call::RequestFor,
-    telemetry::{Call, Kind, Meter},
+    telemetry::{Kind, Meter, MeteredCall},
     util::opaque_debug,
 };
 
@@ -79,7 +79,7 @@ impl<S: Service<R>, R: RequestFor<S>> Service<R> for Lift<S> {
 pub struct LiftFuture<F> {
     #[pin]
     inner: F,
-    call: Call,
+    call: MeteredCall,
 }
 
 impl<F, T, E> Future for LiftFuture<F>

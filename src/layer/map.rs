@@ -11,7 +11,7 @@ use tower_service::Service;
 
 use crate::{
     call::RequestFor,
-    telemetry::Call,
+    telemetry::MeteredCall,
     util::{Then, opaque_debug},
 };
 
@@ -48,7 +48,7 @@ macro_rules! mapping_layer {
         pub struct $future<A, F> {
             #[pin]
             inner: Then<A, Arc<F>>,
-            call: Call,
+            call: MeteredCall,
         }
 
         impl<A, F, T, E $(, $new)?> Future for $future<A, F>

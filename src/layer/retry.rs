@@ -16,7 +16,7 @@ use crate::{
     Fault, FromFault, RetryPolicy,
     call::{Dispatch, RequestFor},
     retry::{Attempts, RetryLoop},
-    telemetry::{Call, Kind, Meter},
+    telemetry::{Kind, Meter, MeteredCall},
     util::{Mutex, opaque_debug},
 };
 
@@ -164,7 +164,7 @@ pub struct RetryFuture<S, P, R, F, E> {
     inner: RepeatLoop<S, P, R, F, E>,
     /// Boxed to keep every other call's future small: few ever back off under a halt.
     halted: Option<Pin<Box<WaitForCancellationFutureOwned>>>,
-    call: Call,
+    call: MeteredCall,
 }
 
 impl<S, P, R, F, T, E> Future for RetryFuture<S, P, R, F, E>

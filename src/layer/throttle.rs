@@ -15,7 +15,7 @@ use crate::{
     FromFault,
     admission::{self, Limiter, Permit},
     call::{Dispatch, RequestFor},
-    telemetry::{Call, Kind, Level, Meter},
+    telemetry::{Kind, Level, Meter, MeteredCall},
     util::opaque_debug,
 };
 
@@ -139,7 +139,11 @@ where
 
 impl<S: Clone> Throttle<S> {
     #[inline(never)]
-    fn queue<R>(&mut self, request: R, call: Call) -> ThrottleFuture<S, R, R::Future, R::Error>
+    fn queue<R>(
+        &mut self,
+        request: R,
+        call: MeteredCall,
+    ) -> ThrottleFuture<S, R, R::Future, R::Error>
     where
         R: RequestFor<S, Error: FromFault>,
     {
@@ -164,7 +168,7 @@ pub struct ThrottleFuture<S, R, F, E> {
     inner: Dispatch<S, R, F, E>,
     permit: Option<Permit>,
     queued: Level,
-    call: Call,
+    call: MeteredCall,
 }
 
 impl<S, R, F, T, E> Future for ThrottleFuture<S, R, F, E>

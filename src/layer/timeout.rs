@@ -13,7 +13,7 @@ use tower_service::Service;
 use crate::{
     Fault, FromFault,
     call::RequestFor,
-    telemetry::{Call, Kind, Meter, Metric},
+    telemetry::{Kind, Meter, MeteredCall, Metric},
     time::{ReusedTimer, Timed, Timer},
     util::{emit, opaque_debug},
 };
@@ -80,7 +80,7 @@ where
 pub struct TimeoutFuture<F> {
     #[pin]
     inner: Timed<F, ReusedTimer>,
-    call: Call,
+    call: MeteredCall,
 }
 
 impl<F, T, E> Future for TimeoutFuture<F>

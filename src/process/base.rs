@@ -20,7 +20,7 @@ use crate::{
     Fault, FromFault,
     admission::{Limiter, Permit},
     call::{Lifecycle, OnShutdown},
-    telemetry::{Call, Meter},
+    telemetry::{Meter, MeteredCall},
     util::{emit, opaque_debug, unwind},
 };
 
@@ -140,7 +140,7 @@ impl<T: Task> Service<T> for ProcessBase {
 #[must_use = "futures do nothing unless polled"]
 pub struct ProcessFuture<T, E> {
     inner: BoxFuture<'static, Result<T, E>>,
-    call: Call,
+    call: MeteredCall,
 }
 
 impl<T, E: FromFault> Future for ProcessFuture<T, E> {

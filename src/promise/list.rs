@@ -10,11 +10,11 @@ use futures::{Stream, StreamExt, stream::FuturesUnordered};
 use futures_buffered::FuturesUnorderedBounded;
 use pin_project::pin_project;
 
-use crate::util::{Member, coop, opaque_debug, polled_after_completion};
+use crate::util::{SetMember, coop, opaque_debug, polled_after_completion};
 
 /// Tags an output with its place in the input.
 #[pin_project]
-struct Indexed<A>(usize, #[pin] Member<A>);
+struct Indexed<A>(usize, #[pin] SetMember<A>);
 
 impl<A: Future> Future for Indexed<A> {
     type Output = (usize, A::Output);
@@ -57,7 +57,7 @@ impl<A: Future, T> Gather<A, T> {
         let indexed = futures
             .into_iter()
             .enumerate()
-            .map(|(index, future)| Indexed(index, Member::new(future)));
+            .map(|(index, future)| Indexed(index, SetMember::new(future)));
         let running: FuturesUnorderedBounded<_> = indexed.collect();
         let slots = std::iter::repeat_with(|| None).take(running.len()).collect();
         Self(Some(Gathering { running, slots }))
@@ -232,7 +232,7 @@ where
         };
         let outcome = loop {
             for item in items.by_ref().take(*limit - running.len()) {
-                running.push(Indexed(slots.len(), Member::new(f(item))));
+                running.push(Indexed(slots.len(), SetMember::new(f(item))));
                 slots.push(None);
             }
             match ready!(poll_next(running, cx)) {

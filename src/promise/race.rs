@@ -10,7 +10,7 @@ use futures_buffered::FuturesUnorderedBounded;
 use super::list::poll_next;
 use crate::{
     Fault, FromFault,
-    util::{Member, Turns, coop, opaque_debug, polled_after_completion},
+    util::{SetMember, Turns, coop, opaque_debug, polled_after_completion},
 };
 
 /// In order of completion, the first value that passes `predicate`; else the last outcome. The
@@ -58,7 +58,7 @@ where
 }
 
 struct Race<A, P> {
-    running: Option<FuturesUnorderedBounded<Member<A>>>,
+    running: Option<FuturesUnorderedBounded<SetMember<A>>>,
     predicate: P,
 }
 
@@ -71,7 +71,7 @@ where
     E: FromFault,
 {
     fn new(promises: impl IntoIterator<Item = A>, predicate: P) -> Self {
-        let running = Some(promises.into_iter().map(Member::new).collect());
+        let running = Some(promises.into_iter().map(SetMember::new).collect());
         Self { running, predicate }
     }
 

@@ -12,7 +12,7 @@ use pin_project::pin_project;
 use crate::{
     Fault, FromFault, RetryPolicy,
     retry::{Attempts, RetryLoop},
-    telemetry::{self, Call},
+    telemetry::{self, MeteredCall},
     time::{InlineTimer, Timed, Timer},
     util::{coop, opaque_debug},
 };
@@ -120,7 +120,7 @@ where
     type Output = Result<T, E>;
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        coop::poll(cx.waker(), || self.project().0.poll(cx, &Call::UNMETERED))
+        coop::poll(cx.waker(), || self.project().0.poll(cx, &MeteredCall::UNMETERED))
     }
 }
 

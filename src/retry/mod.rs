@@ -19,7 +19,7 @@ pub use self::{
 };
 use crate::{
     call::cancel::{self, Question},
-    telemetry::{Call, Level, Metric, Stopwatch},
+    telemetry::{Level, MeteredCall, Metric, Stopwatch},
     time::{ReusedTimer, Timer},
     util::{emit, polled_after_completion, unwind},
 };
@@ -81,7 +81,7 @@ impl<A: Attempts<F>, F: Future> RetryLoop<A, F> {
     pub(crate) fn poll(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
-        call: &Call,
+        call: &MeteredCall,
     ) -> Poll<F::Output> {
         let mut this = self.as_mut().project();
         let Some(attempts) = this.attempts else { polled_after_completion() };

@@ -9,7 +9,7 @@ use super::{Scheduler, body::Body};
 use crate::{
     admission::EntryId,
     call::{TaskSpan, in_span},
-    telemetry::{Call, Ending, Level},
+    telemetry::{Ending, Level, MeteredCall},
     util::Mutex,
 };
 
@@ -37,7 +37,7 @@ pub(super) struct Extras {
 
 /// The job's share of the metrics.
 pub(super) struct JobMetrics {
-    call: Call,
+    call: MeteredCall,
     /// Pending and active.
     levels: (Level, Level<1>),
     stage: Stage,
@@ -175,7 +175,7 @@ impl Status {
 }
 
 impl JobMetrics {
-    pub(super) fn new(call: Call) -> Self {
+    pub(super) fn new(call: MeteredCall) -> Self {
         Self { call, levels: Default::default(), stage: Stage::Arriving }
     }
 }
@@ -262,7 +262,7 @@ impl<B: ?Sized> Record<B> {
     pub(super) fn count_end(&self, reason: EndReason) {
         let Some(metrics) = self.metrics() else { return };
         self.count_move(Stage::Closed);
-        let mut call = mem::replace(&mut metrics.lock().call, Call::UNMETERED);
+        let mut call = mem::replace(&mut metrics.lock().call, MeteredCall::UNMETERED);
         call.end(match reason {
             EndReason::Value => Ending::Value,
             EndReason::Cancelled => Ending::Cancel,

@@ -14,7 +14,7 @@ use super::{
 use crate::util::{coop, emit};
 
 // Every layer's future carries these.
-const _: () = assert!(size_of::<Call>() <= 16 && size_of::<Level>() <= 8);
+const _: () = assert!(size_of::<MeteredCall>() <= 16 && size_of::<Level>() <= 8);
 
 /// How a call ended.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -25,9 +25,9 @@ pub(crate) enum Ending {
 }
 
 /// One call in one layer. Dropped before it ends, it counts as cancelled.
-pub(crate) struct Call(Option<(Arc<Series>, Moment)>);
+pub(crate) struct MeteredCall(Option<(Arc<Series>, Moment)>);
 
-impl Call {
+impl MeteredCall {
     pub(crate) const UNMETERED: Self = Self(None);
 
     pub(super) fn begin(series: Arc<Series>) -> Self {
@@ -48,7 +48,7 @@ impl Call {
         waker: &Waker,
         poll: impl FnOnce(&mut Self) -> Poll<Result<T, E>>,
     ) -> Poll<Result<T, E>> {
-        struct EndOnDrop<'a>(&'a mut Call, Option<Ending>);
+        struct EndOnDrop<'a>(&'a mut MeteredCall, Option<Ending>);
 
         impl Drop for EndOnDrop<'_> {
             #[inline]
@@ -125,7 +125,7 @@ impl Call {
     }
 }
 
-impl Drop for Call {
+impl Drop for MeteredCall {
     #[inline]
     fn drop(&mut self) {
         self.end(Ending::Cancel);

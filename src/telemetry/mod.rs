@@ -1,4 +1,4 @@
-//! Metrics: one [`Meter`] for each layer, one [`Call`] guard for each call.
+//! Metrics: one [`Meter`] for each layer, one [`MeteredCall`] guard for each call.
 
 mod guard;
 mod moment;
@@ -12,7 +12,7 @@ use std::{
 };
 
 pub(crate) use self::{
-    guard::{Call, Ending, Level, Stopwatch},
+    guard::{Ending, Level, MeteredCall, Stopwatch},
     names::{Kind, Metric},
 };
 use self::{moment::Moment, series::Series};
@@ -77,8 +77,8 @@ impl Meter {
     }
 
     #[inline]
-    pub(crate) fn call(&self) -> Call {
-        self.series().map_or(Call::UNMETERED, Call::begin)
+    pub(crate) fn call(&self) -> MeteredCall {
+        self.series().map_or(MeteredCall::UNMETERED, MeteredCall::begin)
     }
 
     /// Counts and times one run of the poll function.

@@ -99,19 +99,19 @@ impl Round<'_> {
 /// A child in a set that polls whichever is woken, and goes on when the budget is spent. One that
 /// has been seen to spend it all gives it back from then on.
 #[pin_project]
-pub(crate) struct Member<A> {
+pub(crate) struct SetMember<A> {
     #[pin]
     future: A,
     refunds: bool,
 }
 
-impl<A> Member<A> {
+impl<A> SetMember<A> {
     pub(crate) fn new(future: A) -> Self {
         Self { future, refunds: false }
     }
 }
 
-impl<A: Future> Future for Member<A> {
+impl<A: Future> Future for SetMember<A> {
     type Output = A::Output;
 
     #[inline]

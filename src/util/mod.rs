@@ -11,7 +11,7 @@ mod wakers;
 
 pub(crate) use self::{
     chain::{Chain, Then},
-    coop::{Member, Round, Turns},
+    coop::{Round, SetMember, Turns},
     opaque::{opaque_debug, polled_after_completion},
     sync::{Mutex, MutexGuard, atomic, per_thread, wake},
     unwind::emit,

@@ -28,12 +28,12 @@ fn with<T>(f: impl FnOnce(&mut Nesting) -> T) -> T {
 }
 
 /// Counts one level until it is dropped.
-pub(crate) struct Level(());
+pub(crate) struct Depth(());
 
 /// `None` if the caller has to [`defer`] its drop.
 #[inline]
-pub(crate) fn enter() -> Option<Level> {
-    with(|nesting| (nesting.depth < MOST_LEVELS).then(|| nesting.depth += 1)).map(Level)
+pub(crate) fn enter() -> Option<Depth> {
+    with(|nesting| (nesting.depth < MOST_LEVELS).then(|| nesting.depth += 1)).map(Depth)
 }
 
 #[cold]
@@ -41,7 +41,7 @@ pub(crate) fn defer(step: impl FnOnce() + 'static) {
     with(|nesting| nesting.deferred.push(Box::new(step)));
 }
 
-impl Drop for Level {
+impl Drop for Depth {
     #[inline]
     fn drop(&mut self) {
         let is_due = |nesting: &Nesting| nesting.depth == 1 && !nesting.deferred.is_empty();

@@ -13,12 +13,12 @@ use std::{
 use pin_project::pin_project;
 use tower_service::Service;
 
-use self::{task::TaskHandle, threads::Threads};
+use self::{task::TaskOutcome, threads::Threads};
 use super::BlockingTask;
 use crate::{
     FromFault,
     call::{Lifecycle, OnShutdown, UserFuture},
-    telemetry::{Call, Meter},
+    telemetry::{Meter, MeteredCall},
     util::{Chain, opaque_debug, unwind},
 };
 
@@ -62,7 +62,7 @@ where
 
     fn call(&mut self, task: R) -> Self::Future {
         let call = self.0.meter.call();
-        let inner = Chain::new(TaskHandle::new(&self.0, task), ());
+        let inner = Chain::new(TaskOutcome::new(&self.0, task), ());
         ThreadPoolFuture { inner, call }
     }
 }
@@ -72,8 +72,8 @@ where
 #[must_use = "dropping this withdraws the closure"]
 pub struct ThreadPoolFuture<R, F> {
     #[pin]
-    inner: Chain<TaskHandle<R, F>, (), UserFuture<F>>,
-    call: Call,
+    inner: Chain<TaskOutcome<R, F>, (), UserFuture<F>>,
+    call: MeteredCall,
 }
 
 impl<R, F, T, E> Future for ThreadPoolFuture<R, F>

@@ -123,7 +123,7 @@ impl<R: BlockingTask<Future = F> + Send, F: Send> Runnable for Task<R, F> {
 type Erase<R, F> = fn(Arc<Task<R, F>>) -> Arc<dyn Runnable>;
 
 /// The caller's side of a task.
-pub(super) struct TaskHandle<R, F> {
+pub(super) struct TaskOutcome<R, F> {
     task: Arc<Task<R, F>>,
     pool: Arc<Owner>,
     /// Keeps the bounds that this needs off the future.
@@ -132,7 +132,7 @@ pub(super) struct TaskHandle<R, F> {
     returned: bool,
 }
 
-impl<R, F> TaskHandle<R, F> {
+impl<R, F> TaskOutcome<R, F> {
     pub(super) fn new(pool: &Arc<Owner>, closure: R) -> Self
     where
         R: BlockingTask<Future = F> + Send + 'static,
@@ -164,7 +164,7 @@ impl<R, F> TaskHandle<R, F> {
     }
 }
 
-impl<R, F> Future for TaskHandle<R, F> {
+impl<R, F> Future for TaskOutcome<R, F> {
     type Output = Result<F, Fault>;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
@@ -199,7 +199,7 @@ impl<R, F> Future for TaskHandle<R, F> {
     }
 }
 
-impl<R, F> Drop for TaskHandle<R, F> {
+impl<R, F> Drop for TaskOutcome<R, F> {
     fn drop(&mut self) {
         if self.returned {
             return;

@@ -21,7 +21,7 @@ use self::{tickets::Tickets, wait::TicketWait};
 use crate::{
     BoxError, FromFault,
     call::{Lifecycle, RequestFor},
-    telemetry::{Call, Kind, Meter},
+    telemetry::{Kind, Meter, MeteredCall},
     util::{Chain, chain, opaque_debug},
 };
 
@@ -232,7 +232,7 @@ where
 pub struct PollFuture<F, Ticket, T, E> {
     #[pin]
     inner: TicketThenWait<F, Ticket, T, E>,
-    call: Call,
+    call: MeteredCall,
 }
 
 type TicketThenWait<F, K, T, E> = Chain<F, Arc<Shared<K, T, E>>, TicketWait<K, T, E>>;
