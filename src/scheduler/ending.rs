@@ -188,7 +188,7 @@ impl Scheduler {
         let goes_on = wants_next && !wakes_somebody;
         let next = goes_on.then(|| NextJob::take(state.run_queue_of(job))).flatten();
         // `idle` and `close` wait for the report, or a program could exit before it is made.
-        let settles = reason != EndReason::Value || job.is_metered() || job.has_span();
+        let settles = reason != EndReason::Value || job.is_metered() || job.span().is_some();
         if settles {
             state.settling += 1;
         }

@@ -221,12 +221,8 @@ impl<B: ?Sized> Record<B> {
         in_span(self.span().and_then(|span| span.lock().clone()).as_deref(), f)
     }
 
-    fn span(&self) -> Option<&Mutex<Option<Arc<TaskSpan>>>> {
+    pub(super) fn span(&self) -> Option<&Mutex<Option<Arc<TaskSpan>>>> {
         self.extras.as_ref()?.span.as_ref()
-    }
-
-    pub(super) fn has_span(&self) -> bool {
-        self.span().is_some()
     }
 
     pub(super) fn close_span(&self) {

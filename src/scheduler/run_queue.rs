@@ -39,7 +39,7 @@ impl NextJob {
     #[inline]
     pub(super) fn take(run_queue: &mut RunQueue) -> Option<Self> {
         let job = run_queue.ready.pop_front()?;
-        Some(Self { job, in_demand: run_queue.is_short_of_runners() })
+        Some(Self { job, in_demand: run_queue.ready.len() > run_queue.free_runners })
     }
 }
 
@@ -61,10 +61,6 @@ impl RunQueue {
     /// Whether more ready jobs would start nobody, and there is work until those runners start.
     pub(super) fn has_runners_on_their_way(&self) -> bool {
         self.free_runners >= self.enough_runners && !self.ready.is_empty()
-    }
-
-    pub(super) fn is_short_of_runners(&self) -> bool {
-        self.ready.len() > self.free_runners
     }
 
     /// Restores the invariant.
