@@ -47,6 +47,7 @@ pub use tokio_util::sync::CancellationToken;
 pub use tower_service::Service;
 
 pub use self::{
+    call::{Key, Options},
     error::{BoxError, Error, Fault, FromFault, Panic, PollError, WorkerError, WorkerErrorKind},
     handle::{Handle, Proxy},
     retry::{AnyError, Backoff, RetryBudget, RetryPolicy},

@@ -2,7 +2,7 @@
 //!
 //! Invariants:
 //! 1. A call has its slot from the moment that the line starts it, whether or not it knows yet.
-//! 2. Nobody waits while a slot is free, so a newcomer cannot overtake.
+//! 2. Nobody waits who could have a slot, so a newcomer cannot overtake.
 //! 3. Dropping a [`Permit`] is the only way to give up a slot or a place.
 //! 4. While nobody waits and the limit is not exceeded, the free slots are counted in an atomic
 //!    word, and the line's `unlisted` is stale. Otherwise the word is `LOCKED`.
@@ -10,18 +10,17 @@
 use std::{
     mem,
     sync::Arc,
-    task::{Context, Poll, Waker},
+    task::{Context, Poll, Waker, ready},
 };
 
-use super::{EntryId, Line, has_room};
+use super::{EntryId, Line, has_room, last_check::LastCheck};
 use crate::{
-    Fault,
-    call::cancel,
-    time,
+    Fault, Key,
+    call::options,
     util::{
         Mutex,
-        atomic::{AtomicUsize, Ordering},
-        coop, wake,
+        atomic::{AtomicBool, AtomicUsize, Ordering},
+        wake,
     },
 };
 
@@ -35,6 +34,7 @@ type Waiters = Line<Option<Waker>>;
 pub(crate) struct Limiter {
     /// The number of free slots, unless it has the `LOCKED` bit.
     word: AtomicUsize,
+    has_limit_per_key: AtomicBool,
     line: Mutex<Waiters>,
 }
 
@@ -49,7 +49,11 @@ fn admit_next(line: &mut Waiters) -> Option<Option<Waker>> {
 
 impl Limiter {
     pub(crate) fn new(limit: Option<usize>) -> Arc<Self> {
-        Arc::new(Self { word: AtomicUsize::new(LOCKED), line: Mutex::new(Line::new(limit)) })
+        Arc::new(Self {
+            word: AtomicUsize::new(LOCKED),
+            has_limit_per_key: AtomicBool::new(false),
+            line: Mutex::new(Line::new(limit)),
+        })
     }
 
     pub(crate) fn limit(&self) -> Option<usize> {
@@ -57,38 +61,53 @@ impl Limiter {
     }
 
     pub(crate) fn set_limit(&self, limit: Option<usize>) {
+        self.change_limits(|line| line.limit = limit);
+    }
+
+    pub(crate) fn set_limit_per_key(&self, limit: usize) {
+        self.change_limits(|line| line.set_limit_per_key(limit));
+        self.has_limit_per_key.store(true, Ordering::Release);
+    }
+
+    fn change_limits(&self, change: impl FnOnce(&mut Waiters)) {
         let admitted: Vec<_> = self.locked(|line| {
-            line.limit = limit;
+            change(line);
             std::iter::from_fn(|| admit_next(line)).collect()
         });
         admitted.into_iter().for_each(wake);
     }
 
-    /// Takes a slot if that needs no lock.
+    /// Takes a slot for the current call, or else a place in a line shorter than `queue_limit`.
     #[inline]
-    pub(crate) fn try_enter(self: &Arc<Self>) -> Option<Permit> {
-        self.change_word(|word| word.checked_sub(ONE_SLOT)).then(|| self.permit(None))
-    }
-
-    /// Takes a slot, or else a place in a line that is shorter than `queue_limit`.
     pub(crate) fn enter(self: &Arc<Self>, queue_limit: Option<usize>) -> Result<Permit, Fault> {
-        let entry = self.locked(|line| {
-            if line.has_free_slot() {
-                line.unlisted += 1;
-                return Ok(None);
-            }
-            let has_place = has_room(line.waiting_count(), queue_limit);
-            has_place.then(|| Some(line.push(None))).ok_or(Fault::Rejected)
-        })?;
-        // The handle has to know of its flag before the poll in which the wait ends.
-        entry.and_then(|_| cancel::abort_flag());
-        Ok(self.permit(entry))
+        let key = self.has_limit_per_key.load(Ordering::Acquire).then(options::key).flatten();
+        let (entry, stage) = if key.is_none() && self.change_word(|word| word.checked_sub(ONE_SLOT))
+        {
+            (EntryId::NONE, Stage::Admitted)
+        } else {
+            self.enter_locked(key, queue_limit).ok_or(Fault::Rejected)?
+        };
+        Ok(Permit { limiter: Arc::clone(self), entry, stage })
     }
 
-    #[inline]
-    fn permit(self: &Arc<Self>, entry: Option<EntryId>) -> Permit {
-        let stage = if entry.is_some() { Stage::Queued } else { Stage::Admitted };
-        Permit { limiter: Arc::clone(self), entry: entry.unwrap_or(EntryId::NONE), stage }
+    fn enter_locked(
+        &self,
+        key: Option<Key>,
+        queue_limit: Option<usize>,
+    ) -> Option<(EntryId, Stage)> {
+        let priority = options::priority();
+        self.locked(|line| match (line.has_slot_for(key.as_ref()), key) {
+            (true, None) => {
+                line.unlisted += 1;
+                Some((EntryId::NONE, Stage::Admitted))
+            }
+            (true, key) => {
+                line.push(None, priority, key);
+                line.start_next().map(|(entry, _)| (entry, Stage::Admitted))
+            }
+            (false, key) => has_room(line.waiting_count(), queue_limit)
+                .then(|| (line.push(None, priority, key), Stage::Queued(LastCheck::new()))),
+        })
     }
 
     fn leave_locked(&self, entry: EntryId) {
@@ -130,46 +149,30 @@ pub(crate) struct Permit {
     stage: Stage,
 }
 
-#[derive(PartialEq)]
 enum Stage {
-    Queued,
-    /// It has a slot, but got it when a timeout around it had expired.
-    Overdue,
+    Queued(LastCheck),
     Admitted,
 }
 
 impl Permit {
     #[inline]
     pub(crate) fn has_slot(&self) -> bool {
-        self.stage == Stage::Admitted
+        matches!(self.stage, Stage::Admitted)
     }
 
     pub(crate) fn poll_slot(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Fault>> {
-        if self.has_slot() {
-            return Poll::Ready(Ok(()));
-        }
-        let mut waker = Some(cx.waker().clone());
-        let mut line = self.limiter.line.lock();
-        if !line.is_running(self.entry) {
-            mem::swap(line.get_mut(self.entry).expect("a permit keeps its entry"), &mut waker);
-            return Poll::Pending;
-        }
-        drop(line);
-        // Its handle drops it as soon as this poll returns.
-        if cancel::abort_flag().is_some_and(|flag| flag.is_raised()) {
-            return Poll::Pending;
-        }
-        let is_same_poll = time::has_held_back();
-        if !time::is_overdue() {
+        if let Stage::Queued(last_check) = &mut self.stage {
+            let mut waker = Some(cx.waker().clone());
+            let mut line = self.limiter.line.lock();
+            if !line.is_running(self.entry) {
+                mem::swap(line.get_mut(self.entry).expect("a permit keeps its entry"), &mut waker);
+                return Poll::Pending;
+            }
+            drop(line);
+            ready!(last_check.poll(cx))?;
             self.stage = Stage::Admitted;
-            return Poll::Ready(Ok(()));
         }
-        // So does the timeout, unless it only borrows the call or a `block_on` lies in between.
-        if mem::replace(&mut self.stage, Stage::Overdue) == Stage::Overdue && is_same_poll {
-            return Poll::Ready(Err(Fault::TimedOut));
-        }
-        coop::wake_after_yield(cx);
-        Poll::Pending
+        Poll::Ready(Ok(()))
     }
 }
 

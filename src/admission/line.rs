@@ -1,28 +1,41 @@
 //! The one waiting line: who waits, who has a slot, and who is next.
 //!
-//! It is plain data, under its owner's lock. An entry keeps its id when it gets a slot.
+//! It is plain data, under its owner's lock. An entry keeps its id when it gets a slot. A slot goes
+//! to the highest priority, then to the key that `groups.rs` ranks first, then to the oldest entry.
+
+use std::cmp::Reverse;
 
 use slab::Slab;
 
 use super::{
+    groups::{Group, GroupId, Groups},
     has_room,
     list::{EntryId, List, Node},
     release_burst,
 };
+use crate::Key;
 
 pub(crate) struct Line<T> {
     /// `None` is unlimited. After a change, call `start_next` until it gives nothing.
     pub(crate) limit: Option<usize>,
     /// Slots that are taken without an entry.
     pub(super) unlisted: usize,
-    nodes: Slab<Node<Entry<T>>>,
-    waiting: List,
+    nodes: Nodes<T>,
     running: List,
+    without_key: Group,
+    /// `None` unless there is a limit for each key. Keys are ignored until then.
+    by_key: Option<Box<Groups>>,
+    /// Counts changes, to tell which group was served longest ago.
+    clock: u64,
 }
+
+type Nodes<T> = Slab<Node<Entry<T>>>;
 
 struct Entry<T> {
     value: T,
-    is_running: bool,
+    /// `None` once it has a slot.
+    priority: Option<i32>,
+    group: GroupId,
 }
 
 impl<T> Default for Line<T> {
@@ -33,11 +46,24 @@ impl<T> Default for Line<T> {
 
 impl<T> Line<T> {
     pub(crate) fn new(limit: Option<usize>) -> Self {
-        Self { limit, unlisted: 0, nodes: Slab::new(), waiting: List::EMPTY, running: List::EMPTY }
+        Self {
+            limit,
+            unlisted: 0,
+            nodes: Slab::new(),
+            running: List::default(),
+            without_key: Group::default(),
+            by_key: None,
+            clock: 0,
+        }
+    }
+
+    /// Afterwards, call `start_next` until it gives nothing.
+    pub(crate) fn set_limit_per_key(&mut self, limit: usize) {
+        self.by_key.get_or_insert_with(|| Box::new(Groups::new())).set_limit(limit);
     }
 
     pub(crate) fn waiting_count(&self) -> usize {
-        self.waiting.len()
+        self.nodes.len() - self.running.len()
     }
 
     pub(crate) fn running_count(&self) -> usize {
@@ -52,8 +78,15 @@ impl<T> Line<T> {
         self.nodes.is_empty()
     }
 
-    pub(crate) fn has_free_slot(&self) -> bool {
+    /// Whether a new entry would start at once. It would overtake nobody who could.
+    pub(crate) fn has_slot_for(&self, key: Option<&Key>) -> bool {
         has_room(self.running_count(), self.limit)
+            && self.by_key.as_ref().zip(key).is_none_or(|(groups, key)| groups.has_room_for(key))
+    }
+
+    /// How many with no key would go before a new one of this priority.
+    pub(super) fn count_ahead_of(&self, priority: i32) -> usize {
+        self.without_key.waiting.from(priority).map(List::len).sum()
     }
 
     /// The id that the next entry will get.
@@ -63,48 +96,115 @@ impl<T> Line<T> {
     }
 
     /// Adds an entry that waits.
-    pub(crate) fn push(&mut self, value: T) -> EntryId {
+    pub(crate) fn push(&mut self, value: T, priority: i32, key: Option<Key>) -> EntryId {
+        self.clock += 1;
+        let group = match self.by_key.as_mut().zip(key) {
+            Some((groups, key)) => groups.find_or_add(key, self.clock),
+            None => GroupId::NONE,
+        };
+        if group == GroupId::NONE && self.without_key.waiting.top().is_none() {
+            self.without_key.served = self.clock;
+        }
         let id = self.next_id();
-        self.nodes.insert(Node::new(Entry { value, is_running: false }));
-        self.waiting.push(&mut self.nodes, id);
+        self.nodes.insert(Node::new(Entry { value, priority: Some(priority), group }));
+        self.change(group, |group, nodes| {
+            group.waiting.change(priority, |list| list.push(nodes, id))
+        });
         id
+    }
+
+    /// The entry whose turn it is.
+    #[inline]
+    pub(super) fn first(&self) -> Option<EntryId> {
+        let without_key = self.without_key.waiting.top();
+        let keyed = self.by_key.as_ref().and_then(|groups| {
+            let running = self.running_count() - groups.running;
+            let other = without_key.map(|(priority, _)| {
+                (Reverse(priority), running, self.without_key.served, GroupId::NONE)
+            });
+            let (.., id) = groups.next().filter(|rank| other.is_none_or(|other| *rank < other))?;
+            groups.get(id).waiting.top()
+        });
+        keyed.or(without_key)?.1.first()
     }
 
     /// Gives a free slot to the entry whose turn it is.
     pub(crate) fn start_next(&mut self) -> Option<(EntryId, &mut T)> {
-        let id = self.waiting.first().filter(|_| self.has_free_slot())?;
-        self.waiting.unlink(&mut self.nodes, id);
-        self.running.push(&mut self.nodes, id);
+        let id = self.has_slot_for(None).then(|| self.first())??;
         let entry = &mut self.nodes[id.index()].entry;
-        entry.is_running = true;
-        Some((id, &mut entry.value))
+        let (priority, group) = (entry.priority.take().expect("it waits"), entry.group);
+        let now = self.tick();
+        self.change(group, |group, nodes| {
+            group.waiting.change(priority, |list| list.unlink(nodes, id));
+            (group.running, group.served) = (group.running + 1, now);
+        });
+        self.running.push(&mut self.nodes, id);
+        Some((id, &mut self.nodes[id.index()].entry.value))
+    }
+
+    /// Takes an entry's slot back. It waits again, behind those for which `goes_first` holds.
+    pub(super) fn requeue(&mut self, id: EntryId, priority: i32, goes_first: impl Fn(&T) -> bool) {
+        self.running.unlink(&mut self.nodes, id);
+        let entry = &mut self.nodes[id.index()].entry;
+        entry.priority = Some(priority);
+        let group = entry.group;
+        self.change(group, |group, nodes| {
+            group.running -= 1;
+            group.waiting.change(priority, |list| {
+                let next = list.ids(nodes).find(|id| !goes_first(&nodes[id.index()].entry.value));
+                list.insert_before(nodes, id, next.unwrap_or(EntryId::NONE));
+            });
+        });
     }
 
     /// Takes out the entry whose turn it is, for an owner that counts no slots here.
     pub(crate) fn pop(&mut self) -> Option<T> {
-        self.waiting.first().map(|id| self.remove(id))
+        self.first().map(|id| self.remove(id))
     }
 
     /// Gives up a place or a slot.
     pub(crate) fn remove(&mut self, id: EntryId) -> T {
-        let list = if self.is_running(id) { &mut self.running } else { &mut self.waiting };
-        list.unlink(&mut self.nodes, id);
+        let Entry { priority, group, .. } = self.nodes[id.index()].entry;
+        if priority.is_none() {
+            self.running.unlink(&mut self.nodes, id);
+        }
+        let now = self.tick();
+        self.change(group, |group, nodes| match priority {
+            Some(priority) => group.waiting.change(priority, |list| list.unlink(nodes, id)),
+            None => (group.running, group.served) = (group.running - 1, now),
+        });
         let node = self.nodes.remove(id.index());
         release_burst(&mut self.nodes);
         node.entry.value
     }
 
     pub(crate) fn is_running(&self, id: EntryId) -> bool {
-        self.nodes[id.index()].entry.is_running
+        self.nodes[id.index()].entry.priority.is_none()
     }
 
     pub(crate) fn get_mut(&mut self, id: EntryId) -> Option<&mut T> {
         self.nodes.get_mut(id.index()).map(|node| &mut node.entry.value)
     }
 
-    /// Those that run, in order of start, and then those that wait.
+    /// Those that run, in order of start. Then those that wait, in order for each key and priority.
     pub(crate) fn iter(&self) -> impl Iterator<Item = &T> {
-        let entries = self.running.iter(&self.nodes).chain(self.waiting.iter(&self.nodes));
-        entries.map(|entry| &entry.value)
+        let keyed = self.by_key.iter().flat_map(|groups| groups.iter()).map(|(_, group)| group);
+        let waiting =
+            keyed.chain([&self.without_key]).flat_map(|group| group.waiting.from(i32::MIN));
+        let ids = [&self.running].into_iter().chain(waiting).flat_map(|list| list.ids(&self.nodes));
+        ids.map(|id| &self.nodes[id.index()].entry.value)
+    }
+
+    fn tick(&mut self) -> u64 {
+        self.clock += 1;
+        self.clock
+    }
+
+    #[inline]
+    fn change(&mut self, group: GroupId, change: impl FnOnce(&mut Group, &mut Nodes<T>)) {
+        match self.by_key.as_mut().filter(|_| group != GroupId::NONE) {
+            Some(groups) => groups.change(group, |group| change(group, &mut self.nodes)),
+            None => change(&mut self.without_key, &mut self.nodes),
+        }
     }
 }

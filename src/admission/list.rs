@@ -1,5 +1,7 @@
 //! Doubly linked lists whose nodes share one slab, so that any entry can leave or move in O(1).
 
+use std::collections::BTreeMap;
+
 use slab::Slab;
 
 /// Names an entry until it is removed. After that it may name another.
@@ -32,9 +34,13 @@ pub(super) struct List {
     len: usize,
 }
 
-impl List {
-    pub(super) const EMPTY: Self = Self { first: EntryId::NONE, last: EntryId::NONE, len: 0 };
+impl Default for List {
+    fn default() -> Self {
+        Self { first: EntryId::NONE, last: EntryId::NONE, len: 0 }
+    }
+}
 
+impl List {
     pub(super) fn len(&self) -> usize {
         self.len
     }
@@ -44,10 +50,22 @@ impl List {
     }
 
     pub(super) fn push<T>(&mut self, nodes: &mut Slab<Node<T>>, id: EntryId) {
+        self.insert_before(nodes, id, EntryId::NONE);
+    }
+
+    /// Before `NONE` is at the end.
+    #[inline]
+    pub(super) fn insert_before<T>(
+        &mut self,
+        nodes: &mut Slab<Node<T>>,
+        id: EntryId,
+        next: EntryId,
+    ) {
+        let link = nodes.get_mut(next.index()).map_or(&mut self.last, |node| &mut node.previous);
+        let previous = std::mem::replace(link, id);
+        *nodes.get_mut(previous.index()).map_or(&mut self.first, |node| &mut node.next) = id;
         let node = &mut nodes[id.index()];
-        (node.previous, node.next) = (self.last, EntryId::NONE);
-        *nodes.get_mut(self.last.index()).map_or(&mut self.first, |last| &mut last.next) = id;
-        self.last = id;
+        (node.previous, node.next) = (previous, next);
         self.len += 1;
     }
 
@@ -58,8 +76,45 @@ impl List {
         self.len -= 1;
     }
 
-    pub(super) fn iter<'a, T>(&self, nodes: &'a Slab<Node<T>>) -> impl Iterator<Item = &'a T> {
-        let node = |id: EntryId| nodes.get(id.index());
-        std::iter::successors(node(self.first), move |at| node(at.next)).map(|at| &at.entry)
+    pub(super) fn ids<T>(&self, nodes: &Slab<Node<T>>) -> impl Iterator<Item = EntryId> {
+        let next = |id: &EntryId| Some(nodes[id.index()].next).filter(|id| *id != EntryId::NONE);
+        std::iter::successors(self.first(), next)
+    }
+}
+
+/// A list for each priority. The default one needs no lookup.
+#[derive(Default)]
+pub(super) struct Lists {
+    default: List,
+    others: BTreeMap<i32, List>,
+}
+
+impl Lists {
+    /// The list of the highest priority that has an entry.
+    #[inline]
+    pub(super) fn top(&self) -> Option<(i32, &List)> {
+        let other = self.others.last_key_value().map(|(priority, list)| (*priority, list));
+        let default = (self.default.len > 0).then_some((0, &self.default));
+        other.filter(|(priority, _)| *priority > 0).or(default).or(other)
+    }
+
+    #[inline]
+    pub(super) fn change(&mut self, priority: i32, change: impl FnOnce(&mut List)) {
+        if priority == 0 {
+            return change(&mut self.default);
+        }
+        let list = self.others.entry(priority).or_default();
+        change(list);
+        if list.len == 0 {
+            self.others.remove(&priority);
+        }
+    }
+
+    /// Those with at least this priority.
+    pub(super) fn from(&self, least: i32) -> impl Iterator<Item = &List> {
+        self.others
+            .range(least..)
+            .map(|(_, list)| list)
+            .chain((least <= 0).then_some(&self.default))
     }
 }

@@ -1,8 +1,12 @@
 //! The one waiting line, and the limits in front of it.
 
+mod groups;
+mod last_check;
 mod limiter;
 mod line;
 mod list;
+
+use std::collections::HashMap;
 
 use slab::Slab;
 
@@ -11,7 +15,7 @@ pub(crate) use self::{
     line::Line,
     list::EntryId,
 };
-use crate::util::emit;
+use crate::{Key, util::emit};
 
 /// Whether one more fits under a limit, where `None` is unlimited.
 #[inline]
@@ -25,10 +29,18 @@ pub(crate) fn warn_if_paused(part: &'static str, limit: Option<usize>) {
     }
 }
 
+const RETAINED_ENTRIES: usize = 4096;
+
+/// Gives back the memory of a large burst of keys as they go.
+fn release_map_burst<V>(map: &mut HashMap<Key, V>) {
+    if map.capacity() > RETAINED_ENTRIES.max(8 * map.len()) {
+        map.shrink_to(2 * map.len());
+    }
+}
+
 /// Gives back the memory of a large burst once it is over.
 #[inline]
 pub(crate) fn release_burst<T>(slab: &mut Slab<T>) {
-    const RETAINED_ENTRIES: usize = 4096;
     if slab.is_empty() && slab.capacity() > RETAINED_ENTRIES {
         *slab = Slab::new();
     }

@@ -69,7 +69,6 @@ pub(crate) fn ask<T>(
     f: impl FnOnce() -> T,
 ) -> (T, Reply) {
     let cancel = Cancel { question, answer: Answer::NoObjection, is_inline };
-    let _in_layers = context::set(|context| &context.in_layers, true);
     let _cancel = context::set(|context| &context.cancel, Some(cancel));
     let _abort_flag = context::set(|context| &context.abort_flag, abort_flag);
     let output = f();
@@ -80,7 +79,7 @@ pub(crate) fn ask<T>(
 /// `None` if no handle listens.
 #[inline]
 fn current() -> Option<Cancel> {
-    context::with(|context| context.cancel.get().filter(|_| context.in_layers.get()))
+    context::with(|context| context.cancel.get())
 }
 
 #[inline]

@@ -3,22 +3,25 @@
 //! It is in a thread-local, in force during `call` and each poll, so it crosses tower layers that
 //! know nothing of it. One that moves the call to another task, such as `Buffer`, loses it.
 
-use std::{cell::Cell, mem::ManuallyDrop};
+use std::{cell::Cell, mem::ManuallyDrop, sync::Arc};
 
 use pin_project::pin_project;
 use tokio::{runtime, time::Instant};
 
-use super::cancel::{AbortFlag, Cancel};
+use super::{
+    Options,
+    cancel::{AbortFlag, Cancel},
+};
 
-/// Each field says how far it reaches.
+/// Each field says how far it reaches. What stops at the base is hidden from the user's future, so
+/// an executor that is used inside a task starts clean.
 pub(crate) struct Context {
-    /// Whether the poll is still in a stack's layers, and not yet in a user's future. What "stops
-    /// at the base" is read only while this is true, so an executor used in a task starts clean.
-    pub(crate) in_layers: Cell<bool>,
     /// Set by a handle. Stops at the base.
     pub(super) cancel: Cell<Option<Cancel>>,
-    /// Goes with `cancel`.
+    /// Is read only together with `cancel`.
     pub(super) abort_flag: Cell<Option<AbortFlag>>,
+    /// Stops at the base.
+    pub(super) options: Cell<Option<Arc<Options>>>,
 
     /// When the earliest timeout expires. Reaches all that is polled inside it.
     pub(crate) expiry: Cell<Option<Instant>>,
@@ -38,7 +41,7 @@ impl Context {
     const fn new() -> ManuallyDrop<Self> {
         // Every scope puts back what it found, so nothing is left to drop when the thread exits.
         ManuallyDrop::new(Self {
-            in_layers: Cell::new(false),
+            options: Cell::new(None),
             cancel: Cell::new(None),
             abort_flag: Cell::new(None),
             expiry: Cell::new(None),
@@ -79,7 +82,7 @@ pub(crate) fn set<V: Default>(field: impl Fn(&Context) -> &Cell<V>, value: V) ->
 /// Hides what stops at the base, until the guard is dropped.
 #[inline]
 pub(crate) fn leave_layers() -> impl Sized {
-    set(|context| &context.in_layers, false)
+    (set(|context| &context.cancel, None), set(|context| &context.options, None))
 }
 
 /// A future of the user's, polled outside the layers. It could be any mix of calls, and some mixes

@@ -4,7 +4,9 @@
 pub(crate) mod cancel;
 pub(crate) mod context;
 mod dispatch;
+mod key;
 mod lifecycle;
+pub(crate) mod options;
 mod request;
 mod span;
 
@@ -12,6 +14,8 @@ pub(crate) use self::{
     context::UserFuture,
     dispatch::Dispatch,
     lifecycle::{InFlight, Lifecycle, OnShutdown},
+    options::Carried,
     request::RequestFor,
     span::{InSpan, TaskSpan, in_span},
 };
+pub use self::{key::Key, options::Options};

@@ -10,11 +10,11 @@ use tokio::runtime;
 
 use crate::{
     Fault, FromFault,
-    call::InFlight,
+    call::{Carried, InFlight},
     util::{coop, opaque_debug, unwind},
 };
 
-/// The future of an [`Executor`](super::Executor) used as a tower service.
+/// The future of [`Executor::run`](super::Executor::run), and of an executor as a tower service.
 ///
 /// Shutdown waits for it until it ends or is dropped. A panic while it is polled becomes
 /// `Fault::Panicked`.
@@ -25,6 +25,7 @@ pub struct CallFuture<F> {
     #[pin]
     work: Option<F>,
     runtime: Option<runtime::Handle>,
+    options: Carried,
     // Declared last, so that the work is gone before shutdown stops waiting.
     in_flight: Option<InFlight>,
 }
@@ -35,13 +36,14 @@ impl<F> CallFuture<F> {
     pub(super) fn new(
         in_flight: Option<InFlight>,
         runtime: Option<&runtime::Handle>,
+        mut options: Carried,
         call: impl FnOnce() -> F,
     ) -> Self {
         if in_flight.is_none() {
-            return Self { work: None, runtime: None, in_flight };
+            return Self { work: None, runtime: None, options, in_flight };
         }
         let _entered = crate::util::runtime::ensure(runtime);
-        Self { runtime: runtime.cloned(), in_flight, work: Some(call()) }
+        Self { work: Some(options.in_force(call)), runtime: runtime.cloned(), options, in_flight }
     }
 }
 
@@ -64,7 +66,7 @@ where
         let polled = if in_flight.aborts() > 0 {
             Poll::Pending
         } else {
-            unwind::catch_poll(|| work.poll(cx))
+            this.options.in_force(|| unwind::catch_poll(|| work.poll(cx)))
         };
         let outcome = match polled {
             Poll::Ready(outcome) => outcome,

@@ -5,10 +5,12 @@ mod bind;
 mod boxed;
 mod call;
 mod direct;
+mod settings;
 mod shutdown;
 mod stack;
 mod submit_each;
 mod task;
+mod task_builder;
 mod thread_pool;
 mod tower;
 mod with;
@@ -20,7 +22,6 @@ use std::{
     task::{Context, Poll},
 };
 
-use tokio::runtime;
 use tower_service::Service;
 
 pub use self::{
@@ -32,17 +33,14 @@ pub use self::{
     shutdown::{Shutdown, ShutdownTimeout},
     submit_each::SubmitEach,
     task::{AsyncTask, BlockingTask},
+    task_builder::TaskBuilder,
     thread_pool::{ThreadPool, ThreadPoolFuture},
     tower::{Tower, TowerFuture},
 };
-use self::{call::Submitted, stack::Stack};
+use self::{settings::Settings, stack::Stack};
 use crate::{
-    Fault, FromFault, Handle,
-    call::{
-        InFlight, Lifecycle, RequestFor,
-        cancel::{self, Question},
-    },
-    handle::Start,
+    FromFault, Handle,
+    call::{Carried, InFlight, Lifecycle, RequestFor},
 };
 
 /// A base that runs work, wrapped in layers, with one shutdown for the whole stack.
@@ -67,22 +65,14 @@ use crate::{
 /// Clones, and executors built from them, share limits and shutdown. If every clone is dropped,
 /// accepted work still finishes.
 ///
-/// It is a tower [`Service`] that is always ready. `call` does the work of
-/// [`submit`](Self::submit) as a plain future: no task, and on the tokio and sync bases no
-/// allocation unless it has to queue, once earlier calls have left their timers for reuse.
+/// It is a tower [`Service`] that is always ready. Its `call` is [`run`](Self::run). On the tokio
+/// and sync bases neither allocates unless it has to queue,
+/// once earlier calls have left their timers for reuse.
 #[derive(Clone)]
 #[must_use]
 pub struct Executor<S> {
     stack: Stack<S>,
     settings: Settings,
-}
-
-#[derive(Clone)]
-struct Settings {
-    lifecycle: Arc<Lifecycle>,
-    runtime: Option<runtime::Handle>,
-    starts_inline: bool,
-    cancels_on_shutdown: bool,
 }
 
 impl<S> Executor<S> {
@@ -91,11 +81,41 @@ impl<S> Executor<S> {
         self.settings.lifecycle.name()
     }
 
-    /// Starts the work now, in the current span. It runs whether or not anyone polls the handle,
-    /// on at most one tokio task. After shutdown the handle holds `Closed`.
+    /// Runs the work as a plain future in the caller's task, so the request may borrow.
     ///
-    /// As under `tokio::spawn`, the work does not see your task-locals, and may wait for as long as
-    /// you block this thread.
+    /// ```
+    /// use taskwright::{Backoff, Executor};
+    ///
+    /// # #[tokio::main] async fn main() -> anyhow::Result<()> {
+    /// let executor = Executor::tokio().with_retry(Backoff::default());
+    /// let text = String::from("42");
+    /// let number: u32 = executor.run(|| async { anyhow::Ok(text.parse()?) }).await?;
+    /// assert_eq!(number, 42);
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// The work's own, a layer's fault, or `Closed` after shutdown.
+    ///
+    /// # Cancel safety
+    ///
+    /// The call takes its slots or places now, and keeps them even while nobody polls it. Dropping
+    /// the future frees them, and cancels the work.
+    #[inline]
+    pub fn run<R>(&self, request: R) -> CallFuture<S::Future>
+    where
+        S: Service<R, Error: FromFault> + Clone,
+    {
+        self.settings.run(Carried::default(), || self.stack.call_shared(request))
+    }
+
+    /// If the request borrows, use [`run`](Self::run). This starts the work now, on a tokio task of
+    /// its own and in the current span, so the request must be `'static`.
+    ///
+    /// The work goes on whether or not anyone polls the handle. As under `tokio::spawn`, it does
+    /// not see your task-locals, and may wait for as long as you block this thread. After shutdown
+    /// the handle holds `Closed`.
     pub fn submit<R>(&self, request: R) -> Handle<S::Response, S::Error>
     where
         S: Service<R> + Clone,
@@ -120,18 +140,12 @@ impl<S> Executor<S> {
         T: Send + 'static,
         E: FromFault + Send + 'static,
     {
-        if in_flight.is_none() {
-            let (cell, handle) = Handle::promised();
-            cell.resolve(Err(Fault::Closed.into()));
-            return handle;
-        }
-        let (runtime, _entered) = crate::util::runtime::enter(self.settings.runtime.as_ref());
-        let (work, reply) = cancel::ask(Question::NotAsked, None, false, || {
-            Box::pin(Submitted(CallFuture::new(in_flight, None, || {
-                self.stack.call_shared(request)
-            })))
-        });
-        Handle::start(work, Start { runtime, inline: self.settings.starts_inline, reply })
+        self.settings.submit(in_flight, Carried::default(), || self.stack.call_shared(request))
+    }
+
+    /// Gives the next call a key or a priority, or says that it must not be repeated.
+    pub fn task(&self) -> TaskBuilder<'_, Self> {
+        TaskBuilder::new(self)
     }
 
     /// Submits `requests` as the stream is read, with at most `window` outstanding, and gives the
@@ -213,9 +227,7 @@ impl<S: Service<R>, R: RequestFor<S, Error: FromFault>> Service<R> for Executor<
 
     #[inline]
     fn call(&mut self, request: R) -> Self::Future {
-        CallFuture::new(self.admit(), self.settings.runtime.as_ref(), || {
-            request.send_to(&mut self.stack.service)
-        })
+        self.settings.run(Carried::inherit(), || request.send_to(&mut self.stack.service))
     }
 }
 

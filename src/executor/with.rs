@@ -7,10 +7,14 @@ use tower_layer::Layer;
 use tower_service::Service;
 
 use super::{Bind, BoxExecutor, Boxed, Executor, FlatBind, Stack, Tower};
-use crate::layer::{
-    CancelOnShutdown, CancelOnShutdownLayer, FlatMap, FlatMapLayer, HandleError, HandleLayer, Map,
-    MapLayer, Metered, PollLayer, Polling, Rescue, RescueLayer, Retry, RetryLayer, Throttle,
-    ThrottleLayer, Timeout, TimeoutLayer, TryMap, TryMapLayer,
+use crate::{
+    Options,
+    layer::{
+        CancelOnShutdown, CancelOnShutdownLayer, FlatMap, FlatMapLayer, HandleError, HandleLayer,
+        Map, MapLayer, Metered, OptionsLayer, PollLayer, Polling, Rescue, RescueLayer, Retry,
+        RetryLayer, Throttle, ThrottleLayer, Timeout, TimeoutLayer, TryMap, TryMapLayer,
+        WithOptions,
+    },
 };
 
 /// Each of these wraps all that came before it.
@@ -61,6 +65,11 @@ impl<S> Executor<S> {
     /// Limits unfinished calls. Takes a number or a [`ThrottleLayer`].
     pub fn with_throttle(self, limit: impl Into<ThrottleLayer>) -> Executor<Throttle<S>> {
         self.with(limit.into())
+    }
+
+    /// Takes each call's key, priority and `once` from its request. See [`OptionsLayer`].
+    pub fn with_options<R, F: Fn(&R) -> Options>(self, f: F) -> Executor<WithOptions<S, F>> {
+        self.wrap(|stack| OptionsLayer::new(f).layer(stack))
     }
 
     /// Makes shutdown end every call inside this layer as `Cancelled`. No `with_retry` of this

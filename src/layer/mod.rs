@@ -107,6 +107,7 @@ mod cancel_on_shutdown;
 mod flat_map;
 mod lift;
 mod map;
+mod options;
 mod poll;
 mod retry;
 mod throttle;
@@ -120,6 +121,7 @@ pub use self::{
         HandleError, HandleErrorFuture, HandleLayer, Map, MapFuture, MapLayer, TryMap,
         TryMapFuture, TryMapLayer,
     },
+    options::{OptionsLayer, WithOptions, WithOptionsFuture},
     poll::{PollDescriptor, PollFuture, PollLayer, Polling},
     retry::{Retry, RetryFuture, RetryLayer, Retryable},
     throttle::{Throttle, ThrottleFuture, ThrottleLayer},

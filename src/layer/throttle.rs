@@ -19,7 +19,8 @@ use crate::{
     util::opaque_debug,
 };
 
-/// Allows at most so many unfinished calls inside it, and queues the rest in order of call.
+/// Allows at most so many unfinished calls inside it, and queues the rest by priority and in order
+/// of call.
 ///
 /// One layer value, with its clones, is one limit, however many services it wraps. `poll_ready`
 /// reserves nothing. A call takes its slot or place when it is made, keeps it even while nobody
@@ -58,6 +59,24 @@ impl ThrottleLayer {
     #[must_use]
     pub fn queue_limit(self, queue_limit: impl Into<Option<usize>>) -> Self {
         Self { queue_limit: queue_limit.into(), ..self }
+    }
+
+    /// Also allows at most `limit` unfinished calls for each [key](crate::Key), on every clone.
+    /// Calls with no key have only the total limit.
+    ///
+    /// A call takes its key's slot and the shared one together, and holds neither while it waits,
+    /// so a slow key does not delay the others. A free slot goes to the highest priority, then to
+    /// the key with the fewest running, then to the one that has gone longest without a slot.
+    ///
+    /// # Panics
+    ///
+    /// If `limit` is 0.
+    #[must_use]
+    #[track_caller]
+    pub fn per_key(self, limit: usize) -> Self {
+        assert!(limit > 0, "per_key must be at least 1, got 0");
+        self.limiter.set_limit_per_key(limit);
+        self
     }
 
     /// The limit now in force.
@@ -127,26 +146,6 @@ where
     #[inline]
     fn call(&mut self, request: R) -> Self::Future {
         let call = self.layer.meter.call();
-        let Some(permit) = self.layer.limiter.try_enter() else { return self.queue(request, call) };
-        ThrottleFuture {
-            call,
-            queued: Level::default(),
-            permit: Some(permit),
-            inner: Dispatch::now(&mut self.inner, request),
-        }
-    }
-}
-
-impl<S: Clone> Throttle<S> {
-    #[inline(never)]
-    fn queue<R>(
-        &mut self,
-        request: R,
-        call: MeteredCall,
-    ) -> ThrottleFuture<S, R, R::Future, R::Error>
-    where
-        R: RequestFor<S, Error: FromFault>,
-    {
         let permit = self.layer.limiter.enter(self.layer.queue_limit);
         let (inner, queued) = match &permit {
             Ok(permit) if permit.has_slot() => {

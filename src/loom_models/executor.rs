@@ -131,3 +131,19 @@ fn abort_against_the_end_of_the_work() {
         );
     });
 }
+
+#[test]
+fn release_of_a_key_against_joining_its_line() {
+    model(|| {
+        let executor = Executor::tokio().with_throttle(ThrottleLayer::new(2).per_key(1));
+        let keyed = |n| executor.task().key(1).run(move || echo(n));
+        let (holder, without_key) = (keyed(0), executor.run(|| echo(0)));
+        let join = || (start(keyed(1)), run_tasks()).0;
+        let ((), joined) = race(|| drop((without_key, holder)), join);
+        assert_eq!(finished(&joined), Ok(1));
+        let [first, second] = [2, 3].map(keyed);
+        assert!(second.now_or_never().is_none(), "the key's slot was freed twice");
+        assert!(executor.run(|| echo(4)).now_or_never().is_some(), "a slot was leaked");
+        assert!(first.now_or_never().is_some(), "the key's slot was leaked");
+    });
+}

@@ -18,11 +18,19 @@ pub use self::{
     policy::RetryPolicy,
 };
 use crate::{
-    call::cancel::{self, Question},
+    call::{
+        cancel::{self, Question},
+        options,
+    },
     telemetry::{Level, MeteredCall, Metric, Stopwatch},
     time::{ReusedTimer, Timer},
     util::{emit, polled_after_completion, unwind},
 };
+
+/// Whether the current call can make another attempt after `wait`.
+fn may_retry_after(_wait: Duration) -> bool {
+    cancel::question() == Question::NotAsked && !options::is_once()
+}
 
 /// What the loop needs from its user.
 pub(crate) trait Attempts<F: Future> {
@@ -101,8 +109,7 @@ impl<A: Attempts<F>, F: Future> RetryLoop<A, F> {
                     unwind::contain("retry policy", || {
                         delay = attempts.retry_after(attempt, &outcome)
                     });
-                    let Some(delay) = delay.filter(|_| cancel::question() == Question::NotAsked)
-                    else {
+                    let Some(delay) = delay.filter(|delay| may_retry_after(*delay)) else {
                         break outcome;
                     };
                     emit!(debug, executor = attempts.name(), attempt, ?delay, "retrying");

@@ -100,7 +100,7 @@ impl State {
     }
 
     fn vacancy(&self) -> Option<Stage> {
-        if self.jobs.has_free_slot() {
+        if self.jobs.has_slot_for(None) {
             Some(Stage::Active)
         } else {
             has_room(self.jobs.waiting_count(), self.pending_limit).then_some(Stage::Pending)
@@ -143,7 +143,7 @@ impl State {
     fn put(&mut self, job: Arc<Record>, stage: Stage) -> Transition {
         let entry_id = self.list(stage).next_id();
         let transition = note_move(&mut self.run_queues, &job, stage, entry_id);
-        self.list(stage).push(job);
+        self.list(stage).push(job, 0, None);
         if stage == Stage::Active {
             self.jobs.start_next();
         }

@@ -140,6 +140,7 @@ async fn try_layers(tried: &mut Tried) {
         FlatMapLayer::new(value::<u32, Oops>),
         RescueLayer::new(|_: Oops| one()),
         LiftLayer::new(),
+        OptionsLayer::new(|_: &Outcome| taskwright::Options::new().key(1)),
         TimeoutLayer::new(secs(1)),
         RetryLayer::new(Backoff::default().max_attempts(1)),
         ThrottleLayer::new(1),

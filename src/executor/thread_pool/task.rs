@@ -14,7 +14,7 @@ use crate::{
     call::{
         InFlight, TaskSpan,
         cancel::{self, AbortFlag, Answer, Question},
-        in_span,
+        in_span, options,
     },
     executor::task::{BlockingTask, Seal},
     util::{Mutex, polled_after_completion, runtime, unwind, wake},
@@ -152,7 +152,7 @@ impl<R, F> TaskOutcome<R, F> {
         }
         Self {
             erase: |task| task,
-            entry_id: pool.threads.push(Arc::clone(&task) as _),
+            entry_id: pool.threads.push(Arc::clone(&task) as _, options::priority()),
             task,
             pool: Arc::clone(pool),
             returned: false,
@@ -192,7 +192,8 @@ impl<R, F> Future for TaskOutcome<R, F> {
         if matches!(state.stage, Stage::Suspended(_)) {
             state.stage.put_closure(Stage::Requeued);
             drop(state);
-            self.entry_id = self.pool.threads.push((self.erase)(Arc::clone(&self.task)));
+            self.entry_id =
+                self.pool.threads.push((self.erase)(Arc::clone(&self.task)), options::priority());
         }
         cancel::answer(if asked { Answer::Refused } else { Answer::AskFirst });
         Poll::Pending

@@ -66,9 +66,9 @@ impl Threads {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub(super) fn push(self: &Arc<Self>, runnable: Arc<dyn Runnable>) -> EntryId {
+    pub(super) fn push(self: &Arc<Self>, runnable: Arc<dyn Runnable>, priority: i32) -> EntryId {
         let mut state = self.lock();
-        let entry_id = state.queue.push(runnable);
+        let entry_id = state.queue.push(runnable, priority, None);
         if state.queue.len() <= state.spinning {
             return entry_id;
         }

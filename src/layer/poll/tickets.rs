@@ -117,7 +117,7 @@ impl<K, T, E> Tickets<K, T, E> {
         let mut state = self.state.lock();
         let is_idle = state.entries.is_empty() && !state.is_polling;
         let needs_driver = (is_idle || state.driver.is_none()).then(|| state.next_driver());
-        let entry_id = state.entries.push(entry);
+        let entry_id = state.entries.push(entry, 0, None);
         let is_news = !mem::replace(&mut state.has_new_ticket, true);
         drop(state);
         if is_news || needs_driver.is_some() {

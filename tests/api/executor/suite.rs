@@ -3,8 +3,8 @@
 use std::{path::PathBuf, time::Duration};
 
 use taskwright::{
-    Backoff, BoxExecutor, Executor, Fault, Promise,
-    layer::{PollDescriptor, PollLayer},
+    Backoff, BoxExecutor, Executor, Fault, Options, Promise,
+    layer::{PollDescriptor, PollLayer, ThrottleLayer},
 };
 use tokio::time::sleep;
 use tower::service_fn;
@@ -93,6 +93,7 @@ enum Layer {
     /// With a limit of 1.
     Throttle,
     Cancel,
+    Keyed,
     Poll,
     Foreign,
 }
@@ -109,6 +110,7 @@ const ORDERS: &[&[Layer]] = &[
     &[Timeout, Retry, Throttle],
     &[Throttle, Timeout, Cancel],
     &[Cancel, Retry, Throttle],
+    &[Keyed, Retry],
     &[Poll],
     &[Throttle, Poll, Retry, Timeout],
     &[Foreign, Retry, Foreign, Throttle],
@@ -131,6 +133,10 @@ fn wrap(stack: Stack, layer: &Layer) -> Stack {
         Timeout => stack.with_timeout(secs(600)).boxed(),
         Retry => stack.with_retry(Backoff::default().max_attempts(2).sleep(ms(1))).boxed(),
         Throttle => stack.with_throttle(1).boxed(),
+        Keyed => stack
+            .with_throttle(ThrottleLayer::new(4).per_key(1))
+            .with_options(|_: &Script| Options::new().key(1))
+            .boxed(),
         Cancel => stack.with_cancel_on_shutdown().boxed(),
         Poll => stack.with_poll(PollLayer::new(hand_back).interval(Duration::ZERO)).boxed(),
         Foreign => stack.layer(tower::limit::ConcurrencyLimitLayer::new(4)).boxed(),
@@ -185,7 +191,7 @@ async fn outcomes_arrive_unchanged(stack: Stack) {
 }
 
 async fn work_cancelled_in_a_queue_never_runs(stack: Stack) {
-    let throttle = taskwright::layer::ThrottleLayer::new(0);
+    let throttle = ThrottleLayer::new(0);
     let (stack, held) = (stack.with_throttle(throttle.clone()), Held::new());
     let [mut cancelled, aborted, dropped] = [(); 3].map(|()| stack.submit(held.script()));
     let last = stack.submit(Script::Give(2));

@@ -1,4 +1,5 @@
 mod cancel_on_shutdown;
+mod keys;
 mod map;
 mod poll;
 mod poll_cancel;

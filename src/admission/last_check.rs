@@ -1,0 +1,38 @@
+//! Keeps a call whose turn has come from starting only to be dropped.
+
+use std::{
+    mem,
+    task::{Context, Poll},
+};
+
+use crate::{Fault, call::cancel, time, util::coop};
+
+pub(super) struct LastCheck {
+    was_held_back: bool,
+}
+
+impl LastCheck {
+    /// For a call that joins a line.
+    pub(super) fn new() -> Self {
+        // Its handle has to know of the flag before the poll in which the wait ends.
+        cancel::abort_flag();
+        Self { was_held_back: false }
+    }
+
+    pub(super) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Fault>> {
+        // Its handle drops it as soon as this poll returns.
+        if cancel::abort_flag().is_some_and(|flag| flag.is_raised()) {
+            return Poll::Pending;
+        }
+        let is_same_poll = time::has_held_back();
+        if !time::is_overdue() {
+            return Poll::Ready(Ok(()));
+        }
+        // So does the timeout, unless it only borrows the call or a `block_on` lies in between.
+        if mem::replace(&mut self.was_held_back, true) && is_same_poll {
+            return Poll::Ready(Err(Fault::TimedOut));
+        }
+        coop::wake_after_yield(cx);
+        Poll::Pending
+    }
+}

@@ -1,0 +1,123 @@
+//! What a caller can say about one call.
+
+use std::sync::Arc;
+
+use super::{Key, context};
+
+/// A call's key and priority, and whether it may be repeated.
+///
+/// [`Executor::task`](crate::Executor::task) sets the same for one call. This type is for
+/// [`OptionsLayer`](crate::layer::OptionsLayer), which takes them from each request.
+#[derive(Clone, Debug, Default)]
+#[must_use]
+pub struct Options {
+    key: Option<Key>,
+    priority: Option<i32>,
+    is_once: bool,
+}
+
+impl Options {
+    /// No key, a priority of 0, and safe to repeat.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Says whose call it is, for the layers that were given `per_key`.
+    pub fn key(mut self, key: impl Into<Key>) -> Self {
+        self.key = Some(key.into());
+        self
+    }
+
+    /// A higher priority leaves every queue first. It interrupts nothing. Default: 0.
+    pub fn priority(mut self, priority: i32) -> Self {
+        self.priority = Some(priority);
+        self
+    }
+
+    /// Says that the call is not safe to repeat, so that no layer makes a second attempt.
+    pub fn once(mut self) -> Self {
+        self.is_once = true;
+        self
+    }
+
+    /// These, and for what they leave unsaid the options in force.
+    pub(crate) fn over_current(self) -> Self {
+        let Some(outer) = current() else { return self };
+        Self {
+            key: self.key.or_else(|| outer.key.clone()),
+            priority: self.priority.or(outer.priority),
+            is_once: self.is_once || outer.is_once,
+        }
+    }
+
+    pub(crate) fn carried(self) -> Carried {
+        let is_plain = self.key.is_none() && self.priority.is_none() && !self.is_once;
+        Carried((!is_plain).then(|| Arc::new(self)))
+    }
+}
+
+/// Options as a future keeps them. Most calls have none.
+#[derive(Default)]
+pub(crate) struct Carried(Option<Arc<Options>>);
+
+impl Carried {
+    #[inline]
+    pub(crate) fn inherit() -> Self {
+        Self(current())
+    }
+
+    /// Runs `f` with these options in force, and no others.
+    #[inline]
+    pub(crate) fn in_force<T>(&mut self, f: impl FnOnce() -> T) -> T {
+        /// Swaps back on drop, so that no reference is counted for each poll.
+        struct Swapped<'a>(&'a mut Option<Arc<Options>>);
+
+        impl Swapped<'_> {
+            #[inline]
+            fn swap(&mut self) {
+                *self.0 = context::with(|context| context.options.replace(self.0.take()));
+            }
+        }
+
+        impl Drop for Swapped<'_> {
+            #[inline]
+            fn drop(&mut self) {
+                self.swap();
+            }
+        }
+
+        let mut swapped = Swapped(&mut self.0);
+        swapped.swap();
+        f()
+    }
+}
+
+#[inline]
+fn read<T>(f: impl FnOnce(&Arc<Options>) -> T) -> Option<T> {
+    context::with(|context| {
+        let options = context.options.take()?;
+        let output = f(&options);
+        context.options.set(Some(options));
+        Some(output)
+    })
+}
+
+#[inline]
+fn current() -> Option<Arc<Options>> {
+    read(Arc::clone)
+}
+
+#[inline]
+pub(crate) fn key() -> Option<Key> {
+    read(|options| options.key.clone())?
+}
+
+#[inline]
+pub(crate) fn priority() -> i32 {
+    read(|options| options.priority).flatten().unwrap_or(0)
+}
+
+#[inline]
+pub(crate) fn is_once() -> bool {
+    read(|options| options.is_once).unwrap_or(false)
+}

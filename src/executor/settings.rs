@@ -1,0 +1,54 @@
+//! What an executor has besides its services, and how it starts a call.
+
+use std::sync::Arc;
+
+use super::{CallFuture, call::Submitted};
+use crate::{
+    Fault, FromFault, Handle,
+    call::{
+        Carried, InFlight, Lifecycle,
+        cancel::{self, Question},
+    },
+    handle::Start,
+    util::runtime,
+};
+
+#[derive(Clone)]
+pub(super) struct Settings {
+    pub(super) lifecycle: Arc<Lifecycle>,
+    pub(super) runtime: Option<tokio::runtime::Handle>,
+    pub(super) starts_inline: bool,
+    pub(super) cancels_on_shutdown: bool,
+}
+
+impl Settings {
+    /// Makes the `call` unless shutdown has begun.
+    #[inline]
+    pub(super) fn run<F>(&self, options: Carried, call: impl FnOnce() -> F) -> CallFuture<F> {
+        CallFuture::new(self.lifecycle.admit(), self.runtime.as_ref(), options, call)
+    }
+
+    /// Makes the `call`, if it was admitted with a guard, and gives it a task.
+    pub(super) fn submit<F, T, E>(
+        &self,
+        in_flight: Option<InFlight>,
+        options: Carried,
+        call: impl FnOnce() -> F,
+    ) -> Handle<T, E>
+    where
+        F: Future<Output = Result<T, E>> + Send + 'static,
+        T: Send + 'static,
+        E: FromFault + Send + 'static,
+    {
+        if in_flight.is_none() {
+            let (cell, handle) = Handle::promised();
+            cell.resolve(Err(Fault::Closed.into()));
+            return handle;
+        }
+        let (runtime, _entered) = runtime::enter(self.runtime.as_ref());
+        let (work, reply) = cancel::ask(Question::NotAsked, None, false, || {
+            Box::pin(Submitted(CallFuture::new(in_flight, None, options, call)))
+        });
+        Handle::start(work, Start { runtime, inline: self.starts_inline, reply })
+    }
+}

@@ -1,0 +1,71 @@
+//! Options for one call.
+
+use tower_service::Service;
+
+use super::{CallFuture, Executor};
+use crate::{FromFault, Handle, Key, Options};
+
+/// Options for one call. See [`Executor::task`].
+///
+/// ```
+/// use taskwright::{Executor, Fault, layer::ThrottleLayer};
+///
+/// # #[tokio::main] async fn main() {
+/// let executor = Executor::tokio().with_throttle(ThrottleLayer::new(64).per_key(4));
+/// let call = executor.task().key("example.org").priority(1).run(|| async { Ok::<_, Fault>(7) });
+/// assert_eq!(call.await, Ok(7));
+/// # }
+/// ```
+///
+/// The options reach this executor's layers and its base. Calls that the work makes start afresh.
+#[derive(Debug)]
+#[must_use]
+pub struct TaskBuilder<'a, X> {
+    pub(super) executor: &'a X,
+    pub(super) options: Options,
+}
+
+impl<'a, X> TaskBuilder<'a, X> {
+    pub(super) fn new(executor: &'a X) -> Self {
+        Self { executor, options: Options::new() }
+    }
+
+    /// Says whose call it is, for the layers that were given `per_key`.
+    pub fn key(self, key: impl Into<Key>) -> Self {
+        Self { options: self.options.key(key), ..self }
+    }
+
+    /// A higher priority leaves every queue first, a pool's too. It interrupts nothing. Default: 0.
+    pub fn priority(self, priority: i32) -> Self {
+        Self { options: self.options.priority(priority), ..self }
+    }
+
+    /// Says that the call is not safe to repeat, so that no layer makes a second attempt.
+    pub fn once(self) -> Self {
+        Self { options: self.options.once(), ..self }
+    }
+}
+
+impl<S: Clone> TaskBuilder<'_, Executor<S>> {
+    /// See [`Executor::run`].
+    pub fn run<R>(self, request: R) -> CallFuture<S::Future>
+    where
+        S: Service<R, Error: FromFault>,
+    {
+        let Executor { stack, settings } = self.executor;
+        settings.run(self.options.carried(), || stack.call_shared(request))
+    }
+
+    /// See [`Executor::submit`].
+    pub fn submit<R>(self, request: R) -> Handle<S::Response, S::Error>
+    where
+        S: Service<R>,
+        S::Future: Send + 'static,
+        S::Response: Send + 'static,
+        S::Error: FromFault + Send + 'static,
+    {
+        let Executor { stack, settings } = self.executor;
+        settings
+            .submit(self.executor.admit(), self.options.carried(), || stack.call_shared(request))
+    }
+}

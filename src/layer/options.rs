@@ -1,0 +1,111 @@
+//! Takes a call's options from its request.
+
+use std::{
+    pin::Pin,
+    sync::Arc,
+    task::{Context, Poll},
+};
+
+use pin_project::pin_project;
+use tower_layer::Layer;
+use tower_service::Service;
+
+use crate::{
+    Options,
+    call::{Carried, RequestFor},
+    util::{coop, opaque_debug},
+};
+
+/// Gives each call the [`Options`] that a function takes from its request. They reach the layers
+/// inside this one.
+///
+/// ```
+/// use taskwright::{Executor, Fault, Options, layer::ThrottleLayer};
+///
+/// struct Upload {
+///     user: u64,
+/// }
+///
+/// let uploads = Executor::tokio()
+///     .bind(|upload: Upload| async move { Ok::<_, Fault>(upload.user) })
+///     .with_throttle(ThrottleLayer::new(64).per_key(2))
+///     .with_options(|upload: &Upload| Options::new().key(upload.user));
+/// ```
+///
+/// What the function leaves unset stays as `task()` or an outer layer set it. tower's `Buffer`
+/// moves the call to another task, and the options do not follow. This layer has no metrics.
+pub struct OptionsLayer<F>(Arc<F>);
+
+impl<F> OptionsLayer<F> {
+    /// A layer that asks `options_of` for each request.
+    pub fn new<R>(options_of: F) -> Self
+    where
+        F: Fn(&R) -> Options,
+    {
+        Self(Arc::new(options_of))
+    }
+}
+
+impl<F> Clone for OptionsLayer<F> {
+    fn clone(&self) -> Self {
+        Self(Arc::clone(&self.0))
+    }
+}
+
+impl<S, F> Layer<S> for OptionsLayer<F> {
+    type Service = WithOptions<S, F>;
+
+    fn layer(&self, inner: S) -> Self::Service {
+        WithOptions { inner, layer: self.clone() }
+    }
+}
+
+/// The service of [`OptionsLayer`].
+pub struct WithOptions<S, F> {
+    inner: S,
+    layer: OptionsLayer<F>,
+}
+
+impl<S: Clone, F> Clone for WithOptions<S, F> {
+    fn clone(&self) -> Self {
+        self.layer.layer(self.inner.clone())
+    }
+}
+
+impl<S, F, R> Service<R> for WithOptions<S, F>
+where
+    S: Service<R>,
+    R: RequestFor<S>,
+    F: Fn(&R) -> Options,
+{
+    type Response = R::Response;
+    type Error = R::Error;
+    type Future = WithOptionsFuture<R::Future>;
+
+    forward_readiness!();
+
+    fn call(&mut self, request: R) -> Self::Future {
+        let mut options = (self.layer.0)(&request).over_current().carried();
+        WithOptionsFuture { inner: options.in_force(|| request.send_to(&mut self.inner)), options }
+    }
+}
+
+/// The future of [`WithOptions`].
+#[pin_project]
+#[must_use = "futures do nothing unless polled"]
+pub struct WithOptionsFuture<F> {
+    #[pin]
+    inner: F,
+    options: Carried,
+}
+
+impl<F: Future> Future for WithOptionsFuture<F> {
+    type Output = F::Output;
+
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<F::Output> {
+        let this = self.project();
+        coop::poll(cx.waker(), || this.options.in_force(|| this.inner.poll(cx)))
+    }
+}
+
+opaque_debug!(OptionsLayer<F>, WithOptions<S, F>, WithOptionsFuture<F>);
