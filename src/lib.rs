@@ -28,6 +28,7 @@
 
 mod admission;
 mod call;
+pub mod deadline;
 mod error;
 pub mod executor;
 mod handle;
@@ -51,6 +52,7 @@ pub use self::{
     error::{BoxError, Error, Fault, FromFault, Panic, PollError, WorkerError, WorkerErrorKind},
     handle::{Handle, Proxy},
     retry::{AnyError, Backoff, RetryBudget, RetryPolicy},
+    util::setting::Unset,
 };
 pub use self::{
     executor::{BoxExecutor, Executor},

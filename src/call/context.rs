@@ -23,6 +23,9 @@ pub(crate) struct Context {
     /// Stops at the base.
     pub(super) options: Cell<Option<Arc<Options>>>,
 
+    /// The earliest deadline. Reaches into the user's future, submitted work, a pool's closure and
+    /// a worker process, but not into what outlives its caller.
+    pub(crate) deadline: Cell<Option<Instant>>,
     /// When the earliest timeout expires. Reaches all that is polled inside it.
     pub(crate) expiry: Cell<Option<Instant>>,
     /// Whether queued work was held back for `expiry`. Reaches up to the outermost timeout.
@@ -44,6 +47,7 @@ impl Context {
             options: Cell::new(None),
             cancel: Cell::new(None),
             abort_flag: Cell::new(None),
+            deadline: Cell::new(None),
             expiry: Cell::new(None),
             held_back: Cell::new(false),
             job: Cell::new(None),

@@ -9,7 +9,9 @@ use std::{
 use pin_project::pin_project;
 
 use crate::{
+    Fault, FromFault,
     call::RequestFor,
+    time,
     util::{coop, polled_after_completion},
 };
 
@@ -35,6 +37,7 @@ pub(crate) enum Dispatch<S, R, F, E> {
 impl<S, R, F, E> Dispatch<S, R, F, E>
 where
     R: RequestFor<S, Future = F, Error = E>,
+    E: FromFault,
 {
     /// Calls `service` on the spot if it is ready, so that calls keep their order further in.
     /// If not, the value that began to wait goes with this call and a clone takes its place.
@@ -62,6 +65,9 @@ where
             _ => Ok(()),
         };
         Poll::Ready(match self.as_mut().project_replace(Self::Done) {
+            DispatchOwned::Waiting(..) if time::deadline_has_passed() => {
+                Err(Fault::TimedOut.into())
+            }
             DispatchOwned::Waiting(mut service, request) => {
                 readiness.map(|()| self.set(Self::Called(request.send_to(&mut service))))
             }
@@ -74,6 +80,7 @@ where
 impl<S, R, F, T, E> Future for Dispatch<S, R, F, E>
 where
     R: RequestFor<S, Future = F, Error = E>,
+    E: FromFault,
     F: Future<Output = Result<T, E>>,
 {
     type Output = Result<T, E>;

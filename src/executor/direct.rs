@@ -13,6 +13,7 @@ use crate::{
     FromFault,
     call::context,
     telemetry::{Meter, MeteredCall},
+    time,
     util::{opaque_debug, polled_after_completion, unwind},
 };
 
@@ -73,13 +74,14 @@ enum Stage<R, F> {
     Done,
 }
 
-impl<R, F: Future> Stage<R, F> {
+impl<R, F: Future<Output = Result<T, E>>, T, E: FromFault> Stage<R, F> {
     #[inline]
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<F::Output> {
         let _outside = context::leave_layers();
         if matches!(*self, Self::Unstarted(..))
             && let StageOwned::Unstarted(task, start) = self.as_mut().project_replace(Self::Done)
         {
+            time::check_deadline()?;
             self.set(Self::Running(start(task, Seal(()))));
         }
         match self.project() {

@@ -9,7 +9,9 @@ use crate::{
         Carried, InFlight, Lifecycle,
         cancel::{self, Question},
     },
-    handle::Start,
+    deadline,
+    handle::{Start, Work},
+    time,
     util::runtime,
 };
 
@@ -46,7 +48,11 @@ impl Settings {
             return handle;
         }
         let (runtime, _entered) = runtime::enter(self.runtime.as_ref());
-        let (work, reply) = cancel::ask(Question::NotAsked, None, false, || {
+        let (work, reply) = cancel::ask(Question::NotAsked, None, false, || -> Work<T, E> {
+            let Some(at) = time::deadline_in_force() else {
+                return Box::pin(Submitted(CallFuture::new(in_flight, None, options, call)));
+            };
+            let call = || deadline::Scope::until(at, call());
             Box::pin(Submitted(CallFuture::new(in_flight, None, options, call)))
         });
         Handle::start(work, Start { runtime, inline: self.starts_inline, reply })

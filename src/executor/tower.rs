@@ -12,6 +12,7 @@ use crate::{
     FromFault,
     call::{Dispatch, RequestFor},
     telemetry::{Meter, MeteredCall},
+    time,
     util::{opaque_debug, unwind},
 };
 
@@ -46,8 +47,9 @@ where
         let call = self.meter.as_ref().map_or(MeteredCall::UNMETERED, Meter::call);
         // Through a clone: under a layer such as load-shed, a service keeps its place in line even
         // after it has been called.
-        let inner = unwind::catch(|| Dispatch::now(&mut self.inner.clone(), request))
-            .unwrap_or_else(|panicked| Dispatch::Failed(panicked.into()));
+        let inner = time::check_deadline()
+            .and_then(|()| unwind::catch(|| Dispatch::now(&mut self.inner.clone(), request)))
+            .unwrap_or_else(|fault| Dispatch::Failed(fault.into()));
         TowerFuture { inner, call }
     }
 }

@@ -10,10 +10,10 @@ use super::{Bind, BoxExecutor, Boxed, Executor, FlatBind, Stack, Tower};
 use crate::{
     Options,
     layer::{
-        CancelOnShutdown, CancelOnShutdownLayer, FlatMap, FlatMapLayer, HandleError, HandleLayer,
-        Map, MapLayer, Metered, OptionsLayer, PollLayer, Polling, Rescue, RescueLayer, Retry,
-        RetryLayer, Throttle, ThrottleLayer, Timeout, TimeoutLayer, TryMap, TryMapLayer,
-        WithOptions,
+        CancelOnShutdown, CancelOnShutdownLayer, Deadline, DeadlineLayer, FlatMap, FlatMapLayer,
+        HandleError, HandleLayer, Map, MapLayer, Metered, OptionsLayer, PollLayer, Polling, Rescue,
+        RescueLayer, Retry, RetryLayer, Throttle, ThrottleLayer, Timeout, TimeoutLayer, TryMap,
+        TryMapLayer, WithOptions,
     },
 };
 
@@ -47,7 +47,16 @@ impl<S> Executor<S> {
         self.with(RescueLayer::new(f))
     }
 
-    /// Gives each call a deadline. See [`TimeoutLayer`].
+    /// Gives each call a deadline that all inside it knows. Takes a `Duration` or a
+    /// [`DeadlineLayer`].
+    pub fn with_deadline<F>(
+        self,
+        deadline: impl Into<DeadlineLayer<F>>,
+    ) -> Executor<Deadline<S, F>> {
+        self.with(deadline.into())
+    }
+
+    /// Gives each call a time limit. See [`TimeoutLayer`].
     pub fn with_timeout(self, timeout: Duration) -> Executor<Timeout<S>> {
         self.with(TimeoutLayer::new(timeout))
     }

@@ -20,6 +20,7 @@ use crate::{
         InFlight,
         cancel::{self, Answer, Question, Reply},
     },
+    time,
     util::{Mutex, MutexGuard, nesting, polled_after_completion, unwind, wake},
 };
 
@@ -298,6 +299,8 @@ impl<T, E> Future for Driver<T, E> {
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
         if let Some(cell) = &self.0 {
+            // Its runtime may itself run under one, on a pool thread.
+            let _deadline = time::replace_deadline(None);
             std::task::ready!(cell.drive(cx, false));
         }
         self.0 = None;

@@ -104,6 +104,7 @@ macro_rules! forward_readiness {
 }
 
 mod cancel_on_shutdown;
+mod deadline;
 mod flat_map;
 mod lift;
 mod map;
@@ -115,6 +116,7 @@ mod timeout;
 
 pub use self::{
     cancel_on_shutdown::{CancelOnShutdown, CancelOnShutdownFuture, CancelOnShutdownLayer},
+    deadline::{Deadline, DeadlineFuture, DeadlineLayer},
     flat_map::{FlatMap, FlatMapFuture, FlatMapLayer, Rescue, RescueFuture, RescueLayer},
     lift::{Lift, LiftFuture, LiftLayer},
     map::{

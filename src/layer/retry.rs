@@ -34,7 +34,9 @@ impl<R: Clone> Retryable for R {}
 
 /// Makes further attempts for as long as a [`RetryPolicy`] asks. The last outcome is the result.
 ///
-/// Retries with no delay still yield to the runtime.
+/// Retries with no delay still yield to the runtime. There is no further attempt for a call that is
+/// marked [`once`](crate::Options::once), or if the wait would not end before the
+/// [deadline](crate::deadline).
 pub struct RetryLayer<P> {
     policy: Arc<P>,
     meter: Meter,
@@ -137,6 +139,7 @@ where
     R: RequestFor<S, Future = F, Error = E> + Clone,
     F: Future<Output = Result<T, E>>,
     P: RetryPolicy<T, E>,
+    E: FromFault,
 {
     fn start(&mut self) -> Dispatch<S, R, F, E> {
         let service = self.shared.spare.lock().clone();
@@ -145,8 +148,7 @@ where
 
     #[inline]
     fn retry_after(&self, attempt: u32, outcome: &Result<T, E>) -> Option<Duration> {
-        let delay = self.shared.layer.policy.retry_after(attempt, outcome);
-        delay.filter(|_| !self.is_halted())
+        (!self.is_halted()).then(|| self.shared.layer.policy.retry_after(attempt, outcome))?
     }
 
     fn name(&self) -> &str {

@@ -1,4 +1,4 @@
-//! A deadline for each call.
+//! A time limit for each call.
 
 use std::{
     pin::Pin,
@@ -21,7 +21,8 @@ use crate::{
 /// Ends a call as `TimedOut`, and drops its work, if it takes too long.
 ///
 /// The clock starts at the call and covers all inside this layer: queueing, back-off, polling.
-/// An outcome that is ready wins over a deadline that has passed.
+/// An outcome that is ready wins over a timeout that has expired. What is inside does not know of
+/// it; for that, use a [`DeadlineLayer`](super::DeadlineLayer).
 #[derive(Clone, Debug)]
 pub struct TimeoutLayer {
     timeout: Duration,
@@ -29,7 +30,7 @@ pub struct TimeoutLayer {
 }
 
 impl TimeoutLayer {
-    /// Allows each call `timeout`. `Duration::MAX` means no deadline.
+    /// Allows each call `timeout`. `Duration::MAX` means no limit.
     pub fn new(timeout: Duration) -> Self {
         let meter = Meter::new(Kind::Timeout, None);
         Self { timeout, meter }
@@ -94,13 +95,16 @@ where
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
         this.call.watch(cx.waker(), |call| {
-            Poll::Ready(ready!(this.inner.poll(cx)).unwrap_or_else(|| {
-                call.add(Metric::TimeoutTotal, 1.0);
-                emit!(debug, layer = "timeout", "timed out");
-                Err(Fault::TimedOut.into())
-            }))
+            Poll::Ready(ready!(this.inner.poll(cx)).unwrap_or_else(|| timed_out(call, "timeout")))
         })
     }
+}
+
+#[cold]
+pub(super) fn timed_out<T, E: FromFault>(call: &MeteredCall, layer: &'static str) -> Result<T, E> {
+    call.add(Metric::TimeoutTotal, 1.0);
+    emit!(debug, layer, "timed out");
+    Err(Fault::TimedOut.into())
 }
 
 opaque_debug!(Timeout<S>, TimeoutFuture<F>);

@@ -21,6 +21,7 @@ use crate::{
     admission::{Limiter, Permit},
     call::{Lifecycle, OnShutdown},
     telemetry::{Meter, MeteredCall},
+    time,
     util::{emit, opaque_debug, unwind},
 };
 
@@ -66,8 +67,8 @@ impl Workers {
     ) -> Result<T::Output, T::Error> {
         let mut permit = permit?;
         std::future::poll_fn(|cx| permit.poll_slot(cx)).await?;
-        let request = wire::request(task, self.settings.max_message_size)?;
-        let reply = self.exchange(&request).await?;
+        let mut request = wire::request(task, self.settings.max_message_size)?;
+        let reply = self.exchange(&mut request).await?;
         drop((permit, request));
         let reply: Reply<T::Output, T::Error> = wire::decode::<T, _>(&reply, Message::Reply)?;
         reply.ok_or_else(registry::unregistered::<T>)??
@@ -75,7 +76,7 @@ impl Workers {
 
     /// A worker that has been sent the task lives in this future, so dropping that kills it: none
     /// is ever reused midway.
-    async fn exchange(&self, request: &[u8]) -> Result<Vec<u8>, Fault> {
+    async fn exchange(&self, request: &mut [u8]) -> Result<Vec<u8>, Fault> {
         loop {
             let found = self.idle.take();
             // What befell a process before this task came is not this task's concern.
@@ -94,6 +95,11 @@ impl Workers {
                     (self.finish_start(Start::begin(&self.settings, &self.lifecycle)?).await?, 0)
                 }
             };
+            if let Err(too_late) = time::check_deadline() {
+                self.idle.put_back(worker, tasks_run);
+                return Err(too_late);
+            }
+            wire::put_deadline(request);
             match worker.exchange(request).await {
                 Ok((worker, reply)) => {
                     if self.settings.recycle_after.is_none_or(|most| tasks_run + 1 < most) {

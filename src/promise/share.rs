@@ -12,6 +12,7 @@ use std::{
 use crate::{
     Fault,
     call::context,
+    time,
     util::{Mutex, WakerId, Wakers, coop, opaque_debug, unwind, wake},
 };
 
@@ -71,9 +72,10 @@ impl<A: Future<Output = Result<T, E>>, T, E> Shared<A, T, E> {
         let Some(mut work) = self.work.lock().take() else { return };
         let waker = Waker::from(Arc::clone(&self.readers));
         let poll = || work.as_mut().poll(&mut Context::from_waker(&waker));
-        // One reader's `Handle::cancel` or timeout must not reach work that others wait for.
+        // One reader's `Handle::cancel`, timeout or deadline must not reach work that others wait for.
         let _outside = context::leave_layers();
         let _expiry = context::set(|context| &context.expiry, None);
+        let _deadline = time::replace_deadline(None);
         let outcome = match unwind::catch(poll) {
             Ok(Poll::Ready(outcome)) => Ok(outcome),
             Err(panicked) => Err(panicked),

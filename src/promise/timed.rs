@@ -61,6 +61,7 @@ impl<E> Future for Wait<E> {
 }
 
 /// Calls `f` for each attempt, for as long as `policy` asks. The last outcome is the result.
+/// It comes at once if the next wait would not end before the [deadline](crate::deadline).
 ///
 /// ```
 /// # use std::time::Duration;

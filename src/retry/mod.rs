@@ -5,6 +5,7 @@ mod budget;
 mod policy;
 
 use std::{
+    mem,
     pin::Pin,
     task::{Context, Poll, ready},
     time::Duration,
@@ -22,14 +23,19 @@ use crate::{
         cancel::{self, Question},
         options,
     },
+    deadline,
     telemetry::{Level, MeteredCall, Metric, Stopwatch},
-    time::{ReusedTimer, Timer},
-    util::{emit, polled_after_completion, unwind},
+    time::{self, ReusedTimer, Timer},
+    util::{coop, emit, polled_after_completion, unwind},
 };
 
 /// Whether the current call can make another attempt after `wait`.
-fn may_retry_after(_wait: Duration) -> bool {
-    cancel::question() == Question::NotAsked && !options::is_once()
+fn may_retry_after(wait: Duration) -> bool {
+    // tokio rounds a sleep up to the millisecond.
+    let fits = |left| wait.saturating_add(Duration::from_millis(1)) <= left;
+    cancel::question() == Question::NotAsked
+        && !options::is_once()
+        && deadline::remaining().is_none_or(fits)
 }
 
 /// What the loop needs from its user.
@@ -47,6 +53,7 @@ pub(crate) struct RetryLoop<A, F> {
     /// `None` once the loop has ended, so that nothing holds the request any longer.
     attempts: Option<A>,
     made: u32,
+    was_held_back: bool,
     #[pin]
     step: Step<F>,
 }
@@ -61,13 +68,13 @@ enum Step<F> {
 impl<A, F> RetryLoop<A, F> {
     /// Starts the first attempt when it is polled.
     pub(crate) fn lazy(attempts: A) -> Self {
-        Self { attempts: Some(attempts), made: 0, step: Step::Due }
+        Self { attempts: Some(attempts), made: 0, was_held_back: false, step: Step::Due }
     }
 
     /// Takes over from a first attempt that has been started.
     #[inline]
     pub(crate) fn begun(attempts: A, first: F) -> Self {
-        Self { attempts: Some(attempts), made: 1, step: Step::Running(first) }
+        Self { attempts: Some(attempts), made: 1, was_held_back: false, step: Step::Running(first) }
     }
 
     /// The loop's user, if no attempt is running and the loop has not ended.
@@ -96,6 +103,14 @@ impl<A: Attempts<F>, F: Future> RetryLoop<A, F> {
         let outcome = loop {
             match this.step.as_mut().project() {
                 StepProj::Due => {
+                    // After a stall. The deadline's future drops this one, unless it only borrows it.
+                    if time::deadline_has_passed()
+                        && !mem::replace(this.was_held_back, true)
+                        && time::is_overdue()
+                    {
+                        coop::wake_after_yield(cx);
+                        return Poll::Pending;
+                    }
                     *this.made = this.made.saturating_add(1);
                     if *this.made > 1 {
                         call.add(Metric::RetryTotal, 1.0);

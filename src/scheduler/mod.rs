@@ -37,6 +37,7 @@ use self::{
 };
 use crate::{
     telemetry::Meter,
+    time,
     util::{Mutex, MutexGuard, emit, unwind},
 };
 
@@ -188,6 +189,7 @@ impl Scheduler {
 
     /// Gives `report` to the exception handler, or logs it as an error if there is none.
     pub fn call_exception_handler(&self, report: Report) {
+        let _deadline = time::replace_deadline(None);
         unwind::contain("exception handler", || match self.exception_handler() {
             Some(handler) => handler(self, report),
             None => emit!(error, executor = self.name(), kind = ?report.kind(), "{report}"),

@@ -17,7 +17,7 @@ use super::{
 };
 use crate::{
     call::context,
-    time::{InlineTimer, Timer},
+    time::{self, InlineTimer, Timer},
     util::{Turns, emit, unwind},
 };
 
@@ -187,6 +187,8 @@ fn listen_for_close(job: &Record, cx: &Context<'_>) -> Poll<Exit> {
 #[inline]
 fn guarded<T>(job: &Record, f: impl FnOnce() -> T) -> Option<T> {
     let current = context::set(|context| &context.job, Some(job.id));
+    // Its runtime may itself run under one, on a pool thread.
+    let _deadline = time::replace_deadline(None);
     let output = job.in_span(|| unwind::catch(f));
     drop(current);
     output.map_err(|panicked| unwind::contain("drop", || job.body.store_fault(panicked))).ok()

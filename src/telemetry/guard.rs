@@ -6,12 +6,14 @@ use std::{
 };
 
 use super::{
-    moment::Moment,
     names::{Kind, Metric, Sort},
     recorder,
     series::Series,
 };
-use crate::util::{coop, emit};
+use crate::{
+    time::Moment,
+    util::{coop, emit},
+};
 
 // Every layer's future carries these.
 const _: () = assert!(size_of::<MeteredCall>() <= 16 && size_of::<Level>() <= 8);
@@ -86,7 +88,7 @@ impl MeteredCall {
             Ending::Error => _ = instruments.add(Metric::FutureError, 1.0),
             Ending::Cancel => _ = instruments.add(Metric::FutureCancel, 1.0),
         }
-        instruments.add(Metric::FutureTime, now.seconds_since(began));
+        instruments.add(Metric::FutureTime, now.since(began).as_secs_f64());
         instruments.add(Metric::FutureInProgress, -1.0);
     }
 
@@ -165,7 +167,7 @@ impl Stopwatch {
 impl Drop for Stopwatch {
     fn drop(&mut self) {
         if let Some((series, began)) = &self.0 {
-            series.add_own(Sort::Seconds, 0, Moment::now().seconds_since(*began));
+            series.add_own(Sort::Seconds, 0, Moment::now().since(*began).as_secs_f64());
         }
     }
 }

@@ -1,7 +1,6 @@
 //! Metrics: one [`Meter`] for each layer, one [`MeteredCall`] guard for each call.
 
 mod guard;
-mod moment;
 mod names;
 mod recorder;
 mod series;
@@ -11,13 +10,14 @@ use std::{
     sync::{Arc, OnceLock},
 };
 
+use self::series::Series;
 pub(crate) use self::{
     guard::{Ending, Level, MeteredCall, Stopwatch},
     names::{Kind, Metric},
 };
-use self::{moment::Moment, series::Series};
 use crate::{
     call::{Lifecycle, OnShutdown},
+    time::Moment,
     util::{Mutex, emit},
 };
 

@@ -100,6 +100,7 @@ kinds! {
     Retry: "retry", [RetryTotal, RetryQueue, RetryDelay];
     Poll: "poll", [PollTotal, PollError, PollTime];
     Timeout: "timeout", [TimeoutTotal];
+    Deadline: "deadline", [TimeoutTotal];
     Throttle: "throttle", [ThrottleQueue];
     CancelOnShutdown: "cancel_on_shutdown", [ShutdownCancel];
     Scheduler: "scheduler", [SchedulerPending, SchedulerActive];

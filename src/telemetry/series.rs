@@ -13,15 +13,16 @@ use std::{
         Arc, PoisonError, RwLock, RwLockReadGuard,
         atomic::{AtomicI64, Ordering::Relaxed},
     },
+    time::Duration,
 };
 
 use super::{
-    moment::Moment,
     names::{Kind, Metric, Sort},
     recorder::{Instrument, RecorderId, VERSIONS},
 };
+use crate::time::Moment;
 
-const RENEW_AFTER_NANOS: u64 = 100_000_000;
+const RENEW_AFTER: Duration = Duration::from_millis(100);
 const METRICS: usize = Metric::TABLE.len();
 
 pub(crate) struct Series {
@@ -161,7 +162,8 @@ impl Registration {
         now: Moment,
         may_adopt: bool,
     ) -> Option<RecorderId> {
-        let is_old = self.made.is_some_and(|(_, at)| now.nanos_apart(at) > RENEW_AFTER_NANOS);
+        // In either direction, since two runtimes need not agree on the time.
+        let is_old = self.made.is_some_and(|(_, at)| now.max(at).since(now.min(at)) > RENEW_AFTER);
         let adopts = may_adopt && !self.is_final();
         let found = (is_old || adopts).then(find)??;
         (if self.is_with(found) { is_old } else { adopts }).then_some(found)

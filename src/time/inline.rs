@@ -39,8 +39,17 @@ impl Timer for InlineTimer {
         Self { is_real_time: runtime::is_lent(), ..Self::at(runtime::now().checked_add(wait)) }
     }
 
-    fn armed_for(&self) -> Option<Instant> {
-        self.sleep.as_ref().map(Sleep::deadline)
+    fn due(&self) -> Option<Instant> {
+        let due = self.sleep.as_ref().map(Sleep::deadline).or(self.at)?;
+        if self.is_real_time && !self.is_armed() {
+            Instant::now().checked_add(real_time_until(due))
+        } else {
+            Some(due)
+        }
+    }
+
+    fn is_armed(&self) -> bool {
+        self.sleep.is_some()
     }
 
     fn stop(mut self: Pin<&mut Self>) {
@@ -57,9 +66,16 @@ impl Future for InlineTimer {
             let needs_watchdog = *this.on_watchdog
                 && !runtime::own().is_some_and(|own| runtime::keeps_own_time(&own));
             let _runtime = runtime::enter(needs_watchdog.then(runtime::watchdog));
-            let left = || at.into_std().saturating_duration_since(std::time::Instant::now());
-            this.sleep.set(Some(if *this.is_real_time { sleep(left()) } else { sleep_until(at) }));
+            this.sleep.set(Some(if *this.is_real_time {
+                sleep(real_time_until(at))
+            } else {
+                sleep_until(at)
+            }));
         }
         this.sleep.as_pin_mut().map_or(Poll::Pending, |sleep| sleep.poll(cx))
     }
+}
+
+fn real_time_until(at: Instant) -> Duration {
+    at.into_std().saturating_duration_since(std::time::Instant::now())
 }

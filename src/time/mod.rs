@@ -1,6 +1,8 @@
 //! Timers on tokio's clock, and the one future that races work against one.
 
+mod deadline;
 mod inline;
+mod moment;
 mod overdue;
 mod reused;
 
@@ -14,7 +16,12 @@ use pin_project::pin_project;
 use tokio::time::Instant;
 
 pub(crate) use self::{
+    deadline::{
+        UnderDeadline, check_deadline, deadline_has_passed, deadline_in_force, replace_deadline,
+        tighten_deadline,
+    },
     inline::InlineTimer,
+    moment::Moment,
     overdue::{has_held_back, is_overdue},
     reused::ReusedTimer,
 };
@@ -25,8 +32,10 @@ pub(crate) trait Timer: Future<Output = ()> + Sized {
     /// `None` is never.
     fn at(at: Option<Instant>) -> Self;
 
-    /// Its deadline, once it has been polled.
-    fn armed_for(&self) -> Option<Instant>;
+    fn due(&self) -> Option<Instant>;
+
+    /// Whether it has been polled, and not stopped.
+    fn is_armed(&self) -> bool;
 
     /// Lets go of the runtime's timer.
     fn stop(self: Pin<&mut Self>);
@@ -45,7 +54,9 @@ pub(crate) trait Timer: Future<Output = ()> + Sized {
         work: impl FnOnce(&mut Context<'_>) -> Poll<T>,
     ) -> Poll<Option<T>> {
         let mut round = turns.round();
-        match overdue::watch(self.armed_for(), || round.poll(cx.waker(), || work(cx))) {
+        match overdue::watch(self.due().filter(|_| self.is_armed()), || {
+            round.poll(cx.waker(), || work(cx))
+        }) {
             (Poll::Ready(output), _) => Poll::Ready(Some(output)),
             (Poll::Pending, true) => Poll::Ready(None),
             (Poll::Pending, false) => round

@@ -85,8 +85,13 @@ impl Timer for ReusedTimer {
     }
 
     #[inline]
-    fn armed_for(&self) -> Option<Instant> {
-        self.at.filter(|_| self.armed.is_some())
+    fn due(&self) -> Option<Instant> {
+        self.at
+    }
+
+    #[inline]
+    fn is_armed(&self) -> bool {
+        self.armed.is_some()
     }
 
     #[inline]

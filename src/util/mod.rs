@@ -5,6 +5,7 @@ pub(crate) mod coop;
 pub(crate) mod nesting;
 mod opaque;
 pub(crate) mod runtime;
+pub(crate) mod setting;
 mod sync;
 pub(crate) mod unwind;
 mod wakers;

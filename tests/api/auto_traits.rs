@@ -42,6 +42,7 @@ pin_traits!(shared_by_cloning: Clone, Unpin =>
     layer::HandleLayer<Func>, layer::HandleError<S, Func>, layer::FlatMapLayer<Func>,
     layer::FlatMap<S, Func>, layer::RescueLayer<Func>, layer::Rescue<S, Func>,
     taskwright::Key, taskwright::Options, layer::OptionsLayer<Func>, layer::WithOptions<S, Func>,
+    layer::DeadlineLayer, layer::Deadline<S>, taskwright::Unset,
     layer::LiftLayer, layer::Lift<S>, layer::TimeoutLayer, layer::Timeout<S>,
     layer::RetryLayer<Policy>, layer::Retry<S, Policy>, layer::ThrottleLayer, layer::Throttle<S>,
     layer::CancelOnShutdownLayer, layer::CancelOnShutdown<S>,
@@ -63,7 +64,7 @@ pin_traits!(movable_when_their_parts_are: Unpin =>
     layer::MapFuture<F, Func>, layer::TryMapFuture<F, Func>, layer::HandleErrorFuture<F, Func>,
     layer::FlatMapFuture<F, Func, F>, layer::RescueFuture<F, Func, F>, layer::LiftFuture<F>,
     layer::TimeoutFuture<F>, layer::RetryFuture<S, Policy, u32, F, E>, layer::ThrottleFuture<S, u32, F, E>,
-    layer::PollFuture<F, u32, u32, E>, layer::WithOptionsFuture<F>,
+    layer::PollFuture<F, u32, u32, E>, layer::WithOptionsFuture<F>, layer::DeadlineFuture<F>,
     promise::Map<F, Func>, promise::HandleError<F, Func>, promise::FlatMap<F, Func, F>, promise::Rescue<F, Func, F>,
     promise::Transform<F, Func, F>, promise::Filter<F, Func>, promise::Unit<F>, promise::Lift<F>,
     promise::CatchPanic<F>, promise::OnSuccess<F, Func>, promise::OnFailure<F, Func>, promise::Respond<F, Func>,
@@ -74,7 +75,7 @@ pin_traits!(movable_when_their_parts_are: Unpin =>
 
 pin_traits!(pinned_futures: Sized =>
     executor::CallFuture<F>, executor::Shutdown, executor::ShutdownTimeout,
-    layer::CancelOnShutdownFuture<S, u32, F, E>, promise::Within<F>, promise::Wait<E>,
+    layer::CancelOnShutdownFuture<S, u32, F, E>, taskwright::deadline::Scope<F>, promise::Within<F>, promise::Wait<E>,
     scheduler::Idle, scheduler::Close, scheduler::WaitAndClose, scheduler::CloseJobRef,
     scheduler::CloseJob<'static, u32, E>, scheduler::WaitTimeout<u32, E>,
 );

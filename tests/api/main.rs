@@ -2,6 +2,7 @@
 
 mod auto_traits;
 mod cooperation;
+mod deadline;
 mod errors;
 mod examples;
 mod executor;

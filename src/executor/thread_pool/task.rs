@@ -7,6 +7,8 @@ use std::{
     task::{Context, Poll, Waker},
 };
 
+use tokio::time::Instant;
+
 use super::{Owner, threads::Runnable};
 use crate::{
     Fault,
@@ -17,11 +19,13 @@ use crate::{
         in_span, options,
     },
     executor::task::{BlockingTask, Seal},
+    time,
     util::{Mutex, polled_after_completion, runtime, unwind, wake},
 };
 
 struct Task<R, F> {
     runtime: tokio::runtime::Handle,
+    deadline: Option<Instant>,
     aborted: Option<AbortFlag>,
     state: Mutex<State<R, F>>,
 }
@@ -104,7 +108,11 @@ impl<R: BlockingTask<Future = F> + Send, F: Send> Runnable for Task<R, F> {
         let may_be_cancelled =
             may_be_cancelled || self.aborted.as_ref().is_some_and(AbortFlag::is_raised);
         if let Some((task, span)) = self.begin(may_be_cancelled) {
-            let start = || in_span(span.as_ref(), || unwind::catch(|| task.start(Seal(()))));
+            let start = || {
+                let _deadline = time::replace_deadline(self.deadline);
+                time::check_deadline()?;
+                in_span(span.as_ref(), || unwind::catch(|| task.start(Seal(()))))
+            };
             let outcome = runtime::lend(&self.runtime, start);
             drop(span);
             // An outcome that nobody waits for is dropped here.
@@ -140,6 +148,7 @@ impl<R, F> TaskOutcome<R, F> {
     {
         let task = Arc::new(Task {
             runtime: runtime::current(),
+            deadline: time::deadline_in_force(),
             aborted: cancel::abort_flag(),
             state: Mutex::new(State {
                 stage: Stage::Queued(closure),

@@ -3,6 +3,7 @@
 //!
 //! A worker sends `HELLO` once. Then, for each request frame, it sends `RECEIVED` before it runs
 //! the task, and a reply frame after. A frame is a little-endian `u64` length and that many bytes.
+//! A request begins with another: the nanoseconds until its deadline, or `u64::MAX`.
 
 mod depth;
 mod guard;
@@ -11,14 +12,16 @@ use std::{
     any::{TypeId, type_name},
     fmt::Display,
     hash::{DefaultHasher, Hash, Hasher},
+    time::Duration,
 };
 
 use rmp_serde::{Deserializer, Serializer};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
+use tokio::time::Instant;
 
 use self::depth::MAX_DEPTH;
 use super::Task;
-use crate::{Fault, WorkerErrorKind};
+use crate::{Fault, WorkerErrorKind, deadline};
 
 #[cfg(unix)]
 pub(super) const HELLO: u8 = b'H';
@@ -81,9 +84,24 @@ pub(super) fn task_key<T: Task>() -> u64 {
 
 pub(super) fn request<T: Task>(task: T, max_message_size: usize) -> Result<Vec<u8>, Fault> {
     let header = Header { task: task_key::<T>(), max_message_size };
-    let mut frame = vec![0; LENGTH_BYTES];
+    let mut frame = vec![0; 2 * LENGTH_BYTES];
     rmp_serde::encode::write(&mut frame, &header).expect("two integers can be encoded");
     finish_frame::<T>(frame, task, Message::Task, max_message_size)
+}
+
+/// Writes the time that is left into a request, which is about to be sent.
+pub(super) fn put_deadline(request: &mut [u8]) {
+    let nanos = deadline::remaining().and_then(|left| u64::try_from(left.as_nanos()).ok());
+    request[LENGTH_BYTES..2 * LENGTH_BYTES]
+        .copy_from_slice(&nanos.unwrap_or(u64::MAX).to_le_bytes());
+}
+
+/// Splits it off a request's body.
+pub(super) fn take_deadline(request: &mut &[u8]) -> Option<Instant> {
+    let (nanos, rest) = request.split_first_chunk().expect("the parent sends a deadline");
+    *request = rest;
+    let nanos = Some(u64::from_le_bytes(*nanos)).filter(|nanos| *nanos != u64::MAX)?;
+    Instant::now().checked_add(Duration::from_nanos(nanos))
 }
 
 /// The frame for `reply`, or for the reason why that cannot be sent.

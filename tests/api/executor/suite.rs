@@ -94,6 +94,7 @@ enum Layer {
     Throttle,
     Cancel,
     Keyed,
+    Deadline,
     Poll,
     Foreign,
 }
@@ -110,7 +111,7 @@ const ORDERS: &[&[Layer]] = &[
     &[Timeout, Retry, Throttle],
     &[Throttle, Timeout, Cancel],
     &[Cancel, Retry, Throttle],
-    &[Keyed, Retry],
+    &[Keyed, Retry, Deadline],
     &[Poll],
     &[Throttle, Poll, Retry, Timeout],
     &[Foreign, Retry, Foreign, Throttle],
@@ -137,6 +138,7 @@ fn wrap(stack: Stack, layer: &Layer) -> Stack {
             .with_throttle(ThrottleLayer::new(4).per_key(1))
             .with_options(|_: &Script| Options::new().key(1))
             .boxed(),
+        Deadline => stack.with_deadline(secs(600)).boxed(),
         Cancel => stack.with_cancel_on_shutdown().boxed(),
         Poll => stack.with_poll(PollLayer::new(hand_back).interval(Duration::ZERO)).boxed(),
         Foreign => stack.layer(tower::limit::ConcurrencyLimitLayer::new(4)).boxed(),

@@ -62,6 +62,8 @@ enum Act {
     /// Prints its pid and that of a subprocess, and never ends.
     Spin,
     UseAPool,
+    /// Gives the milliseconds until its deadline instead.
+    Remaining,
 }
 
 fn act(act: Act) -> Outcome {
@@ -80,6 +82,11 @@ fn act(act: Act) -> Outcome {
             let mut subprocess = Command::new("sleep").arg("600").spawn().unwrap();
             println!("spinning {} {}", process::id(), subprocess.id());
             subprocess.wait().unwrap();
+        }
+        Act::Remaining => {
+            return Ok(
+                taskwright::deadline::remaining().map_or(u32::MAX, |left| left.as_millis() as u32)
+            );
         }
         Act::UseAPool => return pool(1).submit(Act::Nothing).blocking_get(),
     }
@@ -387,4 +394,35 @@ async fn its_metrics_have_the_type_processpool() {
     ] {
         assert_eq!(series[&format!("{name} processpool default")], value);
     }
+}
+
+#[tokio::test]
+async fn a_worker_knows_what_is_left_of_the_deadline() {
+    let pool = pool(1);
+    let request = async {
+        tokio::time::pause();
+        after(secs(7), ()).await;
+        tokio::time::resume();
+        pool.run(Act::Remaining).await
+    };
+    let left = taskwright::deadline::scope(secs(30), request).await.unwrap();
+    assert!((13_000..=23_000).contains(&left), "{left} ms");
+    assert_eq!(pool.run(Act::Remaining).await, Ok(u32::MAX));
+    finish(pool, &[]).await;
+}
+
+#[tokio::test]
+async fn the_highest_priority_gets_the_next_worker() {
+    let (pool, held, ended) = (pool(1), Held::new(), Log::new());
+    let first = pool.submit(held.script());
+    let queued = [0, -1, 1].map(|priority| {
+        pool.task().priority(priority).run(Act::Nothing).on_success({
+            let ended = ended.clone();
+            move |_| ended.push(priority)
+        })
+    });
+    held.release();
+    first.zip(Promise::join(queued)).await.unwrap();
+    assert_eq!(ended.get(), [1, 0, -1]);
+    finish(pool, &[]).await;
 }

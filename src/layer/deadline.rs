@@ -1,0 +1,152 @@
+//! A deadline for each call, which all inside it knows.
+
+use std::{
+    fmt,
+    pin::Pin,
+    sync::Arc,
+    task::{Context, Poll, ready},
+    time::Duration,
+};
+
+use pin_project::pin_project;
+use tower_layer::Layer;
+use tower_service::Service;
+
+use super::timeout::timed_out;
+use crate::{
+    FromFault, Unset,
+    call::RequestFor,
+    telemetry::{Kind, Meter, MeteredCall},
+    time::{self, ReusedTimer, Timer, UnderDeadline},
+    util::{opaque_debug, setting::DurationFrom},
+};
+
+/// Gives each call a [deadline](crate::deadline), at which it ends as `TimedOut`.
+///
+/// Unlike a timeout, the deadline is known inside. So a retry that would sleep past it gives its
+/// last real error at once.
+///
+/// ```
+/// use std::time::Duration;
+/// use taskwright::{Backoff, Executor};
+///
+/// let executor = Executor::tokio()
+///     .with_timeout(Duration::from_secs(2)) // for each attempt
+///     .with_retry(Backoff::default().max_attempts(10))
+///     .with_deadline(Duration::from_secs(5)); // for all of them
+/// ```
+pub struct DeadlineLayer<F = Unset> {
+    duration: Duration,
+    from_request: Arc<F>,
+    meter: Meter,
+}
+
+impl DeadlineLayer {
+    /// Allows each call `duration`. `Duration::MAX` sets no deadline of the layer's own.
+    pub fn new(duration: Duration) -> Self {
+        Self { duration, from_request: Arc::new(Unset), meter: Meter::new(Kind::Deadline, None) }
+    }
+
+    /// Takes a shorter time from the request, such as a header that the caller filled from
+    /// [`deadline::remaining`](crate::deadline::remaining). A longer one is ignored.
+    #[must_use]
+    pub fn from_request<R, F: Fn(&R) -> Option<Duration>>(self, f: F) -> DeadlineLayer<F> {
+        DeadlineLayer { duration: self.duration, from_request: Arc::new(f), meter: self.meter }
+    }
+}
+
+metered_layer!(DeadlineLayer<F>);
+
+impl From<Duration> for DeadlineLayer {
+    fn from(duration: Duration) -> Self {
+        Self::new(duration)
+    }
+}
+
+impl<F> Clone for DeadlineLayer<F> {
+    fn clone(&self) -> Self {
+        Self { from_request: Arc::clone(&self.from_request), meter: self.meter.clone(), ..*self }
+    }
+}
+
+impl<F> fmt::Debug for DeadlineLayer<F> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("DeadlineLayer")
+            .field("name", &self.meter)
+            .field("duration", &self.duration)
+            .finish_non_exhaustive()
+    }
+}
+
+impl<S, F> Layer<S> for DeadlineLayer<F> {
+    type Service = Deadline<S, F>;
+
+    fn layer(&self, inner: S) -> Deadline<S, F> {
+        Deadline { inner, layer: Self { meter: self.meter.built(), ..self.clone() } }
+    }
+}
+
+/// The service of [`DeadlineLayer`].
+pub struct Deadline<S, F = Unset> {
+    inner: S,
+    layer: DeadlineLayer<F>,
+}
+
+impl<S: Clone, F> Clone for Deadline<S, F> {
+    fn clone(&self) -> Self {
+        Self { inner: self.inner.clone(), layer: self.layer.clone() }
+    }
+}
+
+impl<S, F, R> Service<R> for Deadline<S, F>
+where
+    S: Service<R>,
+    R: RequestFor<S, Error: FromFault>,
+    F: DurationFrom<R>,
+{
+    type Response = R::Response;
+    type Error = R::Error;
+    type Future = DeadlineFuture<R::Future>;
+
+    forward_readiness!();
+
+    #[inline]
+    fn call(&mut self, request: R) -> Self::Future {
+        let DeadlineLayer { duration, from_request, meter } = &self.layer;
+        let call = meter.call();
+        let duration =
+            from_request.duration_from(&request).map_or(*duration, |asked| asked.min(*duration));
+        let is_too_late = duration.is_zero() || time::deadline_has_passed();
+        let timer = ReusedTimer::after(duration);
+        let _deadline = time::tighten_deadline(timer.due());
+        let work = (!is_too_late).then(|| request.send_to(&mut self.inner));
+        DeadlineFuture { inner: UnderDeadline::new(timer, work), call }
+    }
+}
+
+/// The future of [`Deadline`].
+#[pin_project]
+#[must_use = "futures do nothing unless polled"]
+pub struct DeadlineFuture<F> {
+    #[pin]
+    inner: UnderDeadline<F, ReusedTimer>,
+    call: MeteredCall,
+}
+
+impl<F, T, E> Future for DeadlineFuture<F>
+where
+    F: Future<Output = Result<T, E>>,
+    E: FromFault,
+{
+    type Output = Result<T, E>;
+
+    #[inline]
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        let this = self.project();
+        this.call.watch(cx.waker(), |call| {
+            Poll::Ready(ready!(this.inner.poll(cx)).unwrap_or_else(|| timed_out(call, "deadline")))
+        })
+    }
+}
+
+opaque_debug!(Deadline<S, F>, DeadlineFuture<F>);

@@ -1,0 +1,73 @@
+//! The deadline in the context, and the future that keeps one.
+
+use std::{
+    pin::Pin,
+    task::{Context, Poll},
+};
+
+use pin_project::pin_project;
+use tokio::time::Instant;
+
+use super::{Timed, Timer};
+use crate::{Fault, call::context};
+
+#[inline]
+pub(crate) fn deadline_in_force() -> Option<Instant> {
+    context::with(|context| context.deadline.get())
+}
+
+/// For work that is about to start, which it must not if this is true.
+#[inline]
+pub(crate) fn deadline_has_passed() -> bool {
+    deadline_in_force().is_some_and(|at| at <= Instant::now())
+}
+
+#[inline]
+pub(crate) fn check_deadline() -> Result<(), Fault> {
+    if deadline_has_passed() { Err(Fault::TimedOut) } else { Ok(()) }
+}
+
+/// Puts `at` in force, whatever was, until the guard is dropped.
+#[inline]
+pub(crate) fn replace_deadline(at: Option<Instant>) -> impl Sized {
+    context::set(|context| &context.deadline, at)
+}
+
+/// Puts `at` in force, unless an earlier one is, until the guard is dropped.
+#[inline]
+pub(crate) fn tighten_deadline(at: Option<Instant>) -> impl Sized {
+    replace_deadline(deadline_in_force().into_iter().chain(at).min())
+}
+
+/// As [`Timed`], with the timer's time known to the work, which is not started after it.
+#[pin_project]
+pub(crate) struct UnderDeadline<F, A> {
+    #[pin]
+    timed: Timed<F, A>,
+    has_started: bool,
+}
+
+impl<F, A> UnderDeadline<F, A> {
+    /// No `work` is made if the deadline has passed already.
+    #[inline]
+    pub(crate) fn new(timer: A, work: Option<F>) -> Self {
+        Self { timed: Timed { timer, work, turns: Default::default() }, has_started: false }
+    }
+}
+
+impl<F: Future, A: Timer> Future for UnderDeadline<F, A> {
+    type Output = Option<F::Output>;
+
+    #[inline]
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        let this = self.project();
+        let _deadline = tighten_deadline(this.timed.timer.due());
+        if !std::mem::replace(this.has_started, true)
+            && (this.timed.work.is_none() || deadline_has_passed())
+        {
+            this.timed.project().work.set(None);
+            return Poll::Ready(None);
+        }
+        this.timed.poll(cx)
+    }
+}

@@ -1,0 +1,80 @@
+//! An instant in one word, with arithmetic that saturates.
+
+use std::{
+    ops::{Add, Sub},
+    sync::LazyLock,
+    time::Duration,
+};
+
+use tokio::time::Instant;
+
+/// A paused clock can be on either side of it.
+static ORIGIN: LazyLock<Instant> = LazyLock::new(Instant::now);
+
+/// Nanoseconds from an origin, which is enough for 292 years each way.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Moment(i64);
+
+impl Moment {
+    pub(crate) const LONG_AGO: Self = Self(i64::MIN);
+    pub(crate) const NEVER: Self = Self(i64::MAX);
+
+    #[inline]
+    pub(crate) fn now() -> Self {
+        Instant::now().into()
+    }
+
+    /// Zero if `earlier` is not.
+    #[inline]
+    pub(crate) fn since(self, earlier: Self) -> Duration {
+        Duration::from_nanos(if self > earlier { self.0.abs_diff(earlier.0) } else { 0 })
+    }
+
+    /// `None` is never.
+    pub(crate) fn to_instant(self) -> Option<Instant> {
+        let distance = Duration::from_nanos(self.0.unsigned_abs());
+        match self {
+            Self::NEVER => None,
+            Self(0..) => ORIGIN.checked_add(distance),
+            _ => Some(ORIGIN.checked_sub(distance).unwrap_or(*ORIGIN)),
+        }
+    }
+}
+
+#[inline]
+fn nanos(duration: Duration) -> u64 {
+    duration.as_nanos().try_into().unwrap_or(u64::MAX)
+}
+
+impl From<Instant> for Moment {
+    #[inline]
+    fn from(instant: Instant) -> Self {
+        match instant.checked_duration_since(*ORIGIN) {
+            Some(after) => Self(0) + after,
+            None => Self(0) - (*ORIGIN - instant),
+        }
+    }
+}
+
+impl Add<Duration> for Moment {
+    type Output = Self;
+
+    #[inline]
+    fn add(self, duration: Duration) -> Self {
+        Self(self.0.saturating_add_unsigned(nanos(duration)))
+    }
+}
+
+impl Sub<Duration> for Moment {
+    type Output = Self;
+
+    /// Never stays never.
+    #[inline]
+    fn sub(self, duration: Duration) -> Self {
+        if self == Self::NEVER {
+            self
+        } else {
+            Self(self.0.saturating_sub_unsigned(nanos(duration)))
+        }
+    }
+}

@@ -1,0 +1,63 @@
+//! Functions that a builder may or may not have been given, without boxing them.
+
+use std::time::Duration;
+
+use crate::AnyError;
+
+/// Stands in a builder's type for a function that was not given.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Unset;
+
+/// `Fn(&E) -> bool`, or [`AnyError`].
+#[diagnostic::on_unimplemented(message = "`{Self}` does not take this call's error, `&{E}`")]
+pub trait Picks<E> {
+    fn picks(&self, error: &E) -> bool;
+}
+
+impl<E> Picks<E> for AnyError {
+    #[inline]
+    fn picks(&self, _: &E) -> bool {
+        true
+    }
+}
+
+impl<E, F: Fn(&E) -> bool> Picks<E> for F {
+    #[inline]
+    fn picks(&self, error: &E) -> bool {
+        self(error)
+    }
+}
+
+/// `Fn(&T) -> Option<Duration>`, or [`Unset`].
+pub trait DurationFrom<T> {
+    fn duration_from(&self, source: &T) -> Option<Duration>;
+}
+
+impl<T> DurationFrom<T> for Unset {
+    #[inline]
+    fn duration_from(&self, _: &T) -> Option<Duration> {
+        None
+    }
+}
+
+impl<T, F: Fn(&T) -> Option<Duration>> DurationFrom<T> for F {
+    fn duration_from(&self, source: &T) -> Option<Duration> {
+        self(source)
+    }
+}
+
+/// `Fn(u32, &E, Duration)`, or [`Unset`].
+pub trait SeesRetry<E> {
+    fn see_retry(&self, attempt: u32, error: &E, wait: Duration);
+}
+
+impl<E> SeesRetry<E> for Unset {
+    fn see_retry(&self, _: u32, _: &E, _: Duration) {}
+}
+
+impl<E, F: Fn(u32, &E, Duration)> SeesRetry<E> for F {
+    fn see_retry(&self, attempt: u32, error: &E, wait: Duration) {
+        self(attempt, error, wait);
+    }
+}
