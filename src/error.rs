@@ -64,7 +64,7 @@ pub enum Fault {
     message = "the error type `{Self}` cannot carry a `taskwright::Fault`",
     label = "timeouts, cancellation and panics are reported through this error type",
     note = "if the type is yours, implement `From<Fault>`; with thiserror, add the variant `Fault(#[from] taskwright::Fault)`",
-    note = "if it is not, call `.lift()` on the future or wrap the service in `LiftLayer`, which give `taskwright::Error<{Self}>`",
+    note = "if it is not, call `.lift()` on the future or wrap the service in `LiftLayer`, which give `taskwright::Error<{Self}>`; `Error::flatten_with` turns that back into `{Self}`",
     note = "`anyhow::Error`, `BoxError` and `std::io::Error` work as they are"
 )]
 pub trait FromFault: From<Fault> {}
@@ -74,7 +74,8 @@ impl<E: From<Fault>> FromFault for E {}
 
 /// A task's error or a [`Fault`], for an error type that is not yours to change.
 ///
-/// `Promise::lift` and [`LiftLayer`](crate::layer::LiftLayer) produce it.
+/// `Promise::lift` and [`LiftLayer`](crate::layer::LiftLayer) produce it, and
+/// [`flatten_with`](Self::flatten_with) turns it back.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[cfg_attr(feature = "process", derive(serde::Serialize, serde::Deserialize))]
 pub enum Error<E> {
@@ -86,11 +87,33 @@ pub enum Error<E> {
     Fault(#[from] Fault),
 }
 
-impl<E: FromFault> Error<E> {
-    pub(crate) fn flatten(self) -> E {
+impl<E> Error<E> {
+    /// Goes back to `E`, for a type that can carry a fault. `Error<BoxError>` needs this for `?`.
+    pub fn flatten(self) -> E
+    where
+        E: FromFault,
+    {
+        self.flatten_with(E::from)
+    }
+
+    /// Goes back to `E`, with `f` to say a fault in its terms. The task's own error is unchanged.
+    ///
+    /// This is for frameworks that need their own error type back, as tonic needs its `Status`.
+    ///
+    /// ```
+    /// use taskwright::{Error, Fault};
+    ///
+    /// let status = |error: Error<u16>| error.flatten_with(|fault| match fault {
+    ///     Fault::TimedOut => 504,
+    ///     _ => 503,
+    /// });
+    /// assert_eq!(status(Error::Task(401)), 401);
+    /// assert_eq!(status(Error::Fault(Fault::TimedOut)), 504);
+    /// ```
+    pub fn flatten_with(self, f: impl FnOnce(Fault) -> E) -> E {
         match self {
             Self::Task(error) => error,
-            Self::Fault(fault) => fault.into(),
+            Self::Fault(fault) => f(fault),
         }
     }
 }

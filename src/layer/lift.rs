@@ -19,7 +19,8 @@ use crate::{
 /// Turns a service's error `E` into [`Error<E>`], which can carry a fault.
 ///
 /// Put it directly around a service whose error type is not yours, such as an axum route with its
-/// `Infallible`. Its metrics have the type `map`.
+/// `Infallible`. Outside our layers, [`Error::flatten_with`] gives that type back. Its metrics have
+/// the type `map`.
 #[derive(Clone, Debug)]
 pub struct LiftLayer {
     meter: Meter,

@@ -2,7 +2,11 @@
 
 use std::{fmt, time::Duration};
 
-use super::{RetryBudget, RetryPolicy};
+use super::{RetryBudget, RetryPolicy, may_retry_after};
+use crate::util::{
+    setting::{DurationFrom, Picks, SeesRetry, Unset},
+    unwind,
+};
 
 /// Retries errors with a growing wait: `min(sleep × exponent^(n-1), max_sleep)` after attempt `n`.
 ///
@@ -22,19 +26,21 @@ use super::{RetryBudget, RetryPolicy};
 #[doc(alias = "ExceptionRetryPolicy")]
 #[derive(Clone)]
 #[must_use]
-pub struct Backoff<W = AnyError> {
+pub struct Backoff<W = AnyError, D = Unset, O = Unset> {
     schedule: Schedule,
     when: W,
+    delay_from: D,
+    on_retry: O,
 }
 
-/// The filter of a [`Backoff`] that retries every error.
+/// The default of a `when` setting, which picks every error.
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct AnyError;
 
 #[derive(Clone, Debug)]
 struct Schedule {
-    max_attempts: u32,
+    max_attempts: Option<u32>,
     sleep: Duration,
     exponent: f64,
     max_sleep: Duration,
@@ -45,19 +51,18 @@ struct Schedule {
 impl Default for Backoff {
     fn default() -> Self {
         let schedule = Schedule {
-            max_attempts: 3,
+            max_attempts: Some(3),
             sleep: Duration::from_secs(1),
             exponent: 2.0,
             max_sleep: Duration::from_secs(120),
             jitter: 0.0,
             budget: None,
         };
-        let when = AnyError;
-        Self { schedule, when }
+        Self { schedule, when: AnyError, delay_from: Unset, on_retry: Unset }
     }
 }
 
-impl<W> Backoff<W> {
+impl<W, D, O> Backoff<W, D, O> {
     /// The most attempts to make, the first included. Default: 3.
     ///
     /// # Panics
@@ -66,7 +71,13 @@ impl<W> Backoff<W> {
     #[track_caller]
     pub fn max_attempts(mut self, max_attempts: u32) -> Self {
         assert!(max_attempts > 0, "max_attempts must be at least 1, got 0");
-        self.schedule.max_attempts = max_attempts;
+        self.schedule.max_attempts = Some(max_attempts);
+        self
+    }
+
+    /// Sets no limit on attempts. Bound the call with a [deadline](crate::deadline) instead.
+    pub fn forever(mut self) -> Self {
+        self.schedule.max_attempts = None;
         self
     }
 
@@ -116,23 +127,46 @@ impl<W> Backoff<W> {
     }
 
     /// Retries only the errors that `predicate` picks, in place of any earlier one. Default: all.
-    pub fn when<E, P: Fn(&E) -> bool>(self, predicate: P) -> Backoff<P> {
-        Backoff { schedule: self.schedule, when: predicate }
+    pub fn when<E, P: Fn(&E) -> bool>(self, predicate: P) -> Backoff<P, D, O> {
+        let Self { schedule, delay_from, on_retry, .. } = self;
+        Backoff { schedule, when: predicate, delay_from, on_retry }
+    }
+
+    /// Takes the wait from the error where it names one, as HTTP's `Retry-After` does.
+    ///
+    /// That wait replaces the schedule's, and has no jitter. If it is longer than `max_sleep`, the
+    /// error stands. The other settings still decide whether there is a retry at all.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use taskwright::Backoff;
+    ///
+    /// #[derive(Debug)]
+    /// struct Busy {
+    ///     retry_after: Option<Duration>,
+    /// }
+    ///
+    /// let policy = Backoff::default()
+    ///     .delay_from(|error: &Busy| error.retry_after)
+    ///     .on_retry(|attempt, error: &Busy, wait| eprintln!("{attempt}: {error:?}; waiting {wait:?}"));
+    /// ```
+    pub fn delay_from<E, F: Fn(&E) -> Option<Duration>>(self, f: F) -> Backoff<W, F, O> {
+        let Self { schedule, when, on_retry, .. } = self;
+        Backoff { schedule, when, delay_from: f, on_retry }
+    }
+
+    /// Shows `f` each retry as its wait begins: the number of the attempt that failed, its error,
+    /// and the wait. A retry that a budget, a deadline or `once` rules out is not shown.
+    ///
+    /// If `f` panics, that is logged and changes nothing.
+    #[doc(alias = "notify")]
+    pub fn on_retry<E, F: Fn(u32, &E, Duration)>(self, f: F) -> Backoff<W, D, F> {
+        let Self { schedule, when, delay_from, .. } = self;
+        Backoff { schedule, when, delay_from, on_retry: f }
     }
 }
 
 impl Schedule {
-    #[inline]
-    fn retry_after(&self, attempt: u32, retryable: bool) -> Option<Duration> {
-        if let (1, Some(budget)) = (attempt, &self.budget) {
-            budget.count_call();
-        }
-        let allowed = retryable
-            && attempt < self.max_attempts
-            && self.budget.as_ref().is_none_or(RetryBudget::try_spend);
-        allowed.then(|| self.wait_after(attempt))
-    }
-
     fn wait_after(&self, attempt: u32) -> Duration {
         let growth = self.exponent.powf(f64::from(attempt.saturating_sub(1)));
         let wait = scale(self.sleep, growth).min(self.max_sleep);
@@ -148,22 +182,38 @@ fn scale(duration: Duration, factor: f64) -> Duration {
     Duration::try_from_secs_f64(duration.as_secs_f64() * factor).unwrap_or(Duration::MAX)
 }
 
-impl<T, E> RetryPolicy<T, E> for Backoff {
+impl<T, E, W, D, O> RetryPolicy<T, E> for Backoff<W, D, O>
+where
+    W: Picks<E>,
+    D: DurationFrom<E>,
+    O: SeesRetry<E>,
+{
     #[inline]
     fn retry_after(&self, attempt: u32, outcome: &Result<T, E>) -> Option<Duration> {
-        self.schedule.retry_after(attempt, outcome.is_err())
+        let Schedule { max_attempts, max_sleep, budget, .. } = &self.schedule;
+        if let (1, Some(budget)) = (attempt, budget) {
+            budget.count_call();
+        }
+        let error = outcome.as_ref().err().filter(|error| self.when.picks(error))?;
+        if max_attempts.is_some_and(|most| attempt >= most) {
+            return None;
+        }
+        let wait = self
+            .delay_from
+            .duration_from(error)
+            .unwrap_or_else(|| self.schedule.wait_after(attempt));
+        // The budget comes last, so that it pays only for a retry that is made.
+        let is_made = wait <= *max_sleep
+            && may_retry_after(wait)
+            && budget.as_ref().is_none_or(RetryBudget::try_spend);
+        is_made.then(|| {
+            unwind::contain("on_retry", || self.on_retry.see_retry(attempt, error, wait));
+            wait
+        })
     }
 }
 
-impl<T, E, P: Fn(&E) -> bool> RetryPolicy<T, E> for Backoff<P> {
-    #[inline]
-    fn retry_after(&self, attempt: u32, outcome: &Result<T, E>) -> Option<Duration> {
-        let retryable = outcome.as_ref().is_err_and(&self.when);
-        self.schedule.retry_after(attempt, retryable)
-    }
-}
-
-impl<W> fmt::Debug for Backoff<W> {
+impl<W, D, O> fmt::Debug for Backoff<W, D, O> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_tuple("Backoff").field(&self.schedule).finish()
     }

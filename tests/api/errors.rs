@@ -87,3 +87,15 @@ fn the_serde_form_of_faults_is_stable() {
     assert_eq!(errors[8], Error::Fault(Fault::Panicked("boom".into())));
     assert_eq!(serde_json::to_string(&errors).unwrap(), stored);
 }
+
+#[test]
+fn flatten_gives_the_tasks_own_error_back() {
+    use taskwright::{BoxError, Error};
+    let boxed = Error::<BoxError>::Task(Box::new(Oops::Task(1))).flatten();
+    assert_eq!(boxed.downcast_ref(), Some(&Oops::Task(1)));
+    assert_eq!(
+        Error::<BoxError>::Fault(Fault::Closed).flatten().downcast_ref(),
+        Some(&Fault::Closed)
+    );
+    assert_eq!(Error::Task("own").flatten_with(|_| "fault"), "own");
+}

@@ -143,3 +143,52 @@ async fn a_policy_can_be_chosen_at_run_time() {
         std::sync::Arc::new(Backoff::default().max_attempts(2));
     assert_eq!(always_failing(policy).await, (Err(Oops::Task(2)), vec![0, 1]));
 }
+
+/// Takes the error's code as the seconds to wait, unless it is 0.
+fn named_wait(error: &Oops) -> Option<std::time::Duration> {
+    match error {
+        Oops::Task(seconds @ 1..) => Some(secs(u64::from(*seconds))),
+        _ => None,
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_errors_own_wait_replaces_the_schedules_up_to_max_sleep() {
+    let (seen, attempts) = (Log::new(), Count::default());
+    let policy = Backoff::default()
+        .on_retry(|attempt, error: &Oops, wait| seen.push((attempt, error.clone(), wait)))
+        .delay_from(named_wait)
+        .forever()
+        .max_sleep(secs(10))
+        .when(|_: &Oops| true);
+    let fails = || async { Outcome::<u32>::Err(Oops::Task([7, 0, 10, 11][attempts.hit() - 1])) };
+    let executor = Executor::tokio().with_retry(policy);
+    assert_eq!(timed(executor.run(fails)).await, (Err(Oops::Task(11)), secs(19)));
+    let retries = [(1, 7, 7), (2, 0, 2), (3, 10, 10)]
+        .map(|(attempt, code, wait)| (attempt, Oops::Task(code), secs(wait)));
+    assert_eq!(seen.get(), retries);
+}
+
+#[test]
+fn jitter_never_shortens_the_errors_own_wait_and_forever_has_no_last_attempt() {
+    use taskwright::RetryPolicy;
+    let policy = Backoff::default().jitter(1.0).forever().delay_from(named_wait);
+    for attempt in [1, 2, 1000, u32::MAX] {
+        assert_eq!(policy.retry_after(attempt, &Outcome::<()>::Err(Oops::Task(3))), Some(secs(3)));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_retry_that_is_not_made_is_neither_shown_nor_paid_for() {
+    let shown = Count::default();
+    let policy = Backoff::default()
+        .budget(taskwright::RetryBudget::new(0.0, 1))
+        .sleep(ms(100))
+        .on_retry(|_, _: &Oops, _| assert_eq!(shown.hit(), 0, "a broken observer"));
+    let (executor, attempts) = (Executor::tokio().with_retry(policy), Count::default());
+    let fails = || async { Outcome::<u32>::Err(Oops::Task(attempts.hit() as u32)) };
+    assert_eq!(executor.task().once().run(fails).await, Err(Oops::Task(1)));
+    assert_eq!(executor.clone().with_deadline(ms(100)).run(fails).await, Err(Oops::Task(2)));
+    assert_eq!(shown.get(), 0);
+    assert_eq!((executor.run(fails).await, shown.get()), (Err(Oops::Task(4)), 1));
+}
