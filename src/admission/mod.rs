@@ -5,6 +5,8 @@ mod last_check;
 mod limiter;
 mod line;
 mod list;
+mod per_key;
+mod rate;
 
 use std::collections::HashMap;
 
@@ -14,6 +16,8 @@ pub(crate) use self::{
     limiter::{Limiter, Permit},
     line::Line,
     list::EntryId,
+    per_key::{Expires, PerKey},
+    rate::{RateLimiter, TokenWait},
 };
 use crate::{Key, util::emit};
 

@@ -11,9 +11,9 @@ use crate::{
     Options,
     layer::{
         CancelOnShutdown, CancelOnShutdownLayer, Deadline, DeadlineLayer, FlatMap, FlatMapLayer,
-        HandleError, HandleLayer, Map, MapLayer, Metered, OptionsLayer, PollLayer, Polling, Rescue,
-        RescueLayer, Retry, RetryLayer, Throttle, ThrottleLayer, Timeout, TimeoutLayer, TryMap,
-        TryMapLayer, WithOptions,
+        HandleError, HandleLayer, Map, MapLayer, Metered, OptionsLayer, PollLayer, Polling,
+        RateLimit, RateLimitLayer, Rescue, RescueLayer, Retry, RetryLayer, Throttle, ThrottleLayer,
+        Timeout, TimeoutLayer, TryMap, TryMapLayer, WithOptions,
     },
 };
 
@@ -74,6 +74,11 @@ impl<S> Executor<S> {
     /// Limits unfinished calls. Takes a number or a [`ThrottleLayer`].
     pub fn with_throttle(self, limit: impl Into<ThrottleLayer>) -> Executor<Throttle<S>> {
         self.with(limit.into())
+    }
+
+    /// Limits calls in a span of time. See [`RateLimitLayer`].
+    pub fn with_rate_limit(self, layer: RateLimitLayer) -> Executor<RateLimit<S>> {
+        self.with(layer)
     }
 
     /// Takes each call's key, priority and `once` from its request. See [`OptionsLayer`].

@@ -103,6 +103,16 @@ macro_rules! forward_readiness {
     };
 }
 
+/// The `poll_ready` of a service that awaits its `inner` one inside each call.
+macro_rules! always_ready {
+    () => {
+        #[inline]
+        fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Self::Error>> {
+            Poll::Ready(Ok(()))
+        }
+    };
+}
+
 mod cancel_on_shutdown;
 mod deadline;
 mod flat_map;
@@ -110,6 +120,7 @@ mod lift;
 mod map;
 mod options;
 mod poll;
+mod rate_limit;
 mod retry;
 mod throttle;
 mod timeout;
@@ -125,6 +136,7 @@ pub use self::{
     },
     options::{OptionsLayer, WithOptions, WithOptionsFuture},
     poll::{PollDescriptor, PollFuture, PollLayer, Polling},
+    rate_limit::{RateLimit, RateLimitFuture, RateLimitLayer},
     retry::{Retry, RetryFuture, RetryLayer, Retryable},
     throttle::{Throttle, ThrottleFuture, ThrottleLayer},
     timeout::{Timeout, TimeoutFuture, TimeoutLayer},

@@ -138,10 +138,7 @@ where
     type Error = R::Error;
     type Future = ThrottleFuture<S, R, R::Future, R::Error>;
 
-    #[inline]
-    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Self::Error>> {
-        Poll::Ready(Ok(()))
-    }
+    always_ready!();
 
     #[inline]
     fn call(&mut self, request: R) -> Self::Future {

@@ -5,6 +5,7 @@ use std::{
         atomic::{AtomicUsize, Ordering::SeqCst},
         mpsc,
     },
+    time::Duration,
 };
 
 use futures::FutureExt;
@@ -13,7 +14,7 @@ use tower::{Layer, Service, service_fn};
 use super::{finished, model, race, run_tasks, start};
 use crate::{
     Executor, Fault, Handle,
-    layer::{PollDescriptor, PollLayer, ThrottleLayer},
+    layer::{PollDescriptor, PollLayer, RateLimitLayer, ThrottleLayer},
 };
 
 fn echo(n: u32) -> Ready<Result<u32, Fault>> {
@@ -145,5 +146,20 @@ fn release_of_a_key_against_joining_its_line() {
         assert!(second.now_or_never().is_none(), "the key's slot was freed twice");
         assert!(executor.run(|| echo(4)).now_or_never().is_some(), "a slot was leaked");
         assert!(first.now_or_never().is_some(), "the key's slot was leaked");
+    });
+}
+
+#[test]
+fn leaving_the_rate_limits_line_against_the_next_calls_first_poll() {
+    model(|| {
+        // Tokens are there after `burst`, so that only a wake-up is missing and no timer.
+        let rate = RateLimitLayer::new(1, Duration::from_secs(3600));
+        let mut service = rate.layer(service_fn(echo));
+        let [_admitted, leaving, last] = [0, 1, 2].map(|n| service.call(n));
+        let _ = rate.clone().burst(2);
+        let last = start(last);
+        race(|| drop(leaving), run_tasks);
+        assert_eq!(finished(&last), Ok(2));
+        assert!(service.call(3).now_or_never().is_none(), "a token was given twice");
     });
 }

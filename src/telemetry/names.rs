@@ -40,6 +40,7 @@ metrics! {
     RetryQueue: Level, "retry_queue", "Calls now in back-off.";
     RetryDelay: Seconds, "retry_delay_total", "Seconds spent in back-off.";
     ThrottleQueue: Level, "throttle_queue", "Calls waiting for a slot.";
+    RateLimitQueue: Level, "rate_limit_queue", "Calls waiting for a token.";
     TimeoutTotal: Counter, "timeout_total", "Deadlines that expired.";
     ShutdownCancel: Counter, "shutdown_cancel_total", "Calls cancelled by shutdown.";
     SchedulerActive: Level, "scheduler_active", "Jobs that hold a slot.";
@@ -102,6 +103,7 @@ kinds! {
     Timeout: "timeout", [TimeoutTotal];
     Deadline: "deadline", [TimeoutTotal];
     Throttle: "throttle", [ThrottleQueue];
+    RateLimit: "rate_limit", [RateLimitQueue];
     CancelOnShutdown: "cancel_on_shutdown", [ShutdownCancel];
     Scheduler: "scheduler", [SchedulerPending, SchedulerActive];
 }

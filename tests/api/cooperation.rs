@@ -141,6 +141,8 @@ async fn try_layers(tried: &mut Tried) {
         FlatMapLayer::new(value::<u32, Oops>),
         RescueLayer::new(|_: Oops| one()),
         LiftLayer::new(),
+        RateLimitLayer::new(1, secs(1)).burst(u32::MAX),
+        RateLimitLayer::new(1, secs(1)).queue_limit(0),
         DeadlineLayer::new(secs(1)),
         DeadlineLayer::new(ms(0)),
         OptionsLayer::new(|_: &Outcome| taskwright::Options::new().key(1)),

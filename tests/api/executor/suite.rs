@@ -4,7 +4,7 @@ use std::{path::PathBuf, time::Duration};
 
 use taskwright::{
     Backoff, BoxExecutor, Executor, Fault, Options, Promise,
-    layer::{PollDescriptor, PollLayer, ThrottleLayer},
+    layer::{PollDescriptor, PollLayer, RateLimitLayer, ThrottleLayer},
 };
 use tokio::time::sleep;
 use tower::service_fn;
@@ -94,6 +94,7 @@ enum Layer {
     Throttle,
     Cancel,
     Keyed,
+    Rate,
     Deadline,
     Poll,
     Foreign,
@@ -111,7 +112,7 @@ const ORDERS: &[&[Layer]] = &[
     &[Timeout, Retry, Throttle],
     &[Throttle, Timeout, Cancel],
     &[Cancel, Retry, Throttle],
-    &[Keyed, Retry, Deadline],
+    &[Timeout, Rate, Keyed, Retry, Deadline],
     &[Poll],
     &[Throttle, Poll, Retry, Timeout],
     &[Foreign, Retry, Foreign, Throttle],
@@ -139,6 +140,7 @@ fn wrap(stack: Stack, layer: &Layer) -> Stack {
             .with_options(|_: &Script| Options::new().key(1))
             .boxed(),
         Deadline => stack.with_deadline(secs(600)).boxed(),
+        Rate => stack.with_rate_limit(RateLimitLayer::new(500, secs(1))).boxed(),
         Cancel => stack.with_cancel_on_shutdown().boxed(),
         Poll => stack.with_poll(PollLayer::new(hand_back).interval(Duration::ZERO)).boxed(),
         Foreign => stack.layer(tower::limit::ConcurrencyLimitLayer::new(4)).boxed(),

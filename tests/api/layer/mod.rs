@@ -1,8 +1,10 @@
 mod cancel_on_shutdown;
 mod keys;
+mod limits_model;
 mod map;
 mod poll;
 mod poll_cancel;
+mod rate_limit;
 mod retry;
 mod throttle;
 mod timeout;

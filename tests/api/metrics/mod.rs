@@ -337,3 +337,25 @@ async fn the_switch_at_1_reaches_a_recorder_without_size_and_a_later_real_one() 
         assert_eq!(series(rendered)["future_total sync default"], 1.0);
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn rate_limit_and_deadline() {
+    let recorder = recorder();
+    let _installed = install(&recorder);
+    let rate = taskwright::layer::RateLimitLayer::new(1, secs(1)).per_key();
+    let api = Executor::named("api").tokio().with_rate_limit(rate).with_deadline(ms(1500));
+    // The first expires, the second waits and expires, and the third cannot fit.
+    let handles = [(); 3].map(|()| api.task().key("never a label").submit(never));
+    settle().await;
+    assert_eq!(series(&recorder)["rate_limit_queue api"], 1.0);
+    taskwright::promise::collect_outcomes(handles).await;
+    let rows = [
+        ("tokio", [1, 1, 2, 0, 0, 2], 2.0),
+        ("rate_limit", [1, 1, 3, 0, 1, 2], 3.0),
+        ("deadline", [1, 1, 3, 0, 3, 0], 3.0),
+    ];
+    assert_eq!(
+        series(&recorder),
+        expected("api", &rows, &[("rate_limit_queue", 0.0), ("timeout_total", 2.0)])
+    );
+}

@@ -1,0 +1,105 @@
+//! A state for each key, kept for exactly as long as it differs from a new one.
+//!
+//! Nothing runs in the background, so keys are forgotten when the table is next used.
+
+use std::{
+    cmp::Reverse,
+    collections::{BinaryHeap, HashMap},
+};
+
+use super::{RETAINED_ENTRIES, release_map_burst};
+use crate::{Fault, Key, time::Moment};
+
+pub(crate) trait Expires: Default {
+    /// From when on it equals a new one, unless it is used. `NEVER` while calls depend on it.
+    fn expires_at(&self) -> Moment;
+}
+
+pub(crate) struct PerKey<S> {
+    pub(crate) max_keys: usize,
+    without_key: S,
+    /// Each with the time of its entry in `expiries` that counts. Other entries are stale.
+    states: HashMap<Key, (S, Moment)>,
+    expiries: BinaryHeap<(Reverse<Moment>, Key)>,
+}
+
+impl<S: Expires> PerKey<S> {
+    pub(crate) fn new() -> Self {
+        Self {
+            max_keys: 100_000,
+            without_key: S::default(),
+            states: HashMap::new(),
+            expiries: BinaryHeap::new(),
+        }
+    }
+
+    /// Runs `f` on the key's state. `Rejected` if the key is new and there are too many.
+    #[inline]
+    pub(crate) fn with<T>(
+        &mut self,
+        key: Option<&Key>,
+        now: Moment,
+        f: impl FnOnce(&mut S) -> T,
+    ) -> Result<T, Fault> {
+        self.forget_expired(now);
+        let Some(key) = key else { return Ok(f(&mut self.without_key)) };
+        if !self.states.contains_key(key) {
+            if self.states.len() >= self.max_keys {
+                return Err(Fault::Rejected);
+            }
+            self.states.insert(key.clone(), (S::default(), Moment::NEVER));
+        }
+        let (state, listed_at) = self.states.get_mut(key).expect("it was just put there");
+        let output = f(state);
+        list_if_earlier(&mut self.expiries, key, state, listed_at);
+        Ok(output)
+    }
+
+    pub(crate) fn for_each(&mut self, mut f: impl FnMut(Option<&Key>, &mut S)) {
+        f(None, &mut self.without_key);
+        self.expiries.clear();
+        for (key, (state, listed_at)) in &mut self.states {
+            f(Some(key), state);
+            *listed_at = Moment::NEVER;
+            list_if_earlier(&mut self.expiries, key, state, listed_at);
+        }
+    }
+
+    #[inline]
+    fn forget_expired(&mut self, now: Moment) {
+        while self.expiries.peek().is_some_and(|(Reverse(at), _)| *at <= now) {
+            self.check_earliest(now);
+        }
+    }
+
+    fn check_earliest(&mut self, now: Moment) {
+        let Some((Reverse(at), key)) = self.expiries.pop() else { return };
+        if self.expiries.capacity() > RETAINED_ENTRIES.max(8 * self.expiries.len()) {
+            self.expiries.shrink_to(2 * self.expiries.len());
+        }
+        let Some((state, listed_at)) =
+            self.states.get_mut(&key).filter(|(_, listed_at)| *listed_at == at)
+        else {
+            return;
+        };
+        if state.expires_at() <= now {
+            self.states.remove(&key);
+            release_map_burst(&mut self.states);
+        } else {
+            *listed_at = Moment::NEVER;
+            list_if_earlier(&mut self.expiries, &key, state, listed_at);
+        }
+    }
+}
+
+fn list_if_earlier(
+    expiries: &mut BinaryHeap<(Reverse<Moment>, Key)>,
+    key: &Key,
+    state: &impl Expires,
+    listed_at: &mut Moment,
+) {
+    if state.expires_at() < *listed_at {
+        *listed_at = state.expires_at();
+        expiries.push((Reverse(*listed_at), key.clone()));
+    }
+}

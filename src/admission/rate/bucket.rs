@@ -1,0 +1,236 @@
+//! The tokens of one key, by GCRA, and the calls that wait for them.
+//!
+//! Invariants:
+//! 1. A token is taken only by the call that uses it, in its own `call` or poll. So a stall cannot
+//!    leave many calls admitted that then start together.
+//! 2. Only the first in line may take one. Whoever makes another call the first wakes it.
+//! 3. Every call also has a timer for about the time of its own turn. If it finds then that a token
+//!    lies unused, it wakes the first, and after `GRACE` passes over those whose turn has come.
+//!    They keep their entry, as "running" ones, and get their place back when they are polled.
+
+use std::{task::Waker, time::Duration};
+
+use crate::{
+    admission::{EntryId, Expires, Line},
+    time::Moment,
+};
+
+/// How long a call that was woken for its token may take to come.
+const GRACE: Duration = Duration::from_millis(10);
+
+/// tokio rounds timers up to 1 ms, so without this 300 calls a second would become 250.
+const FORGIVEN_LATENESS: Duration = Duration::from_millis(2);
+
+#[derive(Clone, Copy)]
+pub(super) struct Rate {
+    /// From one token to the next.
+    pub(super) interval: Duration,
+    pub(super) burst: u32,
+    pub(super) paused_until: Moment,
+}
+
+impl Rate {
+    fn times(self, tokens: usize) -> Duration {
+        self.interval.saturating_mul(tokens.try_into().unwrap_or(u32::MAX))
+    }
+}
+
+pub(super) struct Bucket {
+    /// When it holds the whole burst again.
+    full_at: Moment,
+    /// `None` while nobody waits.
+    queue: Option<Box<Queue>>,
+}
+
+#[derive(Default)]
+struct Queue {
+    line: Line<Waiter>,
+    arrivals: u64,
+    /// How many have left from the front.
+    departures: u64,
+    /// When the first in line was woken for a token that it had not taken.
+    reminded_at: Option<Moment>,
+}
+
+struct Waiter {
+    arrival: u64,
+    waker: Option<Waker>,
+}
+
+/// A call's own record of its place.
+pub(super) struct Place {
+    entry: EntryId,
+    priority: i32,
+    /// The count of departures at which it expects to be first.
+    turn: u64,
+}
+
+/// What a call in line is to do.
+pub(super) enum Step {
+    TakeToken,
+    WaitUntil(Moment),
+}
+
+/// Wakers that were taken out under the lock.
+#[derive(Default)]
+pub(super) struct Woken {
+    pub(super) first: Option<Waker>,
+    pub(super) others: Vec<Waker>,
+}
+
+impl Default for Bucket {
+    fn default() -> Self {
+        Self { full_at: Moment::LONG_AGO, queue: None }
+    }
+}
+
+impl Expires for Bucket {
+    fn expires_at(&self) -> Moment {
+        if self.queue.is_some() { Moment::NEVER } else { self.full_at }
+    }
+}
+
+impl Queue {
+    fn wake_first(&mut self) -> Option<Waker> {
+        self.line.get_mut(self.line.first()?)?.waker.take()
+    }
+
+    /// How many are probably ahead of a call that is not first.
+    fn count_ahead(&self, place: &mut Place) -> usize {
+        if place.turn <= self.departures {
+            // Others with a higher priority have come since.
+            place.turn = self.departures + self.line.count_ahead_of(place.priority) as u64 - 1;
+        }
+        ((place.turn - self.departures) as usize).min(self.line.waiting_count() - 1)
+    }
+}
+
+impl Bucket {
+    #[inline]
+    pub(super) fn next_token(&self, rate: Rate) -> Moment {
+        (self.full_at - rate.interval.saturating_mul(rate.burst - 1)).max(rate.paused_until)
+    }
+
+    /// When a new call would get its token.
+    #[inline]
+    pub(super) fn turn_of_newcomer(
+        &self,
+        rate: Rate,
+        now: Moment,
+        priority: impl FnOnce() -> i32,
+    ) -> Option<Moment> {
+        let ahead = self.queue.as_ref().map_or(0, |queue| queue.line.count_ahead_of(priority()));
+        let next_token = self.next_token(rate);
+        (ahead > 0 || next_token > now).then(|| next_token + rate.times(ahead))
+    }
+
+    #[inline]
+    pub(super) fn take_token(&mut self, rate: Rate, at: Moment) {
+        self.full_at = self.full_at.max(at) + rate.interval;
+    }
+
+    /// For the first in line, whose timer may have been late.
+    pub(super) fn take_token_after_wait(&mut self, rate: Rate, now: Moment) {
+        let lateness = now.since(self.next_token(rate));
+        let forgiven =
+            if lateness < GRACE { lateness.min(FORGIVEN_LATENESS) } else { Duration::ZERO };
+        self.take_token(rate, now - forgiven);
+    }
+
+    pub(super) fn join(&mut self, priority: i32) -> Place {
+        let queue = self.queue.get_or_insert_default();
+        let turn = queue.departures + queue.line.count_ahead_of(priority) as u64;
+        queue.arrivals += 1;
+        let entry =
+            queue.line.push(Waiter { arrival: queue.arrivals, waker: None }, priority, None);
+        Place { entry, priority, turn }
+    }
+
+    /// Gives the call's own waker, to be dropped after the lock.
+    pub(super) fn leave(&mut self, place: &Place, woken: &mut Woken) -> Option<Waker> {
+        let queue = self.queue.as_mut().expect("a place is in a queue");
+        let was_first = queue.line.first() == Some(place.entry);
+        let own = queue.line.remove(place.entry).waker;
+        if was_first {
+            (queue.departures, queue.reminded_at) = (queue.departures + 1, None);
+            woken.first = queue.wake_first();
+        }
+        self.queue.take_if(|queue| queue.line.is_empty());
+        own
+    }
+
+    /// When the call would get its token, if those ahead of it stay.
+    pub(super) fn turn_of(&self, place: &mut Place, rate: Rate) -> Moment {
+        let queue = self.queue.as_ref().expect("a place is in a queue");
+        let is_behind =
+            !queue.line.is_running(place.entry) && queue.line.first() != Some(place.entry);
+        self.next_token(rate) + rate.times(if is_behind { queue.count_ahead(place) } else { 0 })
+    }
+
+    /// Swaps `waker` with the one that the call left last time.
+    pub(super) fn step(
+        &mut self,
+        place: &mut Place,
+        rate: Rate,
+        now: Moment,
+        waker: &mut Option<Waker>,
+        woken: &mut Woken,
+    ) -> Step {
+        let next_token = self.next_token(rate);
+        let queue = self.queue.as_mut().expect("a place is in a queue");
+        let own = queue.line.get_mut(place.entry).expect("a place keeps its entry");
+        std::mem::swap(&mut own.waker, waker);
+        let arrival = own.arrival;
+        if queue.line.is_running(place.entry) {
+            queue.line.requeue(place.entry, place.priority, |other| other.arrival < arrival);
+        }
+        let is_behind = |queue: &Queue| queue.line.first() != Some(place.entry);
+        if is_behind(queue) && next_token <= now {
+            if queue.reminded_at.is_some_and(|at| at + GRACE <= now) {
+                let mut turn = next_token;
+                while is_behind(queue) && turn <= now {
+                    let (_, passed_over) = queue.line.start_next().expect("somebody is ahead");
+                    woken.others.extend(passed_over.waker.take());
+                    (queue.departures, turn) = (queue.departures + 1, turn + rate.interval);
+                }
+                queue.reminded_at = None;
+            }
+            if is_behind(queue) && queue.reminded_at.is_none() {
+                queue.reminded_at = Some(now);
+                woken.first = queue.wake_first();
+            }
+        }
+        if !is_behind(queue) {
+            queue.reminded_at = None;
+            return if next_token <= now { Step::TakeToken } else { Step::WaitUntil(next_token) };
+        }
+        let reminded_until = queue.reminded_at.map_or(Moment::LONG_AGO, |at| at + GRACE);
+        // Early enough that the grace is over by its own turn.
+        let check_at = self.turn_of(place, rate) - GRACE.min(rate.interval / 2);
+        Step::WaitUntil(check_at.max(reminded_until))
+    }
+
+    /// Keeps the tokens that are owed, so that a new rate allows no new burst.
+    pub(super) fn change_interval(
+        &mut self,
+        old: Duration,
+        new: Duration,
+        now: Moment,
+        woken: &mut Woken,
+    ) {
+        if self.full_at > now {
+            let owed = self
+                .full_at
+                .since(now)
+                .as_nanos()
+                .saturating_mul(new.as_nanos())
+                .div_ceil(old.as_nanos().max(1));
+            self.full_at = now + u64::try_from(owed).map_or(Duration::MAX, Duration::from_nanos);
+        }
+        self.wake_first(woken);
+    }
+
+    pub(super) fn wake_first(&mut self, woken: &mut Woken) {
+        woken.others.extend(self.queue.as_mut().and_then(|queue| queue.wake_first()));
+    }
+}

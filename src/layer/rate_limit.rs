@@ -1,0 +1,205 @@
+//! A limit on calls in a span of time, with a queue.
+
+use std::{
+    pin::Pin,
+    sync::Arc,
+    task::{Context, Poll, ready},
+    time::Duration,
+};
+
+use pin_project::pin_project;
+use tower_layer::Layer;
+use tower_service::Service;
+
+use crate::{
+    FromFault,
+    admission::{RateLimiter, TokenWait},
+    call::{Dispatch, RequestFor},
+    telemetry::{Kind, Level, Meter, MeteredCall},
+    util::opaque_debug,
+};
+
+/// Starts at most so many calls in a period, evenly spaced, and queues the rest by priority and in
+/// order of call.
+///
+/// ```
+/// use std::time::Duration;
+/// use taskwright::{Executor, layer::RateLimitLayer};
+///
+/// let rate = RateLimitLayer::new(10, Duration::from_secs(1)).burst(5);
+/// let executor = Executor::tokio().with_rate_limit(rate.clone());
+///
+/// // When the server answers 429:
+/// rate.pause(Duration::from_secs(30));
+/// ```
+///
+/// With `T` for the period divided by the number of calls, any span `w` admits at most
+/// `burst + w / T` calls, also after idling, a stall or a change of rate. To make up for tokio's
+/// timers, a queued call that comes up to 2 ms late counts as on time.
+///
+/// One layer value, with its clones, is one limit. A call is charged when it is admitted, so one
+/// that leaves the queue costs nothing. One that nobody polls is passed over until it is polled.
+/// A call whose turn would not come before its [deadline](crate::deadline) ends as `TimedOut` at
+/// once.
+///
+/// Put it inside a throttle. Calls that have their token would else bunch up in that queue.
+#[derive(Clone)]
+pub struct RateLimitLayer {
+    limiter: Arc<RateLimiter>,
+    queue_limit: Option<usize>,
+    meter: Meter,
+}
+
+#[track_caller]
+fn interval(calls: u32, period: Duration) -> Duration {
+    assert!(calls > 0, "a rate limit needs at least 1 call in its period, got 0");
+    assert!(!period.is_zero(), "a rate limit's period must be longer than 0, got {period:?}");
+    period / calls
+}
+
+impl RateLimitLayer {
+    /// Allows `calls` in each `period`.
+    ///
+    /// # Panics
+    ///
+    /// If either is 0.
+    #[track_caller]
+    pub fn new(calls: u32, period: Duration) -> Self {
+        let limiter = RateLimiter::new(interval(calls, period));
+        Self { limiter, queue_limit: None, meter: Meter::new(Kind::RateLimit, None) }
+    }
+
+    /// Lets this many calls start at once after a quiet time. Default: 1.
+    ///
+    /// # Panics
+    ///
+    /// If it is 0.
+    #[must_use]
+    #[track_caller]
+    pub fn burst(self, burst: u32) -> Self {
+        assert!(burst > 0, "burst must be at least 1, got 0");
+        self.limiter.set_burst(burst);
+        self
+    }
+
+    /// Ends a call as `Rejected` if it would wait and this many are queued already, for all keys
+    /// together. Earlier clones keep their own setting. Default: `None`, an unbounded queue.
+    #[must_use]
+    pub fn queue_limit(self, queue_limit: impl Into<Option<usize>>) -> Self {
+        Self { queue_limit: queue_limit.into(), ..self }
+    }
+
+    /// Gives each [key](crate::Key) the whole rate and burst. Calls with no key share one.
+    ///
+    /// A key takes memory until its burst is full again and a later call notices.
+    #[must_use]
+    pub fn per_key(self) -> Self {
+        self.limiter.set_per_key();
+        self
+    }
+
+    /// Ends the call of a new key as `Rejected` while this many keys owe time. Default: 100,000.
+    ///
+    /// # Panics
+    ///
+    /// If it is 0.
+    #[must_use]
+    #[track_caller]
+    pub fn max_keys(self, max_keys: usize) -> Self {
+        assert!(max_keys > 0, "max_keys must be at least 1, got 0");
+        self.limiter.set_max_keys(max_keys);
+        self
+    }
+
+    /// Changes the rate at once, for every key. Tokens that were spent stay spent.
+    ///
+    /// # Panics
+    ///
+    /// If either is 0.
+    #[track_caller]
+    pub fn set_rate(&self, calls: u32, period: Duration) {
+        self.limiter.set_interval(interval(calls, period));
+    }
+
+    /// Admits no call of any key for `duration`, as after HTTP 429. It never shortens a pause.
+    pub fn pause(&self, duration: Duration) {
+        self.limiter.pause(duration);
+    }
+}
+
+metered_layer!(RateLimitLayer);
+
+impl<S> Layer<S> for RateLimitLayer {
+    type Service = RateLimit<S>;
+
+    fn layer(&self, inner: S) -> RateLimit<S> {
+        RateLimit { inner, layer: Arc::new(Self { meter: self.meter.built(), ..self.clone() }) }
+    }
+}
+
+/// The service of [`RateLimitLayer`].
+#[derive(Clone)]
+pub struct RateLimit<S> {
+    inner: S,
+    layer: Arc<RateLimitLayer>,
+}
+
+impl<S, R> Service<R> for RateLimit<S>
+where
+    S: Service<R> + Clone,
+    R: RequestFor<S, Error: FromFault>,
+{
+    type Response = R::Response;
+    type Error = R::Error;
+    type Future = RateLimitFuture<S, R, R::Future, R::Error>;
+
+    always_ready!();
+
+    #[inline]
+    fn call(&mut self, request: R) -> Self::Future {
+        let call = self.layer.meter.call();
+        let (inner, wait) = match self.layer.limiter.enter(self.layer.queue_limit) {
+            Ok(None) => (Dispatch::now(&mut self.inner, request), None),
+            Ok(Some(wait)) => {
+                (Dispatch::Waiting(self.inner.clone(), request), Some((wait, call.waiting())))
+            }
+            Err(refusal) => (Dispatch::Failed(refusal.into()), None),
+        };
+        RateLimitFuture { inner, wait, call }
+    }
+}
+
+/// The future of [`RateLimit`].
+#[pin_project]
+#[must_use = "futures do nothing unless polled"]
+pub struct RateLimitFuture<S, R, F, E> {
+    #[pin]
+    inner: Dispatch<S, R, F, E>,
+    wait: Option<(Box<TokenWait>, Level)>,
+    call: MeteredCall,
+}
+
+impl<S, R, F, T, E> Future for RateLimitFuture<S, R, F, E>
+where
+    R: RequestFor<S, Future = F, Error = E>,
+    F: Future<Output = Result<T, E>>,
+    E: FromFault,
+{
+    type Output = Result<T, E>;
+
+    #[inline]
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        let mut this = self.project();
+        this.call.watch(cx.waker(), |_| {
+            if let Some((wait, _)) = this.wait {
+                if let Err(too_late) = ready!(wait.poll(cx)) {
+                    this.inner.set(Dispatch::Failed(too_late.into()));
+                }
+                *this.wait = None;
+            }
+            this.inner.poll(cx)
+        })
+    }
+}
+
+opaque_debug!(RateLimitLayer, RateLimit<S>, RateLimitFuture<S, R, F, E>);
