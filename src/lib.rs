@@ -55,7 +55,7 @@ pub use self::{
     util::setting::Unset,
 };
 pub use self::{
-    executor::{BoxExecutor, Executor},
+    executor::{BoxExecutor, DynExecutor, Executor},
     promise::Promise,
     scheduler::{Job, JobRef, Report, ReportKind, Scheduler},
 };

@@ -6,8 +6,11 @@ use std::{fs, process::Command};
 
 const SNAPSHOTS_OF: &str = "rustc 1.95.";
 
-const REMEDIES: [(&str, &str); 6] = [
+const REMEDIES: [(&str, &str); 9] = [
     ("foreign_error", "call `.lift()` on the future"),
+    ("foreign_error", "`Error::flatten_with` turns that back"),
+    ("map_under_into_dyn", "do that in the closure given to `run`"),
+    ("handle_under_into_dyn", "do that in the closure given to `run`"),
     ("request_not_clone", "consider annotating `Order` with `#[derive(Clone)]`"),
     ("closure_not_clone", "a closure is `Clone` when all that it captures is"),
     ("blocking_closure_on_tokio", "for a blocking closure, use `Executor::thread_pool(n)`"),

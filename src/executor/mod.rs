@@ -5,6 +5,7 @@ mod bind;
 mod boxed;
 mod call;
 mod direct;
+mod erased;
 mod settings;
 mod shutdown;
 mod stack;
@@ -30,6 +31,7 @@ pub use self::{
     boxed::{BoxExecutor, Boxed},
     call::CallFuture,
     direct::{SyncBase, TaskFuture, TokioBase},
+    erased::{DynExecutor, DynFuture},
     shutdown::{Shutdown, ShutdownTimeout},
     submit_each::SubmitEach,
     task::{AsyncTask, BlockingTask},

@@ -4,7 +4,7 @@ use std::sync::Mutex;
 
 use tower_service::Service;
 
-pub(super) struct Stack<S> {
+pub struct Stack<S> {
     /// Always ready: foreign services are wrapped in `Tower`.
     pub(super) service: S,
     /// A clone kept between submits, since making one counts a reference in every layer. Nobody
@@ -33,3 +33,5 @@ impl<S: Clone> Clone for Stack<S> {
         Self::new(self.service.clone())
     }
 }
+
+crate::util::opaque_debug!(Stack<S>);

@@ -2,7 +2,7 @@
 
 /// Implements `Debug` as the bare type name, with no bound on the parameters.
 macro_rules! opaque_debug {
-    ($($name:ident $(<$($param:ident),+>)?),+ $(,)?) => {$(
+    ($($name:ident $(<$($param:tt),+>)?),+ $(,)?) => {$(
         impl $(<$($param),+>)? std::fmt::Debug for $name $(<$($param),+>)? {
             fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
                 f.debug_struct(stringify!($name)).finish_non_exhaustive()

@@ -35,7 +35,7 @@ pin_traits!(plain_data: Copy, Unpin, UnwindSafe, RefUnwindSafe =>
 pin_traits!(shared_by_cloning: Clone, Unpin =>
     taskwright::PollError, taskwright::Backoff, taskwright::RetryBudget, taskwright::Scheduler,
     taskwright::JobRef, taskwright::Executor<S>, taskwright::BoxExecutor<u32, u32, E>,
-    executor::Named, executor::TokioBase, executor::SyncBase, executor::ThreadPool, executor::Tower<S>,
+    taskwright::DynExecutor<E>, executor::Named, executor::TokioBase, executor::SyncBase, executor::ThreadPool, executor::Tower<S>,
     executor::Boxed<u32, u32, E>, executor::Bind<S, Func>, executor::FlatBind<S, Func>,
     executor::BoundCall<Func, u32>, executor::FlatCall<Func, u32>,
     layer::MapLayer<Func>, layer::Map<S, Func>, layer::TryMapLayer<Func>, layer::TryMap<S, Func>,
@@ -94,6 +94,9 @@ fn outcomes_need_only_be_send() {
     shareable::<taskwright::Handle<NotSync, NotSync>>();
     shareable::<taskwright::Job<NotSync, NotSync>>();
     shareable::<promise::Resolver<NotSync, NotSync>>();
+    shareable::<taskwright::DynExecutor<NotSync>>();
+    fn is_send<T: Debug + Send>() {}
+    is_send::<executor::DynFuture<'static, NotSync, NotSync>>();
 
     #[cfg(feature = "process")]
     {

@@ -168,6 +168,7 @@ fn base_of<S: Clone>(executor: Executor<S>) -> S {
 async fn try_executors(tried: &mut Tried) {
     let (mut open, mut closed) = (Executor::sync(), Executor::tokio());
     closed.shutdown().await;
+    let erased = Executor::tokio().into_dyn();
     let mut tokio = base_of(Executor::tokio());
     let mut tower = base_of(Executor::from_service(service_fn(ready::<Outcome>)));
     let mut pool = base_of(Executor::thread_pool(1));
@@ -180,6 +181,7 @@ async fn try_executors(tried: &mut Tried) {
         || closed.submit(one),
         || closed.shutdown(),
         || closed.shutdown_timeout(secs(1)),
+        || erased.run(one),
         || tokio.call(one),
         || tower.call(Ok(1)),
         || ran.pop().unwrap(),

@@ -1,4 +1,5 @@
 mod deep_stacks;
+mod erased;
 mod handle;
 mod runtimes;
 mod shutdown;
