@@ -50,6 +50,11 @@ fn main() {
         .compare(measured!(scale::queued_calls, LARGE), measured!(scale::queued_calls, SMALL));
     row("scale: 1,000,000 pending jobs", 1.5)
         .compare(measured!(scale::pending_jobs, LARGE), measured!(scale::pending_jobs, SMALL));
+    row("scale: 1,000,000 keys, all live", 1.5)
+        .compare(measured!(scale::keys_that_stay, LARGE), measured!(scale::keys_that_stay, SMALL));
+    let in_all = |size| size as f64 * measured!(scale::keys_that_go, size)();
+    row("scale: 1,000,000 keys, each live for 1 ms: bytes in all", 1.5)
+        .compare(|| in_all(LARGE), || in_all(SMALL));
     row("scale: 1,000,000 collected futures", 1.5).compare(
         measured!(scale::collected_futures, LARGE),
         measured!(scale::collected_futures, SMALL),

@@ -5,7 +5,10 @@ use std::{
     time::{Duration, Instant},
 };
 
-use taskwright::{Executor, Fault, Promise, Scheduler, layer::ThrottleLayer};
+use taskwright::{
+    Executor, Fault, Promise, Scheduler,
+    layer::{RateLimitLayer, ThrottleLayer},
+};
 
 use tokio::sync::Semaphore;
 
@@ -43,6 +46,26 @@ pub async fn collected_futures(size: usize, at_peak: impl FnOnce()) {
     }));
     at_peak();
     assert_eq!(all.await.unwrap().len(), size);
+}
+
+/// Each key is used once. A key lives for as long as it owes time, which is `owed` after its call.
+pub async fn distinct_keys(size: usize, owed: Duration, at_peak: impl FnOnce()) {
+    let executor = Executor::tokio()
+        .with_rate_limit(RateLimitLayer::new(1, owed).per_key().max_keys(size))
+        .with_throttle(ThrottleLayer::new(64).per_key(4));
+    for key in 0..size {
+        let call = executor.task().key(key).run(move || async move { Ok::<_, Fault>(key) });
+        assert_eq!(call.await, Ok(key));
+    }
+    at_peak();
+}
+
+pub async fn keys_that_stay(size: usize, at_peak: impl FnOnce()) {
+    distinct_keys(size, Duration::from_secs(3600), at_peak).await;
+}
+
+pub async fn keys_that_go(size: usize, at_peak: impl FnOnce()) {
+    distinct_keys(size, Duration::from_millis(1), at_peak).await;
 }
 
 /// Gives the time from the first cancel until nothing is left.
