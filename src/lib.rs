@@ -1,7 +1,7 @@
 //! Executor layers, a job scheduler and promise combinators for tokio, with one error model.
 //!
-//! - [`Executor`] runs work on tokio, threads or processes, through retry, timeout, throttle,
-//!   batched polling and more. Each [`layer`] also works alone with tower.
+//! - [`Executor`] runs work on tokio, threads or processes, through retry, [`deadline`]s, rate
+//!   limits, throttles, batched polling and more. Each [`layer`] also works alone with tower.
 //! - [`Scheduler`] runs background jobs with a limit, a queue and an orderly close.
 //! - [`Promise`] adds combinators to every future of a `Result`.
 //!
@@ -11,7 +11,8 @@
 //!   arrives through `From<Fault>`.
 //! - Dropping a future or a [`Handle`] cancels its work. Only a [`Job`] runs on.
 //! - Accepted work ends exactly once, and a failure that nobody receives is reported.
-//! - Each queue is in order of `submit`, `call` or `spawn`. Cancelled work leaves it at once.
+//! - Within one priority and key, each queue is in order of `run`, `submit`, `call` or `spawn`.
+//!   Cancelled work leaves it at once.
 //! - Time is tokio's, so `tokio::time::pause` drives it. `Duration::MAX` means never.
 //! - Every future and stream spends tokio's task budget, so it yields now and then even if it is
 //!   always ready.
