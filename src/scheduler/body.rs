@@ -4,6 +4,7 @@ use std::mem;
 
 use futures::future::BoxFuture;
 
+use super::record::Exit;
 use crate::{BoxError, Error, Fault, util::Mutex};
 
 /// What a job's future may give: `()`, or `Result<T, E>` with `E: Into<BoxError>`.
@@ -68,10 +69,40 @@ impl JobOutput for Never {
     }
 }
 
+/// A [`JobOutput`], or the [`Outcome`] of one of the scheduler's own futures.
+pub(super) trait IntoOutcome {
+    type Value: Send + 'static;
+    type Error: Into<BoxError> + Send + 'static;
+
+    fn into_outcome(self) -> Outcome<Self::Value, Self::Error>;
+}
+
+/// `None` if the job was stopped before it had one.
+pub(super) struct Outcome<T, E>(pub(super) Option<Result<T, Error<E>>>);
+
+impl<O: JobOutput> IntoOutcome for O {
+    type Value = O::Value;
+    type Error = O::Error;
+
+    #[inline]
+    fn into_outcome(self) -> Outcome<O::Value, O::Error> {
+        Outcome(Some(self.into_result().map_err(Error::Task)))
+    }
+}
+
+impl<T: Send + 'static, E: Into<BoxError> + Send + 'static> IntoOutcome for Outcome<T, E> {
+    type Value = T;
+    type Error = E;
+
+    fn into_outcome(self) -> Self {
+        self
+    }
+}
+
 /// A job's body without its types.
 pub(super) trait Body: Send + Sync {
-    /// Moves the future out to be run. It stores its outcome and says whether that is a value.
-    fn start(&self) -> BoxFuture<'_, bool>;
+    /// Moves the future out to be run. It stores its outcome and says what kind that is.
+    fn start(&self) -> BoxFuture<'_, Exit>;
 
     fn store_fault(&self, fault: Fault);
 
@@ -88,7 +119,9 @@ pub(super) struct Slot<F, T, E>(Mutex<Content<F, T, E>>);
 
 enum Content<F, T, E> {
     Future(F),
-    Outcome(Result<T, Error<E>>),
+    Value(T),
+    /// Boxed, as it would else be the largest part of most pending jobs.
+    Failure(Box<Error<E>>),
     Nothing,
 }
 
@@ -104,32 +137,32 @@ impl<F, T, E> Slot<F, T, E> {
 
 impl<F, T, E> Body for Slot<F, T, E>
 where
-    F: Future<Output: JobOutput<Value = T, Error = E>> + Send,
+    F: Future<Output: IntoOutcome<Value = T, Error = E>> + Send,
     T: Send,
     E: Into<BoxError> + Send,
 {
-    fn start(&self) -> BoxFuture<'_, bool> {
+    fn start(&self) -> BoxFuture<'_, Exit> {
         Box::pin(async move {
             let future = match self.replace(Content::Nothing) {
                 Content::Future(future) => future,
                 _ => unreachable!("a job starts once"),
             };
-            let outcome = future.await.into_result();
-            let succeeded = outcome.is_ok();
-            self.replace(Content::Outcome(outcome.map_err(Error::Task)));
-            succeeded
+            let (content, exit) = match future.await.into_outcome().0 {
+                Some(Ok(value)) => (Content::Value(value), Exit::Value),
+                Some(Err(error)) => (Content::Failure(Box::new(error)), Exit::Failure),
+                None => return Exit::Stopped,
+            };
+            self.replace(content);
+            exit
         })
     }
 
     fn store_fault(&self, fault: Fault) {
-        self.replace(Content::Outcome(Err(fault.into())));
+        self.replace(Content::Failure(Box::new(fault.into())));
     }
 
     fn clear(&self) -> Option<Error<BoxError>> {
-        self.take_outcome()?.err().map(|error| match error {
-            Error::Task(error) => Error::Task(error.into()),
-            Error::Fault(fault) => Error::Fault(fault),
-        })
+        self.take_outcome()?.err().map(boxed)
     }
 }
 
@@ -139,8 +172,16 @@ where
 {
     fn take_outcome(&self) -> Option<Result<T, Error<E>>> {
         match self.replace(Content::Nothing) {
-            Content::Outcome(outcome) => Some(outcome),
+            Content::Value(value) => Some(Ok(value)),
+            Content::Failure(error) => Some(Err(*error)),
             Content::Future(_) | Content::Nothing => None,
         }
+    }
+}
+
+pub(super) fn boxed<E: Into<BoxError>>(error: Error<E>) -> Error<BoxError> {
+    match error {
+        Error::Task(error) => Error::Task(error.into()),
+        Error::Fault(fault) => Error::Fault(fault),
     }
 }

@@ -16,6 +16,7 @@ use crate::{
 pub struct Builder {
     name: Option<Arc<str>>,
     limit: Option<usize>,
+    limit_per_key: Option<usize>,
     pending_limit: Option<usize>,
     close_timeout: Duration,
     exception_handler: Option<Box<ExceptionHandler>>,
@@ -27,6 +28,7 @@ impl Builder {
         Self {
             name: None,
             limit: Some(100),
+            limit_per_key: None,
             pending_limit: Some(10_000),
             close_timeout: Duration::from_millis(100),
             exception_handler: None,
@@ -44,6 +46,23 @@ impl Builder {
     /// Default: 100.
     pub fn limit(mut self, limit: impl Into<Option<usize>>) -> Self {
         self.limit = limit.into();
+        self
+    }
+
+    /// The most jobs of one [key](super::JobBuilder::key) active at once. With 1, a key's jobs of
+    /// one priority run one after another, in order. Default: none, and keys are ignored.
+    ///
+    /// A job that waits for its key holds no slot, so it delays no other key. A free slot goes to
+    /// the highest priority, then to the key with the fewest active, then to the one that has gone
+    /// longest without a slot. Jobs with no key have only the total limit.
+    ///
+    /// # Panics
+    ///
+    /// If it is 0.
+    #[track_caller]
+    pub fn limit_per_key(mut self, limit: usize) -> Self {
+        assert!(limit > 0, "limit_per_key must be at least 1, got 0");
+        self.limit_per_key = Some(limit);
         self
     }
 
@@ -81,9 +100,12 @@ impl Builder {
     /// The scheduler. This needs no runtime.
     pub fn build(self) -> Scheduler {
         admission::warn_if_paused("scheduler", self.limit);
+        let mut jobs = Line::new(self.limit);
+        self.limit_per_key.inspect(|limit| jobs.set_limit_per_key(*limit));
         Scheduler(Arc::new(Core {
             state: OwnCacheLines(Mutex::new(State {
-                jobs: Line::new(self.limit),
+                jobs,
+                is_ranked: self.limit_per_key.is_some(),
                 pending_limit: self.pending_limit,
                 ..State::default()
             })),

@@ -1,6 +1,7 @@
 //! Waiting for a scheduler's jobs, and closing it.
 
 use std::{
+    mem,
     pin::Pin,
     sync::Arc,
     task::{Context, Poll, ready},
@@ -10,7 +11,11 @@ use std::{
 use pin_project::pin_project;
 use tokio::sync::futures::OwnedNotified;
 
-use super::{Scheduler, record::EndReason, state::State};
+use super::{
+    Scheduler,
+    record::{EndReason, Record},
+    state::State,
+};
 use crate::{
     Fault,
     call::context,
@@ -25,8 +30,8 @@ impl Scheduler {
         Idle(WaitForJobs::new(self, Until::NoJobs))
     }
 
-    /// From this call on, refuses new jobs, drops pending ones unrun, and closes active and
-    /// shielded ones side by side.
+    /// From this call on, refuses new jobs, drops pending ones unrun with a warning, and closes the
+    /// others side by side.
     ///
     /// The future ends within about `close_timeout`, even if a job blocks its thread, unless job
     /// and caller share a current-thread runtime. Each overrun goes to the exception handler. Every
@@ -63,13 +68,15 @@ impl Scheduler {
     /// Says whether there was a job, other than the caller, to close.
     fn close_jobs(&self) -> bool {
         let mut state = self.lock();
-        state.closed = true;
+        let dropped = if mem::replace(&mut state.closed, true) { 0 } else { state.pending_count() };
         let unfinished = others_left(&state, true);
         // Running jobs go first, so that their time to close is not spent on dropping the queue.
-        let lists = [&state.shielded, &state.jobs, &state.waiting];
-        let jobs: Vec<_> = lists.into_iter().flat_map(|list| list.iter().cloned()).collect();
+        let jobs: Vec<_> = outside_limit(&state).chain(state.jobs()).cloned().collect();
         drop(state);
         emit!(debug, executor = self.name(), unfinished, "closing");
+        if dropped > 0 {
+            emit!(warn, executor = self.name(), dropped, "closing drops pending jobs unrun");
+        }
         for job in jobs {
             self.close_job(&job, EndReason::Cancelled);
         }
@@ -78,20 +85,28 @@ impl Scheduler {
     }
 }
 
+fn outside_limit(state: &State) -> impl Iterator<Item = &Arc<Record>> {
+    state.daemons.iter().chain(state.shielded.iter())
+}
+
 /// Counts the jobs that are left. The result is 0 if the caller is the only one.
-fn others_left(state: &State, with_shielded: bool) -> usize {
-    let left = state.jobs.len() + if with_shielded { state.shielded.len() } else { 0 };
-    let oldest = state.jobs.iter().chain(state.shielded.iter()).next();
-    let only_caller = left == 1
-        && state.jobs.waiting_count() == 0
-        && oldest.is_some_and(|job| Some(job.id) == context::with(|context| context.job.get()));
-    if only_caller { 0 } else { left }
+fn others_left(state: &State, counts_all: bool) -> usize {
+    let left =
+        state.len() + if counts_all { state.shielded.len() + state.daemons.len() } else { 0 };
+    let is_caller = |job: &Arc<Record>| Some(job.id) == context::with(|context| context.job.get());
+    let mut running =
+        state.jobs.iter().take(state.jobs.running_count()).chain(outside_limit(state));
+    if left == 1 && state.pending_count() == 0 && running.next().is_some_and(is_caller) {
+        0
+    } else {
+        left
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Until {
     NoJobs,
-    /// No shielded ones either.
+    /// No shielded ones or daemons either.
     Nothing,
     /// And in that same step refuse new jobs, so that none slips in only to be cancelled.
     NothingThenRefuse,

@@ -174,7 +174,7 @@ impl Scheduler {
         wants_next: bool,
         clean_up: impl FnOnce(),
     ) -> Option<NextJob> {
-        state.remove(&mut status);
+        let timer = state.remove(job, &mut status);
         status.reason = reason;
         let undelivered = status.handle_dropped.then(|| status.take_reason());
         let (waiter, _runner) = (status.take_waiter(), status.take_runner());
@@ -184,7 +184,10 @@ impl Scheduler {
         let (started, admitted) = (state.start_next(), state.admit_next());
         self.empty_inbox_if_due(&mut state);
         // A task that this thread wakes cannot run elsewhere, so it must not wait for another job.
-        let wakes_somebody = waiter.is_some() || closed.is_some() || admitted.is_some();
+        let wakes_somebody = waiter.is_some()
+            || closed.is_some()
+            || admitted.is_some()
+            || started.as_ref().is_some_and(Transition::wakes_spawner);
         let goes_on = wants_next && !wakes_somebody;
         let next = goes_on.then(|| NextJob::take(state.run_queue_of(job))).flatten();
         // `idle` and `close` wait for the report, or a program could exit before it is made.
@@ -198,6 +201,7 @@ impl Scheduler {
         job.count_end(reason);
         started.into_iter().for_each(Transition::announce);
         admitted.into_iter().for_each(Transition::announce);
+        wake(timer);
         clean_up();
         if let Some(reason) = undelivered {
             self.tell_handler(job, reason);
@@ -239,7 +243,7 @@ impl Scheduler {
         }
     }
 
-    fn report(&self, job: &Arc<Record>, report: impl FnOnce(JobRef) -> Report) {
+    pub(super) fn report(&self, job: &Arc<Record>, report: impl FnOnce(JobRef) -> Report) {
         job.in_span(|| self.call_exception_handler(report(self.refer_to(job))));
     }
 }

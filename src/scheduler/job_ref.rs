@@ -49,14 +49,14 @@ macro_rules! job_queries {
             self.record.name()
         }
 
-        /// Whether it waits for a slot.
+        /// Whether it waits for a slot, or is not due yet.
         pub fn is_pending(&self) -> bool {
             self.record.stage_in(&self.scheduler) <= Stage::Pending
         }
 
-        /// Whether it has a slot, or is shielded, and has not ended.
+        /// Whether it has a slot, or is shielded or a daemon, and has not ended.
         pub fn is_active(&self) -> bool {
-            matches!(self.record.stage_in(&self.scheduler), Stage::Active | Stage::Shielded)
+            self.record.stage_in(&self.scheduler).is_active()
         }
 
         /// Whether it has ended, in any way.

@@ -4,9 +4,11 @@ mod atomic;
 mod body;
 mod builder;
 mod close;
+mod delayed;
 mod ending;
 mod inbox;
 mod job;
+mod job_builder;
 mod job_ref;
 mod record;
 mod report;
@@ -15,7 +17,7 @@ mod runner;
 mod spawn;
 mod state;
 
-use std::{fmt, iter, sync::Arc, time::Duration};
+use std::{fmt, sync::Arc, time::Duration};
 
 use tokio::{runtime, sync::Notify};
 
@@ -25,13 +27,14 @@ pub use self::{
     builder::Builder,
     close::{Close, Idle, WaitAndClose},
     job::{CloseJob, Job, WaitTimeout},
+    job_builder::JobBuilder,
     job_ref::{CloseJobRef, JobRef},
     report::{Report, ReportKind},
-    spawn::{JobBuilder, Spawn},
+    spawn::Spawn,
 };
 use self::{
     inbox::Inbox,
-    record::Stage,
+    record::{Record, Stage},
     run_queue::RunQueue,
     state::{State, Transition},
 };
@@ -61,7 +64,8 @@ use crate::{
 /// # Ok(()) }
 /// ```
 ///
-/// Jobs start in order of spawn, and a pending one costs no tokio task. Clones are the same
+/// Jobs of one priority and key start in order of spawn, and
+/// a pending one costs no tokio task. Clones are the same
 /// scheduler; if every clone is dropped, accepted jobs still run to their end.
 #[derive(Clone)]
 pub struct Scheduler(Arc<Core>);
@@ -129,8 +133,7 @@ impl Scheduler {
         let limit = limit.into();
         let mut state = self.lock();
         state.jobs.limit = limit;
-        let transitions: Vec<_> =
-            iter::from_fn(|| state.start_next().or_else(|| state.admit_next())).collect();
+        let transitions = state.fill_up();
         self.unlock_and_start_runners(state);
         transitions.into_iter().for_each(Transition::announce);
     }
@@ -150,14 +153,14 @@ impl Scheduler {
         self.lock().jobs.running_count()
     }
 
-    /// The number of jobs that wait for a slot.
+    /// The number of jobs that wait for a slot, or are not due yet.
     pub fn pending_count(&self) -> usize {
-        self.lock().jobs.waiting_count()
+        self.lock().pending_count()
     }
 
     /// The number of active and pending jobs. A finished job leaves at once, awaited or not.
     pub fn len(&self) -> usize {
-        self.lock().jobs.len()
+        self.lock().len()
     }
 
     /// Whether no job is active or pending.
@@ -179,7 +182,14 @@ impl Scheduler {
 
     /// A snapshot of the active jobs and then the pending ones, each oldest first.
     pub fn jobs(&self) -> Vec<JobRef> {
-        self.lock().jobs.iter().map(|job| self.refer_to(job)).collect()
+        let state = self.lock();
+        let has_room = |job: &&Arc<Record>| job.status.lock().stage != Stage::Waiting;
+        let mut jobs: Vec<_> =
+            state.jobs().filter(has_room).map(|job| self.refer_to(job)).collect();
+        let active = state.jobs.running_count();
+        drop(state);
+        jobs[active..].sort_by_key(JobRef::id);
+        jobs
     }
 
     /// The handler given with [`Builder::exception_handler`]; `None` if reports are only logged.

@@ -7,6 +7,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::{Scheduler, body::Body};
 use crate::{
+    Key,
     admission::EntryId,
     call::{TaskSpan, in_span},
     telemetry::{Ending, Level, MeteredCall},
@@ -28,6 +29,8 @@ pub(super) struct Record<B: ?Sized = dyn Body> {
 pub(super) struct Extras {
     pub(super) name: Option<String>,
     pub(super) timeout: Option<Duration>,
+    pub(super) priority: i32,
+    pub(super) key: Option<Key>,
     /// Only a job with clean-up of its own has one.
     pub(super) stop: Option<CancellationToken>,
     /// Emptied when the job ends, since its handles may live on.
@@ -53,7 +56,14 @@ pub(super) enum Stage {
     Pending,
     Active,
     Shielded,
+    Daemon,
     Closed,
+}
+
+impl Stage {
+    pub(super) fn is_active(self) -> bool {
+        matches!(self, Self::Active | Self::Shielded | Self::Daemon)
+    }
 }
 
 /// How a job ended, for as long as nobody has been told.
@@ -78,18 +88,26 @@ pub(super) struct Status {
     /// Changes only under the scheduler's lock as well.
     pub(super) stage: Stage,
     pub(super) entry_id: EntryId,
-    /// Whether its spawner has got its handle. Until then the job has a place but does not run.
-    pub(super) accepted: bool,
-    /// Whether a runner took it from the ready jobs before that.
-    pub(super) passed_over: bool,
+    pub(super) acceptance: Acceptance,
     pub(super) handle_dropped: bool,
     pub(super) reason: EndReason,
     /// Boxed on first need, so that a pending job takes few cache lines.
     listeners: Option<Box<Listeners>>,
 }
 
+/// Until its spawner has got its handle, a job has a place but does not run.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Acceptance {
+    Awaited,
+    /// Still awaited, and a runner has taken it from the ready jobs meanwhile.
+    PassedOver,
+    Accepted,
+}
+
 #[derive(Default)]
 pub(super) struct Listeners {
+    /// Its entry among the spawners that wait for room.
+    pub(super) spawner_id: Option<EntryId>,
     /// The spawner, and later the handle.
     pub(super) waiter: Option<Waker>,
     pub(super) runner: Option<Waker>,
@@ -135,8 +153,7 @@ impl Status {
         Self {
             stage: Stage::Arriving,
             entry_id: EntryId::NONE,
-            accepted,
-            passed_over: false,
+            acceptance: if accepted { Acceptance::Accepted } else { Acceptance::Awaited },
             handle_dropped: false,
             reason: EndReason::Refused,
             listeners: None,
@@ -149,6 +166,10 @@ impl Status {
 
     pub(super) fn take_waiter(&mut self) -> Option<Waker> {
         self.listeners.as_mut()?.waiter.take()
+    }
+
+    pub(super) fn take_spawner_id(&mut self) -> Option<EntryId> {
+        self.listeners.as_mut()?.spawner_id.take()
     }
 
     pub(super) fn take_runner(&mut self) -> Option<Waker> {
@@ -164,8 +185,12 @@ impl Status {
         self.listeners.take_if(|listeners| listeners.closing.is_none());
     }
 
+    pub(super) fn is_accepted(&self) -> bool {
+        self.acceptance == Acceptance::Accepted
+    }
+
     pub(super) fn is_running(&self) -> bool {
-        self.accepted && matches!(self.stage, Stage::Active | Stage::Shielded)
+        self.is_accepted() && self.stage.is_active()
     }
 
     /// Whoever takes the reason is the one to hear it.
@@ -195,17 +220,20 @@ impl<B: ?Sized> Record<B> {
     /// For a runner that took this from the ready jobs.
     pub(super) fn claim(&self) -> Claim {
         let mut status = self.status.lock();
-        status.passed_over = !status.accepted;
-        match (status.accepted, self.must_stop(&mut status)) {
-            (false, _) => Claim::Skip,
-            (true, true) => Claim::Stop,
-            (true, false) => Claim::Run,
+        if !status.is_accepted() {
+            status.acceptance = Acceptance::PassedOver;
+            return Claim::Skip;
         }
+        if self.must_stop(&mut status) { Claim::Stop } else { Claim::Run }
     }
 
     /// Whether its future is to be dropped rather than polled.
     pub(super) fn must_stop(&self, status: &mut Status) -> bool {
         status.stage == Stage::Closed || (status.closing().is_some() && self.stop_token().is_none())
+    }
+
+    pub(super) fn rank(&self) -> (i32, Option<Key>) {
+        self.extras.as_ref().map_or((0, None), |extras| (extras.priority, extras.key.clone()))
     }
 
     pub(super) fn name(&self) -> Option<&str> {

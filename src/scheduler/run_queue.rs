@@ -10,11 +10,12 @@ use std::{collections::VecDeque, sync::Arc};
 
 use tokio::runtime;
 
-use super::record::Record;
+use super::{delayed::Delayed, record::Record};
 
 pub(super) struct RunQueue {
     pub(super) id: runtime::Id,
     pub(super) ready: VecDeque<Arc<Record>>,
+    pub(super) delayed: Delayed,
     /// Spawned, and not yet polled.
     pub(super) free_runners: usize,
     enough_runners: usize,
@@ -48,6 +49,7 @@ impl RunQueue {
         Self {
             id: runtime.id(),
             ready: VecDeque::new(),
+            delayed: Delayed::default(),
             free_runners: 0,
             enough_runners: runtime.metrics().num_workers() + 1,
             runtime: runtime.clone(),
@@ -55,10 +57,10 @@ impl RunQueue {
     }
 
     pub(super) fn is_idle(&self) -> bool {
-        self.free_runners == 0 && self.ready.is_empty()
+        self.free_runners == 0 && self.ready.is_empty() && self.delayed.is_idle()
     }
 
-    /// Whether more ready jobs would start nobody, and there is work until those runners start.
+    /// Whether more ready jobs would need no more runners, and there is work until those runners start.
     pub(super) fn has_runners_on_their_way(&self) -> bool {
         self.free_runners >= self.enough_runners && !self.ready.is_empty()
     }

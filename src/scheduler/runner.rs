@@ -112,8 +112,8 @@ impl Runner {
                 }
             }
             match guarded(job, || work.as_mut().poll(cx)) {
-                Some(Poll::Ready(true)) => return Poll::Ready(Exit::Value),
-                Some(Poll::Ready(false)) | None => return Poll::Ready(Exit::Failure),
+                Some(Poll::Ready(exit)) => return Poll::Ready(exit),
+                None => return Poll::Ready(Exit::Failure),
                 Some(Poll::Pending) if has_waited => return Poll::Pending,
                 Some(Poll::Pending) => has_waited = true,
             }
@@ -158,7 +158,7 @@ impl Drop for Runner {
         let scheduler = &self.scheduler;
         let mut state = scheduler.lock();
         let is_here = |job: &&Arc<Record>| job.runtime == self.run_queue;
-        let queued = state.waiting.iter().chain(state.jobs.iter().skip(state.jobs.running_count()));
+        let queued = state.jobs().skip(state.jobs.running_count());
         let queued: Vec<_> = queued.filter(is_here).cloned().collect();
         let ready = state.run_queue(self.run_queue).map(|run_queue| {
             run_queue.free_runners -= usize::from(own.is_none());

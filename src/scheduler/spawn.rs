@@ -1,44 +1,26 @@
 //! The ways in which a job comes in.
 
 use std::{
-    borrow::Cow,
     mem,
     panic::Location,
     pin::Pin,
-    sync::{
-        Arc,
-        atomic::{AtomicU64, Ordering},
-    },
+    sync::Arc,
     task::{Context, Poll, ready},
-    time::Duration,
 };
 
 use tokio_util::sync::CancellationToken;
 
 use super::{
-    Job, JobOutput, Scheduler,
-    body::Slot,
-    record::{EndReason, Extras, JobMetrics, Record, Stage, Status},
-    state::{SpawnMode, Transition},
+    Job, JobBuilder, JobOutput, Scheduler,
+    delayed::Needs,
+    record::{Acceptance, EndReason, Record, Stage},
+    state::SpawnMode,
 };
 use crate::{
     Fault,
-    call::TaskSpan,
-    util::{Mutex, coop, emit, opaque_debug, polled_after_completion, runtime},
+    time::Moment,
+    util::{coop, emit, opaque_debug, polled_after_completion, wake},
 };
-
-static NEXT_ID: AtomicU64 = AtomicU64::new(1);
-
-/// Options for one job. See [`Scheduler::job`].
-#[derive(Debug)]
-#[must_use]
-pub struct JobBuilder<'a> {
-    scheduler: &'a Scheduler,
-    name: Option<String>,
-    timeout: Option<Duration>,
-    stop: Option<CancellationToken>,
-    location: Option<&'static Location<'static>>,
-}
 
 impl Scheduler {
     /// Adds a job: active at once if a slot is free, else pending. Waits only while the queue is
@@ -99,9 +81,9 @@ impl Scheduler {
         self.job().spawn_with(job)
     }
 
-    /// Gives the next job a name or a timeout.
+    /// Gives the next job a name, a timeout, a key, a priority or a delay, or makes it a daemon.
     pub fn job(&self) -> JobBuilder<'_> {
-        JobBuilder { scheduler: self, name: None, timeout: None, stop: None, location: None }
+        JobBuilder::new(self)
     }
 
     /// Starts `future` now, outside the limit and the counts, so that it survives its caller's
@@ -114,7 +96,7 @@ impl Scheduler {
         F: Future<Output = O> + Send + 'static,
         O: JobOutput,
     {
-        let (job, admitted) = self.job().admit(future, SpawnMode::Shield);
+        let (job, admitted) = self.job().admit(future, SpawnMode::Shield, |_| ());
         if admitted.is_err() {
             let location = Location::caller();
             emit!(warn, executor = self.name(), %location, "not shielded: the scheduler is closed");
@@ -123,121 +105,41 @@ impl Scheduler {
     }
 
     /// Gives a new job its place. The caller holds a reference of its own.
-    fn add(
+    pub(super) fn add(
         &self,
         mut job: Arc<Record>,
         mode: SpawnMode,
+        due: Option<Moment>,
         runtime: &tokio::runtime::Handle,
     ) -> Result<(), Fault> {
-        if mode != SpawnMode::Shield && !job.is_metered() {
+        let is_plain = due.is_none() && !job.is_metered() && job.rank().0 == 0;
+        if is_plain && matches!(mode, SpawnMode::Wait | SpawnMode::Try) {
             match self.post(job) {
                 Ok(()) => return Ok(()),
                 Err(returned) => job = returned,
             }
         }
+        // Declared first, so that they are dropped after the lock is released.
+        let _unused_queues;
         let mut state = self.lock();
-        let _unused_queues = state.open_run_queue(runtime);
-        let transition = state.admit(job, mode);
-        if transition.is_ok() {
+        _unused_queues = state.open_run_queue(runtime);
+        let is_too_late = mode == SpawnMode::Daemon && state.closers > 0;
+        let stop = is_too_late.then(|| job.stop_token().cloned()).flatten();
+        let transition = state.admit(job, mode, due)?;
+        let needs =
+            due.and_then(|due| Some(state.run_queue(runtime.id())?.delayed.after_push(due)));
+        if is_plain {
             self.open_inbox(&mut state, runtime.id());
         }
         self.unlock_and_start_runners(state);
-        transition.map(Transition::announce)
-    }
-}
-
-impl JobBuilder<'_> {
-    /// A name for reports and [`JobRef::name`](super::JobRef::name).
-    pub fn name(mut self, name: impl Into<String>) -> Self {
-        self.name = Some(name.into());
-        self
-    }
-
-    /// Closes the job, which then fails as `TimedOut`, once it has been active this long.
-    pub fn timeout(mut self, timeout: Duration) -> Self {
-        self.timeout = Some(timeout);
-        self
-    }
-
-    pub(super) fn located(mut self, location: &'static Location<'static>) -> Self {
-        self.location = Some(location);
-        self
-    }
-
-    /// See [`Scheduler::spawn`].
-    #[track_caller]
-    pub fn spawn<F, O>(self, future: F) -> Spawn<O::Value, O::Error>
-    where
-        F: Future<Output = O> + Send + 'static,
-        O: JobOutput,
-    {
-        let (job, admitted) = self.admit(future, SpawnMode::Wait);
-        Spawn(Some(admitted.map(|()| job)))
-    }
-
-    /// See [`Scheduler::try_spawn`].
-    #[track_caller]
-    pub fn try_spawn<F, O>(self, future: F) -> Result<Job<O::Value, O::Error>, Fault>
-    where
-        F: Future<Output = O> + Send + 'static,
-        O: JobOutput,
-    {
-        let (job, admitted) = self.admit(future, SpawnMode::Try);
-        admitted.map(|()| job)
-    }
-
-    /// See [`Scheduler::spawn_with`].
-    #[track_caller]
-    pub fn spawn_with<J, F, O>(mut self, job: J) -> Spawn<O::Value, O::Error>
-    where
-        J: FnOnce(CancellationToken) -> F + Send + 'static,
-        F: Future<Output = O> + Send + 'static,
-        O: JobOutput,
-    {
-        let stop = self.stop.insert(CancellationToken::new()).clone();
-        self.spawn(async move { job(stop).await })
-    }
-
-    #[track_caller]
-    fn admit<F, T, E>(self, future: F, mode: SpawnMode) -> (Job<T, E>, Result<(), Fault>)
-    where
-        F: Future<Output: JobOutput<Value = T, Error = E>> + Send + 'static,
-        T: Send + 'static,
-        E: Into<crate::BoxError> + Send + 'static,
-    {
-        let Self { scheduler, name, timeout, stop, location } = self;
-        let (span, call) = (TaskSpan::inherit(), scheduler.0.meter.call());
-        let is_plain = name.is_none()
-            && timeout.is_none()
-            && stop.is_none()
-            && span.is_none()
-            && !call.is_metered();
-        let extras = (!is_plain).then(|| {
-            let metrics = call.is_metered().then(|| Mutex::new(JobMetrics::new(call)));
-            let span = span.map(|span| Mutex::new(Some(Arc::new(span))));
-            Box::new(Extras { name, timeout, stop, span, metrics })
-        });
-        let runtime = scheduler
-            .0
-            .runtime
-            .as_ref()
-            .map_or_else(|| Cow::Owned(runtime::current()), Cow::Borrowed);
-        let record = Arc::new(Record {
-            id: NEXT_ID.fetch_add(1, Ordering::Relaxed),
-            location: location.unwrap_or(Location::caller()),
-            runtime: runtime.id(),
-            extras,
-            status: Mutex::new(Status::new(mode != SpawnMode::Wait)),
-            body: Slot::new(future),
-        });
-        let admitted = scheduler.add(record.clone(), mode, &runtime);
-        if admitted.is_err() {
-            record.status.lock().stage = Stage::Closed;
-            record.count_end(EndReason::Refused);
-            scheduler.dispose(&(record.clone() as _));
-            record.close_span();
+        transition.announce();
+        stop.inspect(CancellationToken::cancel);
+        match needs {
+            Some(Needs::NewTimer) => self.spawn_timer(runtime),
+            Some(Needs::Wake(timer)) => wake(timer),
+            None => {}
         }
-        (Job { record, scheduler: scheduler.clone() }, admitted)
+        Ok(())
     }
 }
 
@@ -261,9 +163,9 @@ impl<T, E> Job<T, E> {
                 let closed = self.scheduler.is_closed();
                 return Poll::Ready(Err(if closed { Fault::Closed } else { Fault::Cancelled }));
             }
-            _ => status.accepted = true,
+            _ => {}
         }
-        if status.passed_over {
+        if mem::replace(&mut status.acceptance, Acceptance::Accepted) == Acceptance::PassedOver {
             drop(status);
             let mut state = self.scheduler.lock();
             if let Some(run_queue) = state.run_queue(self.record.runtime) {
@@ -278,7 +180,7 @@ impl<T, E> Job<T, E> {
 
 /// The future of [`Scheduler::spawn`] and [`Scheduler::spawn_with`].
 #[must_use = "the job does not run unless this is awaited"]
-pub struct Spawn<T, E>(Option<Result<Job<T, E>, Fault>>);
+pub struct Spawn<T, E>(pub(super) Option<Result<Job<T, E>, Fault>>);
 
 impl<T, E> Future for Spawn<T, E> {
     type Output = Result<Job<T, E>, Fault>;

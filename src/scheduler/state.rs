@@ -1,10 +1,13 @@
 //! Where every job stands, and how jobs move up.
 //!
 //! Invariants:
-//! 1. A job that is not closed is in the inbox or in one list, as its `place` says.
-//! 2. No job is pending while a slot is free, and no spawner waits while there is a vacancy.
-//! 3. A job that becomes active or shielded joins its run queue's ready jobs, and one runner takes it.
-//! 4. Locks are taken in this order: the scheduler's, the inbox's, a job's.
+//! 1. A job that is not closed is in the inbox or in one line, as its `stage` says. Only one that
+//!    is not due yet is in its run queue's `delayed` instead, and has no `entry_id`.
+//! 2. A job whose spawner waits for room is there like any pending one, and in `spawners` too. It
+//!    is not counted, but can get a slot that no pending job can use.
+//! 3. No job that is due waits for a slot that it could have, and no spawner while there is room.
+//! 4. A job that may run joins its run queue's ready jobs, and one runner takes it.
+//! 5. Locks are taken in this order: the scheduler's, the inbox's, a job's.
 
 use std::{sync::Arc, task::Waker};
 
@@ -17,6 +20,7 @@ use super::{
 use crate::{
     Fault,
     admission::{EntryId, Line, has_room},
+    time::Moment,
     util::wake,
 };
 
@@ -24,13 +28,17 @@ use crate::{
 pub(super) struct State {
     /// The active jobs and the pending ones, with the limit.
     pub(super) jobs: Line<Arc<Record>>,
-    /// Those whose spawner waits for room.
-    pub(super) waiting: Line<Arc<Record>>,
+    pub(super) spawners: Line<Arc<Record>>,
     pub(super) shielded: Line<Arc<Record>>,
+    pub(super) daemons: Line<Arc<Record>>,
+    /// Whether keys or priorities have been used, so that order of spawn is not order of start.
+    pub(super) is_ranked: bool,
+    /// The calls of `wait_and_close` under way.
+    pub(super) closers: usize,
     pub(super) pending_limit: Option<usize>,
     /// One for each runtime that jobs came from; nearly always just one.
     pub(super) run_queues: Vec<RunQueue>,
-    /// Jobs that have left the lists but are still being dropped or reported.
+    /// Jobs that have left the lines but are still being dropped or reported.
     pub(super) settling: usize,
     pub(super) inbox_open_for: Option<runtime::Id>,
     pub(super) closed: bool,
@@ -44,6 +52,7 @@ pub(super) enum SpawnMode {
     Wait,
     Try,
     Shield,
+    Daemon,
 }
 
 /// A move that was made under the lock, to be announced after it.
@@ -54,6 +63,10 @@ pub(super) struct Transition {
 }
 
 impl Transition {
+    pub(super) fn wakes_spawner(&self) -> bool {
+        self.spawner.is_some()
+    }
+
     #[inline]
     pub(super) fn announce(self) {
         if let Some((job, stage)) = self.metered {
@@ -64,12 +77,12 @@ impl Transition {
 }
 
 impl State {
-    fn list(&mut self, stage: Stage) -> &mut Line<Arc<Record>> {
+    fn line(&mut self, stage: Stage) -> &mut Line<Arc<Record>> {
         match stage {
-            Stage::Waiting => &mut self.waiting,
-            Stage::Pending | Stage::Active => &mut self.jobs,
+            Stage::Waiting | Stage::Pending | Stage::Active => &mut self.jobs,
             Stage::Shielded => &mut self.shielded,
-            Stage::Arriving | Stage::Closed => unreachable!("the job is in no list"),
+            Stage::Daemon => &mut self.daemons,
+            Stage::Arriving | Stage::Closed => unreachable!("the job is in no line"),
         }
     }
 
@@ -89,8 +102,8 @@ impl State {
         if self.run_queue(runtime.id()).is_some() {
             return Vec::new();
         }
-        let lists = [&self.waiting, &self.jobs, &self.shielded];
-        let has_jobs = |id| lists.iter().flat_map(|list| list.iter()).any(|job| job.runtime == id);
+        let lines = [&self.jobs, &self.shielded, &self.daemons];
+        let has_jobs = |id| lines.iter().flat_map(|line| line.iter()).any(|job| job.runtime == id);
         let unused = self
             .run_queues
             .extract_if(.., |run_queue| run_queue.is_idle() && !has_jobs(run_queue.id))
@@ -99,94 +112,142 @@ impl State {
         unused
     }
 
-    fn vacancy(&self) -> Option<Stage> {
-        if self.jobs.has_slot_for(None) {
-            Some(Stage::Active)
-        } else {
-            has_room(self.jobs.waiting_count(), self.pending_limit).then_some(Stage::Pending)
-        }
+    /// Those with no slot, whether they are due or not, and whether they have room or not.
+    pub(super) fn without_slot_count(&self) -> usize {
+        self.jobs.waiting_count()
+            + self.run_queues.iter().map(|queue| queue.delayed.len()).sum::<usize>()
     }
 
-    pub(super) fn admit(&mut self, job: Arc<Record>, mode: SpawnMode) -> Result<Transition, Fault> {
+    pub(super) fn pending_count(&self) -> usize {
+        self.without_slot_count() - self.spawners.len()
+    }
+
+    /// Active and pending.
+    pub(super) fn len(&self) -> usize {
+        self.jobs.running_count() + self.pending_count()
+    }
+
+    /// The active jobs, in order of start, and then those with no slot.
+    pub(super) fn jobs(&self) -> impl Iterator<Item = &Arc<Record>> {
+        self.jobs.iter().chain(self.run_queues.iter().flat_map(|queue| queue.delayed.jobs()))
+    }
+
+    pub(super) fn admit(
+        &mut self,
+        job: Arc<Record>,
+        mode: SpawnMode,
+        due: Option<Moment>,
+    ) -> Result<Transition, Fault> {
+        let (priority, key) = job.rank();
+        self.is_ranked |= priority != 0;
         let stage = match mode {
             _ if self.closed => return Err(Fault::Closed),
-            SpawnMode::Wait => self.vacancy().unwrap_or(Stage::Waiting),
-            SpawnMode::Try => self.vacancy().ok_or(Fault::Rejected)?,
             SpawnMode::Shield => Stage::Shielded,
+            SpawnMode::Daemon => Stage::Daemon,
+            _ if due.is_none() && self.jobs.has_slot_for(key.as_ref()) => Stage::Active,
+            _ if has_room(self.pending_count(), self.pending_limit) => Stage::Pending,
+            SpawnMode::Try => return Err(Fault::Rejected),
+            SpawnMode::Wait => {
+                job.status.lock().listeners().spawner_id =
+                    Some(self.spawners.push(Arc::clone(&job), priority, None));
+                Stage::Waiting
+            }
         };
-        Ok(self.put(job, stage))
+        let entry_id = if due.is_some() { EntryId::NONE } else { self.line(stage).next_id() };
+        let transition =
+            note_move(&mut self.run_queues, &mut self.spawners, &job, stage, Some(entry_id));
+        match due {
+            Some(due) => self.run_queue_of(&job).delayed.push(due, job),
+            None => _ = self.line(stage).push(job, priority, key),
+        }
+        if stage == Stage::Active {
+            self.jobs.start_next();
+        }
+        Ok(transition)
     }
 
-    /// How many more jobs would be active or pending.
+    /// Puts a delayed job in line. The caller goes on with `start_next`.
+    pub(super) fn make_due(&mut self, job: Arc<Record>) {
+        job.status.lock().entry_id = self.jobs.next_id();
+        let (priority, key) = job.rank();
+        self.jobs.push(job, priority, key);
+    }
+
+    /// How many more plain jobs would be active or pending.
     pub(super) fn vacancies(&self) -> usize {
         let left = |limit: Option<usize>, used| limit.unwrap_or(usize::MAX).saturating_sub(used);
         left(self.jobs.limit, self.jobs.running_count())
-            .saturating_add(left(self.pending_limit, self.jobs.waiting_count()))
+            .saturating_add(left(self.pending_limit, self.pending_count()))
     }
 
     /// Whether a new job from `runtime` would need no runner to be spawned for it.
     #[inline]
     pub(super) fn new_job_can_wait(&self, runtime: runtime::Id) -> bool {
-        self.jobs.waiting_count() > 0
-            || self
-                .run_queues
-                .iter()
-                .any(|run_queue| run_queue.id == runtime && run_queue.has_runners_on_their_way())
+        let has_runners =
+            |queue: &RunQueue| queue.id == runtime && queue.has_runners_on_their_way();
+        !self.is_ranked
+            && (self.jobs.waiting_count() > 0 || self.run_queues.iter().any(has_runners))
     }
 
     /// A job from the inbox has no gauges to move and no spawner to wake.
     pub(super) fn admit_posted(&mut self, job: Arc<Record>) {
-        let stage = self.vacancy().expect("the inbox takes no more jobs than there are vacancies");
-        let _nothing_to_announce = self.put(job, stage);
-    }
-
-    fn put(&mut self, job: Arc<Record>, stage: Stage) -> Transition {
-        let entry_id = self.list(stage).next_id();
-        let transition = note_move(&mut self.run_queues, &job, stage, entry_id);
-        self.list(stage).push(job, 0, None);
-        if stage == Stage::Active {
-            self.jobs.start_next();
-        }
-        transition
+        let _nothing_to_announce = self
+            .admit(job, SpawnMode::Try, None)
+            .expect("the inbox takes no more jobs than there are vacancies");
     }
 
     /// Takes a job out for good. The caller holds a reference of its own, so nothing is dropped.
-    pub(super) fn remove(&mut self, status: &mut Status) {
-        self.list(status.stage).remove(status.entry_id);
-        status.stage = Stage::Closed;
+    /// Gives the waker of the timer task, if that has to look.
+    pub(super) fn remove(&mut self, job: &Record, status: &mut Status) -> Option<Waker> {
+        status.take_spawner_id().map(|id| self.spawners.remove(id));
+        let stage = std::mem::replace(&mut status.stage, Stage::Closed);
+        if status.entry_id == EntryId::NONE {
+            return self.run_queue_of(job).delayed.count_closed();
+        }
+        self.line(stage).remove(status.entry_id);
+        None
     }
 
-    /// Fills a free slot from the queue.
+    /// Fills a free slot from the line.
     pub(super) fn start_next(&mut self) -> Option<Transition> {
-        let (entry_id, job) = (!self.closed).then(|| self.jobs.start_next())??;
-        Some(note_move(&mut self.run_queues, job, Stage::Active, entry_id))
+        let (_, job) = (!self.closed).then(|| self.jobs.start_next())??;
+        Some(note_move(&mut self.run_queues, &mut self.spawners, job, Stage::Active, None))
     }
 
-    /// Fills a vacancy from the waiting spawners. The queue must have had its turn first.
+    /// Gives room in the queue to a waiting spawner. Free slots must have been filled first.
     pub(super) fn admit_next(&mut self) -> Option<Transition> {
-        let stage = self.vacancy().filter(|_| !self.closed)?;
-        let job = self.waiting.pop()?;
-        Some(self.put(job, stage))
+        let may_admit = !self.spawners.is_empty()
+            && !self.closed
+            && has_room(self.pending_count(), self.pending_limit);
+        let job = may_admit.then(|| self.spawners.pop())??;
+        job.status.lock().take_spawner_id();
+        Some(note_move(&mut self.run_queues, &mut self.spawners, &job, Stage::Pending, None))
+    }
+
+    /// Makes every move that there is room for.
+    pub(super) fn fill_up(&mut self) -> Vec<Transition> {
+        std::iter::from_fn(|| self.start_next().or_else(|| self.admit_next())).collect()
     }
 
     /// Whether those who wait for the jobs to end should look again. One job may be left: theirs.
     pub(super) fn take_watchers(&mut self) -> bool {
-        self.jobs.len() <= 1 && self.settling == 0 && std::mem::take(&mut self.watched)
+        self.watched && self.settling == 0 && self.len() <= 1 && std::mem::take(&mut self.watched)
     }
 }
 
-/// Tells a job its new place and, if it may run there, makes it ready.
+/// Tells a job its new stage and, if it may run there, makes it ready.
 fn note_move(
     run_queues: &mut [RunQueue],
+    spawners: &mut Line<Arc<Record>>,
     job: &Arc<Record>,
     stage: Stage,
-    entry_id: EntryId,
+    entry_id: Option<EntryId>,
 ) -> Transition {
     let mut status = job.status.lock();
-    (status.stage, status.entry_id) = (stage, entry_id);
-    let spawner = if status.accepted { None } else { status.take_waiter() };
-    drop(status);
+    (status.stage, status.entry_id) = (stage, entry_id.unwrap_or(status.entry_id));
+    let spawner = if status.is_accepted() { None } else { status.take_waiter() };
     if stage >= Stage::Active {
+        status.take_spawner_id().map(|id| spawners.remove(id));
         let run_queue = run_queues.iter_mut().find(|run_queue| run_queue.id == job.runtime);
         run_queue.expect("a run queue stays while it has jobs").ready.push_back(Arc::clone(job));
     }

@@ -28,6 +28,11 @@ impl InlineTimer {
     pub(crate) fn on_watchdog(self) -> Self {
         Self { on_watchdog: true, ..self }
     }
+
+    /// For one of the crate's own tasks, whose panic would not tell anybody why.
+    pub(crate) fn even_without_timers(self) -> Self {
+        Self { on_watchdog: !runtime::has_timers(&runtime::current()), ..self }
+    }
 }
 
 impl Timer for InlineTimer {

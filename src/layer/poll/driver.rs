@@ -47,13 +47,7 @@ impl<K: Send + Sync + 'static, T: Send + 'static, E: Send + 'static> Driver<K, T
             let settings = match self.list.next_step(self.id, !round.is_empty()) {
                 Step::Poll(settings) => settings,
                 Step::WaitUntil(due) => {
-                    let has_timers = crate::util::runtime::has_timers(&runtime::Handle::current());
-                    let timer = if has_timers {
-                        InlineTimer::at(due)
-                    } else {
-                        InlineTimer::at(due).on_watchdog()
-                    };
-                    let _ = Timed::new(timer, changed).await;
+                    let _ = Timed::new(InlineTimer::at(due).even_without_timers(), changed).await;
                     continue;
                 }
                 Step::Exit => break,

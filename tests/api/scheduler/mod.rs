@@ -1,6 +1,7 @@
 mod close;
 mod failures;
 mod model;
+mod order;
 mod spawn;
 mod threads;
 

@@ -1,0 +1,186 @@
+//! The jobs of one runtime that are not due yet, and the one task that waits for them all.
+//!
+//! A job that is closed leaves its entry behind. The task throws those away when they come up, or
+//! when they outnumber the rest. It runs only while there is a job.
+
+use std::{
+    cmp::Ordering,
+    collections::BinaryHeap,
+    future::poll_fn,
+    mem,
+    pin::pin,
+    sync::Arc,
+    task::{Context, Poll, Waker, ready},
+};
+
+use tokio::runtime;
+
+use super::{
+    Scheduler,
+    record::{EndReason, Record, Stage},
+    state::Transition,
+};
+use crate::time::{InlineTimer, Moment, Timer};
+
+/// Keeps short the time for which the task holds the scheduler's lock.
+const MOST_AT_ONCE: usize = 256;
+
+#[derive(Default)]
+pub(super) struct Delayed {
+    entries: BinaryHeap<Entry>,
+    open: usize,
+    has_timer: bool,
+    timer: Option<Waker>,
+    /// What the task was last seen waiting for.
+    timer_due: Option<Moment>,
+}
+
+struct Entry {
+    due: Moment,
+    job: Arc<Record>,
+}
+
+impl Entry {
+    fn is_open(&self) -> bool {
+        self.job.status.lock().stage != Stage::Closed
+    }
+}
+
+impl Ord for Entry {
+    /// The earliest is the greatest.
+    fn cmp(&self, other: &Self) -> Ordering {
+        other.due.cmp(&self.due).then_with(|| other.job.id.cmp(&self.job.id))
+    }
+}
+
+impl PartialOrd for Entry {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl PartialEq for Entry {
+    fn eq(&self, other: &Self) -> bool {
+        self.cmp(other).is_eq()
+    }
+}
+
+impl Eq for Entry {}
+
+/// What a new delayed job needs done once the lock is released.
+pub(super) enum Needs {
+    NewTimer,
+    Wake(Option<Waker>),
+}
+
+impl Delayed {
+    pub(super) fn len(&self) -> usize {
+        self.open
+    }
+
+    pub(super) fn is_idle(&self) -> bool {
+        !self.has_timer && self.open == 0
+    }
+
+    pub(super) fn jobs(&self) -> impl Iterator<Item = &Arc<Record>> {
+        self.entries.iter().filter(|entry| entry.is_open()).map(|entry| &entry.job)
+    }
+
+    pub(super) fn push(&mut self, due: Moment, job: Arc<Record>) {
+        self.entries.push(Entry { due, job });
+        self.open += 1;
+    }
+
+    pub(super) fn after_push(&mut self, due: Moment) -> Needs {
+        if !mem::replace(&mut self.has_timer, true) {
+            return Needs::NewTimer;
+        }
+        Needs::Wake(self.timer.take_if(|_| self.timer_due.is_some_and(|armed| due < armed)))
+    }
+
+    pub(super) fn count_closed(&mut self) -> Option<Waker> {
+        self.open -= 1;
+        self.is_mostly_closed().then(|| self.timer.take())?
+    }
+
+    fn is_mostly_closed(&self) -> bool {
+        self.entries.len() > 2 * self.open
+    }
+
+    fn pop_due(&mut self, now: Moment) -> Option<Option<Arc<Record>>> {
+        self.entries.peek().filter(|entry| entry.due <= now)?;
+        let job = self.entries.pop().filter(Entry::is_open).map(|entry| entry.job);
+        self.open -= usize::from(job.is_some());
+        Some(job)
+    }
+
+    /// The time of the next entry, for the task to wait for. `None` ends the task.
+    fn next_due(&mut self, waker: &mut Option<Waker>) -> Option<Moment> {
+        if self.is_mostly_closed() {
+            self.entries.retain(Entry::is_open);
+        }
+        if self.entries.capacity() > 4 * self.entries.len() {
+            self.entries.shrink_to(2 * self.entries.len());
+        }
+        mem::swap(&mut self.timer, waker);
+        self.timer_due = self.entries.peek().map(|entry| entry.due);
+        if self.timer_due.is_none() {
+            (self.has_timer, self.timer) = (false, None);
+        }
+        self.timer_due
+    }
+}
+
+/// `None` once it has ended by itself.
+struct TimerTask(Option<(Scheduler, runtime::Id)>);
+
+impl Scheduler {
+    pub(super) fn spawn_timer(&self, runtime: &runtime::Handle) {
+        let mut task = TimerTask(Some((self.clone(), runtime.id())));
+        crate::util::runtime::spawn(runtime, async move {
+            let (mut timer, mut armed_for) = (pin!(InlineTimer::at(None)), Moment::NEVER);
+            poll_fn(|cx| {
+                while let Some(due) = task.start_due_jobs(cx) {
+                    if mem::replace(&mut armed_for, due) != due {
+                        timer.set(InlineTimer::at(due.to_instant()).even_without_timers());
+                    }
+                    ready!(timer.as_mut().poll(cx));
+                }
+                task.0 = None;
+                Poll::Ready(())
+            })
+            .await;
+        });
+    }
+}
+
+impl TimerTask {
+    fn start_due_jobs(&self, cx: &Context<'_>) -> Option<Moment> {
+        let (scheduler, runtime) = self.0.as_ref()?;
+        let (now, mut waker) = (Moment::now(), Some(cx.waker().clone()));
+        let mut state = scheduler.lock();
+        for _ in 0..MOST_AT_ONCE {
+            let Some(job) = state.run_queue(*runtime)?.delayed.pop_due(now) else { break };
+            job.into_iter().for_each(|job| state.make_due(job));
+        }
+        let next = state.run_queue(*runtime)?.delayed.next_due(&mut waker);
+        let transitions = state.fill_up();
+        scheduler.unlock_and_start_runners(state);
+        transitions.into_iter().for_each(Transition::announce);
+        next
+    }
+}
+
+impl Drop for TimerTask {
+    /// Its runtime is shutting down, so its jobs will never be due.
+    fn drop(&mut self) {
+        let Some((scheduler, runtime)) = &self.0 else { return };
+        let entries = scheduler.lock().run_queue(*runtime).map(|queue| {
+            queue.delayed.has_timer = false;
+            mem::take(&mut queue.delayed.entries)
+        });
+        for entry in entries.into_iter().flatten() {
+            scheduler.close_job(&entry.job, EndReason::Cancelled);
+        }
+    }
+}

@@ -1,0 +1,184 @@
+//! Options for one job, and the record that they go into.
+
+use std::{
+    borrow::Cow,
+    panic::Location,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering},
+    },
+    time::Duration,
+};
+
+use tokio_util::sync::CancellationToken;
+
+use super::{
+    Job, JobOutput, Scheduler, Spawn,
+    body::{IntoOutcome, Slot},
+    record::{EndReason, Extras, JobMetrics, Record, Stage, Status},
+    state::SpawnMode,
+};
+use crate::{
+    Fault, Key,
+    call::TaskSpan,
+    time::Moment,
+    util::{Mutex, runtime},
+};
+
+static NEXT_ID: AtomicU64 = AtomicU64::new(1);
+
+/// Options for one job. See [`Scheduler::job`].
+#[derive(Debug)]
+#[must_use]
+pub struct JobBuilder<'a> {
+    pub(super) scheduler: &'a Scheduler,
+    name: Option<String>,
+    pub(super) timeout: Option<Duration>,
+    key: Option<Key>,
+    priority: i32,
+    pub(super) delay: Duration,
+    pub(super) healthy_after: Duration,
+    pub(super) stop: Option<CancellationToken>,
+    location: Option<&'static Location<'static>>,
+}
+
+impl<'a> JobBuilder<'a> {
+    pub(super) fn new(scheduler: &'a Scheduler) -> Self {
+        Self {
+            scheduler,
+            name: None,
+            timeout: None,
+            key: None,
+            priority: 0,
+            delay: Duration::ZERO,
+            healthy_after: Duration::from_secs(60),
+            stop: None,
+            location: None,
+        }
+    }
+
+    /// A name for reports and [`JobRef::name`](super::JobRef::name).
+    pub fn name(mut self, name: impl Into<String>) -> Self {
+        self.name = Some(name.into());
+        self
+    }
+
+    /// Closes the job, which then fails as `TimedOut`, once it has been active this long.
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.timeout = Some(timeout);
+        self
+    }
+
+    /// Says whose job it is, for [`limit_per_key`](super::Builder::limit_per_key).
+    pub fn key(mut self, key: impl Into<Key>) -> Self {
+        self.key = Some(key.into());
+        self
+    }
+
+    /// A higher priority gets the next free slot. It interrupts nothing. Default: 0.
+    pub fn priority(mut self, priority: i32) -> Self {
+        self.priority = priority;
+        self
+    }
+
+    /// Keeps the job pending for `delay` from its spawn, with no slot and no task. Then it joins
+    /// the queue as a new job would.
+    ///
+    /// It counts against `pending_limit` meanwhile, and `idle` and `wait_and_close` wait for it.
+    pub fn after(mut self, delay: Duration) -> Self {
+        self.delay = delay;
+        self
+    }
+
+    pub(super) fn located(mut self, location: &'static Location<'static>) -> Self {
+        self.location = Some(location);
+        self
+    }
+
+    /// See [`Scheduler::spawn`].
+    #[track_caller]
+    pub fn spawn<F, O>(self, future: F) -> Spawn<O::Value, O::Error>
+    where
+        F: Future<Output = O> + Send + 'static,
+        O: JobOutput,
+    {
+        let (job, admitted) = self.admit(future, SpawnMode::Wait, |_| ());
+        Spawn(Some(admitted.map(|()| job)))
+    }
+
+    /// See [`Scheduler::try_spawn`].
+    #[track_caller]
+    pub fn try_spawn<F, O>(self, future: F) -> Result<Job<O::Value, O::Error>, Fault>
+    where
+        F: Future<Output = O> + Send + 'static,
+        O: JobOutput,
+    {
+        let (job, admitted) = self.admit(future, SpawnMode::Try, |_| ());
+        admitted.map(|()| job)
+    }
+
+    /// See [`Scheduler::spawn_with`].
+    #[track_caller]
+    pub fn spawn_with<J, F, O>(mut self, job: J) -> Spawn<O::Value, O::Error>
+    where
+        J: FnOnce(CancellationToken) -> F + Send + 'static,
+        F: Future<Output = O> + Send + 'static,
+        O: JobOutput,
+    {
+        let stop = self.stop.insert(CancellationToken::new()).clone();
+        self.spawn(async move { job(stop).await })
+    }
+
+    /// `made` sees the record before the job can run.
+    #[track_caller]
+    pub(super) fn admit<F, T, E>(
+        self,
+        future: F,
+        mode: SpawnMode,
+        made: impl FnOnce(&Arc<Record>),
+    ) -> (Job<T, E>, Result<(), Fault>)
+    where
+        F: Future<Output: IntoOutcome<Value = T, Error = E>> + Send + 'static,
+        T: Send + 'static,
+        E: Into<crate::BoxError> + Send + 'static,
+    {
+        let Self { scheduler, name, timeout, key, priority, delay, stop, location, .. } = self;
+        let (span, call) = (TaskSpan::inherit(), scheduler.0.meter.call());
+        let is_plain = name.is_none()
+            && timeout.is_none()
+            && key.is_none()
+            && priority == 0
+            && stop.is_none()
+            && span.is_none()
+            && !call.is_metered();
+        let extras = (!is_plain).then(|| {
+            let metrics = call.is_metered().then(|| Mutex::new(JobMetrics::new(call)));
+            let span = span.map(|span| Mutex::new(Some(Arc::new(span))));
+            Box::new(Extras { name, timeout, priority, key, stop, span, metrics })
+        });
+        let chosen = scheduler.0.runtime.as_ref();
+        let runtime = chosen.map_or_else(|| Cow::Owned(runtime::current()), Cow::Borrowed);
+        let due = (!delay.is_zero()).then(|| {
+            let _its_clock = runtime::try_enter(&runtime);
+            Moment::now() + delay
+        });
+        let record = Arc::new(Record {
+            id: NEXT_ID.fetch_add(1, Ordering::Relaxed),
+            location: location.unwrap_or(Location::caller()),
+            runtime: runtime.id(),
+            extras,
+            status: Mutex::new(Status::new(mode != SpawnMode::Wait)),
+            body: Slot::new(future),
+        });
+        let untyped: Arc<Record> = record.clone();
+        made(&untyped);
+        let admitted = scheduler.add(untyped, mode, due, &runtime);
+        if admitted.is_err() {
+            record.status.lock().stage = Stage::Closed;
+            record.count_end(EndReason::Refused);
+            scheduler.dispose(&(record.clone() as _));
+            record.close_span();
+        }
+        (Job { record, scheduler: scheduler.clone() }, admitted)
+    }
+}
