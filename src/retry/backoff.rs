@@ -167,6 +167,13 @@ impl<W, D, O> Backoff<W, D, O> {
 }
 
 impl Schedule {
+    #[inline]
+    fn count_call(&self, attempt: u32) {
+        if let (1, Some(budget)) = (attempt, &self.budget) {
+            budget.count_call();
+        }
+    }
+
     fn wait_after(&self, attempt: u32) -> Duration {
         let growth = self.exponent.powf(f64::from(attempt.saturating_sub(1)));
         let wait = scale(self.sleep, growth).min(self.max_sleep);
@@ -190,26 +197,41 @@ where
 {
     #[inline]
     fn retry_after(&self, attempt: u32, outcome: &Result<T, E>) -> Option<Duration> {
-        let Schedule { max_attempts, max_sleep, budget, .. } = &self.schedule;
-        if let (1, Some(budget)) = (attempt, budget) {
-            budget.count_call();
+        match outcome {
+            Ok(_) => {
+                self.schedule.count_call(attempt);
+                None
+            }
+            Err(error) => self.after_failure(attempt, Some(error)),
         }
-        let error = outcome.as_ref().err().filter(|error| self.when.picks(error))?;
-        if max_attempts.is_some_and(|most| attempt >= most) {
+    }
+}
+
+impl<W, D, O> Backoff<W, D, O> {
+    /// A failure with no `error` goes by the schedule alone.
+    pub(crate) fn after_failure<E>(&self, attempt: u32, error: Option<&E>) -> Option<Duration>
+    where
+        W: Picks<E>,
+        D: DurationFrom<E>,
+        O: SeesRetry<E>,
+    {
+        let Schedule { max_attempts, max_sleep, budget, .. } = &self.schedule;
+        self.schedule.count_call(attempt);
+        if error.is_some_and(|error| !self.when.picks(error))
+            || max_attempts.is_some_and(|most| attempt >= most)
+        {
             return None;
         }
-        let wait = self
-            .delay_from
-            .duration_from(error)
-            .unwrap_or_else(|| self.schedule.wait_after(attempt));
+        let named = error.and_then(|error| self.delay_from.duration_from(error));
+        let wait = named.unwrap_or_else(|| self.schedule.wait_after(attempt));
         // The budget comes last, so that it pays only for a retry that is made.
         let is_made = wait <= *max_sleep
             && may_retry_after(wait)
             && budget.as_ref().is_none_or(RetryBudget::try_spend);
-        is_made.then(|| {
+        if let Some(error) = error.filter(|_| is_made) {
             unwind::contain("on_retry", || self.on_retry.see_retry(attempt, error, wait));
-            wait
-        })
+        }
+        is_made.then_some(wait)
     }
 }
 

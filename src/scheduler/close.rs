@@ -48,7 +48,8 @@ impl Scheduler {
     }
 
     /// Waits up to `timeout`, counted from this call, for all jobs, those spawned meanwhile and
-    /// shielded ones too. Then closes. Until then no job is told to stop.
+    /// shielded ones too. Then closes. Daemons are told to stop at this call; other jobs are not
+    /// until the time is up.
     ///
     /// # Errors
     ///
@@ -56,9 +57,10 @@ impl Scheduler {
     ///
     /// # Cancel safety
     ///
-    /// Dropped while it waits, it leaves the scheduler open.
+    /// Dropped while it waits, it leaves the scheduler open, with its daemons stopped.
     pub fn wait_and_close(&self, timeout: Duration) -> WaitAndClose {
         WaitAndClose {
+            _stopping: StopDaemons::begin(self),
             timer: InlineTimer::after(timeout).on_watchdog(),
             jobs_ended: WaitForJobs::new(self, Until::NothingThenRefuse),
             cancelled_any: None,
@@ -100,6 +102,27 @@ fn others_left(state: &State, counts_all: bool) -> usize {
         0
     } else {
         left
+    }
+}
+
+/// Stops the daemons, and for as long as it lives any new one.
+struct StopDaemons(Scheduler);
+
+impl StopDaemons {
+    fn begin(scheduler: &Scheduler) -> Self {
+        let mut state = scheduler.lock();
+        state.closers += 1;
+        let stops: Vec<_> =
+            state.daemons.iter().filter_map(|job| job.stop_token().cloned()).collect();
+        drop(state);
+        stops.iter().for_each(|stop| stop.cancel());
+        Self(scheduler.clone())
+    }
+}
+
+impl Drop for StopDaemons {
+    fn drop(&mut self) {
+        self.0.lock().closers -= 1;
     }
 }
 
@@ -175,6 +198,7 @@ pub struct WaitAndClose {
     timer: InlineTimer,
     #[pin]
     jobs_ended: WaitForJobs,
+    _stopping: StopDaemons,
     /// `Some` once closing has begun.
     cancelled_any: Option<bool>,
 }

@@ -21,7 +21,6 @@ use super::{
 use crate::{
     Fault, Key,
     call::TaskSpan,
-    time::Moment,
     util::{Mutex, runtime},
 };
 
@@ -63,7 +62,8 @@ impl<'a> JobBuilder<'a> {
         self
     }
 
-    /// Closes the job, which then fails as `TimedOut`, once it has been active this long.
+    /// Closes the job, which then fails as `TimedOut`, once it has been active this long. Under
+    /// [`every`](Self::every) and [`supervise`](Self::supervise), it bounds each run instead.
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.timeout = Some(timeout);
         self
@@ -158,10 +158,7 @@ impl<'a> JobBuilder<'a> {
         });
         let chosen = scheduler.0.runtime.as_ref();
         let runtime = chosen.map_or_else(|| Cow::Owned(runtime::current()), Cow::Borrowed);
-        let due = (!delay.is_zero()).then(|| {
-            let _its_clock = runtime::try_enter(&runtime);
-            Moment::now() + delay
-        });
+        let due = (!delay.is_zero()).then(|| scheduler.now() + delay);
         let record = Arc::new(Record {
             id: NEXT_ID.fetch_add(1, Ordering::Relaxed),
             location: location.unwrap_or(Location::caller()),

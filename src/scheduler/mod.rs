@@ -4,6 +4,7 @@ mod atomic;
 mod body;
 mod builder;
 mod close;
+mod daemon;
 mod delayed;
 mod ending;
 mod inbox;
@@ -40,7 +41,7 @@ use self::{
 };
 use crate::{
     telemetry::Meter,
-    time,
+    time::{self, Moment},
     util::{Mutex, MutexGuard, emit, unwind},
 };
 
@@ -102,6 +103,13 @@ impl Scheduler {
         let mut state = self.0.state.0.lock();
         self.empty_inbox(&mut state);
         state
+    }
+
+    /// The time on the clock that a new job will run on.
+    fn now(&self) -> Moment {
+        let runtime = self.0.runtime.clone().unwrap_or_else(crate::util::runtime::current);
+        let _entered = crate::util::runtime::try_enter(&runtime);
+        Moment::now()
     }
 
     /// Releases the lock, and then spawns the runners that ready jobs lack.

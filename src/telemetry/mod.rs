@@ -81,6 +81,13 @@ impl Meter {
         self.series().map_or(MeteredCall::UNMETERED, MeteredCall::begin)
     }
 
+    /// Counts an event that few layers of its kind ever have. Until then there is no such series.
+    pub(crate) fn count(&self, metric: Metric) {
+        if let Some(series) = self.series() {
+            recorder::count_once(metric, &series.executor);
+        }
+    }
+
     /// Counts and times one run of the poll function.
     pub(crate) fn poll(&self) -> Stopwatch {
         Stopwatch(self.series().map(|series| {

@@ -44,6 +44,7 @@ metrics! {
     TimeoutTotal: Counter, "timeout_total", "Deadlines that expired.";
     ShutdownCancel: Counter, "shutdown_cancel_total", "Calls cancelled by shutdown.";
     SchedulerActive: Level, "scheduler_active", "Jobs that hold a slot.";
+    SchedulerRestart: Counter, "scheduler_restart_total", "Restarts of supervised jobs.";
     SchedulerPending: Level, "scheduler_pending", "Jobs waiting for a slot.";
 }
 

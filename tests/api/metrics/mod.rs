@@ -359,3 +359,21 @@ async fn rate_limit_and_deadline() {
         expected("api", &rows, &[("rate_limit_queue", 0.0), ("timeout_total", 2.0)])
     );
 }
+
+#[tokio::test(start_paused = true)]
+async fn restarts_and_delayed_jobs() {
+    let recorder = recorder();
+    let _installed = install(&recorder);
+    let scheduler = Scheduler::builder().name("jobs").build();
+    scheduler.job().after(secs(60)).try_spawn(async {}).unwrap();
+    let failing = scheduler
+        .job()
+        .supervise(Backoff::default(), |_| async { Outcome::<()>::Err(Oops::Task(1)) });
+    failing.unwrap().await.unwrap_err();
+    let own =
+        [("scheduler_active", 0.0), ("scheduler_pending", 1.0), ("scheduler_restart_total", 2.0)];
+    assert_eq!(
+        series(&recorder),
+        expected("jobs", &[("scheduler", [1, 1, 2, 1, 1, 0], 3.0)], &own)
+    );
+}

@@ -1,4 +1,5 @@
 mod close;
+mod daemons;
 mod failures;
 mod model;
 mod order;

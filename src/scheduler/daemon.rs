@@ -1,0 +1,267 @@
+//! Jobs that run until they are stopped: once, on a schedule, or again after each failure.
+
+use std::{
+    mem,
+    sync::{Arc, OnceLock, Weak},
+    time::Duration,
+};
+
+use tokio::task::yield_now;
+use tokio_util::sync::CancellationToken;
+
+use super::{
+    Job, JobBuilder, JobOutput, Report, Scheduler,
+    body::{IntoOutcome, Outcome, boxed},
+    record::Record,
+    state::SpawnMode,
+};
+use crate::{
+    Backoff, BoxError, Error, Fault,
+    telemetry::Metric,
+    time::{InlineTimer, Moment, Timed, Timer},
+    util::{
+        setting::{DurationFrom, Picks, SeesRetry},
+        unwind,
+    },
+};
+
+/// A daemon runs outside the limit and the counts, so its key and priority mean nothing, and `idle`
+/// does not wait for it. `wait_and_close` cancels its `stop` as it begins, and gives it that call's
+/// whole time to finish. Closing it cancels `stop` too, and allows it `close_timeout`.
+impl JobBuilder<'_> {
+    /// Starts a job that runs until it is stopped, now or [`after`](Self::after) a delay.
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// # use taskwright::{Fault, Scheduler};
+    /// # async fn flush() {}
+    /// # #[tokio::main] async fn main() -> Result<(), Fault> {
+    /// let scheduler = Scheduler::new();
+    /// scheduler.job().daemon(|stop| async move {
+    ///     stop.cancelled().await;
+    ///     flush().await;
+    /// })?;
+    /// scheduler.wait_and_close(Duration::from_secs(30)).await?; // returns at once
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// If it is stopped during its delay, it never starts, and its waiter gets `Cancelled`.
+    ///
+    /// # Errors
+    ///
+    /// `Closed` after close.
+    #[track_caller]
+    pub fn daemon<J, F, O>(mut self, job: J) -> Result<Job<O::Value, O::Error>, Fault>
+    where
+        J: FnOnce(CancellationToken) -> F + Send + 'static,
+        F: Future<Output = O> + Send + 'static,
+        O: JobOutput,
+    {
+        self.timeout = self.timeout.map(|timeout| timeout.saturating_add(self.delay));
+        self.start_daemon(None, |daemon| async move {
+            if !daemon.delay_is_over().await {
+                return Outcome(None);
+            }
+            job(daemon.stop).await.into_outcome()
+        })
+    }
+
+    /// Starts a daemon that runs `job` now, or [`after`](Self::after) a delay, and then at each
+    /// multiple of `period` from that start.
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// # use taskwright::{Fault, Scheduler};
+    /// # async fn refresh() -> std::io::Result<()> { Ok(()) }
+    /// # #[tokio::main] async fn main() -> Result<(), Fault> {
+    /// # let scheduler = Scheduler::new();
+    /// scheduler.job().name("refresh").every(Duration::from_secs(60), |_stop| refresh())?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// Runs never overlap. After an overrun or a stall there is one run at once, and then the
+    /// schedule goes on as before. A run that fails, panics or is dropped at its
+    /// [`timeout`](Self::timeout) is reported to the exception handler, and ends nothing. A stop
+    /// between runs ends the job at once.
+    ///
+    /// # Errors
+    ///
+    /// `Closed` after close.
+    ///
+    /// # Panics
+    ///
+    /// If `period` is 0.
+    #[doc(alias("interval", "periodic"))]
+    #[track_caller]
+    pub fn every<J, F, O>(mut self, period: Duration, mut job: J) -> Result<Job<(), Fault>, Fault>
+    where
+        J: FnMut(CancellationToken) -> F + Send + 'static,
+        F: Future<Output = O> + Send + 'static,
+        O: JobOutput,
+    {
+        assert!(!period.is_zero(), "every needs a period longer than 0, got {period:?}");
+        let timeout = self.timeout.take();
+        self.start_daemon(timeout, move |daemon| async move {
+            let mut is_due = daemon.delay_is_over().await;
+            while is_due {
+                let began = Moment::now();
+                if let Err(failure) = daemon.run_once(&mut job).await {
+                    daemon.report(failure);
+                }
+                let into_period = began.since(daemon.start).as_nanos() % period.as_nanos();
+                is_due = daemon
+                    .wait_until(began - Duration::from_nanos(into_period as u64) + period)
+                    .await;
+            }
+        })
+    }
+
+    /// Starts a daemon that is started again after each failure, as `backoff` says.
+    ///
+    /// ```
+    /// # use taskwright::{Backoff, CancellationToken, Fault, Scheduler};
+    /// # async fn consume(stop: CancellationToken) -> std::io::Result<()> { Ok(()) }
+    /// # #[tokio::main] async fn main() -> Result<(), Fault> {
+    /// # let scheduler = Scheduler::new();
+    /// scheduler.job().name("consumer").supervise(Backoff::default().forever(), consume)?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// Each failure that leads to a restart is reported to the exception handler. A panic is a
+    /// failure, and so is a run that is dropped at its [`timeout`](Self::timeout); the functions of
+    /// `backoff` see only the job's own errors.
+    ///
+    /// It ends with the outcome of its last run: on success, after `stop`, or when `backoff` gives
+    /// up. A stop between runs ends it at once, as `Cancelled`.
+    ///
+    /// What has to last from one run to the next, such as a channel's receiver, goes in an
+    /// `Arc<tokio::sync::Mutex<_>>` that each run locks.
+    ///
+    /// # Errors
+    ///
+    /// `Closed` after close.
+    #[doc(alias = "restart")]
+    #[track_caller]
+    pub fn supervise<J, F, O, W, D, R>(
+        mut self,
+        backoff: Backoff<W, D, R>,
+        mut job: J,
+    ) -> Result<Job<O::Value, O::Error>, Fault>
+    where
+        J: FnMut(CancellationToken) -> F + Send + 'static,
+        F: Future<Output = O> + Send + 'static,
+        O: JobOutput,
+        W: Picks<O::Error> + Send + 'static,
+        D: DurationFrom<O::Error> + Send + 'static,
+        R: SeesRetry<O::Error> + Send + 'static,
+    {
+        let (timeout, healthy_after) = (self.timeout.take(), self.healthy_after);
+        self.start_daemon(timeout, move |daemon| async move {
+            let (mut is_due, mut failures) = (daemon.delay_is_over().await, 0_u32);
+            while is_due {
+                let began = Moment::now();
+                let failure = match daemon.run_once(&mut job).await {
+                    Err(failure) if !daemon.stop.is_cancelled() => failure,
+                    last => return Outcome(Some(last)),
+                };
+                let ended = Moment::now();
+                failures = if ended.since(began) >= healthy_after {
+                    1
+                } else {
+                    failures.saturating_add(1)
+                };
+                let ask = || match &failure {
+                    Error::Task(error) => backoff.after_failure(failures, Some(error)),
+                    Error::Fault(_) => backoff.after_failure(failures, None),
+                };
+                let Some(wait) = unwind::contain("retry policy", ask).flatten() else {
+                    return Outcome(Some(Err(failure)));
+                };
+                daemon.report(failure);
+                is_due = daemon.wait_until(ended + wait).await;
+                if is_due {
+                    daemon.scheduler.0.meter.count(Metric::SchedulerRestart);
+                }
+            }
+            Outcome(None)
+        })
+    }
+
+    /// For [`supervise`](Self::supervise): a run that lasts this long resets the back-off, and its
+    /// count of attempts. Default: 60 s.
+    pub fn healthy_after(mut self, duration: Duration) -> Self {
+        self.healthy_after = duration;
+        self
+    }
+
+    #[track_caller]
+    fn start_daemon<F, O>(
+        mut self,
+        run_timeout: Option<Duration>,
+        body: impl FnOnce(Daemon) -> F,
+    ) -> Result<Job<O::Value, O::Error>, Fault>
+    where
+        F: Future<Output = O> + Send + 'static,
+        O: IntoOutcome,
+    {
+        let (record, delay) = (Arc::new(OnceLock::new()), mem::take(&mut self.delay));
+        let daemon = Daemon {
+            scheduler: self.scheduler.clone(),
+            record: Arc::clone(&record),
+            stop: self.stop.insert(CancellationToken::new()).clone(),
+            start: self.scheduler.now() + delay,
+            is_delayed: !delay.is_zero(),
+            run_timeout,
+        };
+        let (job, admitted) = self.admit(body(daemon), SpawnMode::Daemon, |made| {
+            record.get_or_init(|| Arc::downgrade(made));
+        });
+        admitted.map(|()| job)
+    }
+}
+
+/// What a daemon's own future knows of it.
+struct Daemon {
+    scheduler: Scheduler,
+    record: Arc<OnceLock<Weak<Record>>>,
+    stop: CancellationToken,
+    start: Moment,
+    is_delayed: bool,
+    run_timeout: Option<Duration>,
+}
+
+impl Daemon {
+    /// Without a delay it starts even if it is stopped already, since it may have work to finish.
+    async fn delay_is_over(&self) -> bool {
+        !self.is_delayed || self.wait_until(self.start).await
+    }
+
+    /// False if it is stopped first.
+    async fn wait_until(&self, due: Moment) -> bool {
+        if due <= Moment::now() {
+            // Runs that follow each other at once must still let other tasks have a turn.
+            yield_now().await;
+        } else {
+            Timed::new(InlineTimer::at(due.to_instant()), self.stop.cancelled()).await;
+        }
+        !self.stop.is_cancelled()
+    }
+
+    async fn run_once<F: Future<Output = O>, O: JobOutput>(
+        &self,
+        job: &mut impl FnMut(CancellationToken) -> F,
+    ) -> Result<O::Value, Error<O::Error>> {
+        let timer = self.run_timeout.map_or_else(|| InlineTimer::at(None), InlineTimer::after);
+        // A token of its own, so that a run which cancels it does not end the daemon.
+        let run = async { job(self.stop.child_token()).await.into_result() };
+        unwind::catch_async(Timed::new(timer, run))
+            .await?
+            .ok_or(Fault::TimedOut)?
+            .map_err(Error::Task)
+    }
+
+    fn report<E: Into<BoxError>>(&self, failure: Error<E>) {
+        let record = self.record.get().and_then(Weak::upgrade).expect("its runner holds it");
+        self.scheduler.report(&record, |job| Report::failure(job, boxed(failure)));
+    }
+}
