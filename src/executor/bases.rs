@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Executor, Settings, Stack, SyncBase, ThreadPool, TokioBase, Tower};
+use super::{Executor, Settings, SyncBase, ThreadPool, ThreadState, TokioBase, Tower};
 #[cfg(feature = "process")]
 use crate::process::{ProcessBase, ProcessPool};
 use crate::{
@@ -48,6 +48,37 @@ impl Executor<()> {
     #[track_caller]
     pub fn thread_pool(threads: usize) -> Executor<ThreadPool> {
         Self::named(DEFAULT_NAME).thread_pool(threads)
+    }
+
+    /// As [`thread_pool`](Self::thread_pool), and each thread has a value of its own, such as a
+    /// connection. A request is `|state: &mut T| ..`, and `bind` takes `|state, argument| ..`.
+    ///
+    /// ```
+    /// use taskwright::{Executor, Fault, Promise};
+    ///
+    /// let pool = Executor::thread_pool_with(2, || Ok::<_, Fault>(String::new()));
+    /// let shout = pool.bind(|buffer, word: &str| {
+    ///     buffer.replace_range(.., word);
+    ///     Ok::<_, Fault>(buffer.to_uppercase())
+    /// });
+    /// assert_eq!(shout.submit("hello").blocking_get().unwrap(), "HELLO");
+    /// ```
+    ///
+    /// A thread calls `make_state` for its first task, and again after a task has panicked. If that
+    /// fails, the task that needed it gets the error, through `From`, and the next one tries again.
+    ///
+    /// The state need not be `Send`. These threads do not retire: each keeps its state while the
+    /// pool lives, and drops it before `shutdown` returns.
+    ///
+    /// # Panics
+    ///
+    /// If `threads` is 0.
+    #[track_caller]
+    pub fn thread_pool_with<T: 'static, E: 'static>(
+        threads: usize,
+        make_state: impl Fn() -> Result<T, E> + Send + Sync + 'static,
+    ) -> Executor<ThreadPool<ThreadState<T, E>>, ThreadState<T, E>> {
+        Self::named(DEFAULT_NAME).thread_pool_with(threads, make_state)
     }
 
     /// A thread pool that never queues, so that its closures may wait for each other.
@@ -97,6 +128,19 @@ impl Named {
         self.threads(Some(threads))
     }
 
+    /// [`Executor::thread_pool_with`] under this name.
+    #[track_caller]
+    pub fn thread_pool_with<T: 'static, E: 'static>(
+        self,
+        threads: usize,
+        make_state: impl Fn() -> Result<T, E> + Send + Sync + 'static,
+    ) -> Executor<ThreadPool<ThreadState<T, E>>, ThreadState<T, E>> {
+        assert!(threads > 0, "thread_pool_with needs at least 1 thread, got 0");
+        self.base(Kind::ThreadPool, |lifecycle, meter| {
+            ThreadPool::with_state(threads, Arc::new(make_state), lifecycle, meter)
+        })
+    }
+
     /// [`Executor::unbounded_thread_pool`] under this name.
     pub fn unbounded_thread_pool(self) -> Executor<ThreadPool> {
         self.threads(None)
@@ -119,17 +163,16 @@ impl Named {
         self.base(Kind::ThreadPool, |lifecycle, meter| ThreadPool::new(max, lifecycle, meter))
     }
 
-    fn base<S>(self, kind: Kind, base: impl FnOnce(&Arc<Lifecycle>, Meter) -> S) -> Executor<S> {
+    fn base<S, L>(
+        self,
+        kind: Kind,
+        base: impl FnOnce(&Arc<Lifecycle>, Meter) -> S,
+    ) -> Executor<S, L> {
         let lifecycle = Lifecycle::new(self.0);
-        let meter = Meter::new(kind, None).within(&lifecycle).built();
-        Executor {
-            stack: Stack::new(base(&lifecycle, meter)),
-            settings: Settings {
-                lifecycle,
-                runtime: None,
-                starts_inline: false,
-                cancels_on_shutdown: false,
-            },
-        }
+        let base = base(&lifecycle, Meter::new(kind, None).within(&lifecycle).built());
+        Executor::new(
+            base,
+            Settings { lifecycle, runtime: None, starts_inline: false, cancels_on_shutdown: false },
+        )
     }
 }

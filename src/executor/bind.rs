@@ -11,8 +11,8 @@ use crate::util::opaque_debug;
 
 /// The request that [`Bind`] sends inward: its function and one argument.
 pub struct BoundCall<F, A> {
-    f: Arc<F>,
-    argument: A,
+    pub(super) f: Arc<F>,
+    pub(super) argument: A,
 }
 
 impl<F, A> BoundCall<F, A> {

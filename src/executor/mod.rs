@@ -19,6 +19,7 @@ mod with;
 use std::{
     collections::VecDeque,
     fmt,
+    marker::PhantomData,
     sync::Arc,
     task::{Context, Poll},
 };
@@ -36,7 +37,7 @@ pub use self::{
     submit_each::SubmitEach,
     task::{AsyncTask, BlockingTask},
     task_builder::TaskBuilder,
-    thread_pool::{ThreadPool, ThreadPoolFuture},
+    thread_pool::{StatefulTask, ThreadPool, ThreadPoolFuture, ThreadState},
     tower::{Tower, TowerFuture},
 };
 use self::{settings::Settings, stack::Stack};
@@ -70,14 +71,27 @@ use crate::{
 /// It is a tower [`Service`] that is always ready. Its `call` is [`run`](Self::run). On the tokio
 /// and sync bases neither allocates unless it has to queue,
 /// once earlier calls have left their timers for reuse.
-#[derive(Clone)]
+///
+/// `L` is `()` except for [`thread_pool_with`](Executor::thread_pool_with), where it gives `bind`
+/// its other form.
 #[must_use]
-pub struct Executor<S> {
+pub struct Executor<S, L = ()> {
     stack: Stack<S>,
     settings: Settings,
+    local: PhantomData<fn() -> L>,
 }
 
-impl<S> Executor<S> {
+impl<S: Clone, L> Clone for Executor<S, L> {
+    fn clone(&self) -> Self {
+        Self::new(self.stack.service.clone(), self.settings.clone())
+    }
+}
+
+impl<S, L> Executor<S, L> {
+    fn new(service: S, settings: Settings) -> Self {
+        Self { stack: Stack::new(service), settings, local: PhantomData }
+    }
+
     /// The name given with [`Executor::named`].
     pub fn name(&self) -> &str {
         self.settings.lifecycle.name()
@@ -180,7 +194,7 @@ impl<S> Executor<S> {
     {
         assert!(window > 0, "submit_each needs a window of at least 1, got 0");
         SubmitEach {
-            executor: self.clone(),
+            executor: Executor::new(self.stack.service.clone(), self.settings.clone()),
             requests: requests.into_iter().fuse(),
             window,
             outstanding: VecDeque::new(),
@@ -217,7 +231,7 @@ impl<S> Executor<S> {
     }
 }
 
-impl<S: Service<R>, R: RequestFor<S, Error: FromFault>> Service<R> for Executor<S> {
+impl<S: Service<R>, L, R: RequestFor<S, Error: FromFault>> Service<R> for Executor<S, L> {
     type Response = R::Response;
     type Error = R::Error;
     type Future = CallFuture<R::Future>;
@@ -233,7 +247,7 @@ impl<S: Service<R>, R: RequestFor<S, Error: FromFault>> Service<R> for Executor<
     }
 }
 
-impl<S> fmt::Debug for Executor<S> {
+impl<S, L> fmt::Debug for Executor<S, L> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Executor").field("name", &self.name()).finish_non_exhaustive()
     }

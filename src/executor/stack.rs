@@ -28,10 +28,4 @@ impl<S> Stack<S> {
     }
 }
 
-impl<S: Clone> Clone for Stack<S> {
-    fn clone(&self) -> Self {
-        Self::new(self.service.clone())
-    }
-}
-
 crate::util::opaque_debug!(Stack<S>);

@@ -46,13 +46,13 @@ impl<'a, X> TaskBuilder<'a, X> {
     }
 }
 
-impl<S: Clone> TaskBuilder<'_, Executor<S>> {
+impl<S: Clone, L> TaskBuilder<'_, Executor<S, L>> {
     /// See [`Executor::run`].
     pub fn run<R>(self, request: R) -> CallFuture<S::Future>
     where
         S: Service<R, Error: FromFault>,
     {
-        let Executor { stack, settings } = self.executor;
+        let Executor { stack, settings, .. } = self.executor;
         settings.run(self.options.carried(), || stack.call_shared(request))
     }
 
@@ -64,7 +64,7 @@ impl<S: Clone> TaskBuilder<'_, Executor<S>> {
         S::Response: Send + 'static,
         S::Error: FromFault + Send + 'static,
     {
-        let Executor { stack, settings } = self.executor;
+        let Executor { stack, settings, .. } = self.executor;
         settings
             .submit(self.executor.admit(), self.options.carried(), || stack.call_shared(request))
     }

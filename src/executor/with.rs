@@ -6,7 +6,7 @@ use tokio::runtime;
 use tower_layer::Layer;
 use tower_service::Service;
 
-use super::{Bind, BoxExecutor, Boxed, Executor, FlatBind, Stack, Tower};
+use super::{Bind, BoxExecutor, Boxed, Executor, FlatBind, ThreadState, Tower};
 use crate::{
     Options,
     layer::{
@@ -18,14 +18,14 @@ use crate::{
 };
 
 /// Each of these wraps all that came before it.
-impl<S> Executor<S> {
+impl<S, Local> Executor<S, Local> {
     /// Maps each value. See [`MapLayer`].
-    pub fn with_map<T, U, F: Fn(T) -> U>(self, f: F) -> Executor<Map<S, F>> {
+    pub fn with_map<T, U, F: Fn(T) -> U>(self, f: F) -> Executor<Map<S, F>, Local> {
         self.with(MapLayer::new(f))
     }
 
     /// Maps each value, or fails the call. See [`TryMapLayer`].
-    pub fn with_try_map<T, U, E, F>(self, f: F) -> Executor<TryMap<S, F>>
+    pub fn with_try_map<T, U, E, F>(self, f: F) -> Executor<TryMap<S, F>, Local>
     where
         F: Fn(T) -> Result<U, E>,
     {
@@ -33,17 +33,23 @@ impl<S> Executor<S> {
     }
 
     /// Turns each error into a value. See [`HandleLayer`].
-    pub fn with_handle<T, E, F: Fn(E) -> T>(self, f: F) -> Executor<HandleError<S, F>> {
+    pub fn with_handle<T, E, F: Fn(E) -> T>(self, f: F) -> Executor<HandleError<S, F>, Local> {
         self.with(HandleLayer::new(f))
     }
 
     /// Continues each value with a future. See [`FlatMapLayer`].
-    pub fn with_flat_map<T, Fut: Future, F: Fn(T) -> Fut>(self, f: F) -> Executor<FlatMap<S, F>> {
+    pub fn with_flat_map<T, Fut: Future, F: Fn(T) -> Fut>(
+        self,
+        f: F,
+    ) -> Executor<FlatMap<S, F>, Local> {
         self.with(FlatMapLayer::new(f))
     }
 
     /// Continues each error with a future. See [`RescueLayer`].
-    pub fn with_rescue<E, Fut: Future, F: Fn(E) -> Fut>(self, f: F) -> Executor<Rescue<S, F>> {
+    pub fn with_rescue<E, Fut: Future, F: Fn(E) -> Fut>(
+        self,
+        f: F,
+    ) -> Executor<Rescue<S, F>, Local> {
         self.with(RescueLayer::new(f))
     }
 
@@ -52,17 +58,17 @@ impl<S> Executor<S> {
     pub fn with_deadline<F>(
         self,
         deadline: impl Into<DeadlineLayer<F>>,
-    ) -> Executor<Deadline<S, F>> {
+    ) -> Executor<Deadline<S, F>, Local> {
         self.with(deadline.into())
     }
 
     /// Gives each call a time limit. See [`TimeoutLayer`].
-    pub fn with_timeout(self, timeout: Duration) -> Executor<Timeout<S>> {
+    pub fn with_timeout(self, timeout: Duration) -> Executor<Timeout<S>, Local> {
         self.with(TimeoutLayer::new(timeout))
     }
 
     /// Repeats calls as a [`RetryPolicy`](crate::RetryPolicy) says. See [`RetryLayer`].
-    pub fn with_retry<P>(self, policy: P) -> Executor<Retry<S, P>>
+    pub fn with_retry<P>(self, policy: P) -> Executor<Retry<S, P>, Local>
     where
         S: Clone,
     {
@@ -72,23 +78,23 @@ impl<S> Executor<S> {
     }
 
     /// Limits unfinished calls. Takes a number or a [`ThrottleLayer`].
-    pub fn with_throttle(self, limit: impl Into<ThrottleLayer>) -> Executor<Throttle<S>> {
+    pub fn with_throttle(self, limit: impl Into<ThrottleLayer>) -> Executor<Throttle<S>, Local> {
         self.with(limit.into())
     }
 
     /// Limits calls in a span of time. See [`RateLimitLayer`].
-    pub fn with_rate_limit(self, layer: RateLimitLayer) -> Executor<RateLimit<S>> {
+    pub fn with_rate_limit(self, layer: RateLimitLayer) -> Executor<RateLimit<S>, Local> {
         self.with(layer)
     }
 
     /// Takes each call's key, priority and `once` from its request. See [`OptionsLayer`].
-    pub fn with_options<R, F: Fn(&R) -> Options>(self, f: F) -> Executor<WithOptions<S, F>> {
+    pub fn with_options<R, F: Fn(&R) -> Options>(self, f: F) -> Executor<WithOptions<S, F>, Local> {
         self.wrap(|stack| OptionsLayer::new(f).layer(stack))
     }
 
     /// Makes shutdown end every call inside this layer as `Cancelled`. No `with_retry` of this
     /// executor, inside or outside it, makes another attempt after that.
-    pub fn with_cancel_on_shutdown(mut self) -> Executor<CancelOnShutdown<S>> {
+    pub fn with_cancel_on_shutdown(mut self) -> Executor<CancelOnShutdown<S>, Local> {
         self.settings.cancels_on_shutdown = true;
         let closing = self.settings.lifecycle.cancel_at_closing();
         self.with(CancelOnShutdownLayer::new(closing))
@@ -98,7 +104,7 @@ impl<S> Executor<S> {
     pub fn with_poll<Ticket, T, E>(
         self,
         layer: PollLayer<Ticket, T, E>,
-    ) -> Executor<Polling<S, Ticket, T, E>> {
+    ) -> Executor<Polling<S, Ticket, T, E>, Local> {
         let layer = self.adopt(layer);
         let lifecycle = Arc::clone(&self.settings.lifecycle);
         self.wrap(|stack| layer.service(stack, Some(lifecycle)))
@@ -109,33 +115,11 @@ impl<S> Executor<S> {
     /// Its readiness is awaited inside each call, so an outer timeout covers that and an idle
     /// executor reserves nothing. So layers that signal to each other through readiness, such as
     /// load-shed over a limit, go into one `ServiceBuilder` and one call of this.
-    pub fn layer<L: Layer<S>>(self, layer: L) -> Executor<Tower<L::Service>> {
+    pub fn layer<L: Layer<S>>(self, layer: L) -> Executor<Tower<L::Service>, Local> {
         // Some layers, such as `Buffer`, spawn a task as they are applied.
         let runtime = self.settings.runtime.clone();
         let _entered = crate::util::runtime::ensure(runtime.as_ref());
         self.wrap(|stack| Tower { inner: layer.layer(stack), meter: None })
-    }
-
-    /// An executor whose request is the argument of `f`.
-    ///
-    /// `f` returns what a closure for the base would: a future on `tokio`, else a `Result`.
-    ///
-    /// ```
-    /// use taskwright::{Executor, Fault, Promise};
-    ///
-    /// let square = Executor::thread_pool(2).bind(|n: u64| Ok::<_, Fault>(n * n));
-    /// assert_eq!(square.submit(12).blocking_get(), Ok(144));
-    /// ```
-    pub fn bind<A, O, F: Fn(A) -> O>(self, f: F) -> Executor<Bind<S, F>> {
-        self.wrap(|inner| Bind { inner, f: f.into() })
-    }
-
-    /// As [`bind`](Self::bind), for an `f` that returns a future whatever the base.
-    ///
-    /// The base calls `f`, on a thread if it is a pool, and then awaits the future without holding
-    /// the thread. Every layer covers both steps.
-    pub fn flat_bind<A, Fut: Future, F: Fn(A) -> Fut>(self, f: F) -> Executor<FlatBind<S, F>> {
-        self.wrap(|inner| FlatBind { inner, f: f.into() })
     }
 
     /// Erases the layers from the type, at the cost of one allocation for each call.
@@ -165,7 +149,7 @@ impl<S> Executor<S> {
         self
     }
 
-    fn with<L: Layer<S> + Metered>(self, layer: L) -> Executor<L::Service> {
+    fn with<L: Layer<S> + Metered>(self, layer: L) -> Executor<L::Service, Local> {
         let layer = self.adopt(layer);
         self.wrap(|stack| layer.layer(stack))
     }
@@ -175,7 +159,39 @@ impl<S> Executor<S> {
         layer
     }
 
-    fn wrap<Outer>(self, wrap: impl FnOnce(S) -> Outer) -> Executor<Outer> {
-        Executor { stack: Stack::new(wrap(self.stack.service)), settings: self.settings }
+    fn wrap<Outer, L>(self, wrap: impl FnOnce(S) -> Outer) -> Executor<Outer, L> {
+        Executor::new(wrap(self.stack.service), self.settings)
+    }
+}
+
+impl<S> Executor<S> {
+    /// An executor whose request is the argument of `f`.
+    ///
+    /// `f` returns what a closure for the base would: a future on `tokio`, else a `Result`.
+    ///
+    /// ```
+    /// use taskwright::{Executor, Fault, Promise};
+    ///
+    /// let square = Executor::thread_pool(2).bind(|n: u64| Ok::<_, Fault>(n * n));
+    /// assert_eq!(square.submit(12).blocking_get(), Ok(144));
+    /// ```
+    pub fn bind<A, O, F: Fn(A) -> O>(self, f: F) -> Executor<Bind<S, F>> {
+        self.wrap(|inner| Bind { inner, f: f.into() })
+    }
+
+    /// As [`bind`](Self::bind), for an `f` that returns a future whatever the base.
+    ///
+    /// The base calls `f`, on a thread if it is a pool, and then awaits the future without holding
+    /// the thread. Every layer covers both steps.
+    pub fn flat_bind<A, Fut: Future, F: Fn(A) -> Fut>(self, f: F) -> Executor<FlatBind<S, F>> {
+        self.wrap(|inner| FlatBind { inner, f: f.into() })
+    }
+}
+
+impl<S, T, E> Executor<S, ThreadState<T, E>> {
+    /// For [`thread_pool_with`](Executor::thread_pool_with): an executor whose request is the second
+    /// argument of `f`. The first is the thread's state.
+    pub fn bind<A, O, F: Fn(&mut T, A) -> O>(self, f: F) -> Executor<Bind<S, F>> {
+        self.wrap(|inner| Bind { inner, f: f.into() })
     }
 }

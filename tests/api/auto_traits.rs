@@ -11,6 +11,7 @@ use taskwright::{Fault, executor, layer, promise, scheduler};
 type E = Fault;
 type F = Ready<Result<u32, E>>;
 type S = executor::TokioBase;
+type NotSendState = executor::ThreadState<std::rc::Rc<u32>, E>;
 type Func = fn(u32) -> u32;
 type Policy = taskwright::Backoff;
 
@@ -35,7 +36,8 @@ pin_traits!(plain_data: Copy, Unpin, UnwindSafe, RefUnwindSafe =>
 pin_traits!(shared_by_cloning: Clone, Unpin =>
     taskwright::PollError, taskwright::Backoff, taskwright::RetryBudget, taskwright::Scheduler,
     taskwright::JobRef, taskwright::Executor<S>, taskwright::BoxExecutor<u32, u32, E>,
-    taskwright::DynExecutor<E>, executor::Named, executor::TokioBase, executor::SyncBase, executor::ThreadPool, executor::Tower<S>,
+    taskwright::DynExecutor<E>, executor::Named, taskwright::Executor<executor::ThreadPool<NotSendState>, NotSendState>,
+    executor::TokioBase, executor::SyncBase, executor::ThreadPool, executor::Tower<S>,
     executor::Boxed<u32, u32, E>, executor::Bind<S, Func>, executor::FlatBind<S, Func>,
     executor::BoundCall<Func, u32>, executor::FlatCall<Func, u32>,
     layer::MapLayer<Func>, layer::Map<S, Func>, layer::TryMapLayer<Func>, layer::TryMap<S, Func>,

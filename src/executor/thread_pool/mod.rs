@@ -1,9 +1,11 @@
 //! The base that runs blocking closures on its own threads.
 
+mod state;
 mod task;
 mod threads;
 
 use std::{
+    future::Ready,
     ops::ControlFlow,
     pin::Pin,
     sync::Arc,
@@ -13,7 +15,12 @@ use std::{
 use pin_project::pin_project;
 use tower_service::Service;
 
-use self::{task::TaskOutcome, threads::Threads};
+pub use self::state::{StatefulTask, ThreadState};
+use self::{
+    state::{Local, RunsOn},
+    task::TaskOutcome,
+    threads::Threads,
+};
 use super::BlockingTask;
 use crate::{
     FromFault,
@@ -22,29 +29,69 @@ use crate::{
     util::{Chain, opaque_debug, unwind},
 };
 
-/// The base of [`Executor::thread_pool`](super::Executor::thread_pool) and
-/// [`Executor::unbounded_thread_pool`](super::Executor::unbounded_thread_pool).
-#[derive(Clone)]
-pub struct ThreadPool(Arc<Owner>);
+/// The base of [`Executor::thread_pool`](super::Executor::thread_pool),
+/// [`Executor::unbounded_thread_pool`](super::Executor::unbounded_thread_pool) and, with a
+/// [`ThreadState`] for `L`, [`Executor::thread_pool_with`](super::Executor::thread_pool_with).
+pub struct ThreadPool<L = ()>(Arc<Owner<L>>);
 
 /// Held by executors and calls, but not by the threads, which leave when this is dropped.
-struct Owner {
-    threads: Arc<Threads>,
+struct Owner<L> {
+    threads: Arc<Threads<L>>,
     meter: Meter,
 }
 
-impl Drop for Owner {
+impl<L> Drop for Owner<L> {
     fn drop(&mut self) {
         self.threads.shut_down();
     }
 }
 
+impl<L> Clone for ThreadPool<L> {
+    fn clone(&self) -> Self {
+        Self(Arc::clone(&self.0))
+    }
+}
+
+fn new_pool<L: Local>(
+    max: Option<usize>,
+    make_local: impl Fn() -> L + Send + Sync + 'static,
+    lifecycle: &Arc<Lifecycle>,
+    meter: Meter,
+) -> ThreadPool<L> {
+    let threads = Threads::new(Arc::clone(lifecycle), max, make_local);
+    lifecycle.on_shutdown(Arc::clone(&threads) as _);
+    ThreadPool(Arc::new(Owner { threads, meter }))
+}
+
 impl ThreadPool {
     pub(super) fn new(max: Option<usize>, lifecycle: &Arc<Lifecycle>, meter: Meter) -> Self {
-        let threads = Threads::new(Arc::clone(lifecycle), max);
-        lifecycle.on_shutdown(Arc::clone(&threads) as _);
-        Self(Arc::new(Owner { threads, meter }))
+        new_pool(max, || (), lifecycle, meter)
     }
+}
+
+impl<T: 'static, E: 'static> ThreadPool<ThreadState<T, E>> {
+    pub(super) fn with_state(
+        max: usize,
+        make: Arc<dyn Fn() -> Result<T, E> + Send + Sync>,
+        lifecycle: &Arc<Lifecycle>,
+        meter: Meter,
+    ) -> Self {
+        new_pool(
+            Some(max),
+            move || ThreadState { make: Arc::clone(&make), state: None },
+            lifecycle,
+            meter,
+        )
+    }
+}
+
+fn send<L: Local, R, F>(pool: &ThreadPool<L>, task: R) -> ThreadPoolFuture<R, F, L>
+where
+    R: RunsOn<L, Future = F> + Send + 'static,
+    F: Send + 'static,
+{
+    let call = pool.0.meter.call();
+    ThreadPoolFuture { inner: Chain::new(TaskOutcome::new(&pool.0, task), ()), call }
 }
 
 impl<R, T, E> Service<R> for ThreadPool
@@ -61,22 +108,41 @@ where
     }
 
     fn call(&mut self, task: R) -> Self::Future {
-        let call = self.0.meter.call();
-        let inner = Chain::new(TaskOutcome::new(&self.0, task), ());
-        ThreadPoolFuture { inner, call }
+        send(self, task)
+    }
+}
+
+impl<R, State, MakeError, T, E> Service<R> for ThreadPool<ThreadState<State, MakeError>>
+where
+    R: StatefulTask<State, Output = Result<T, E>> + Send + 'static,
+    State: 'static,
+    MakeError: 'static,
+    T: Send + 'static,
+    E: FromFault + From<MakeError> + Send + 'static,
+{
+    type Response = T;
+    type Error = E;
+    type Future = ThreadPoolFuture<R, Ready<Result<T, E>>, ThreadState<State, MakeError>>;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), E>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, task: R) -> Self::Future {
+        send(self, task)
     }
 }
 
 /// The future of [`ThreadPool`].
 #[pin_project]
 #[must_use = "dropping this withdraws the closure"]
-pub struct ThreadPoolFuture<R, F> {
+pub struct ThreadPoolFuture<R, F, L = ()> {
     #[pin]
-    inner: Chain<TaskOutcome<R, F>, (), UserFuture<F>>,
+    inner: Chain<TaskOutcome<R, F, L>, (), UserFuture<F>>,
     call: MeteredCall,
 }
 
-impl<R, F, T, E> Future for ThreadPoolFuture<R, F>
+impl<R, F, L, T, E> Future for ThreadPoolFuture<R, F, L>
 where
     F: Future<Output = Result<T, E>>,
     E: FromFault,
@@ -93,4 +159,4 @@ where
     }
 }
 
-opaque_debug!(ThreadPool, ThreadPoolFuture<R, F>);
+opaque_debug!(ThreadPool<L>, ThreadPoolFuture<R, F, L>);

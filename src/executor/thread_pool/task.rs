@@ -9,7 +9,11 @@ use std::{
 
 use tokio::time::Instant;
 
-use super::{Owner, threads::Runnable};
+use super::{
+    Owner,
+    state::{Local, RunsOn},
+    threads::Runnable,
+};
 use crate::{
     Fault,
     admission::EntryId,
@@ -18,7 +22,6 @@ use crate::{
         cancel::{self, AbortFlag, Answer, Question},
         in_span, options,
     },
-    executor::task::{BlockingTask, Seal},
     time,
     util::{Mutex, polled_after_completion, runtime, unwind, wake},
 };
@@ -103,15 +106,17 @@ impl<R, F> Task<R, F> {
     }
 }
 
-impl<R: BlockingTask<Future = F> + Send, F: Send> Runnable for Task<R, F> {
-    fn run(&self, may_be_cancelled: bool) {
+impl<L: Local, R: RunsOn<L, Future = F> + Send, F: Send> Runnable<L> for Task<R, F> {
+    fn run(&self, local: &mut L, may_be_cancelled: bool) {
         let may_be_cancelled =
             may_be_cancelled || self.aborted.as_ref().is_some_and(AbortFlag::is_raised);
         if let Some((task, span)) = self.begin(may_be_cancelled) {
             let start = || {
                 let _deadline = time::replace_deadline(self.deadline);
                 time::check_deadline()?;
-                in_span(span.as_ref(), || unwind::catch(|| task.start(Seal(()))))
+                in_span(span.as_ref(), || {
+                    unwind::catch(|| task.run_on(local)).inspect_err(|_| local.clear())
+                })
             };
             let outcome = runtime::lend(&self.runtime, start);
             drop(span);
@@ -128,22 +133,24 @@ impl<R: BlockingTask<Future = F> + Send, F: Send> Runnable for Task<R, F> {
     }
 }
 
-type Erase<R, F> = fn(Arc<Task<R, F>>) -> Arc<dyn Runnable>;
+/// Queues a task, with a priority.
+type Push<R, F, L> = fn(&Owner<L>, Arc<Task<R, F>>, i32) -> EntryId;
 
 /// The caller's side of a task.
-pub(super) struct TaskOutcome<R, F> {
+pub(super) struct TaskOutcome<R, F, L> {
     task: Arc<Task<R, F>>,
-    pool: Arc<Owner>,
+    pool: Arc<Owner<L>>,
     /// Keeps the bounds that this needs off the future.
-    erase: Erase<R, F>,
+    push: Push<R, F, L>,
     entry_id: EntryId,
     returned: bool,
 }
 
-impl<R, F> TaskOutcome<R, F> {
-    pub(super) fn new(pool: &Arc<Owner>, closure: R) -> Self
+impl<R, F, L> TaskOutcome<R, F, L> {
+    pub(super) fn new(pool: &Arc<Owner<L>>, closure: R) -> Self
     where
-        R: BlockingTask<Future = F> + Send + 'static,
+        L: Local,
+        R: RunsOn<L, Future = F> + Send + 'static,
         F: Send + 'static,
     {
         let task = Arc::new(Task {
@@ -159,9 +166,10 @@ impl<R, F> TaskOutcome<R, F> {
         if cancel::question() != Question::Asked {
             cancel::answer(Answer::AskFirst);
         }
+        let push: Push<R, F, L> = |pool, task, priority| pool.threads.push(task, priority);
         Self {
-            erase: |task| task,
-            entry_id: pool.threads.push(Arc::clone(&task) as _, options::priority()),
+            push,
+            entry_id: push(pool, Arc::clone(&task), options::priority()),
             task,
             pool: Arc::clone(pool),
             returned: false,
@@ -173,7 +181,7 @@ impl<R, F> TaskOutcome<R, F> {
     }
 }
 
-impl<R, F> Future for TaskOutcome<R, F> {
+impl<R, F, L> Future for TaskOutcome<R, F, L> {
     type Output = Result<F, Fault>;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
@@ -201,15 +209,14 @@ impl<R, F> Future for TaskOutcome<R, F> {
         if matches!(state.stage, Stage::Suspended(_)) {
             state.stage.put_closure(Stage::Requeued);
             drop(state);
-            self.entry_id =
-                self.pool.threads.push((self.erase)(Arc::clone(&self.task)), options::priority());
+            self.entry_id = (self.push)(&self.pool, Arc::clone(&self.task), options::priority());
         }
         cancel::answer(if asked { Answer::Refused } else { Answer::AskFirst });
         Poll::Pending
     }
 }
 
-impl<R, F> Drop for TaskOutcome<R, F> {
+impl<R, F, L> Drop for TaskOutcome<R, F, L> {
     fn drop(&mut self) {
         if self.returned {
             return;

@@ -15,6 +15,7 @@ use std::{
     time::Duration,
 };
 
+use super::state::Local;
 use crate::{
     Fault, WorkerErrorKind,
     admission::{EntryId, Line, has_room},
@@ -29,24 +30,24 @@ const KEEP_ALIVE: Duration = Duration::from_secs(5);
 /// more than a small closure does.
 const SPINS: u32 = 8;
 
-pub(super) trait Runnable: Send + Sync {
+pub(super) trait Runnable<L>: Send + Sync {
     /// `may_be_cancelled` is whether it may have been cancelled without knowing it yet.
-    fn run(&self, may_be_cancelled: bool);
+    fn run(&self, local: &mut L, may_be_cancelled: bool);
 
     /// Ends it unrun.
     fn fail(&self, fault: Fault);
 }
 
-pub(super) struct Threads {
+pub(super) struct Threads<L> {
     pub(super) lifecycle: Arc<Lifecycle>,
     max: Option<usize>,
-    state: Mutex<State>,
+    make_local: Box<dyn Fn() -> L + Send + Sync>,
+    state: Mutex<State<L>>,
     work_or_stop: Condvar,
 }
 
-#[derive(Default)]
-struct State {
-    queue: Line<Arc<dyn Runnable>>,
+struct State<L> {
+    queue: Line<Arc<dyn Runnable<L>>>,
     threads: HashMap<ThreadId, JoinHandle<()>>,
     last_retired: Option<JoinHandle<()>>,
     ever_started: u64,
@@ -57,16 +58,46 @@ struct State {
     stopping: bool,
 }
 
-impl Threads {
-    pub(super) fn new(lifecycle: Arc<Lifecycle>, max: Option<usize>) -> Arc<Self> {
-        Arc::new(Self { lifecycle, max, state: Mutex::default(), work_or_stop: Condvar::new() })
-    }
-
-    fn lock(&self) -> MutexGuard<'_, State> {
+impl<L> Threads<L> {
+    fn lock(&self) -> MutexGuard<'_, State<L>> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub(super) fn push(self: &Arc<Self>, runnable: Arc<dyn Runnable>, priority: i32) -> EntryId {
+    /// Removes `runnable` if it is still queued under `entry_id`.
+    pub(super) fn withdraw(&self, entry_id: EntryId, runnable: *const ()) {
+        let mut state = self.lock();
+        let queued = state.queue.get_mut(entry_id).map(|queued| Arc::as_ptr(queued).cast());
+        let _removed = (queued == Some(runnable)).then(|| state.queue.remove(entry_id));
+        drop(state);
+    }
+}
+
+impl<L: Local> Threads<L> {
+    pub(super) fn new(
+        lifecycle: Arc<Lifecycle>,
+        max: Option<usize>,
+        make_local: impl Fn() -> L + Send + Sync + 'static,
+    ) -> Arc<Self> {
+        let state = Mutex::new(State {
+            queue: Line::default(),
+            threads: HashMap::new(),
+            last_retired: None,
+            ever_started: 0,
+            unclaimed_sleepers: 0,
+            claimed_sleepers: 0,
+            spinning: 0,
+            stopping: false,
+        });
+        Arc::new(Self {
+            lifecycle,
+            max,
+            make_local: Box::new(make_local),
+            state,
+            work_or_stop: Condvar::new(),
+        })
+    }
+
+    pub(super) fn push(self: &Arc<Self>, runnable: Arc<dyn Runnable<L>>, priority: i32) -> EntryId {
         let mut state = self.lock();
         let entry_id = state.queue.push(runnable, priority, None);
         if state.queue.len() <= state.spinning {
@@ -83,15 +114,7 @@ impl Threads {
         entry_id
     }
 
-    /// Removes `runnable` if it is still queued under `entry_id`.
-    pub(super) fn withdraw(&self, entry_id: EntryId, runnable: *const ()) {
-        let mut state = self.lock();
-        let queued = state.queue.get_mut(entry_id).map(|queued| Arc::as_ptr(queued).cast());
-        let _removed = (queued == Some(runnable)).then(|| state.queue.remove(entry_id));
-        drop(state);
-    }
-
-    fn start_thread(self: &Arc<Self>, mut state: MutexGuard<'_, State>) {
+    fn start_thread(self: &Arc<Self>, mut state: MutexGuard<'_, State<L>>) {
         state.ever_started += 1;
         let name = format!("{}-{}", self.lifecycle.name().replace('\0', ""), state.ever_started);
         let threads = Arc::clone(self);
@@ -110,12 +133,17 @@ impl Threads {
     }
 
     fn work(&self) {
+        let mut local = (self.make_local)();
         while let Some(runnable) = self.next() {
-            unwind::contain("thread pool", move || runnable.run(self.lifecycle.is_cancelling()));
+            let local = &mut local;
+            unwind::contain("thread pool", move || {
+                runnable.run(local, self.lifecycle.is_cancelling())
+            });
         }
+        local.clear();
     }
 
-    fn spin<'a>(&'a self, mut state: MutexGuard<'a, State>) -> MutexGuard<'a, State> {
+    fn spin<'a>(&'a self, mut state: MutexGuard<'a, State<L>>) -> MutexGuard<'a, State<L>> {
         state.spinning += 1;
         drop(state);
         thread::yield_now();
@@ -125,7 +153,7 @@ impl Threads {
     }
 
     /// Waits for a closure. `None` retires the thread.
-    fn next(&self) -> Option<Arc<dyn Runnable>> {
+    fn next(&self) -> Option<Arc<dyn Runnable<L>>> {
         let mut state = self.lock();
         let mut idle_too_long = false;
         let mut spins_left = SPINS;
@@ -146,20 +174,20 @@ impl Threads {
                 return None;
             }
             state.unclaimed_sleepers += 1;
-            let unwanted = |state: &mut State| state.claimed_sleepers == 0 && !state.stopping;
+            let unwanted = |state: &mut State<L>| state.claimed_sleepers == 0 && !state.stopping;
             let woken = self.work_or_stop.wait_timeout_while(state, KEEP_ALIVE, unwanted);
             state = woken.unwrap_or_else(PoisonError::into_inner).0;
             if state.claimed_sleepers > 0 {
                 state.claimed_sleepers -= 1;
             } else {
                 state.unclaimed_sleepers -= 1;
-                idle_too_long = true;
+                idle_too_long = L::RETIRES;
             }
         }
     }
 }
 
-impl OnShutdown for Threads {
+impl<L> OnShutdown for Threads<L> {
     /// Threads leave as soon as the queue is empty.
     fn shut_down(&self) {
         let mut state = self.lock();

@@ -5,5 +5,6 @@ mod runtimes;
 mod shutdown;
 mod submit;
 pub mod suite;
+mod thread_state;
 mod threads;
 mod tower;

@@ -9,7 +9,7 @@ use taskwright::{Executor, Fault, Promise};
 use crate::support::*;
 
 /// A closure that has `exits` count the end of its thread.
-fn watch_thread(exits: &Count) -> impl FnOnce() -> Outcome<()> + use<> {
+pub fn watch_thread(exits: &Count) -> impl FnOnce() -> Outcome<()> + use<> {
     thread_local!(static ON_EXIT: RefCell<Option<Box<dyn Send>>> = const { RefCell::new(None) });
     let guard = exits.on_drop();
     move || {
