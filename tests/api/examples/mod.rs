@@ -1,5 +1,6 @@
 //! The examples, over real sockets and with real signals.
 
+mod client;
 mod fetch;
 #[cfg(unix)]
 mod programs;
