@@ -50,6 +50,8 @@ use crate::{
 /// The time until the earliest deadline in force: zero once it has passed, `None` if there is none.
 ///
 /// Send it along with a request, so that the server can stop when its answer is of no more use.
+/// A client library that keeps a timer for that header, as tonic does, may then expire first and
+/// give its own error.
 pub fn remaining() -> Option<Duration> {
     deadline_in_force().map(|at| at.saturating_duration_since(Instant::now()))
 }

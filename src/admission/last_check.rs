@@ -5,7 +5,11 @@ use std::{
     task::{Context, Poll},
 };
 
-use crate::{Fault, call::cancel, time, util::coop};
+use crate::{
+    call::{Refusal, cancel},
+    time,
+    util::coop,
+};
 
 pub(super) struct LastCheck {
     was_held_back: bool,
@@ -19,7 +23,7 @@ impl LastCheck {
         Self { was_held_back: false }
     }
 
-    pub(super) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Fault>> {
+    pub(super) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Refusal>> {
         // Its handle drops it as soon as this poll returns.
         if cancel::abort_flag().is_some_and(|flag| flag.is_raised()) {
             return Poll::Pending;
@@ -30,7 +34,7 @@ impl LastCheck {
         }
         // So does the timeout, unless it only borrows the call or a `block_on` lies in between.
         if mem::replace(&mut self.was_held_back, true) && is_same_poll {
-            return Poll::Ready(Err(Fault::TimedOut));
+            return Poll::Ready(Err(Refusal::TooLate));
         }
         coop::wake_after_yield(cx);
         Poll::Pending

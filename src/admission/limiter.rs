@@ -15,8 +15,8 @@ use std::{
 
 use super::{EntryId, Line, has_room, last_check::LastCheck};
 use crate::{
-    Fault, Key,
-    call::options,
+    Key,
+    call::{Refusal, options},
     util::{
         Mutex,
         atomic::{AtomicBool, AtomicUsize, Ordering},
@@ -79,13 +79,13 @@ impl Limiter {
 
     /// Takes a slot for the current call, or else a place in a line shorter than `queue_limit`.
     #[inline]
-    pub(crate) fn enter(self: &Arc<Self>, queue_limit: Option<usize>) -> Result<Permit, Fault> {
+    pub(crate) fn enter(self: &Arc<Self>, queue_limit: Option<usize>) -> Result<Permit, Refusal> {
         let key = self.has_limit_per_key.load(Ordering::Acquire).then(options::key).flatten();
         let (entry, stage) = if key.is_none() && self.change_word(|word| word.checked_sub(ONE_SLOT))
         {
             (EntryId::NONE, Stage::Admitted)
         } else {
-            self.enter_locked(key, queue_limit).ok_or(Fault::Rejected)?
+            self.enter_locked(key, queue_limit).ok_or(Refusal::Rejected)?
         };
         Ok(Permit { limiter: Arc::clone(self), entry, stage })
     }
@@ -160,7 +160,7 @@ impl Permit {
         matches!(self.stage, Stage::Admitted)
     }
 
-    pub(crate) fn poll_slot(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Fault>> {
+    pub(crate) fn poll_slot(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Refusal>> {
         if let Stage::Queued(last_check) = &mut self.stage {
             let mut waker = Some(cx.waker().clone());
             let mut line = self.limiter.line.lock();

@@ -8,7 +8,7 @@ use std::{
 };
 
 use super::{RETAINED_ENTRIES, release_map_burst};
-use crate::{Fault, Key, time::Moment};
+use crate::{Key, call::Refusal, time::Moment};
 
 pub(crate) trait Expires: Default {
     /// From when on it equals a new one, unless it is used. `NEVER` while calls depend on it.
@@ -40,12 +40,12 @@ impl<S: Expires> PerKey<S> {
         key: Option<&Key>,
         now: Moment,
         f: impl FnOnce(&mut S) -> T,
-    ) -> Result<T, Fault> {
+    ) -> Result<T, Refusal> {
         self.forget_expired(now);
         let Some(key) = key else { return Ok(f(&mut self.without_key)) };
         if !self.states.contains_key(key) {
             if self.states.len() >= self.max_keys {
-                return Err(Fault::Rejected);
+                return Err(Refusal::Rejected);
             }
             self.states.insert(key.clone(), (S::default(), Moment::NEVER));
         }

@@ -9,7 +9,7 @@ use pin_project::pin_project;
 use tokio::{runtime, time::Instant};
 
 use super::{
-    Options,
+    Options, Refusal,
     cancel::{AbortFlag, Cancel},
 };
 
@@ -22,6 +22,8 @@ pub(crate) struct Context {
     pub(super) abort_flag: Cell<Option<AbortFlag>>,
     /// Stops at the base.
     pub(super) options: Cell<Option<Arc<Options>>>,
+    /// Goes up, from a layer to those around it. One in a user's future stops at the base.
+    pub(super) refusal: Cell<Option<Refusal>>,
 
     /// The earliest deadline. Reaches into the user's future, submitted work, a pool's closure and
     /// a worker process, but not into what outlives its caller.
@@ -44,6 +46,7 @@ impl Context {
     const fn new() -> ManuallyDrop<Self> {
         // Every scope puts back what it found, so nothing is left to drop when the thread exits.
         ManuallyDrop::new(Self {
+            refusal: Cell::new(None),
             options: Cell::new(None),
             cancel: Cell::new(None),
             abort_flag: Cell::new(None),
@@ -86,7 +89,11 @@ pub(crate) fn set<V: Default>(field: impl Fn(&Context) -> &Cell<V>, value: V) ->
 /// Hides what stops at the base, until the guard is dropped.
 #[inline]
 pub(crate) fn leave_layers() -> impl Sized {
-    (set(|context| &context.cancel, None), set(|context| &context.options, None))
+    (
+        set(|context| &context.cancel, None),
+        set(|context| &context.options, None),
+        set(|context| &context.refusal, None),
+    )
 }
 
 /// A future of the user's, polled outside the layers. It could be any mix of calls, and some mixes

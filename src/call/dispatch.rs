@@ -9,8 +9,8 @@ use std::{
 use pin_project::pin_project;
 
 use crate::{
-    Fault, FromFault,
-    call::RequestFor,
+    FromFault,
+    call::{Refusal, RequestFor},
     time,
     util::{coop, polled_after_completion},
 };
@@ -31,6 +31,7 @@ pub(crate) enum Dispatch<S, R, F, E> {
     Waiting(S, R),
     Called(#[pin] F),
     Failed(E),
+    Refused(Refusal),
     Done,
 }
 
@@ -66,12 +67,13 @@ where
         };
         Poll::Ready(match self.as_mut().project_replace(Self::Done) {
             DispatchOwned::Waiting(..) if time::deadline_has_passed() => {
-                Err(Fault::TimedOut.into())
+                Err(Refusal::TooLate.into_error())
             }
             DispatchOwned::Waiting(mut service, request) => {
                 readiness.map(|()| self.set(Self::Called(request.send_to(&mut service))))
             }
             DispatchOwned::Failed(error) => Err(error),
+            DispatchOwned::Refused(refusal) => Err(refusal.into_error()),
             _ => polled_after_completion(),
         })
     }

@@ -7,6 +7,7 @@ mod dispatch;
 mod key;
 mod lifecycle;
 pub(crate) mod options;
+mod refusal;
 mod request;
 mod span;
 
@@ -15,6 +16,7 @@ pub(crate) use self::{
     dispatch::Dispatch,
     lifecycle::{InFlight, Lifecycle, OnShutdown},
     options::Carried,
+    refusal::Refusal,
     request::RequestFor,
     span::{InSpan, TaskSpan, in_span},
 };

@@ -11,7 +11,7 @@ use tower_service::Service;
 use super::task::{AsyncTask, BlockingTask, Seal};
 use crate::{
     FromFault,
-    call::context,
+    call::{Refusal, context},
     telemetry::{Meter, MeteredCall},
     time,
     util::{opaque_debug, polled_after_completion, unwind},
@@ -77,11 +77,13 @@ enum Stage<R, F> {
 impl<R, F: Future<Output = Result<T, E>>, T, E: FromFault> Stage<R, F> {
     #[inline]
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<F::Output> {
+        if matches!(*self, Self::Unstarted(..)) {
+            time::check_deadline().map_err(Refusal::into_error::<E>)?;
+        }
         let _outside = context::leave_layers();
         if matches!(*self, Self::Unstarted(..))
             && let StageOwned::Unstarted(task, start) = self.as_mut().project_replace(Self::Done)
         {
-            time::check_deadline()?;
             self.set(Self::Running(start(task, Seal(()))));
         }
         match self.project() {

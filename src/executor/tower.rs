@@ -47,9 +47,10 @@ where
         let call = self.meter.as_ref().map_or(MeteredCall::UNMETERED, Meter::call);
         // Through a clone: under a layer such as load-shed, a service keeps its place in line even
         // after it has been called.
-        let inner = time::check_deadline()
-            .and_then(|()| unwind::catch(|| Dispatch::now(&mut self.inner.clone(), request)))
-            .unwrap_or_else(|fault| Dispatch::Failed(fault.into()));
+        let inner = time::check_deadline().map_or_else(Dispatch::Refused, |()| {
+            unwind::catch(|| Dispatch::now(&mut self.inner.clone(), request))
+                .unwrap_or_else(|panicked| Dispatch::Failed(panicked.into()))
+        });
         TowerFuture { inner, call }
     }
 }

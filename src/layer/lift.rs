@@ -21,6 +21,9 @@ use crate::{
 /// Put it directly around a service whose error type is not yours, such as an axum route with its
 /// `Infallible`. Outside our layers, [`Error::flatten_with`] gives that type back. Its metrics have
 /// the type `map`.
+///
+/// An `Infallible` cannot say a fault. Turn the fault into a response, as axum's `HandleErrorLayer`
+/// does, or give the service a real error type first with tower's `map_err`.
 #[derive(Clone, Debug)]
 pub struct LiftLayer {
     meter: Meter,

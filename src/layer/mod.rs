@@ -20,6 +20,9 @@
 //! # }
 //! ```
 //!
+//! Without an executor, nothing catches a panic. On a server, a layer sees only the service's own
+//! errors: a handler's HTTP 500 or gRPC status is a response, and so a success.
+//!
 //! Each layer comes with a named service and a named future. In their bounds, `R: RequestFor<S>`
 //! means the same as `S: Service<R>`; you never need to write it.
 

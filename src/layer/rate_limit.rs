@@ -163,7 +163,7 @@ where
             Ok(Some(wait)) => {
                 (Dispatch::Waiting(self.inner.clone(), request), Some((wait, call.waiting())))
             }
-            Err(refusal) => (Dispatch::Failed(refusal.into()), None),
+            Err(refusal) => (Dispatch::Refused(refusal), None),
         };
         RateLimitFuture { inner, wait, call }
     }
@@ -193,7 +193,7 @@ where
         this.call.watch(cx.waker(), |_| {
             if let Some((wait, _)) = this.wait {
                 if let Err(too_late) = ready!(wait.poll(cx)) {
-                    this.inner.set(Dispatch::Failed(too_late.into()));
+                    this.inner.set(Dispatch::Refused(too_late));
                 }
                 *this.wait = None;
             }

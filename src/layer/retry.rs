@@ -17,6 +17,7 @@ use crate::{
     call::{Dispatch, RequestFor},
     retry::{Attempts, RetryLoop},
     telemetry::{Kind, Meter, MeteredCall},
+    time,
     util::{Mutex, opaque_debug},
 };
 
@@ -36,7 +37,8 @@ impl<R: Clone> Retryable for R {}
 ///
 /// Retries with no delay still yield to the runtime. There is no further attempt for a call that is
 /// marked [`once`](crate::Options::once), or if the wait would not end before the
-/// [deadline](crate::deadline).
+/// [deadline](crate::deadline). If an attempt cannot start in time, as under a rate limit, the result
+/// is the error of the one before.
 pub struct RetryLayer<P> {
     policy: Arc<P>,
     meter: Meter,
@@ -113,17 +115,19 @@ where
     fn call(&mut self, request: R) -> Self::Future {
         let call = self.shared.layer.meter.call();
         let first = Dispatch::Called(request.clone().send_to(&mut self.inner));
-        let repeat = Repeat { shared: Arc::clone(&self.shared), request };
+        let repeat = Repeat { shared: Arc::clone(&self.shared), request, last_error: None };
         RetryFuture { call, halted: None, inner: RetryLoop::begun(repeat, first) }
     }
 }
 
-struct Repeat<S, P, R> {
+struct Repeat<S, P, R, E> {
     shared: Arc<Shared<S, P>>,
     request: R,
+    /// Kept only under a deadline, which may refuse the next attempt.
+    last_error: Option<Box<E>>,
 }
 
-impl<S, P, R> Repeat<S, P, R> {
+impl<S, P, R, E> Repeat<S, P, R, E> {
     fn halt(&self) -> Option<&CancellationToken> {
         self.shared.layer.halt.as_ref()
     }
@@ -133,7 +137,7 @@ impl<S, P, R> Repeat<S, P, R> {
     }
 }
 
-impl<S, P, R, F, T, E> Attempts<Dispatch<S, R, F, E>> for Repeat<S, P, R>
+impl<S, P, R, F, T, E> Attempts<Dispatch<S, R, F, E>> for Repeat<S, P, R, E>
 where
     S: Clone,
     R: RequestFor<S, Future = F, Error = E> + Clone,
@@ -151,12 +155,20 @@ where
         (!self.is_halted()).then(|| self.shared.layer.policy.retry_after(attempt, outcome))?
     }
 
+    fn set_aside(&mut self, outcome: Result<T, E>) {
+        self.last_error = time::deadline_in_force().and(outcome.err()).map(Box::new);
+    }
+
+    fn when_too_late(&mut self, outcome: Result<T, E>) -> Result<T, E> {
+        outcome.map_err(|too_late| self.last_error.take().map_or(too_late, |error| *error))
+    }
+
     fn name(&self) -> &str {
         self.shared.layer.meter.name()
     }
 }
 
-type RepeatLoop<S, P, R, F, E> = RetryLoop<Repeat<S, P, R>, Dispatch<S, R, F, E>>;
+type RepeatLoop<S, P, R, F, E> = RetryLoop<Repeat<S, P, R, E>, Dispatch<S, R, F, E>>;
 
 /// The future of [`Retry`].
 #[pin_project]

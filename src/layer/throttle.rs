@@ -62,7 +62,7 @@ impl ThrottleLayer {
     }
 
     /// Also allows at most `limit` unfinished calls for each [key](crate::Key), on every clone.
-    /// Calls with no key have only the total limit.
+    /// Calls with no key have only the total limit, which may be `None`.
     ///
     /// A call takes its key's slot and the shared one together, and holds neither while it waits,
     /// so a slow key does not delay the others. A free slot goes to the highest priority, then to
@@ -149,7 +149,7 @@ where
                 (Dispatch::now(&mut self.inner, request), Level::default())
             }
             Ok(_) => (Dispatch::Waiting(self.inner.clone(), request), call.waiting()),
-            Err(rejected) => (Dispatch::Failed(rejected.clone().into()), Level::default()),
+            Err(rejected) => (Dispatch::Refused(*rejected), Level::default()),
         };
         ThrottleFuture { inner, permit: permit.ok(), queued, call }
     }
@@ -183,7 +183,7 @@ where
                 let admitted = ready!(permit.poll_slot(cx));
                 *this.queued = Level::default();
                 if let Err(overdue) = admitted {
-                    this.inner.set(Dispatch::Failed(overdue.into()));
+                    this.inner.set(Dispatch::Refused(overdue));
                 }
             }
             let outcome = ready!(this.inner.poll(cx));

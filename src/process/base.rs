@@ -19,7 +19,7 @@ use super::{
 use crate::{
     Fault, FromFault,
     admission::{Limiter, Permit},
-    call::{Lifecycle, OnShutdown},
+    call::{Lifecycle, OnShutdown, Refusal},
     telemetry::{Meter, MeteredCall},
     time,
     util::{emit, opaque_debug, unwind},
@@ -62,11 +62,13 @@ impl ProcessBase {
 impl Workers {
     async fn run<T: Task>(
         self: Arc<Self>,
-        permit: Result<Permit, Fault>,
+        permit: Result<Permit, Refusal>,
         task: T,
     ) -> Result<T::Output, T::Error> {
-        let mut permit = permit?;
-        std::future::poll_fn(|cx| permit.poll_slot(cx)).await?;
+        let mut permit = permit.map_err(Refusal::into_error::<T::Error>)?;
+        std::future::poll_fn(|cx| permit.poll_slot(cx))
+            .await
+            .map_err(Refusal::into_error::<T::Error>)?;
         let mut request = wire::request(task, self.settings.max_message_size)?;
         let reply = self.exchange(&mut request).await?;
         drop((permit, request));
@@ -97,7 +99,7 @@ impl Workers {
             };
             if let Err(too_late) = time::check_deadline() {
                 self.idle.put_back(worker, tasks_run);
-                return Err(too_late);
+                return Err(too_late.into());
             }
             wire::put_deadline(request);
             match worker.exchange(request).await {

@@ -20,6 +20,7 @@ pub use self::{
 };
 use crate::{
     call::{
+        Refusal,
         cancel::{self, Question},
         options,
     },
@@ -43,6 +44,14 @@ pub(crate) trait Attempts<F: Future> {
     fn start(&mut self) -> F;
 
     fn retry_after(&self, attempt: u32, outcome: &F::Output) -> Option<Duration>;
+
+    /// Takes the outcome of an attempt that another will follow.
+    fn set_aside(&mut self, _outcome: F::Output) {}
+
+    /// The result, if the attempt with this outcome came too late to start.
+    fn when_too_late(&mut self, outcome: F::Output) -> F::Output {
+        outcome
+    }
 
     /// The `executor` field of the loop's events.
     fn name(&self) -> &str;
@@ -118,7 +127,11 @@ impl<A: Attempts<F>, F: Future> RetryLoop<A, F> {
                     this.step.set(Step::Running(attempts.start()));
                 }
                 StepProj::Running(future) => {
-                    let outcome = ready!(future.poll(cx));
+                    let (polled, refusal) = Refusal::during(|| future.poll(cx));
+                    let outcome = ready!(polled);
+                    if refusal == Some(Refusal::TooLate) && time::deadline_in_force().is_some() {
+                        break attempts.when_too_late(outcome);
+                    }
                     let attempt = *this.made;
                     let mut delay = None;
                     unwind::contain("retry policy", || {
@@ -128,6 +141,7 @@ impl<A: Attempts<F>, F: Future> RetryLoop<A, F> {
                         break outcome;
                     };
                     emit!(debug, executor = attempts.name(), attempt, ?delay, "retrying");
+                    attempts.set_aside(outcome);
                     if delay.is_zero() {
                         this.step.set(Step::Due);
                         cx.waker().wake_by_ref();

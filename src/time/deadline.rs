@@ -9,7 +9,7 @@ use pin_project::pin_project;
 use tokio::time::Instant;
 
 use super::{Timed, Timer};
-use crate::{Fault, call::context};
+use crate::call::{Refusal, context};
 
 #[inline]
 pub(crate) fn deadline_in_force() -> Option<Instant> {
@@ -23,8 +23,8 @@ pub(crate) fn deadline_has_passed() -> bool {
 }
 
 #[inline]
-pub(crate) fn check_deadline() -> Result<(), Fault> {
-    if deadline_has_passed() { Err(Fault::TimedOut) } else { Ok(()) }
+pub(crate) fn check_deadline() -> Result<(), Refusal> {
+    if deadline_has_passed() { Err(Refusal::TooLate) } else { Ok(()) }
 }
 
 /// Puts `at` in force, whatever was, until the guard is dropped.

@@ -15,8 +15,8 @@ use std::{
 use self::bucket::{Bucket, Place, Rate, Step, Woken};
 use super::{PerKey, has_room, last_check::LastCheck};
 use crate::{
-    Fault, Key,
-    call::options,
+    Key,
+    call::{Refusal, options},
     time::{self, Moment, ReusedTimer, Timer},
     util::{Mutex, wake},
 };
@@ -32,9 +32,9 @@ struct State {
 }
 
 /// Whether a call that gets its token at `turn` may still start.
-fn check_turn(turn: Moment) -> Result<(), Fault> {
+fn check_turn(turn: Moment) -> Result<(), Refusal> {
     if time::deadline_in_force().is_some_and(|at| turn >= at.into()) {
-        Err(Fault::TimedOut)
+        Err(Refusal::TooLate)
     } else {
         Ok(())
     }
@@ -88,7 +88,7 @@ impl RateLimiter {
     pub(crate) fn enter(
         self: &Arc<Self>,
         queue_limit: Option<usize>,
-    ) -> Result<Option<Box<TokenWait>>, Fault> {
+    ) -> Result<Option<Box<TokenWait>>, Refusal> {
         let now = Moment::now();
         let mut guard = self.0.lock();
         let State { rate, is_per_key, buckets, waiting } = &mut *guard;
@@ -101,7 +101,7 @@ impl RateLimiter {
                 return Ok(None);
             }
             if !has_room(*waiting, queue_limit) {
-                return Err(Fault::Rejected);
+                return Err(Refusal::Rejected);
             }
             *waiting += 1;
             Ok(Some(bucket.join(options::priority())))
@@ -141,7 +141,7 @@ pub(crate) struct TokenWait {
 
 impl TokenWait {
     /// Ready once the call has its token, or cannot have it before its deadline.
-    pub(crate) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Fault>> {
+    pub(crate) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Refusal>> {
         let mut may_start = false;
         while self.place.is_some() {
             match self.step(cx, may_start)? {
@@ -163,7 +163,7 @@ impl TokenWait {
         Poll::Ready(Ok(()))
     }
 
-    fn step(&mut self, cx: &Context<'_>, may_start: bool) -> Result<Step, Fault> {
+    fn step(&mut self, cx: &Context<'_>, may_start: bool) -> Result<Step, Refusal> {
         let place = self.place.as_mut().expect("it still waits");
         let is_first_poll = !std::mem::replace(&mut self.was_polled, true);
         let (mut waker, mut _own) = (Some(cx.waker().clone()), None);

@@ -73,7 +73,7 @@ async fn the_queue_is_in_order_of_run_and_an_ended_call_holds_nothing() {
     let (started, dropped) = (&Log::new(), Count::default());
     let mut calls = [1, 2, 3].map(|n| {
         let guard = dropped.on_drop();
-        Box::pin(api.run(move || std::future::ready(Ok((&guard, started.push(n)).1))))
+        Box::pin(api.run(move || std::future::ready(Ok((&guard, started.push(n), n).2))))
     });
     Promise::join(calls.iter_mut().rev()).await.unwrap();
     assert_eq!((started.get(), dropped.get()), (vec![1, 2, 3], 3));

@@ -203,3 +203,15 @@ fn settings_without_meaning_panic() {
     assert!(panic_of(|| each_second().burst(0)).contains("burst must be at least 1, got 0"));
     assert!(panic_of(|| each_second().max_keys(0)).contains("max_keys must be at least 1, got 0"));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_retry_that_cannot_get_its_token_in_time_leaves_the_real_error() {
+    let executor = Executor::tokio()
+        .with_rate_limit(each_second())
+        .with_retry(taskwright::Backoff::default().forever().sleep(ms(10)))
+        .with_deadline(ms(1500));
+    let fails = || async { Outcome::<u32>::Err(Oops::Task(503)) };
+    assert_eq!(timed(executor.run(fails)).await, (Err(Oops::Task(503)), ms(1010)));
+    let never_started = deadline::scope(ms(500), executor.run(fails));
+    assert_eq!(timed(never_started).await, (fault(Fault::TimedOut), ms(0)));
+}

@@ -1,0 +1,40 @@
+//! A call that one of our layers ended without starting its work.
+//!
+//! Its fault travels as the caller's error type, which the layers further out cannot look into. So
+//! the context tells them.
+
+use super::context;
+use crate::{Fault, FromFault};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Refusal {
+    /// A queue or a table of keys is full.
+    Rejected,
+    /// It could not start before its deadline or timeout.
+    TooLate,
+}
+
+impl Refusal {
+    /// For the poll that gives this error.
+    #[cold]
+    pub(crate) fn into_error<E: FromFault>(self) -> E {
+        context::with(|context| context.refusal.set(Some(self)));
+        Fault::from(self).into()
+    }
+
+    /// Runs one poll, and says whether a layer refused the call in it.
+    #[inline]
+    pub(crate) fn during<T>(poll: impl FnOnce() -> T) -> (T, Option<Self>) {
+        context::with(|context| context.refusal.set(None));
+        (poll(), context::with(|context| context.refusal.get()))
+    }
+}
+
+impl From<Refusal> for Fault {
+    fn from(refusal: Refusal) -> Self {
+        match refusal {
+            Refusal::Rejected => Self::Rejected,
+            Refusal::TooLate => Self::TimedOut,
+        }
+    }
+}
