@@ -1,39 +1,61 @@
 //! Random sequences of operations, against a model that is simple enough to trust.
 
-use std::collections::VecDeque;
+use std::{cmp::Reverse, collections::HashMap};
 
 use proptest::{prelude::*, test_runner::RngSeed};
 use taskwright::{
-    Fault, Job, JobRef, Scheduler,
+    Fault, Job, JobRef, Promise, Scheduler,
     promise::{self, Resolver},
 };
+use tokio::time::Instant;
 
 use super::*;
+
+const HOUR: u64 = 3600;
+
+#[derive(Clone, Copy, Debug, Default)]
+struct Options {
+    key: Option<u8>,
+    priority: i32,
+    hours: u64,
+    is_daemon: bool,
+}
 
 /// Indexes wrap around the jobs that there are.
 #[derive(Clone, Debug)]
 enum Step {
     /// Several at once, with nothing looking in between.
-    Spawn(usize),
+    Spawn(Vec<Options>),
     Finish(usize),
     Fail(usize),
     CloseJob(usize),
     DropHandle(usize),
     SetLimit(usize),
+    SleepAnHour,
     Close,
 }
 
-fn step() -> impl Strategy<Value = Step> {
-    let index = || 0..64_usize;
-    prop_oneof![
-        20 => (1..5_usize).prop_map(Step::Spawn),
+/// Plain jobs take a shorter way in, so some runs have only those.
+fn steps(is_plain: bool) -> impl Strategy<Value = Vec<Step>> {
+    let (index, hours) = (|| 0..64_usize, prop_oneof![4 => Just(0), 1 => 1..3_u64]);
+    let options = (prop::option::of(0..3_u8), -1..2, hours, prop::bool::weighted(0.1)).prop_map(
+        move |(key, priority, hours, is_daemon)| match (is_plain, is_daemon) {
+            (true, _) => Options::default(),
+            (_, true) => Options { is_daemon, ..Options::default() },
+            _ => Options { key, priority, hours, is_daemon },
+        },
+    );
+    let step = prop_oneof![
+        20 => prop::collection::vec(options, 1..5).prop_map(Step::Spawn),
         15 => index().prop_map(Step::Finish),
         15 => index().prop_map(Step::Fail),
         8 => index().prop_map(Step::CloseJob),
         10 => index().prop_map(Step::DropHandle),
         6 => (0..6_usize).prop_map(Step::SetLimit),
+        5 => Just(Step::SleepAnHour),
         1 => Just(Step::Close),
-    ]
+    ];
+    prop::collection::vec(step, 0..80)
 }
 
 const PENDING_LIMIT: usize = 6;
@@ -41,39 +63,123 @@ const PENDING_LIMIT: usize = 6;
 #[derive(Default)]
 struct Model {
     limit: usize,
+    limit_per_key: Option<usize>,
     closed: bool,
+    options: Vec<Options>,
+    /// Daemons too.
     active: Vec<u32>,
-    pending: VecDeque<u32>,
+    queued: Vec<u32>,
+    delayed: Vec<(Instant, u32)>,
+    /// Since when each key has gone without a slot.
+    since: HashMap<Option<u8>, usize>,
+    clock: usize,
     started: Vec<u32>,
     outcomes: Vec<Outcome>,
 }
 
 impl Model {
-    fn spawn(&mut self) -> Result<(), Fault> {
+    fn key(&self, job: u32) -> Option<u8> {
+        self.limit_per_key.and(self.options[job as usize].key)
+    }
+
+    fn holders(&self) -> impl Iterator<Item = u32> {
+        self.active.iter().copied().filter(|job| !self.options[*job as usize].is_daemon)
+    }
+
+    fn holders_with(&self, key: Option<u8>) -> usize {
+        self.holders().filter(|job| self.key(*job) == key).count()
+    }
+
+    fn has_slot_for(&self, key: Option<u8>) -> bool {
+        self.holders().count() < self.limit
+            && key.and(self.limit_per_key).is_none_or(|most| self.holders_with(key) < most)
+    }
+
+    fn counts(&self) -> (usize, usize) {
+        (self.holders().count(), self.queued.len() + self.delayed.len())
+    }
+
+    fn is_pending(&self, job: u32) -> bool {
+        self.queued.contains(&job) || self.delayed.iter().any(|delayed| delayed.1 == job)
+    }
+
+    fn stamp(&mut self, key: Option<u8>) {
+        self.clock += 1;
+        self.since.insert(key, self.clock);
+    }
+
+    fn spawn(&mut self, options: Options) -> Result<(), Fault> {
         if self.closed {
             return Err(Fault::Closed);
         }
-        if self.active.len() >= self.limit && self.pending.len() == PENDING_LIMIT {
+        let starts = options.is_daemon
+            || (options.hours == 0 && self.has_slot_for(self.limit_per_key.and(options.key)));
+        if !starts && self.counts().1 == PENDING_LIMIT {
             return Err(Fault::Rejected);
         }
-        self.pending.push_back(self.outcomes.len() as u32);
+        let job = self.outcomes.len() as u32;
         self.outcomes.push(fault(Fault::Cancelled));
+        self.options.push(options);
+        match options {
+            Options { is_daemon: true, .. } => self.start(job),
+            Options { hours: 0, .. } => self.queue(job),
+            Options { hours, .. } => self.delayed.push((Instant::now() + secs(hours * HOUR), job)),
+        }
         self.fill_slots();
         Ok(())
     }
 
+    fn queue(&mut self, job: u32) {
+        let key = self.key(job);
+        if self.queued.iter().all(|other| self.key(*other) != key)
+            && (key.is_none() || self.holders_with(key) == 0)
+        {
+            self.stamp(key);
+        }
+        self.queued.push(job);
+    }
+
+    fn start(&mut self, job: u32) {
+        self.active.push(job);
+        self.started.push(job);
+    }
+
+    fn queue_due_jobs(&mut self) {
+        self.delayed.sort();
+        let due = self.delayed.partition_point(|(at, _)| *at <= Instant::now());
+        for together in Vec::from_iter(self.delayed.drain(..due)).chunk_by(|a, b| a.0 == b.0) {
+            together.iter().for_each(|(_, job)| self.queue(*job));
+            self.fill_slots();
+        }
+    }
+
     fn remove(&mut self, job: u32) {
+        if self.holders().any(|holder| holder == job) {
+            self.stamp(self.key(job));
+        }
         self.active.retain(|other| *other != job);
-        self.pending.retain(|other| *other != job);
+        self.queued.retain(|other| *other != job);
+        self.delayed.retain(|other| other.1 != job);
         self.fill_slots();
     }
 
+    fn next(&self) -> Option<u32> {
+        let may_start = self.queued.iter().copied().filter(|job| self.has_slot_for(self.key(*job)));
+        may_start.min_by_key(|job| {
+            let key = self.key(*job);
+            (
+                Reverse(self.options[*job as usize].priority),
+                self.holders_with(key),
+                self.since[&key],
+            )
+        })
+    }
+
     fn fill_slots(&mut self) {
-        while self.active.len() < self.limit
-            && let Some(job) = self.pending.pop_front()
-        {
-            self.active.push(job);
-            self.started.push(job);
+        while let Some(job) = self.next() {
+            self.queued.retain(|other| *other != job);
+            self.stamp(self.key(job));
+            self.start(job);
         }
     }
 }
@@ -84,25 +190,42 @@ struct Spawned {
     resolver: Resolver<u32, Oops>,
 }
 
-async fn check(limit: usize, steps: Vec<Step>) {
+fn spawn(
+    scheduler: &Scheduler,
+    options: Options,
+    start: impl Future<Output = ()> + Send + 'static,
+) -> Result<Spawned, Fault> {
+    let (resolver, outcome) = promise::channel();
+    let work = async { (start.await, outcome.await).1 };
+    let job = scheduler.job().priority(options.priority).after(secs(options.hours * HOUR));
+    let job = match options {
+        Options { is_daemon: true, .. } => {
+            job.daemon(|stop| work.or(async move { (stop.cancelled().await, Ok(0)).1 }))
+        }
+        Options { key: Some(key), .. } => job.key(key).try_spawn(work),
+        _ => job.try_spawn(work),
+    }?;
+    Ok(Spawned { reference: job.to_ref(), handle: Some(job), resolver })
+}
+
+async fn check(limit: usize, limit_per_key: Option<usize>, steps: Vec<Step>) {
+    let builder = Scheduler::builder().limit(limit).pending_limit(PENDING_LIMIT);
     let (scheduler, reports) =
-        reporting(Scheduler::builder().limit(limit).pending_limit(PENDING_LIMIT));
+        reporting(limit_per_key.into_iter().fold(builder, Builder::limit_per_key));
     let (mut model, mut jobs, started) =
-        (Model { limit, ..Model::default() }, Vec::<Spawned>::new(), Log::new());
+        (Model { limit, limit_per_key, ..Model::default() }, Vec::<Spawned>::new(), Log::new());
     for step in steps.into_iter().chain([Step::Close]) {
         match step {
-            Step::Spawn(count) => {
-                for _ in 0..count {
-                    let (start, (resolver, outcome)) =
-                        (note(&started, jobs.len() as u32), promise::channel());
-                    let spawned = scheduler.try_spawn(async { (start.await, outcome.await).1 });
-                    assert_eq!(spawned.as_ref().err(), model.spawn().err().as_ref());
-                    jobs.extend(spawned.map(|job| Spawned {
-                        reference: job.to_ref(),
-                        handle: Some(job),
-                        resolver,
-                    }));
+            Step::Spawn(all) => {
+                for options in all {
+                    let spawned = spawn(&scheduler, options, note(&started, jobs.len() as u32));
+                    assert_eq!(spawned.as_ref().err(), model.spawn(options).err().as_ref());
+                    jobs.extend(spawned);
                 }
+            }
+            Step::SleepAnHour => {
+                after(secs(HOUR), ()).await;
+                model.queue_due_jobs();
             }
             Step::Finish(index) | Step::Fail(index) if !model.active.is_empty() => {
                 let job = model.active[index % model.active.len()];
@@ -127,15 +250,16 @@ async fn check(limit: usize, steps: Vec<Step>) {
             }
             Step::Close => {
                 scheduler.close().await;
-                (model.closed, model.active, model.pending) = (true, Vec::new(), VecDeque::new());
+                (model.closed, model.active, model.queued, model.delayed) =
+                    (true, vec![], vec![], vec![]);
             }
             _ => {}
         }
         settle().await;
         assert_eq!(started.get(), model.started);
-        assert_eq!(counts(&scheduler), (model.active.len(), model.pending.len()));
+        assert_eq!(counts(&scheduler), model.counts());
         for (n, Spawned { reference: job, .. }) in (0..).zip(&jobs) {
-            let (active, pending) = (model.active.contains(&n), model.pending.contains(&n));
+            let (active, pending) = (model.active.contains(&n), model.is_pending(n));
             assert_eq!(
                 (job.is_active(), job.is_pending(), job.is_closed()),
                 (active, pending, !active && !pending)
@@ -158,11 +282,11 @@ async fn check(limit: usize, steps: Vec<Step>) {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(3), failure_persistence: None, ..Default::default() })]
+    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(3), cases: 600, failure_persistence: None, ..Default::default() })]
 
     #[test]
-    fn the_scheduler_behaves_as_the_model(limit in 0..5_usize, steps in prop::collection::vec(step(), 0..80)) {
+    fn the_scheduler_behaves_as_the_model(limit in 0..5_usize, limit_per_key in prop::option::of(1..3_usize), steps in prop::bool::weighted(0.3).prop_flat_map(steps)) {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build();
-        runtime.unwrap().block_on(check(limit, steps));
+        runtime.unwrap().block_on(check(limit, limit_per_key, steps));
     }
 }
