@@ -12,3 +12,5 @@ mod support;
 
 #[cfg(unix)]
 mod running;
+#[cfg(unix)]
+mod worker;
