@@ -2,7 +2,7 @@
 
 mod support;
 
-use std::{alloc::System, cell::Cell};
+use std::{alloc::System, cell::Cell, time::Duration};
 
 use stats_alloc::{INSTRUMENTED_SYSTEM, Region, StatsAlloc};
 use support::{
@@ -12,6 +12,7 @@ use support::{
     scale::{self, LARGE, SMALL},
     wait_once,
 };
+use taskwright::Scheduler;
 
 #[global_allocator]
 static ALLOCATOR: &StatsAlloc<System> = &INSTRUMENTED_SYSTEM;
@@ -34,6 +35,27 @@ async fn pending_in_recipe(size: usize, at_peak: &dyn Fn()) {
     recipe.cancel().await;
 }
 
+const AN_HOUR: Duration = Duration::from_secs(3600);
+
+async fn delayed_jobs(size: usize, at_peak: &dyn Fn()) {
+    let scheduler = Scheduler::builder().pending_limit(None).build();
+    (0..size).for_each(|_| drop(scheduler.job().after(AN_HOUR).try_spawn(wait_once()).unwrap()));
+    tokio::task::yield_now().await;
+    at_peak();
+    scheduler.close().await;
+}
+
+async fn sleeping_tasks(size: usize, at_peak: &dyn Fn()) {
+    for _ in 0..size {
+        tokio::spawn(async {
+            tokio::time::sleep(AN_HOUR).await;
+            wait_once().await;
+        });
+    }
+    tokio::task::yield_now().await;
+    at_peak();
+}
+
 fn main() {
     macro_rules! measured {
         ($work:path, $size:expr) => {
@@ -44,6 +66,8 @@ fn main() {
     heading("bytes for each item", "ours", "peer");
     row("200,000 pending jobs / tracker, semaphore, token", 0.5)
         .compare(measured!(scale::pending_jobs, 200_000), measured!(pending_in_recipe, 200_000));
+    row("1,000,000 delayed jobs / tokio::spawn with a sleep", 0.5)
+        .compare(measured!(delayed_jobs, LARGE), measured!(sleeping_tasks, LARGE));
 
     heading("bytes for each item, at ten times the size", "large", "small");
     row("scale: 1,000,000 queued calls", 1.5)
