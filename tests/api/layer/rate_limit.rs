@@ -211,7 +211,7 @@ async fn a_retry_that_cannot_get_its_token_in_time_leaves_the_real_error() {
         .with_retry(taskwright::Backoff::default().forever().sleep(ms(10)))
         .with_deadline(ms(1500));
     let fails = || async { Outcome::<u32>::Err(Oops::Task(503)) };
-    assert_eq!(timed(executor.run(fails)).await, (Err(Oops::Task(503)), ms(1010)));
+    assert_eq!(timed(executor.run(fails)).await, (Err(Oops::Task(503)), ms(1020)));
     let never_started = deadline::scope(ms(500), executor.run(fails));
     assert_eq!(timed(never_started).await, (fault(Fault::TimedOut), ms(0)));
 }

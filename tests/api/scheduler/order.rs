@@ -12,7 +12,7 @@ async fn a_keys_jobs_run_one_at_a_time_in_order_and_delay_no_other_key() {
         scheduler
             .job()
             .key("slow")
-            .spawn(async { after(secs(1), start.await).await })
+            .spawn(async { (start.await, after(secs(1), ()).await).1 })
             .await
             .unwrap();
     }
