@@ -1,12 +1,14 @@
 //! A cap on retries that many calls share.
 
-use std::{fmt, sync::Arc};
+use std::{fmt, sync::Arc, time::Duration};
 
-use tokio::time::Instant;
+use crate::{
+    time::{Moment, Window},
+    util::Mutex,
+};
 
-use crate::util::Mutex;
-
-const WINDOW_SECONDS: u64 = 10;
+const SECONDS: usize = 10;
+const WINDOW: Duration = Duration::from_secs(SECONDS as u64);
 
 /// Caps retries at a ratio of recent calls plus a floor, so that an outage is not multiplied.
 ///
@@ -23,15 +25,7 @@ const WINDOW_SECONDS: u64 = 10;
 pub struct RetryBudget {
     ratio: f64,
     floor_per_second: u32,
-    window: Arc<Mutex<Window>>,
-}
-
-#[derive(Default)]
-struct Window {
-    /// Set at first use, when the clock that the calls run on is known.
-    origin: Option<Instant>,
-    now: u64,
-    seconds: [Second; WINDOW_SECONDS as usize],
+    window: Arc<Mutex<Window<Second, SECONDS>>>,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -39,18 +33,6 @@ struct Second {
     calls: u64,
     retries_by_ratio: u64,
     retries_by_floor: u32,
-}
-
-impl Window {
-    /// Forgets what has left the window, and gives the current second.
-    fn advance(&mut self, now: Instant) -> &mut Second {
-        let now = now.duration_since(*self.origin.get_or_insert(now)).as_secs();
-        for second in (self.now + 1..=now).take(self.seconds.len()) {
-            self.seconds[(second % WINDOW_SECONDS) as usize] = Second::default();
-        }
-        self.now = self.now.max(now);
-        &mut self.seconds[(self.now % WINDOW_SECONDS) as usize]
-    }
 }
 
 impl RetryBudget {
@@ -68,24 +50,24 @@ impl RetryBudget {
         Self { ratio, floor_per_second, window: Arc::new(Mutex::new(Window::default())) }
     }
 
-    pub(super) fn count_call(&self) {
-        let now = Instant::now();
-        self.window.lock().advance(now).calls += 1;
+    pub(crate) fn count_call(&self) {
+        let now = Moment::now();
+        self.window.lock().advance(now, WINDOW).calls += 1;
     }
 
-    pub(super) fn try_spend(&self) -> bool {
-        let now = Instant::now();
+    pub(crate) fn try_spend(&self) -> bool {
+        let now = Moment::now();
         let mut window = self.window.lock();
-        let second = window.advance(now);
+        let second = window.advance(now, WINDOW);
         if second.retries_by_floor < self.floor_per_second {
             second.retries_by_floor += 1;
             return true;
         }
-        let calls: u64 = window.seconds.iter().map(|second| second.calls).sum();
-        let spent: u64 = window.seconds.iter().map(|second| second.retries_by_ratio).sum();
+        let calls: u64 = window.slices().iter().map(|second| second.calls).sum();
+        let spent: u64 = window.slices().iter().map(|second| second.retries_by_ratio).sum();
         // Dividing keeps 29 of 100 within a ratio of 0.29; multiplying rounds it out.
         let allowed = (spent + 1) as f64 / calls as f64 <= self.ratio;
-        window.advance(now).retries_by_ratio += u64::from(allowed);
+        window.advance(now, WINDOW).retries_by_ratio += u64::from(allowed);
         allowed
     }
 }

@@ -5,6 +5,7 @@ mod inline;
 mod moment;
 mod overdue;
 mod reused;
+mod window;
 
 use std::{
     pin::Pin,
@@ -24,6 +25,7 @@ pub(crate) use self::{
     moment::Moment,
     overdue::{has_held_back, is_overdue},
     reused::ReusedTimer,
+    window::Window,
 };
 use crate::util::{Turns, coop, polled_after_completion, runtime};
 

@@ -1,0 +1,48 @@
+//! Sums over the recent past.
+
+use std::time::Duration;
+
+use super::Moment;
+
+/// A ring of `N` slices of time, so the past is forgotten a slice at a time.
+pub(crate) struct Window<T, const N: usize> {
+    slices: [T; N],
+    newest: usize,
+    /// When the newest slice ends. Set at first use, when the clock that the calls run on is known.
+    ends_at: Option<Moment>,
+}
+
+impl<T: Default, const N: usize> Default for Window<T, N> {
+    fn default() -> Self {
+        Self { slices: std::array::from_fn(|_| T::default()), newest: 0, ends_at: None }
+    }
+}
+
+impl<T: Default, const N: usize> Window<T, N> {
+    /// Forgets what is older than `length`, and gives the slice of `now`.
+    #[inline]
+    pub(crate) fn advance(&mut self, now: Moment, length: Duration) -> &mut T {
+        if self.ends_at.is_none_or(|at| at <= now) {
+            self.begin_slice(now, (length / N as u32).max(Duration::from_nanos(1)));
+        }
+        &mut self.slices[self.newest]
+    }
+
+    fn begin_slice(&mut self, now: Moment, width: Duration) {
+        let late = now.since(self.ends_at.unwrap_or(now)).as_nanos();
+        for _ in 0..(late / width.as_nanos() + 1).min(N as u128) {
+            self.newest = (self.newest + 1) % N;
+            self.slices[self.newest] = T::default();
+        }
+        self.ends_at = Some(now - Duration::from_nanos((late % width.as_nanos()) as u64) + width);
+    }
+
+    pub(crate) fn slices(&self) -> &[T; N] {
+        &self.slices
+    }
+
+    /// When all that it holds will be forgotten.
+    pub(crate) fn empty_at(&self, length: Duration) -> Moment {
+        self.ends_at.map_or(Moment::LONG_AGO, |at| at + (length - length / N as u32))
+    }
+}
