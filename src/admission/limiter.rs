@@ -9,14 +9,16 @@
 
 use std::{
     mem,
+    pin::Pin,
     sync::Arc,
     task::{Context, Poll, Waker, ready},
 };
 
-use super::{EntryId, Line, has_room, last_check::LastCheck};
+use super::{EntryId, Line, Shed, has_room, last_check::LastCheck};
 use crate::{
     Key,
     call::{Refusal, options},
+    time::{Moment, ReusedTimer, Timer},
     util::{
         Mutex,
         atomic::{AtomicBool, AtomicUsize, Ordering},
@@ -35,7 +37,12 @@ pub(crate) struct Limiter {
     /// The number of free slots, unless it has the `LOCKED` bit.
     word: AtomicUsize,
     has_limit_per_key: AtomicBool,
-    line: Mutex<Waiters>,
+    state: Mutex<State>,
+}
+
+struct State {
+    line: Waiters,
+    shed: Option<Shed>,
 }
 
 /// `None` if the limit is exceeded.
@@ -52,12 +59,12 @@ impl Limiter {
         Arc::new(Self {
             word: AtomicUsize::new(LOCKED),
             has_limit_per_key: AtomicBool::new(false),
-            line: Mutex::new(Line::new(limit)),
+            state: Mutex::new(State { line: Line::new(limit), shed: None }),
         })
     }
 
     pub(crate) fn limit(&self) -> Option<usize> {
-        self.line.lock().limit
+        self.state.lock().line.limit
     }
 
     pub(crate) fn set_limit(&self, limit: Option<usize>) {
@@ -69,8 +76,12 @@ impl Limiter {
         self.has_limit_per_key.store(true, Ordering::Release);
     }
 
+    pub(crate) fn set_shed(&self, shed: Shed) {
+        self.state.lock().shed = Some(shed);
+    }
+
     fn change_limits(&self, change: impl FnOnce(&mut Waiters)) {
-        let admitted: Vec<_> = self.locked(|line| {
+        let admitted: Vec<_> = self.locked(|line, _| {
             change(line);
             std::iter::from_fn(|| admit_next(line)).collect()
         });
@@ -96,7 +107,10 @@ impl Limiter {
         queue_limit: Option<usize>,
     ) -> Option<(EntryId, Stage)> {
         let priority = options::priority();
-        self.locked(|line| match (line.has_slot_for(key.as_ref()), key) {
+        let expiry = |line: &Waiters, shed: &Option<Shed>| {
+            shed.map(|shed| Box::new(ReusedTimer::after(shed.longest_wait(line.newest_first))))
+        };
+        self.locked(|line, shed| match (line.has_slot_for(key.as_ref()), key) {
             (true, None) => {
                 line.unlisted += 1;
                 Some((EntryId::NONE, Stage::Admitted))
@@ -105,13 +119,17 @@ impl Limiter {
                 line.push(None, priority, key);
                 line.start_next().map(|(entry, _)| (entry, Stage::Admitted))
             }
-            (false, key) => has_room(line.waiting_count(), queue_limit)
-                .then(|| (line.push(None, priority, key), Stage::Queued(LastCheck::new()))),
+            (false, key) => has_room(line.waiting_count(), queue_limit).then(|| {
+                (
+                    line.push(None, priority, key),
+                    Stage::Queued(LastCheck::new(), expiry(line, shed)),
+                )
+            }),
         })
     }
 
     fn leave_locked(&self, entry: EntryId) {
-        let (_own_waker, next) = self.locked(|line| {
+        let (_own_waker, next) = self.locked(|line, _| {
             line.unlisted -= usize::from(entry == EntryId::NONE);
             ((entry != EntryId::NONE).then(|| line.remove(entry)), admit_next(line))
         });
@@ -126,15 +144,18 @@ impl Limiter {
     }
 
     /// Runs `change` with the line exact, and hands the count back to the word if it may have it.
-    fn locked<T>(&self, change: impl FnOnce(&mut Waiters) -> T) -> T {
-        let mut line = self.line.lock();
+    fn locked<T>(&self, change: impl FnOnce(&mut Waiters, &Option<Shed>) -> T) -> T {
+        let State { line, shed } = &mut *self.state.lock();
         if self.word.load(Ordering::Acquire) != LOCKED {
             let free = self.word.swap(LOCKED, Ordering::AcqRel) / ONE_SLOT;
             line.unlisted = 0;
-            line.unlisted = free_slots(&line).expect("the word was in use") - free;
+            line.unlisted = free_slots(line).expect("the word was in use") - free;
         }
-        let output = change(&mut line);
-        if let Some(free) = free_slots(&line).filter(|_| line.waiting_count() == 0) {
+        if let Some(shed) = shed {
+            line.newest_first = shed.check(line.waiting_count() == 0, Moment::now());
+        }
+        let output = change(line, shed);
+        if let Some(free) = free_slots(line).filter(|_| line.waiting_count() == 0) {
             self.word.store(free * ONE_SLOT, Ordering::Release);
         }
         output
@@ -150,7 +171,8 @@ pub(crate) struct Permit {
 }
 
 enum Stage {
-    Queued(LastCheck),
+    /// Under shedding, with the end of its wait.
+    Queued(LastCheck, Option<Box<ReusedTimer>>),
     Admitted,
 }
 
@@ -161,15 +183,21 @@ impl Permit {
     }
 
     pub(crate) fn poll_slot(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Refusal>> {
-        if let Stage::Queued(last_check) = &mut self.stage {
+        if let Stage::Queued(last_check, expiry) = &mut self.stage {
             let mut waker = Some(cx.waker().clone());
-            let mut line = self.limiter.line.lock();
-            if !line.is_running(self.entry) {
-                mem::swap(line.get_mut(self.entry).expect("a permit keeps its entry"), &mut waker);
-                return Poll::Pending;
+            let mut state = self.limiter.state.lock();
+            if !state.line.is_running(self.entry) {
+                mem::swap(
+                    state.line.get_mut(self.entry).expect("a permit keeps its entry"),
+                    &mut waker,
+                );
+                drop(state);
+                let Some(expiry) = expiry else { return Poll::Pending };
+                return Pin::new(&mut **expiry).poll(cx).map(|()| Err(Refusal::Rejected));
             }
-            drop(line);
+            drop(state);
             ready!(last_check.poll(cx))?;
+            expiry.iter_mut().for_each(|expiry| Pin::new(&mut **expiry).stop());
             self.stage = Stage::Admitted;
         }
         Poll::Ready(Ok(()))

@@ -20,6 +20,8 @@ pub(crate) struct Line<T> {
     pub(crate) limit: Option<usize>,
     /// Slots that are taken without an entry.
     pub(super) unlisted: usize,
+    /// Turns the order round within each priority and key.
+    pub(super) newest_first: bool,
     nodes: Nodes<T>,
     running: List,
     without_key: Group,
@@ -49,6 +51,7 @@ impl<T> Line<T> {
         Self {
             limit,
             unlisted: 0,
+            newest_first: false,
             nodes: Slab::new(),
             running: List::default(),
             without_key: Group::default(),
@@ -125,7 +128,8 @@ impl<T> Line<T> {
             let (.., id) = groups.next().filter(|rank| other.is_none_or(|other| *rank < other))?;
             groups.get(id).waiting.top()
         });
-        keyed.or(without_key)?.1.first()
+        let (_, list) = keyed.or(without_key)?;
+        if self.newest_first { list.last() } else { list.first() }
     }
 
     /// Gives a free slot to the entry whose turn it is.

@@ -49,6 +49,10 @@ impl List {
         (self.len > 0).then_some(self.first)
     }
 
+    pub(super) fn last(&self) -> Option<EntryId> {
+        (self.len > 0).then_some(self.last)
+    }
+
     pub(super) fn push<T>(&mut self, nodes: &mut Slab<Node<T>>, id: EntryId) {
         self.insert_before(nodes, id, EntryId::NONE);
     }

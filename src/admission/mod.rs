@@ -7,6 +7,7 @@ mod line;
 mod list;
 mod per_key;
 mod rate;
+mod shed;
 
 use std::collections::HashMap;
 
@@ -18,6 +19,7 @@ pub(crate) use self::{
     list::EntryId,
     per_key::{Expires, PerKey},
     rate::{RateLimiter, TokenWait},
+    shed::Shed,
 };
 use crate::{Key, util::emit};
 

@@ -125,6 +125,7 @@ mod options;
 mod poll;
 mod rate_limit;
 mod retry;
+mod slot;
 mod throttle;
 mod timeout;
 

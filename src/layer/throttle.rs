@@ -5,17 +5,19 @@ use std::{
     pin::Pin,
     sync::Arc,
     task::{Context, Poll, ready},
+    time::Duration,
 };
 
 use pin_project::pin_project;
 use tower_layer::Layer;
 use tower_service::Service;
 
+use super::slot::InSlot;
 use crate::{
     FromFault,
-    admission::{self, Limiter, Permit},
-    call::{Dispatch, RequestFor},
-    telemetry::{Kind, Level, Meter, MeteredCall},
+    admission::{self, Limiter, Shed},
+    call::RequestFor,
+    telemetry::{Kind, Meter, MeteredCall},
     util::opaque_debug,
 };
 
@@ -77,6 +79,26 @@ impl ThrottleLayer {
         assert!(limit > 0, "per_key must be at least 1, got 0");
         self.limiter.set_limit_per_key(limit);
         self
+    }
+
+    /// Keeps the queue short under lasting overload, on every clone.
+    ///
+    /// While the queue has been empty within the last `interval`, it is first in, first out, and a
+    /// new call may wait for `interval`. Otherwise the newest goes first, since its caller is the
+    /// likeliest to be still there, and a new call may wait for `target`. A call that has waited
+    /// that long ends as `Rejected`.
+    ///
+    /// For work of a few milliseconds, use 5 ms and 100 ms. For slower work, take half its usual
+    /// time and five times that time.
+    ///
+    /// # Panics
+    ///
+    /// If `interval` is 0, or shorter than `target`.
+    #[must_use]
+    #[track_caller]
+    pub fn shed(self, target: Duration, interval: Duration) -> Self {
+        self.limiter.set_shed(Shed::new(target, interval));
+        Self { meter: self.meter.of_kind(Kind::SheddingThrottle), ..self }
     }
 
     /// The limit now in force.
@@ -143,15 +165,11 @@ where
     #[inline]
     fn call(&mut self, request: R) -> Self::Future {
         let call = self.layer.meter.call();
-        let permit = self.layer.limiter.enter(self.layer.queue_limit);
-        let (inner, queued) = match &permit {
-            Ok(permit) if permit.has_slot() => {
-                (Dispatch::now(&mut self.inner, request), Level::default())
-            }
-            Ok(_) => (Dispatch::Waiting(self.inner.clone(), request), call.waiting()),
-            Err(rejected) => (Dispatch::Refused(*rejected), Level::default()),
-        };
-        ThrottleFuture { inner, permit: permit.ok(), queued, call }
+        let ThrottleLayer { limiter, queue_limit, .. } = &*self.layer;
+        ThrottleFuture {
+            inner: InSlot::new(limiter, *queue_limit, &mut self.inner, request, &call),
+            call,
+        }
     }
 }
 
@@ -159,11 +177,8 @@ where
 #[pin_project]
 #[must_use = "futures do nothing unless polled"]
 pub struct ThrottleFuture<S, R, F, E> {
-    // Declared before the permit, so that the work is gone before its slot is free.
     #[pin]
-    inner: Dispatch<S, R, F, E>,
-    permit: Option<Permit>,
-    queued: Level,
+    inner: InSlot<S, R, F, E>,
     call: MeteredCall,
 }
 
@@ -178,16 +193,10 @@ where
     #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let mut this = self.project();
-        this.call.watch(cx.waker(), |_| {
-            if let Some(permit) = this.permit.as_mut().filter(|permit| !permit.has_slot()) {
-                let admitted = ready!(permit.poll_slot(cx));
-                *this.queued = Level::default();
-                if let Err(overdue) = admitted {
-                    this.inner.set(Dispatch::Refused(overdue));
-                }
-            }
-            let outcome = ready!(this.inner.poll(cx));
-            *this.permit = None;
+        this.call.watch(cx.waker(), |call| {
+            ready!(this.inner.as_mut().poll_slot(cx, call));
+            let outcome = ready!(this.inner.as_mut().poll_work(cx));
+            this.inner.release();
             Poll::Ready(outcome)
         })
     }

@@ -52,6 +52,10 @@ impl Meter {
         Self::new(self.0.kind, Some(name.into()))
     }
 
+    pub(crate) fn of_kind(&self, kind: Kind) -> Self {
+        Self::new(kind, self.0.name.clone())
+    }
+
     /// This layer as part of an executor: shut down with it and, if it has no name, named after it.
     pub(crate) fn within(&self, lifecycle: &Lifecycle) -> Self {
         let name = self.0.name.as_ref().unwrap_or(lifecycle.name());

@@ -41,6 +41,7 @@ metrics! {
     RetryDelay: Seconds, "retry_delay_total", "Seconds spent in back-off.";
     ThrottleQueue: Level, "throttle_queue", "Calls waiting for a slot.";
     RateLimitQueue: Level, "rate_limit_queue", "Calls waiting for a token.";
+    ShedTotal: Counter, "shed_total", "Calls that shedding took out of a queue.";
     TimeoutTotal: Counter, "timeout_total", "Deadlines that expired.";
     ShutdownCancel: Counter, "shutdown_cancel_total", "Calls cancelled by shutdown.";
     SchedulerActive: Level, "scheduler_active", "Jobs that hold a slot.";
@@ -104,6 +105,7 @@ kinds! {
     Timeout: "timeout", [TimeoutTotal];
     Deadline: "deadline", [TimeoutTotal];
     Throttle: "throttle", [ThrottleQueue];
+    SheddingThrottle: "throttle", [ThrottleQueue, ShedTotal];
     RateLimit: "rate_limit", [RateLimitQueue];
     CancelOnShutdown: "cancel_on_shutdown", [ShutdownCancel];
     Scheduler: "scheduler", [SchedulerPending, SchedulerActive];

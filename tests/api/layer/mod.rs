@@ -6,5 +6,6 @@ mod poll;
 mod poll_cancel;
 mod rate_limit;
 mod retry;
+mod shed;
 mod throttle;
 mod timeout;

@@ -1,0 +1,98 @@
+//! A call that needs a slot of a [`Limiter`] first, for the throttle and the adaptive limit.
+
+use std::{
+    pin::Pin,
+    sync::Arc,
+    task::{Context, Poll, ready},
+};
+
+use pin_project::pin_project;
+
+use crate::{
+    FromFault,
+    admission::{Limiter, Permit},
+    call::{Dispatch, Refusal, RequestFor},
+    telemetry::{Level, MeteredCall, Metric},
+};
+
+#[pin_project]
+pub(super) struct InSlot<S, R, F, E> {
+    // Declared before the permit, so that the work is gone before its slot is free.
+    #[pin]
+    inner: Dispatch<S, R, F, E>,
+    permit: Option<Permit>,
+    queued: Level,
+}
+
+impl<S, R, F, T, E> InSlot<S, R, F, E>
+where
+    R: RequestFor<S, Future = F, Error = E>,
+    F: Future<Output = Result<T, E>>,
+    E: FromFault,
+{
+    #[inline]
+    pub(super) fn new(
+        limiter: &Arc<Limiter>,
+        queue_limit: Option<usize>,
+        service: &mut S,
+        request: R,
+        call: &MeteredCall,
+    ) -> Self
+    where
+        S: Clone,
+    {
+        match limiter.enter(queue_limit) {
+            Ok(permit) if permit.has_slot() => Self {
+                inner: Dispatch::now(service, request),
+                permit: Some(permit),
+                queued: Level::default(),
+            },
+            Ok(permit) => Self {
+                inner: Dispatch::Waiting(service.clone(), request),
+                permit: Some(permit),
+                queued: call.waiting(),
+            },
+            Err(refusal) => {
+                Self { inner: Dispatch::Refused(refusal), permit: None, queued: Level::default() }
+            }
+        }
+    }
+
+    #[inline]
+    pub(super) fn has_slot(&self) -> bool {
+        self.permit.as_ref().is_some_and(Permit::has_slot)
+    }
+
+    /// Ready once the call has its slot or has been refused.
+    #[inline]
+    pub(super) fn poll_slot(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        call: &MeteredCall,
+    ) -> Poll<()> {
+        let mut this = self.project();
+        if let Some(permit) = this.permit.as_mut().filter(|permit| !permit.has_slot()) {
+            let admitted = ready!(permit.poll_slot(cx));
+            *this.queued = Level::default();
+            if let Err(refusal) = admitted {
+                *this.permit = None;
+                this.inner.set(Dispatch::Refused(refusal));
+                if refusal == Refusal::Rejected {
+                    call.add(Metric::ShedTotal, 1.0);
+                }
+            }
+        }
+        Poll::Ready(())
+    }
+
+    /// After `poll_slot`. The slot stays taken until `release`.
+    #[inline]
+    pub(super) fn poll_work(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<T, E>> {
+        self.project().inner.poll(cx)
+    }
+
+    #[inline]
+    pub(super) fn release(self: Pin<&mut Self>) {
+        *self.project().permit = None;
+    }
+}
