@@ -12,20 +12,27 @@ pub(crate) enum Refusal {
     Rejected,
     /// It could not start before its deadline or timeout.
     TooLate,
+    CircuitOpen,
 }
 
 impl Refusal {
     /// For the poll that gives this error.
     #[cold]
     pub(crate) fn into_error<E: FromFault>(self) -> E {
-        context::with(|context| context.refusal.set(Some(self)));
+        Self::tell(Some(self));
         Fault::from(self).into()
+    }
+
+    /// Says whether the outcome that this poll gives is a refusal.
+    #[inline]
+    pub(crate) fn tell(refusal: Option<Self>) {
+        context::with(|context| context.refusal.set(refusal));
     }
 
     /// Runs one poll, and says whether a layer refused the call in it.
     #[inline]
     pub(crate) fn during<T>(poll: impl FnOnce() -> T) -> (T, Option<Self>) {
-        context::with(|context| context.refusal.set(None));
+        Self::tell(None);
         (poll(), context::with(|context| context.refusal.get()))
     }
 }
@@ -34,6 +41,7 @@ impl From<Refusal> for Fault {
     fn from(refusal: Refusal) -> Self {
         match refusal {
             Refusal::Rejected => Self::Rejected,
+            Refusal::CircuitOpen => Self::CircuitOpen,
             Refusal::TooLate => Self::TimedOut,
         }
     }

@@ -23,7 +23,7 @@ use crate::{
 
 /// A request that can be sent again: every type that is `Clone`.
 #[diagnostic::on_unimplemented(
-    message = "a request under retry must be `Clone`, and `{Self}` is not",
+    message = "a request under retry or a hedge must be `Clone`, and `{Self}` is not",
     label = "each attempt needs its own copy of this request",
     note = "derive `Clone` for it, or share the part that cannot be cloned through an `Arc`",
     note = "a closure is `Clone` when all that it captures is"

@@ -3,9 +3,12 @@
 use std::{fmt, time::Duration};
 
 use super::{RetryBudget, RetryPolicy, may_retry_after};
-use crate::util::{
-    setting::{DurationFrom, Picks, SeesRetry, Unset},
-    unwind,
+use crate::{
+    time::Moment,
+    util::{
+        setting::{DurationFrom, Picks, SeesRetry, Unset},
+        unwind,
+    },
 };
 
 /// Retries errors with a growing wait: `min(sleep × exponent^(n-1), max_sleep)` after attempt `n`.
@@ -170,7 +173,7 @@ impl Schedule {
     #[inline]
     fn count_call(&self, attempt: u32) {
         if let (1, Some(budget)) = (attempt, &self.budget) {
-            budget.count_call();
+            budget.count_call(Moment::now());
         }
     }
 

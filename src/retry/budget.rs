@@ -50,8 +50,7 @@ impl RetryBudget {
         Self { ratio, floor_per_second, window: Arc::new(Mutex::new(Window::default())) }
     }
 
-    pub(crate) fn count_call(&self) {
-        let now = Moment::now();
+    pub(crate) fn count_call(&self, now: Moment) {
         self.window.lock().advance(now, WINDOW).calls += 1;
     }
 

@@ -31,7 +31,7 @@ use crate::{
 };
 
 /// Whether the current call can make another attempt after `wait`.
-fn may_retry_after(wait: Duration) -> bool {
+pub(crate) fn may_retry_after(wait: Duration) -> bool {
     // tokio rounds a sleep up to the millisecond.
     let fits = |left| wait.saturating_add(Duration::from_millis(1)) <= left;
     cancel::question() == Question::NotAsked
