@@ -36,7 +36,7 @@ pub enum Fault {
     /// The work came after shutdown or close.
     #[error("closed to new work")]
     Closed,
-    /// The queue was full.
+    /// The queue was full or was shed, or there were too many keys.
     #[error("rejected: the queue is full")]
     Rejected,
     /// The predicate of `Promise::filter` said no.
@@ -57,6 +57,9 @@ pub enum Fault {
     /// A worker died or could not be used.
     #[error("{0}")]
     Worker(WorkerError),
+    /// A circuit breaker is open, so the call was not made.
+    #[error("the circuit breaker is open")]
+    CircuitOpen,
 }
 
 /// An error type that can carry a [`Fault`]: every type with `From<Fault>`.
@@ -124,7 +127,7 @@ impl From<Fault> for io::Error {
         let kind = match fault {
             Fault::TimedOut => io::ErrorKind::TimedOut,
             Fault::Closed | Fault::Abandoned => io::ErrorKind::BrokenPipe,
-            Fault::Rejected => io::ErrorKind::ResourceBusy,
+            Fault::Rejected | Fault::CircuitOpen => io::ErrorKind::ResourceBusy,
             Fault::Filtered => io::ErrorKind::InvalidData,
             Fault::Empty => io::ErrorKind::InvalidInput,
             // Not `Interrupted`: I/O loops take that as a reason to try again.

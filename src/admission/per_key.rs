@@ -55,6 +55,10 @@ impl<S: Expires> PerKey<S> {
         Ok(output)
     }
 
+    pub(crate) fn without_key(&self) -> &S {
+        &self.without_key
+    }
+
     pub(crate) fn for_each(&mut self, mut f: impl FnMut(Option<&Key>, &mut S)) {
         f(None, &mut self.without_key);
         self.expiries.clear();

@@ -10,10 +10,10 @@ use super::{Bind, BoxExecutor, Boxed, Executor, FlatBind, ThreadState, Tower};
 use crate::{
     Options,
     layer::{
-        CancelOnShutdown, CancelOnShutdownLayer, Deadline, DeadlineLayer, FlatMap, FlatMapLayer,
-        HandleError, HandleLayer, Map, MapLayer, Metered, OptionsLayer, PollLayer, Polling,
-        RateLimit, RateLimitLayer, Rescue, RescueLayer, Retry, RetryLayer, Throttle, ThrottleLayer,
-        Timeout, TimeoutLayer, TryMap, TryMapLayer, WithOptions,
+        Breaker, BreakerLayer, CancelOnShutdown, CancelOnShutdownLayer, Deadline, DeadlineLayer,
+        FlatMap, FlatMapLayer, HandleError, HandleLayer, Map, MapLayer, Metered, OptionsLayer,
+        PollLayer, Polling, RateLimit, RateLimitLayer, Rescue, RescueLayer, Retry, RetryLayer,
+        Throttle, ThrottleLayer, Timeout, TimeoutLayer, TryMap, TryMapLayer, WithOptions,
     },
 };
 
@@ -84,6 +84,11 @@ impl<S, Local> Executor<S, Local> {
 
     /// Limits calls in a span of time. See [`RateLimitLayer`].
     pub fn with_rate_limit(self, layer: RateLimitLayer) -> Executor<RateLimit<S>, Local> {
+        self.with(layer)
+    }
+
+    /// Stops calling a service that keeps failing. See [`BreakerLayer`].
+    pub fn with_breaker<W>(self, layer: BreakerLayer<W>) -> Executor<Breaker<S, W>, Local> {
         self.with(layer)
     }
 

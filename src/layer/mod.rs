@@ -32,7 +32,7 @@ macro_rules! metered_layer {
         impl $(<$($param),+>)? $layer $(<$($param),+>)? {
             /// Sets the `executor` label of this layer's metrics and events. Default: the name of
             /// the executor whose `with_*` method applies it, else `default`.
-            #[must_use]
+            #[must_use = "this gives a new layer"]
             pub fn named(mut self, name: impl Into<String>) -> Self {
                 self.meter = self.meter.named(name.into());
                 self
@@ -116,9 +116,11 @@ macro_rules! always_ready {
     };
 }
 
+mod breaker;
 mod cancel_on_shutdown;
 mod deadline;
 mod flat_map;
+mod health;
 mod lift;
 mod map;
 mod options;
@@ -130,6 +132,7 @@ mod throttle;
 mod timeout;
 
 pub use self::{
+    breaker::{Breaker, BreakerFuture, BreakerLayer, BreakerState},
     cancel_on_shutdown::{CancelOnShutdown, CancelOnShutdownFuture, CancelOnShutdownLayer},
     deadline::{Deadline, DeadlineFuture, DeadlineLayer},
     flat_map::{FlatMap, FlatMapFuture, FlatMapLayer, Rescue, RescueFuture, RescueLayer},

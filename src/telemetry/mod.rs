@@ -85,6 +85,14 @@ impl Meter {
         self.series().map_or(MeteredCall::UNMETERED, MeteredCall::begin)
     }
 
+    /// Sets one of the layer's own gauges. Of two threads that do so at once, the one that finishes
+    /// last has seen the latest value.
+    pub(crate) fn set(&self, metric: Metric, value: impl Fn() -> usize) {
+        if let Some(series) = self.series() {
+            while series.begin(Moment::now()).set(metric, value()) {}
+        }
+    }
+
     /// Counts an event that few layers of its kind ever have. Until then there is no such series.
     pub(crate) fn count(&self, metric: Metric) {
         if let Some(series) = self.series() {

@@ -42,6 +42,9 @@ metrics! {
     ThrottleQueue: Level, "throttle_queue", "Calls waiting for a slot.";
     RateLimitQueue: Level, "rate_limit_queue", "Calls waiting for a token.";
     ShedTotal: Counter, "shed_total", "Calls that shedding took out of a queue.";
+    AdaptiveLimit: Level, "adaptive_limit", "The adaptive limit now in force.";
+    BreakerOpen: Level, "breaker_open", "Circuits that are open or half open.";
+    HedgeTotal: Counter, "hedge_total", "Second attempts started by a hedge.";
     TimeoutTotal: Counter, "timeout_total", "Deadlines that expired.";
     ShutdownCancel: Counter, "shutdown_cancel_total", "Calls cancelled by shutdown.";
     SchedulerActive: Level, "scheduler_active", "Jobs that hold a slot.";
@@ -107,6 +110,9 @@ kinds! {
     Throttle: "throttle", [ThrottleQueue];
     SheddingThrottle: "throttle", [ThrottleQueue, ShedTotal];
     RateLimit: "rate_limit", [RateLimitQueue];
+    Adaptive: "adaptive", [ThrottleQueue, AdaptiveLimit, ShedTotal];
+    Breaker: "breaker", [BreakerOpen];
+    Hedge: "hedge", [HedgeTotal];
     CancelOnShutdown: "cancel_on_shutdown", [ShutdownCancel];
     Scheduler: "scheduler", [SchedulerPending, SchedulerActive];
 }

@@ -70,8 +70,8 @@ impl Series {
     /// Stops counting the layer as live. That is no use of it, so it renews nothing.
     pub(super) fn retire(&self) {
         let instruments = self.read();
-        if instruments.levels[Metric::ExecInProgress as usize].swap(0, Relaxed) > 0 {
-            instruments.report(Metric::ExecInProgress, -1.0);
+        for metric in [Metric::ExecInProgress, Metric::AdaptiveLimit, Metric::BreakerOpen] {
+            instruments.set(metric, 0);
         }
     }
 
@@ -127,6 +127,15 @@ impl Series {
 }
 
 impl Instruments {
+    /// Sets the layer's share of a level gauge, and says whether that changed it.
+    pub(super) fn set(&self, metric: Metric, value: usize) -> bool {
+        let change = value as i64 - self.levels[metric as usize].swap(value as i64, Relaxed);
+        if change != 0 {
+            self.report(metric, change as f64);
+        }
+        change != 0
+    }
+
     pub(super) fn add(&self, metric: Metric, amount: f64) -> &Self {
         if metric.sort() == Sort::Level {
             self.levels[metric as usize].fetch_add(amount as i64, Relaxed);

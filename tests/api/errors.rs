@@ -16,6 +16,7 @@ fn io_errors_get_the_fitting_kind_and_keep_the_fault() {
         (Fault::TimedOut, io::ErrorKind::TimedOut),
         (Fault::Closed, io::ErrorKind::BrokenPipe),
         (Fault::Rejected, io::ErrorKind::ResourceBusy),
+        (Fault::CircuitOpen, io::ErrorKind::ResourceBusy),
         (Fault::Cancelled, io::ErrorKind::Other),
     ] {
         let error = io::Error::from(fault.clone());
@@ -82,7 +83,7 @@ fn building_with_a_limit_of_zero_warns() {
 #[cfg(feature = "process")]
 #[test]
 fn the_serde_form_of_faults_is_stable() {
-    let stored = r#"[{"Task":7},{"Fault":"TimedOut"},{"Fault":"Cancelled"},{"Fault":"Closed"},{"Fault":"Rejected"},{"Fault":"Filtered"},{"Fault":"Abandoned"},{"Fault":"Empty"},{"Fault":{"Panicked":"boom"}},{"Fault":{"Poll":"no route"}},{"Fault":{"Worker":{"kind":"Died","message":"it died","exit":{"pid":12,"code":null,"signal":9}}}}]"#;
+    let stored = r#"[{"Task":7},{"Fault":"TimedOut"},{"Fault":"Cancelled"},{"Fault":"Closed"},{"Fault":"Rejected"},{"Fault":"Filtered"},{"Fault":"Abandoned"},{"Fault":"Empty"},{"Fault":{"Panicked":"boom"}},{"Fault":{"Poll":"no route"}},{"Fault":{"Worker":{"kind":"Died","message":"it died","exit":{"pid":12,"code":null,"signal":9}}}},{"Fault":"CircuitOpen"}]"#;
     let errors: Vec<Error<u32>> = serde_json::from_str(stored).unwrap();
     assert_eq!(errors[8], Error::Fault(Fault::Panicked("boom".into())));
     assert_eq!(serde_json::to_string(&errors).unwrap(), stored);

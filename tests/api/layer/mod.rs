@@ -1,3 +1,4 @@
+mod breaker;
 mod cancel_on_shutdown;
 mod keys;
 mod limits_model;

@@ -1,0 +1,194 @@
+use futures::future::join_all;
+use taskwright::{
+    DynExecutor, Executor, Fault, Promise, deadline,
+    layer::{BreakerLayer, BreakerState::*, ThrottleLayer},
+};
+
+use crate::support::*;
+
+const OPEN: Outcome = Err(Oops::Fault(Fault::CircuitOpen));
+const FAILED: Outcome = Err(Oops::Task(1));
+
+fn behind(breaker: &BreakerLayer) -> DynExecutor<Oops> {
+    Executor::named("api").tokio().with_breaker(breaker.clone()).into_dyn()
+}
+
+async fn give(api: &DynExecutor<Oops>, outcome: Outcome) -> Outcome {
+    api.run(|| async { outcome.clone() }).await
+}
+
+async fn repeat(api: &DynExecutor<Oops>, times: usize, outcome: Outcome) {
+    for _ in 0..times {
+        assert_eq!(give(api, outcome.clone()).await, outcome);
+    }
+}
+
+/// A breaker whose first pause has just ended.
+async fn half_open() -> (BreakerLayer, DynExecutor<Oops>) {
+    let breaker = BreakerLayer::new().consecutive(1);
+    let api = behind(&breaker);
+    repeat(&api, 1, FAILED).await;
+    after(secs(5), ()).await;
+    (breaker, api)
+}
+
+#[tokio::test(start_paused = true)]
+async fn it_opens_when_half_of_twenty_calls_have_failed_and_then_makes_no_call() {
+    let (breaker, events) = (BreakerLayer::new(), Events::capture());
+    let api = behind(&breaker);
+    repeat(&api, 10, FAILED).await;
+    repeat(&api, 9, Ok(1)).await;
+    assert_eq!(breaker.state(), Closed);
+    repeat(&api, 1, Ok(1)).await;
+    assert_eq!(breaker.state(), Open);
+    assert_eq!(api.run(|| async { unreachable!() }).await, OPEN);
+
+    after(secs(5), ()).await;
+    assert_eq!(breaker.state(), HalfOpen);
+    repeat(&api, 1, Ok(1)).await;
+    repeat(&api, 19, FAILED).await;
+    assert_eq!(breaker.state(), Closed, "it counts afresh");
+    for state in ["state=Open", "state=HalfOpen", "state=Closed"] {
+        events.assert_count(1, &[state, "api"]);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn failures_older_than_the_window_do_not_count() {
+    let breaker = BreakerLayer::new().window(secs(2)).min_calls(4).failure_ratio(1.0);
+    let api = behind(&breaker);
+    repeat(&api, 3, FAILED).await;
+    after(secs(2), ()).await;
+    repeat(&api, 3, FAILED).await;
+    after(ms(1700), ()).await;
+    repeat(&api, 1, FAILED).await;
+    assert_eq!(breaker.state(), Open);
+}
+
+#[tokio::test(start_paused = true)]
+async fn failures_in_a_row_open_it_however_thin_the_traffic() {
+    let api = behind(&BreakerLayer::new().consecutive(3).per_key());
+    for outcome in [FAILED, FAILED, Ok(1), FAILED, FAILED, FAILED] {
+        after(secs(3600), ()).await;
+        assert_eq!(api.task().key(1).run(|| async { outcome.clone() }).await, outcome);
+    }
+    assert_eq!(api.task().key(1).run(never).await, OPEN);
+}
+
+#[tokio::test(start_paused = true)]
+async fn each_failed_probe_doubles_the_pause_up_to_the_most() {
+    let (_, api) = half_open().await;
+    for pause in [10, 20, 40, 60, 60] {
+        repeat(&api, 1, FAILED).await;
+        after(secs(pause) - ms(1), ()).await;
+        assert_eq!(give(&api, Ok(1)).await, OPEN);
+        after(ms(1), ()).await;
+    }
+    repeat(&api, 1, Ok(1)).await;
+    repeat(&api, 1, FAILED).await;
+    after(secs(5), ()).await;
+    repeat(&api, 1, Ok(1)).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn of_a_thousand_calls_at_the_end_of_the_pause_one_probes() {
+    let (breaker, api) = half_open().await;
+    let outcomes = join_all((0..1000).map(|_| api.submit(|| after(ms(10), Ok(1))))).await;
+    assert_eq!(outcomes.iter().filter(|outcome| **outcome == OPEN).count(), 999);
+    assert_eq!(breaker.state(), Closed);
+}
+
+#[tokio::test(start_paused = true)]
+async fn after_a_probe_is_dropped_a_later_call_probes() {
+    let (breaker, api) = half_open().await;
+    assert_eq!(api.run(never).within(ms(10)).await, fault(Fault::TimedOut));
+    repeat(&api, 1, Ok(1)).await;
+    assert_eq!(breaker.state(), Closed);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_probe_that_never_ends_makes_way_after_the_pause() {
+    let (_, api) = half_open().await;
+    let stuck = api.submit(never);
+    after(ms(4999), ()).await;
+    assert_eq!(give(&api, Ok(1)).await, OPEN);
+    after(ms(1), ()).await;
+    let second = api.submit(|| after(ms(10), Ok(1)));
+    drop(stuck);
+    assert_eq!(give(&api, Ok(1)).await, OPEN, "the first one's end frees nobody else's place");
+    assert_eq!(second.await, Ok(1));
+}
+
+#[tokio::test(start_paused = true)]
+async fn results_from_before_a_change_of_state_change_nothing() {
+    let (breaker, events) = (BreakerLayer::new().consecutive(1), Events::capture());
+    let api = behind(&breaker);
+    let old = [(1, FAILED), (2, Ok(1)), (6, FAILED), (7, Ok(1)), (9, FAILED)]
+        .map(|(wait, outcome)| api.submit(move || after(secs(wait), outcome.clone())));
+    repeat(&api, 1, FAILED).await;
+    after(secs(5), ()).await;
+    let probe = api.submit(|| after(secs(3), Ok(1)));
+    after(ms(2500), ()).await;
+    assert_eq!(breaker.state(), HalfOpen);
+    assert_eq!(probe.await, Ok(1));
+    join_all(old).await;
+    assert_eq!(breaker.state(), Closed);
+    events.assert_count(3, &["circuit breaker"]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn refusals_of_our_layers_and_the_callers_deadline_are_not_failures() {
+    let breaker = BreakerLayer::new().consecutive(1);
+    let full = Executor::tokio()
+        .with_throttle(ThrottleLayer::new(0).queue_limit(0))
+        .with_breaker(breaker.clone());
+    assert_eq!(full.run(never).await, fault(Fault::Rejected));
+
+    let api = behind(&breaker);
+    assert_eq!(deadline::scope(secs(1), api.run(never)).await, fault(Fault::TimedOut));
+    let passes_it_on = || after(deadline::remaining().unwrap(), FAILED);
+    assert_eq!(deadline::scope(secs(1), api.run(passes_it_on)).await, FAILED);
+    assert_eq!(breaker.state(), Closed);
+
+    // The service's own "rejected" is a failure, also when it comes from an executor inside.
+    assert_eq!(api.run(|| full.run(never)).await, fault(Fault::Rejected));
+    assert_eq!(breaker.state(), Open);
+}
+
+#[tokio::test(start_paused = true)]
+async fn only_picked_errors_and_timeouts_inside_it_are_failures() {
+    let breaker =
+        BreakerLayer::new().consecutive(1).when(|error: &Oops| Err(error.clone()) != FAILED);
+    let api = Executor::tokio().with_timeout(secs(1)).with_breaker(breaker.clone()).into_dyn();
+    repeat(&api, 30, FAILED).await;
+    assert_eq!(api.run(never).await, fault(Fault::TimedOut));
+    assert_eq!(breaker.state(), Open);
+}
+
+#[tokio::test(start_paused = true)]
+async fn keys_are_apart_and_forgotten_only_once_they_equal_a_new_one() {
+    let api = behind(&BreakerLayer::new().min_calls(1).per_key().max_keys(2));
+    let give =
+        async |key, outcome: Outcome| api.task().key(key).run(|| async { outcome.clone() }).await;
+    assert_eq!(give("dead", FAILED).await, FAILED);
+    assert_eq!(give("dead", Ok(1)).await, OPEN);
+    assert_eq!(give("well", Ok(1)).await, Ok(1));
+    assert_eq!(give("new", Ok(1)).await, fault(Fault::Rejected));
+    repeat(&api, 1, Ok(1)).await;
+
+    after(secs(11), ()).await;
+    assert_eq!(give("new", Ok(1)).await, Ok(1));
+    assert_eq!(give("newer", Ok(1)).await, fault(Fault::Rejected));
+}
+
+#[test]
+fn settings_without_meaning_panic() {
+    let new = BreakerLayer::new;
+    assert!(panic_of(|| new().failure_ratio(0.0)).contains("failure_ratio"));
+    assert!(panic_of(|| new().failure_ratio(f64::NAN)).contains("got NaN"));
+    assert!(panic_of(|| new().min_calls(0)).contains("min_calls"));
+    assert!(panic_of(|| new().window(ms(0))).contains("window"));
+    assert!(panic_of(|| new().consecutive(0)).contains("consecutive"));
+    assert!(panic_of(|| new().pause(ms(0))).contains("pause"));
+    assert!(panic_of(|| new().max_keys(0)).contains("max_keys"));
+}
