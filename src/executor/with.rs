@@ -11,9 +11,10 @@ use crate::{
     Options,
     layer::{
         Breaker, BreakerLayer, CancelOnShutdown, CancelOnShutdownLayer, Deadline, DeadlineLayer,
-        FlatMap, FlatMapLayer, HandleError, HandleLayer, Map, MapLayer, Metered, OptionsLayer,
-        PollLayer, Polling, RateLimit, RateLimitLayer, Rescue, RescueLayer, Retry, RetryLayer,
-        Throttle, ThrottleLayer, Timeout, TimeoutLayer, TryMap, TryMapLayer, WithOptions,
+        FlatMap, FlatMapLayer, HandleError, HandleLayer, Hedge, HedgeLayer, Map, MapLayer, Metered,
+        OptionsLayer, PollLayer, Polling, RateLimit, RateLimitLayer, Rescue, RescueLayer, Retry,
+        RetryLayer, Throttle, ThrottleLayer, Timeout, TimeoutLayer, TryMap, TryMapLayer,
+        WithOptions,
     },
 };
 
@@ -89,6 +90,14 @@ impl<S, Local> Executor<S, Local> {
 
     /// Stops calling a service that keeps failing. See [`BreakerLayer`].
     pub fn with_breaker<W>(self, layer: BreakerLayer<W>) -> Executor<Breaker<S, W>, Local> {
+        self.with(layer)
+    }
+
+    /// Starts one more attempt when the first is slow. See [`HedgeLayer`].
+    pub fn with_hedge(self, layer: HedgeLayer) -> Executor<Hedge<S>, Local>
+    where
+        S: Clone,
+    {
         self.with(layer)
     }
 

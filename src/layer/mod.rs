@@ -121,6 +121,7 @@ mod cancel_on_shutdown;
 mod deadline;
 mod flat_map;
 mod health;
+mod hedge;
 mod lift;
 mod map;
 mod options;
@@ -136,6 +137,7 @@ pub use self::{
     cancel_on_shutdown::{CancelOnShutdown, CancelOnShutdownFuture, CancelOnShutdownLayer},
     deadline::{Deadline, DeadlineFuture, DeadlineLayer},
     flat_map::{FlatMap, FlatMapFuture, FlatMapLayer, Rescue, RescueFuture, RescueLayer},
+    hedge::{Hedge, HedgeFuture, HedgeLayer},
     lift::{Lift, LiftFuture, LiftLayer},
     map::{
         HandleError, HandleErrorFuture, HandleLayer, Map, MapFuture, MapLayer, TryMap,

@@ -1,5 +1,6 @@
 mod breaker;
 mod cancel_on_shutdown;
+mod hedge;
 mod keys;
 mod limits_model;
 mod map;

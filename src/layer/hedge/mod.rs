@@ -1,0 +1,281 @@
+//! A second attempt beside one that is slow.
+
+mod latencies;
+
+use std::{
+    pin::Pin,
+    sync::Arc,
+    task::{Context, Poll, ready},
+    time::Duration,
+};
+
+use pin_project::pin_project;
+use tower_layer::Layer;
+use tower_service::Service;
+
+use self::latencies::Latencies;
+use super::Retryable;
+use crate::{
+    FromFault, RetryBudget,
+    call::{Dispatch, Refusal, RequestFor},
+    retry::may_retry_after,
+    telemetry::{Kind, Meter, MeteredCall, Metric},
+    time::{self, Moment, ReusedTimer, Timer},
+    util::{Mutex, Turns, emit, opaque_debug, polled_after_completion},
+};
+
+/// Starts one more attempt when the first is slow. The first success wins, and the other attempt is
+/// dropped.
+///
+/// ```
+/// use std::time::Duration;
+/// use taskwright::{Executor, layer::HedgeLayer};
+///
+/// let executor = Executor::tokio()
+///     .with_timeout(Duration::from_secs(2))
+///     .with_hedge(HedgeLayer::at_percentile(0.95));
+/// ```
+///
+/// A failure waits for the other attempt, if that has started. If both fail, the first attempt's
+/// error stands. A call that is marked [`once`](crate::Options::once) gets no second attempt.
+///
+/// By default at most a tenth of recent calls get one, so a service that is slow for everybody gets
+/// little more load. One layer value, with its clones, has one budget and one percentile.
+#[derive(Clone)]
+#[must_use]
+pub struct HedgeLayer {
+    delay: Delay,
+    budget: RetryBudget,
+    meter: Meter,
+}
+
+#[derive(Clone)]
+enum Delay {
+    Fixed(Duration),
+    Percentile(Arc<Mutex<Latencies>>),
+}
+
+impl HedgeLayer {
+    /// Starts the second attempt when the first has taken `delay`.
+    pub fn after(delay: Duration) -> Self {
+        Self::new(Delay::Fixed(delay))
+    }
+
+    /// Starts the second attempt when the first is slower than this share of the first attempts of
+    /// about the last 30 s. One that lost counts with the time that it had taken. There is no second
+    /// attempt until there are 100 to go by.
+    ///
+    /// # Panics
+    ///
+    /// If it is not between 0 and 1.
+    #[track_caller]
+    pub fn at_percentile(percentile: f64) -> Self {
+        assert!(
+            percentile > 0.0 && percentile < 1.0,
+            "at_percentile must be between 0 and 1, got {percentile}"
+        );
+        Self::new(Delay::Percentile(Arc::new(Mutex::new(Latencies::new(percentile)))))
+    }
+
+    fn new(delay: Delay) -> Self {
+        Self { delay, budget: RetryBudget::new(0.1, 0), meter: Meter::new(Kind::Hedge, None) }
+    }
+
+    /// Starts second attempts only while `budget` allows; otherwise the first simply goes on.
+    /// Default: a tenth of calls, with no floor, so the first nine calls get none.
+    pub fn budget(self, budget: RetryBudget) -> Self {
+        Self { budget, ..self }
+    }
+
+    #[inline]
+    fn delay(&self, now: Moment) -> Option<Duration> {
+        match &self.delay {
+            Delay::Fixed(delay) => Some(*delay),
+            Delay::Percentile(latencies) => latencies.lock().percentile(now),
+        }
+    }
+
+    #[inline]
+    fn record(&self, began: Moment) {
+        if let Delay::Percentile(latencies) = &self.delay {
+            let now = Moment::now();
+            latencies.lock().record(began, now);
+        }
+    }
+}
+
+metered_layer!(HedgeLayer);
+
+impl<S: Clone> Layer<S> for HedgeLayer {
+    type Service = Hedge<S>;
+
+    fn layer(&self, inner: S) -> Hedge<S> {
+        let layer = Self { meter: self.meter.built(), ..self.clone() };
+        Hedge { shared: Arc::new(Shared { layer, spare: Mutex::new(inner.clone()) }), inner }
+    }
+}
+
+/// The service of [`HedgeLayer`].
+#[derive(Clone)]
+pub struct Hedge<S> {
+    inner: S,
+    shared: Arc<Shared<S>>,
+}
+
+struct Shared<S> {
+    layer: HedgeLayer,
+    /// As under retry: cloned only for a second attempt.
+    spare: Mutex<S>,
+}
+
+impl<S, R> Service<R> for Hedge<S>
+where
+    S: Service<R> + Clone,
+    R: RequestFor<S, Error: FromFault> + Retryable,
+{
+    type Response = R::Response;
+    type Error = R::Error;
+    type Future = HedgeFuture<S, R, R::Future, R::Error>;
+
+    forward_readiness!();
+
+    #[inline]
+    fn call(&mut self, request: R) -> Self::Future {
+        let (layer, now) = (&self.shared.layer, tokio::time::Instant::now());
+        let (call, began) = (layer.meter.call(), now.into());
+        layer.budget.count_call(began);
+        let second = match layer.delay(began) {
+            Some(delay) => Second::Due(ReusedTimer::at(now.checked_add(delay)), request.clone()),
+            None => Second::None,
+        };
+        HedgeFuture {
+            first: Some(request.send_to(&mut self.inner)),
+            attempts: Attempts {
+                second,
+                first_error: None,
+                began,
+                shared: Arc::clone(&self.shared),
+            },
+            turns: Turns::default(),
+            call,
+        }
+    }
+}
+
+/// The future of [`Hedge`].
+#[pin_project]
+#[must_use = "futures do nothing unless polled"]
+pub struct HedgeFuture<S, R, F, E> {
+    #[pin]
+    first: Option<F>,
+    attempts: Attempts<S, R, F, E>,
+    turns: Turns,
+    call: MeteredCall,
+}
+
+/// What few calls need is boxed, to keep the others small.
+struct Attempts<S, R, F, E> {
+    second: Second<S, R, F, E>,
+    first_error: Option<Box<(E, Option<Refusal>)>>,
+    began: Moment,
+    shared: Arc<Shared<S>>,
+}
+
+enum Second<S, R, F, E> {
+    Due(ReusedTimer, R),
+    Running(Pin<Box<Dispatch<S, R, F, E>>>),
+    /// It has failed, or there is to be none.
+    None,
+}
+
+impl<S, R, F, T, E> Attempts<S, R, F, E>
+where
+    S: Clone,
+    R: RequestFor<S, Future = F, Error = E>,
+    F: Future<Output = Result<T, E>>,
+    E: FromFault,
+{
+    /// Ready with the second attempt's value, or with `None` once there will be none.
+    fn poll_second(&mut self, cx: &mut Context<'_>, call: &MeteredCall) -> Poll<Option<T>> {
+        if let Second::Due(timer, _) = &mut self.second {
+            ready!(Pin::new(timer).poll(cx));
+            let Shared { layer, spare } = &*self.shared;
+            if let Second::Due(_, request) = std::mem::replace(&mut self.second, Second::None)
+                && may_retry_after(Duration::ZERO)
+                && !time::is_overdue()
+                && layer.budget.try_spend()
+            {
+                call.add(Metric::HedgeTotal, 1.0);
+                emit!(debug, executor = layer.meter.name(), "hedging");
+                self.second =
+                    Second::Running(Box::pin(Dispatch::Waiting(spare.lock().clone(), request)));
+            }
+        }
+        let Second::Running(second) = &mut self.second else { return Poll::Ready(None) };
+        let outcome = ready!(second.as_mut().poll(cx));
+        self.second = Second::None;
+        Poll::Ready(outcome.ok())
+    }
+
+    #[inline]
+    fn end(&mut self) {
+        if let Second::Due(timer, _) = &mut self.second {
+            Pin::new(timer).stop();
+        }
+        (self.second, self.first_error) = (Second::None, None);
+    }
+}
+
+impl<S, R, F, T, E> Future for HedgeFuture<S, R, F, E>
+where
+    S: Clone,
+    R: RequestFor<S, Future = F, Error = E>,
+    F: Future<Output = Result<T, E>>,
+    E: FromFault,
+{
+    type Output = Result<T, E>;
+
+    #[inline]
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        let this = self.project();
+        let (mut first, attempts, mut round) = (this.first, this.attempts, this.turns.round());
+        this.call.watch(cx.waker(), |call| {
+            if let Some(future) = first.as_mut().as_pin_mut()
+                && let (Poll::Ready(outcome), refusal) =
+                    Refusal::during(|| round.poll(cx.waker(), || future.poll(cx)))
+            {
+                first.set(None);
+                if refusal.is_none() {
+                    attempts.shared.layer.record(attempts.began);
+                }
+                match (outcome, &attempts.second) {
+                    (Err(error), Second::Running(_)) => {
+                        attempts.first_error = Some(Box::new((error, refusal)))
+                    }
+                    (outcome, _) => {
+                        attempts.end();
+                        return Poll::Ready(outcome);
+                    }
+                }
+            }
+            if let Some(value) = ready!(round.poll(cx.waker(), || attempts.poll_second(cx, call))) {
+                if first.is_some() {
+                    attempts.shared.layer.record(attempts.began);
+                }
+                first.set(None);
+                attempts.end();
+                Refusal::tell(None);
+                return Poll::Ready(Ok(value));
+            }
+            if first.is_some() {
+                return Poll::Pending;
+            }
+            let (error, refusal) =
+                *attempts.first_error.take().unwrap_or_else(|| polled_after_completion());
+            Refusal::tell(refusal);
+            Poll::Ready(Err(error))
+        })
+    }
+}
+
+opaque_debug!(HedgeLayer, Hedge<S>, HedgeFuture<S, R, F, E>);
