@@ -10,11 +10,11 @@ use super::{Bind, BoxExecutor, Boxed, Executor, FlatBind, ThreadState, Tower};
 use crate::{
     Options,
     layer::{
-        Breaker, BreakerLayer, CancelOnShutdown, CancelOnShutdownLayer, Deadline, DeadlineLayer,
-        FlatMap, FlatMapLayer, HandleError, HandleLayer, Hedge, HedgeLayer, Map, MapLayer, Metered,
-        OptionsLayer, PollLayer, Polling, RateLimit, RateLimitLayer, Rescue, RescueLayer, Retry,
-        RetryLayer, Throttle, ThrottleLayer, Timeout, TimeoutLayer, TryMap, TryMapLayer,
-        WithOptions,
+        Adaptive, AdaptiveLayer, Breaker, BreakerLayer, CancelOnShutdown, CancelOnShutdownLayer,
+        Deadline, DeadlineLayer, FlatMap, FlatMapLayer, HandleError, HandleLayer, Hedge,
+        HedgeLayer, Map, MapLayer, Metered, OptionsLayer, PollLayer, Polling, RateLimit,
+        RateLimitLayer, Rescue, RescueLayer, Retry, RetryLayer, Throttle, ThrottleLayer, Timeout,
+        TimeoutLayer, TryMap, TryMapLayer, WithOptions,
     },
 };
 
@@ -85,6 +85,14 @@ impl<S, Local> Executor<S, Local> {
 
     /// Limits calls in a span of time. See [`RateLimitLayer`].
     pub fn with_rate_limit(self, layer: RateLimitLayer) -> Executor<RateLimit<S>, Local> {
+        self.with(layer)
+    }
+
+    /// Limits unfinished calls to what the service can take. See [`AdaptiveLayer`].
+    pub fn with_adaptive_limit<W>(
+        self,
+        layer: AdaptiveLayer<W>,
+    ) -> Executor<Adaptive<S, W>, Local> {
         self.with(layer)
     }
 

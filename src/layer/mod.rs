@@ -116,6 +116,7 @@ macro_rules! always_ready {
     };
 }
 
+mod adaptive;
 mod breaker;
 mod cancel_on_shutdown;
 mod deadline;
@@ -133,6 +134,7 @@ mod throttle;
 mod timeout;
 
 pub use self::{
+    adaptive::{Adaptive, AdaptiveFuture, AdaptiveLayer},
     breaker::{Breaker, BreakerFuture, BreakerLayer, BreakerState},
     cancel_on_shutdown::{CancelOnShutdown, CancelOnShutdownFuture, CancelOnShutdownLayer},
     deadline::{Deadline, DeadlineFuture, DeadlineLayer},

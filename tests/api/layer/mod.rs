@@ -1,3 +1,4 @@
+mod adaptive;
 mod breaker;
 mod cancel_on_shutdown;
 mod hedge;

@@ -1,0 +1,258 @@
+//! A throttle that finds its own limit.
+
+mod controller;
+
+use std::{
+    ops::RangeInclusive,
+    pin::Pin,
+    sync::Arc,
+    task::{Context, Poll, ready},
+    time::Duration,
+};
+
+use pin_project::pin_project;
+use tower_layer::Layer;
+use tower_service::Service;
+
+use self::controller::{Controller, Sample};
+use super::{
+    health::{Health, poll_health},
+    slot::InSlot,
+};
+use crate::{
+    AnyError, FromFault,
+    admission::{Limiter, Shed},
+    call::RequestFor,
+    telemetry::{Kind, Meter, MeteredCall, Metric},
+    time::Moment,
+    util::{Mutex, opaque_debug, setting::Picks},
+};
+
+/// A throttle that finds its own limit: as many calls at once as the service takes without getting
+/// much slower. The rest queue by priority and in order of call.
+///
+/// ```
+/// use std::{io, time::Duration};
+/// use taskwright::{Executor, layer::AdaptiveLayer};
+///
+/// let adaptive = AdaptiveLayer::new(1..=200)
+///     .when(|error: &io::Error| error.kind() == io::ErrorKind::TimedOut)
+///     .shed(Duration::from_millis(50), Duration::from_millis(500));
+/// let executor = Executor::tokio().with_timeout(Duration::from_secs(1)).with_adaptive_limit(adaptive);
+/// ```
+///
+/// The limit begins at 20. About once a second it grows, if at least half of it was in use and
+/// calls were no more than a quarter slower than without load. With slower calls it falls. An error
+/// that means overload cuts it by a tenth at once. About every 30 s it is halved for a moment, to
+/// measure the latency without load.
+///
+/// Put the timeout inside it. A call that is dropped, as by a timeout outside, changes nothing. Nor
+/// does one that ran out of its [deadline](crate::deadline), or that one of our own layers refused.
+/// Give calls of very different cost a layer each. One layer value, with its clones, is one limit.
+#[must_use]
+pub struct AdaptiveLayer<W = AnyError> {
+    limiter: Arc<Limiter>,
+    controller: Arc<Mutex<Controller>>,
+    queue_limit: Option<usize>,
+    when: Arc<W>,
+    meter: Meter,
+}
+
+impl AdaptiveLayer {
+    /// Keeps the limit within `range`.
+    ///
+    /// # Panics
+    ///
+    /// If the range is empty or includes 0.
+    #[track_caller]
+    pub fn new(range: RangeInclusive<usize>) -> Self {
+        assert!(
+            *range.start() > 0 && !range.is_empty(),
+            "an adaptive limit needs a range that starts at 1 or more and is not empty, got {range:?}"
+        );
+        let controller = Controller::new(range);
+        Self {
+            limiter: Limiter::new(Some(controller.limit())),
+            controller: Arc::new(Mutex::new(controller)),
+            queue_limit: None,
+            when: Arc::new(AnyError),
+            meter: Meter::new(Kind::Adaptive, None),
+        }
+    }
+}
+
+impl<W> AdaptiveLayer<W> {
+    /// Takes only the errors that `predicate` picks as overload, and the others as answers. Default:
+    /// all, so set this if the service has ordinary errors, such as "not found".
+    pub fn when<E, P: Fn(&E) -> bool>(self, predicate: P) -> AdaptiveLayer<P> {
+        let Self { limiter, controller, queue_limit, meter, .. } = self;
+        AdaptiveLayer { limiter, controller, queue_limit, when: Arc::new(predicate), meter }
+    }
+
+    /// See [`ThrottleLayer::queue_limit`](super::ThrottleLayer::queue_limit).
+    pub fn queue_limit(self, queue_limit: impl Into<Option<usize>>) -> Self {
+        Self { queue_limit: queue_limit.into(), ..self }
+    }
+
+    /// Keeps the queue short under lasting overload. See
+    /// [`ThrottleLayer::shed`](super::ThrottleLayer::shed).
+    #[track_caller]
+    pub fn shed(self, target: Duration, interval: Duration) -> Self {
+        self.limiter.set_shed(Shed::new(target, interval));
+        self
+    }
+
+    /// The limit now in force.
+    pub fn limit(&self) -> usize {
+        self.controller.lock().limit()
+    }
+
+    /// Repeats until it has applied the latest, since another thread may apply an older one.
+    fn apply_limit(&self) {
+        while let limit = Some(self.limit())
+            && self.limiter.limit() != limit
+        {
+            self.limiter.set_limit(limit);
+        }
+        self.report();
+    }
+
+    fn report(&self) {
+        self.meter.set(Metric::AdaptiveLimit, || self.limit());
+    }
+}
+
+metered_layer!(AdaptiveLayer<W>);
+
+impl<W> Clone for AdaptiveLayer<W> {
+    fn clone(&self) -> Self {
+        Self {
+            limiter: Arc::clone(&self.limiter),
+            controller: Arc::clone(&self.controller),
+            queue_limit: self.queue_limit,
+            when: Arc::clone(&self.when),
+            meter: self.meter.clone(),
+        }
+    }
+}
+
+impl<S, W> Layer<S> for AdaptiveLayer<W> {
+    type Service = Adaptive<S, W>;
+
+    fn layer(&self, inner: S) -> Adaptive<S, W> {
+        let layer = Arc::new(Self { meter: self.meter.built(), ..self.clone() });
+        layer.report();
+        Adaptive { inner, layer }
+    }
+}
+
+/// The service of [`AdaptiveLayer`].
+pub struct Adaptive<S, W = AnyError> {
+    inner: S,
+    layer: Arc<AdaptiveLayer<W>>,
+}
+
+impl<S: Clone, W> Clone for Adaptive<S, W> {
+    fn clone(&self) -> Self {
+        Self { inner: self.inner.clone(), layer: Arc::clone(&self.layer) }
+    }
+}
+
+impl<S, W, R> Service<R> for Adaptive<S, W>
+where
+    S: Service<R> + Clone,
+    R: RequestFor<S, Error: FromFault>,
+    W: Picks<R::Error>,
+{
+    type Response = R::Response;
+    type Error = R::Error;
+    type Future = AdaptiveFuture<S, W, R, R::Future, R::Error>;
+
+    always_ready!();
+
+    fn call(&mut self, request: R) -> Self::Future {
+        let AdaptiveLayer { limiter, queue_limit, meter, .. } = &*self.layer;
+        let (call, mut guard) =
+            (meter.call(), Guard { layer: Arc::clone(&self.layer), sample: None });
+        if call.is_metered() {
+            // Another executor on the same limit may have changed it.
+            self.layer.report();
+        }
+        let inner = InSlot::new(limiter, *queue_limit, &mut self.inner, request, &call);
+        guard.begin_if(inner.has_slot());
+        AdaptiveFuture { guard, inner, call }
+    }
+}
+
+/// Counts a call as in flight from its admission until it ends or is dropped.
+struct Guard<W> {
+    layer: Arc<AdaptiveLayer<W>>,
+    sample: Option<Sample>,
+}
+
+impl<W> Guard<W> {
+    fn begin_if(&mut self, has_slot: bool) {
+        if has_slot && self.sample.is_none() {
+            let now = Moment::now();
+            self.sample = Some(self.layer.controller.lock().begin(now));
+        }
+    }
+
+    fn finish(&mut self, health: Option<Health>) {
+        let Some(sample) = self.sample.take() else { return };
+        let (now, mut controller) = (Moment::now(), self.layer.controller.lock());
+        let before = controller.limit();
+        controller.end();
+        match health {
+            Some(Health::Good) => controller.succeeded(sample, now),
+            Some(Health::Bad) => controller.overloaded(sample),
+            None => {}
+        }
+        if controller.limit() != before {
+            drop(controller);
+            self.layer.apply_limit();
+        }
+    }
+}
+
+impl<W> Drop for Guard<W> {
+    fn drop(&mut self) {
+        self.finish(None);
+    }
+}
+
+/// The future of [`Adaptive`].
+#[pin_project]
+#[must_use = "futures do nothing unless polled"]
+pub struct AdaptiveFuture<S, W, R, F, E> {
+    guard: Guard<W>,
+    #[pin]
+    inner: InSlot<S, R, F, E>,
+    call: MeteredCall,
+}
+
+impl<S, W, R, F, T, E> Future for AdaptiveFuture<S, W, R, F, E>
+where
+    R: RequestFor<S, Future = F, Error = E>,
+    F: Future<Output = Result<T, E>>,
+    E: FromFault,
+    W: Picks<E>,
+{
+    type Output = Result<T, E>;
+
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        let mut this = self.project();
+        this.call.watch(cx.waker(), |call| {
+            ready!(this.inner.as_mut().poll_slot(cx, call));
+            this.guard.begin_if(this.inner.has_slot());
+            let (outcome, health) =
+                ready!(poll_health(&*this.guard.layer.when, || this.inner.as_mut().poll_work(cx)));
+            // The limit changes first, so that a cut keeps this slot from the next call.
+            this.guard.finish(health);
+            this.inner.release();
+            Poll::Ready(outcome)
+        })
+    }
+}
+
+opaque_debug!(AdaptiveLayer<W>, Adaptive<S, W>, AdaptiveFuture<S, W, R, F, E>);

@@ -1,0 +1,99 @@
+use std::time::Duration;
+
+use futures::future::join_all;
+use taskwright::{
+    DynExecutor, Executor, Fault, Promise,
+    layer::{AdaptiveLayer, ThrottleLayer},
+};
+use tokio::time::Instant;
+
+use crate::support::*;
+
+fn limited(layer: &AdaptiveLayer) -> DynExecutor<Oops> {
+    Executor::tokio().with_timeout(secs(1)).with_adaptive_limit(layer.clone()).into_dyn()
+}
+
+/// Keeps `callers` calls of `latency` going for `span`.
+async fn load(api: &DynExecutor<Oops>, callers: usize, latency: Duration, span: Duration) {
+    let end = Instant::now() + span;
+    let caller = |_| async {
+        while Instant::now() < end {
+            _ = api.run(|| after(latency, Ok(()))).await;
+        }
+    };
+    join_all((0..callers).map(caller)).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn it_begins_at_twenty_and_queues_the_rest_up_to_the_queue_limit() {
+    let api = limited(&AdaptiveLayer::new(1..=200).queue_limit(1));
+    let outcomes = join_all((0..22).map(|_| timed(api.submit(|| after(ms(10), Ok(1)))))).await;
+    let last = [(Ok(1), ms(10)), (Ok(1), ms(20)), (fault(Fault::Rejected), ms(0))];
+    assert_eq!(outcomes[19..], last);
+    assert_eq!([1..=5, 50..=60].map(|range| AdaptiveLayer::new(range).limit()), [5, 50]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn when_every_call_times_out_the_limit_falls_to_its_floor_and_then_recovers() {
+    let layer = AdaptiveLayer::new(3..=40);
+    let api = limited(&layer);
+    load(&api, 50, secs(5), secs(60)).await;
+    assert_eq!(layer.limit(), 3);
+    load(&api, 50, ms(100), secs(20)).await;
+    assert_eq!(layer.limit(), 40);
+}
+
+#[tokio::test(start_paused = true)]
+async fn hours_of_light_load_do_not_raise_the_limit() {
+    let layer = AdaptiveLayer::new(1..=200);
+    let api = limited(&layer);
+    let mut highest = 0;
+    for _ in 0..3 * 60 {
+        load(&api, 2, ms(900), secs(60)).await;
+        highest = highest.max(layer.limit());
+    }
+    assert_eq!(highest, 20);
+}
+
+#[tokio::test(start_paused = true)]
+async fn thin_traffic_raises_a_limit_that_errors_had_lowered() {
+    let layer = AdaptiveLayer::new(1..=200);
+    let api = limited(&layer);
+    load(&api, 3, secs(5), secs(60)).await;
+    assert_eq!(layer.limit(), 1);
+    load(&api, 3, ms(900), secs(30)).await;
+    assert!(layer.limit() >= 3, "{}", layer.limit());
+}
+
+#[tokio::test(start_paused = true)]
+async fn calls_that_fail_together_cut_the_limit_once() {
+    let layer = AdaptiveLayer::new(1..=200).when(|error: &Oops| *error == Oops::Task(503));
+    let api = Executor::tokio().with_adaptive_limit(layer.clone());
+    for (code, limit) in [(404, 20), (503, 18), (503, 16)] {
+        join_all(
+            (0..10).map(|_| api.run(move || after(ms(10), Outcome::<()>::Err(Oops::Task(code))))),
+        )
+        .await;
+        assert_eq!(layer.limit(), limit);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn calls_that_are_dropped_refused_or_out_of_deadline_change_nothing() {
+    let layer = AdaptiveLayer::new(1..=200);
+    let full = Executor::tokio()
+        .with_throttle(ThrottleLayer::new(0).queue_limit(0))
+        .with_adaptive_limit(layer.clone());
+    assert_eq!(full.run(never).await, fault(Fault::Rejected));
+    let api = limited(&layer);
+    assert_eq!(api.run(never).within(ms(5)).await, fault(Fault::TimedOut));
+    assert_eq!(taskwright::deadline::scope(secs(1), api.run(never)).await, fault(Fault::TimedOut));
+    assert_eq!(layer.limit(), 20);
+}
+
+#[test]
+fn a_range_without_meaning_panics() {
+    assert!(panic_of(|| AdaptiveLayer::new(0..=5)).contains("got 0..=5"));
+    let (low, high) = (5, 4);
+    assert!(panic_of(|| AdaptiveLayer::new(low..=high)).contains("got 5..=4"));
+}
