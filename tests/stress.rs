@@ -21,8 +21,11 @@ use futures::future::BoxFuture;
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
 use stats_alloc::{INSTRUMENTED_SYSTEM, StatsAlloc};
 use taskwright::{
-    Backoff, BoxExecutor, Executor, Fault, Promise, Scheduler,
-    layer::{PollDescriptor, PollLayer, ThrottleLayer},
+    Backoff, BoxExecutor, Executor, Fault, Options, Promise, RetryBudget, Scheduler,
+    layer::{
+        AdaptiveLayer, BreakerLayer, HedgeLayer, PollDescriptor, PollLayer, RateLimitLayer,
+        ThrottleLayer,
+    },
 };
 
 #[global_allocator]
@@ -32,6 +35,7 @@ const CLIENTS: usize = 16;
 const WINDOW: usize = 32;
 const HIGHEST_LIMIT: usize = 24;
 const THREADS: usize = 3;
+const STACKS: usize = 5;
 
 #[derive(Debug, thiserror::Error)]
 enum Failure {
@@ -53,7 +57,7 @@ struct Books {
     job_failures_heard: AtomicUsize,
     over_the_limit: AtomicUsize,
     /// For each stack, and last for the scheduler.
-    inside: [AtomicUsize; 5],
+    inside: [AtomicUsize; STACKS + 1],
 }
 
 struct Request {
@@ -87,7 +91,9 @@ impl Request {
 
     fn outcome(&self) -> Outcome {
         let roll = self.seed % 100;
-        self.books.job_failures_made.fetch_add(usize::from(self.target == 4 && roll < 10), SeqCst);
+        self.books
+            .job_failures_made
+            .fetch_add(usize::from(self.target == STACKS && roll < 10), SeqCst);
         match roll {
             // Unlike `panic!`, this prints nothing.
             0..2 => std::panic::resume_unwind(Box::new("planned")),
@@ -114,7 +120,7 @@ impl Request {
 
 #[derive(Clone)]
 struct World {
-    stacks: [BoxExecutor<Arc<Request>, u64, Failure>; 4],
+    stacks: [BoxExecutor<Arc<Request>, u64, Failure>; STACKS],
     throttles: [ThrottleLayer; 3],
     scheduler: Scheduler,
     books: Arc<Books>,
@@ -153,8 +159,24 @@ impl World {
             Executor::thread_pool(THREADS)
                 .bind(Request::block)
                 .with_map(|n: u64| n)
-                .with_retry(retry)
+                .with_retry(retry.clone())
                 .with_cancel_on_shutdown()
+                .boxed(),
+            tokio()
+                .with_timeout(timeout)
+                .with_rate_limit(
+                    RateLimitLayer::new(20_000, Duration::from_secs(1)).burst(4).per_key(),
+                )
+                .with_adaptive_limit(
+                    AdaptiveLayer::new(8..=HIGHEST_LIMIT).shed(timeout / 5, timeout),
+                )
+                .with_breaker(BreakerLayer::new().consecutive(3).pause(timeout).per_key())
+                .with_hedge(HedgeLayer::at_percentile(0.5).budget(RetryBudget::new(0.5, 0)))
+                .with_retry(retry)
+                .with_deadline(timeout * 4)
+                .with_options(|request: &Arc<Request>| {
+                    Options::new().key(request.seed % 7).priority((request.seed % 3) as i32)
+                })
                 .boxed(),
         ];
         let heard = Arc::clone(books);
@@ -172,13 +194,13 @@ impl World {
 
     /// Offers one item. Gives a future that checks its outcome, unless nobody is to wait for it.
     async fn offer(&self, rng: &mut Rng) -> Option<BoxFuture<'static, ()>> {
-        let (seed, target, books) = (rng.u64(..), rng.usize(..5), Arc::clone(&self.books));
+        let (seed, target, books) = (rng.u64(..), rng.usize(..=STACKS), Arc::clone(&self.books));
         books.offered.fetch_add(1, SeqCst);
         let request = Arc::new(Request { seed, target, books: Arc::clone(&books) });
         let check = move |outcome: &Outcome| match outcome {
             Ok(value) => assert_eq!(*value, seed),
             Err(Failure::Fault(Fault::Closed)) => _ = books.refused.fetch_add(1, SeqCst),
-            Err(Failure::Planned | Failure::Fault(Fault::Panicked(_))) if target == 4 => {
+            Err(Failure::Planned | Failure::Fault(Fault::Panicked(_))) if target == STACKS => {
                 books.job_failures_heard.fetch_add(1, SeqCst);
             }
             Err(_) => {}
@@ -226,13 +248,14 @@ impl World {
     }
 
     async fn shut_down(&self) {
-        let [drains, cancels, aborts, pool] = &self.stacks;
+        let [drains, cancels, aborts, pool, guarded] = &self.stacks;
         let jobs = self.scheduler.wait_and_close(Duration::from_millis(1));
         _ = tokio::join!(
             drains.shutdown(),
             cancels.shutdown(),
             aborts.shutdown_timeout(Duration::ZERO),
             pool.shutdown(),
+            guarded.shutdown(),
             jobs
         );
     }

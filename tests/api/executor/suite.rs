@@ -4,7 +4,10 @@ use std::{path::PathBuf, time::Duration};
 
 use taskwright::{
     Backoff, BoxExecutor, Executor, Fault, Options, Promise,
-    layer::{PollDescriptor, PollLayer, RateLimitLayer, ThrottleLayer},
+    layer::{
+        AdaptiveLayer, BreakerLayer, HedgeLayer, PollDescriptor, PollLayer, RateLimitLayer,
+        ThrottleLayer,
+    },
 };
 use tokio::time::sleep;
 use tower::service_fn;
@@ -96,6 +99,9 @@ enum Layer {
     Keyed,
     Rate,
     Deadline,
+    Adaptive,
+    Breaker,
+    Hedge,
     Poll,
     Foreign,
 }
@@ -113,6 +119,8 @@ const ORDERS: &[&[Layer]] = &[
     &[Throttle, Timeout, Cancel],
     &[Cancel, Retry, Throttle],
     &[Timeout, Rate, Keyed, Retry, Deadline],
+    &[Timeout, Adaptive, Breaker, Hedge, Retry],
+    &[Hedge, Retry, Breaker, Adaptive, Throttle],
     &[Poll],
     &[Throttle, Poll, Retry, Timeout],
     &[Foreign, Retry, Foreign, Throttle],
@@ -141,6 +149,11 @@ fn wrap(stack: Stack, layer: &Layer) -> Stack {
             .boxed(),
         Deadline => stack.with_deadline(secs(600)).boxed(),
         Rate => stack.with_rate_limit(RateLimitLayer::new(500, secs(1))).boxed(),
+        Adaptive => {
+            stack.with_adaptive_limit(AdaptiveLayer::new(4..=50).shed(secs(600), secs(600))).boxed()
+        }
+        Breaker => stack.with_breaker(BreakerLayer::new().failure_ratio(1.0)).boxed(),
+        Hedge => stack.with_hedge(HedgeLayer::after(ms(1))).boxed(),
         Cancel => stack.with_cancel_on_shutdown().boxed(),
         Poll => stack.with_poll(PollLayer::new(hand_back).interval(Duration::ZERO)).boxed(),
         Foreign => stack.layer(tower::limit::ConcurrencyLimitLayer::new(4)).boxed(),

@@ -1,6 +1,7 @@
 //! Series as the real Prometheus exporter renders them.
 
 mod idle;
+mod overload;
 mod recorders;
 #[cfg(feature = "metrics-024")]
 mod versions;
