@@ -76,6 +76,7 @@ mod manual {
         Errors: "../docs/errors.md",
         Executors: "../docs/executors.md",
         Metrics: "../docs/metrics.md",
+        Overload: "../docs/overload.md",
         Promises: "../docs/promises.md",
         Python: "../docs/python.md",
         Scheduler: "../docs/scheduler.md",

@@ -32,7 +32,7 @@ impl Shop {
         let backoff = Backoff::default()
             .sleep(Duration::from_millis(20))
             .jitter(0.5)
-            .budget(RetryBudget::new(0.2, 10));
+            .budget(RetryBudget::new(0.02, 5));
         let prices = Executor::named("supplier")
             .tokio()
             .with_timeout(Duration::from_secs(2))

@@ -15,11 +15,14 @@ const WINDOW: Duration = Duration::from_secs(SECONDS as u64);
 /// Clones share one budget. A call counts for ten seconds from the end of its first attempt. When
 /// the budget is spent, a failed attempt's error stands.
 ///
+/// Keep `ratio` times your call rate, plus the floor, below what the service has to spare. With
+/// more retries than that, its queue never drains after an outage.
+///
 /// ```
 /// use taskwright::{Backoff, RetryBudget};
 ///
-/// // One retry for every five calls, and ten a second whatever the traffic.
-/// let policy = Backoff::default().budget(RetryBudget::new(0.2, 10));
+/// // One retry for every fifty calls, and one a second whatever the traffic.
+/// let policy = Backoff::default().budget(RetryBudget::new(0.02, 1));
 /// ```
 #[derive(Clone)]
 pub struct RetryBudget {
