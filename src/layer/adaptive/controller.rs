@@ -20,7 +20,7 @@ const CUT: f64 = 0.9;
 const WINDOWS_BETWEEN_PROBES: u32 = 30;
 
 pub(super) struct Controller {
-    range: RangeInclusive<usize>,
+    pub(super) range: RangeInclusive<usize>,
     limit: f64,
     /// In seconds.
     baseline: Option<f64>,
@@ -83,6 +83,12 @@ impl Controller {
             first_after_cut: 0,
             in_flight: 0,
         }
+    }
+
+    pub(super) fn begin_at(&mut self, limit: usize) {
+        self.limit = limit as f64;
+        self.stage =
+            Stage::Steady { windows_left: WINDOWS_BETWEEN_PROBES, highest_limit: self.limit };
     }
 
     /// The limit to apply.

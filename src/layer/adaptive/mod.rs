@@ -89,6 +89,21 @@ impl<W> AdaptiveLayer<W> {
         AdaptiveLayer { limiter, controller, queue_limit, when: Arc::new(predicate), meter }
     }
 
+    /// Begins at this limit, so that a client whose usual load is known need not wait for it to
+    /// grow. Default: 20, or the nearer end of the range.
+    ///
+    /// # Panics
+    ///
+    /// If it is outside the range.
+    #[track_caller]
+    pub fn initial_limit(self, limit: usize) -> Self {
+        let range = self.controller.lock().range.clone();
+        assert!(range.contains(&limit), "initial_limit must be within {range:?}, got {limit}");
+        self.controller.lock().begin_at(limit);
+        self.limiter.set_limit(Some(self.limit()));
+        self
+    }
+
     /// See [`ThrottleLayer::queue_limit`](super::ThrottleLayer::queue_limit).
     pub fn queue_limit(self, queue_limit: impl Into<Option<usize>>) -> Self {
         Self { queue_limit: queue_limit.into(), ..self }

@@ -34,6 +34,14 @@ async fn it_begins_at_twenty_and_queues_the_rest_up_to_the_queue_limit() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn it_can_begin_at_a_known_limit() {
+    let api = limited(&AdaptiveLayer::new(1..=200).initial_limit(40));
+    let calls = join_all((0..40).map(|_| api.submit(|| after(ms(10), Ok(1)))));
+    assert_eq!(timed(calls).await.1, ms(10));
+    assert!(panic_of(|| AdaptiveLayer::new(1..=9).initial_limit(10)).contains("1..=9, got 10"));
+}
+
+#[tokio::test(start_paused = true)]
 async fn when_every_call_times_out_the_limit_falls_to_its_floor_and_then_recovers() {
     let layer = AdaptiveLayer::new(3..=40);
     let api = limited(&layer);
