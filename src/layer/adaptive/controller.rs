@@ -114,6 +114,10 @@ impl Controller {
         if sample.number >= self.first_after_cut {
             self.first_after_cut = self.next_call;
             self.set_limit(self.limit * CUT);
+            // A fall that errors caused casts no doubt on the baseline.
+            if let Stage::Steady { highest_limit, .. } = &mut self.stage {
+                *highest_limit = self.limit;
+            }
         }
     }
 
