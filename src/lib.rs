@@ -41,6 +41,7 @@ pub mod process;
 pub mod promise;
 mod retry;
 pub mod scheduler;
+pub mod snapshot;
 mod telemetry;
 mod time;
 mod util;

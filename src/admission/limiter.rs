@@ -18,6 +18,7 @@ use super::{EntryId, Line, Shed, has_room, last_check::LastCheck};
 use crate::{
     Key,
     call::{Refusal, options},
+    snapshot::{Inspect, LayerSnapshot},
     time::{Moment, ReusedTimer, Timer},
     util::{
         Mutex,
@@ -31,7 +32,12 @@ const LOCKED: usize = 1;
 const ONE_SLOT: usize = 2;
 const UNLIMITED: usize = usize::MAX / ONE_SLOT;
 
-type Waiters = Line<Option<Waker>>;
+type Waiters = Line<Waiter>;
+
+struct Waiter {
+    waker: Option<Waker>,
+    since: Moment,
+}
 
 pub(crate) struct Limiter {
     /// The number of free slots, unless it has the `LOCKED` bit.
@@ -51,7 +57,7 @@ fn free_slots(line: &Waiters) -> Option<usize> {
 }
 
 fn admit_next(line: &mut Waiters) -> Option<Option<Waker>> {
-    line.start_next().map(|(_, waker)| waker.take())
+    line.start_next().map(|(_, waiter)| waiter.waker.take())
 }
 
 impl Limiter {
@@ -116,12 +122,12 @@ impl Limiter {
                 Some((EntryId::NONE, Stage::Admitted))
             }
             (true, key) => {
-                line.push(None, priority, key);
+                line.push(Waiter { waker: None, since: Moment::NEVER }, priority, key);
                 line.start_next().map(|(entry, _)| (entry, Stage::Admitted))
             }
             (false, key) => has_room(line.waiting_count(), queue_limit).then(|| {
                 (
-                    line.push(None, priority, key),
+                    line.push(Waiter { waker: None, since: Moment::now() }, priority, key),
                     Stage::Queued(LastCheck::new(), expiry(line, shed)),
                 )
             }),
@@ -162,6 +168,12 @@ impl Limiter {
     }
 }
 
+impl Inspect for Limiter {
+    fn inspect(&self, layer: &mut LayerSnapshot) {
+        self.locked(|line, _| line.inspect(layer, |waiter| waiter.since));
+    }
+}
+
 /// A place in line that turns into a slot.
 pub(crate) struct Permit {
     limiter: Arc<Limiter>,
@@ -188,7 +200,7 @@ impl Permit {
             let mut state = self.limiter.state.lock();
             if !state.line.is_running(self.entry) {
                 mem::swap(
-                    state.line.get_mut(self.entry).expect("a permit keeps its entry"),
+                    &mut state.line.get_mut(self.entry).expect("a permit keeps its entry").waker,
                     &mut waker,
                 );
                 drop(state);

@@ -13,7 +13,11 @@ use super::{
     list::{EntryId, List, Node},
     release_burst,
 };
-use crate::Key;
+use crate::{
+    Key,
+    snapshot::{KeySnapshot, LayerSnapshot},
+    time::Moment,
+};
 
 pub(crate) struct Line<T> {
     /// `None` is unlimited. After a change, call `start_next` until it gives nothing.
@@ -197,6 +201,26 @@ impl<T> Line<T> {
             keyed.chain([&self.without_key]).flat_map(|group| group.waiting.from(i32::MIN));
         let ids = [&self.running].into_iter().chain(waiting).flat_map(|list| list.ids(&self.nodes));
         ids.map(|id| &self.nodes[id.index()].entry.value)
+    }
+
+    /// `since` says when an entry came.
+    pub(crate) fn inspect(&self, layer: &mut LayerSnapshot, since: impl Fn(&T) -> Moment) {
+        (layer.limit, layer.running, layer.queued) =
+            (self.limit, Some(self.running_count()), Some(self.waiting_count()));
+        let keyed = self.by_key.iter().flat_map(|groups| groups.iter());
+        let groups =
+            keyed.map(|(key, group)| (Some(key), group)).chain([(None, &self.without_key)]);
+        let now = Moment::now();
+        for (key, group) in groups {
+            let lists = || group.waiting.from(i32::MIN);
+            for oldest in lists().filter_map(List::first) {
+                layer.add_waiter(since(&self.nodes[oldest.index()].entry.value), now, key);
+            }
+            if let Some(key) = key.cloned() {
+                let queued = lists().map(List::len).sum();
+                layer.add_key(KeySnapshot { key, running: group.running, queued, breaker: None });
+            }
+        }
     }
 
     fn tick(&mut self) -> u64 {

@@ -59,6 +59,11 @@ impl<S: Expires> PerKey<S> {
         &self.without_key
     }
 
+    pub(crate) fn iter(&self) -> impl Iterator<Item = (Option<&Key>, &S)> {
+        let keyed = self.states.iter().map(|(key, (state, _))| (Some(key), state));
+        keyed.chain([(None, &self.without_key)])
+    }
+
     pub(crate) fn for_each(&mut self, mut f: impl FnMut(Option<&Key>, &mut S)) {
         f(None, &mut self.without_key);
         self.expiries.clear();

@@ -73,6 +73,10 @@ impl Lifecycle {
         self.aborts.load(Ordering::SeqCst)
     }
 
+    pub(crate) fn unfinished(&self) -> usize {
+        self.state.load(Ordering::Acquire) / ONE
+    }
+
     pub(crate) fn is_closed(&self) -> bool {
         self.closing.is_cancelled()
     }
@@ -123,8 +127,6 @@ impl Lifecycle {
 
     /// Tells every unfinished call to end.
     pub(crate) fn abort(self: &Arc<Self>) {
-        let unfinished = self.state.load(Ordering::Acquire) / ONE;
-        emit!(warn, executor = &*self.name, unfinished, "shutdown timed out; aborting");
         self.aborts.fetch_add(1, Ordering::SeqCst);
         let waiting = self.on_abort.lock().take_all();
         waiting.into_iter().map(Some).for_each(wake);

@@ -7,6 +7,7 @@ use super::{Executor, Settings, SyncBase, ThreadPool, ThreadState, TokioBase, To
 use crate::process::{ProcessBase, ProcessPool};
 use crate::{
     call::Lifecycle,
+    snapshot::{Inspect, Layers},
     telemetry::{DEFAULT_NAME, Kind, Meter},
 };
 
@@ -111,12 +112,12 @@ impl Executor<()> {
 impl Named {
     /// [`Executor::tokio`] under this name.
     pub fn tokio(self) -> Executor<TokioBase> {
-        self.base(Kind::Tokio, |_, meter| TokioBase { meter })
+        self.base(Kind::Tokio, |_, meter| (TokioBase { meter }, None))
     }
 
     /// [`Executor::sync`] under this name.
     pub fn sync(self) -> Executor<SyncBase> {
-        let mut executor = self.base(Kind::Sync, |_, meter| SyncBase { meter });
+        let mut executor = self.base(Kind::Sync, |_, meter| (SyncBase { meter }, None));
         executor.settings.starts_inline = true;
         executor
     }
@@ -137,7 +138,7 @@ impl Named {
     ) -> Executor<ThreadPool<ThreadState<T, E>>, ThreadState<T, E>> {
         assert!(threads > 0, "thread_pool_with needs at least 1 thread, got 0");
         self.base(Kind::ThreadPool, |lifecycle, meter| {
-            ThreadPool::with_state(threads, Arc::new(make_state), lifecycle, meter)
+            ThreadPool::with_state(threads, Arc::new(make_state), lifecycle, meter).inspected()
         })
     }
 
@@ -151,28 +152,40 @@ impl Named {
     #[track_caller]
     pub fn process_pool(self, pool: impl Into<ProcessPool>) -> Executor<ProcessBase> {
         let pool = pool.into();
-        self.base(Kind::ProcessPool, |lifecycle, meter| ProcessBase::new(pool, lifecycle, meter))
+        self.base(Kind::ProcessPool, |lifecycle, meter| {
+            ProcessBase::new(pool, lifecycle, meter).inspected()
+        })
     }
 
     /// [`Executor::from_service`] under this name.
     pub fn from_service<S: Clone>(self, service: S) -> Executor<Tower<S>> {
-        self.base(Kind::Tokio, |_, meter| Tower { inner: service, meter: Some(meter) })
+        self.base(Kind::Tokio, |_, meter| (Tower { inner: service, meter: Some(meter) }, None))
     }
 
     fn threads(self, max: Option<usize>) -> Executor<ThreadPool> {
-        self.base(Kind::ThreadPool, |lifecycle, meter| ThreadPool::new(max, lifecycle, meter))
+        self.base(Kind::ThreadPool, |lifecycle, meter| {
+            ThreadPool::new(max, lifecycle, meter).inspected()
+        })
     }
 
     fn base<S, L>(
         self,
         kind: Kind,
-        base: impl FnOnce(&Arc<Lifecycle>, Meter) -> S,
+        base: impl FnOnce(&Arc<Lifecycle>, Meter) -> (S, Option<Arc<dyn Inspect>>),
     ) -> Executor<S, L> {
         let lifecycle = Lifecycle::new(self.0);
-        let base = base(&lifecycle, Meter::new(kind, None).within(&lifecycle).built());
+        let meter = Meter::new(kind, None).within(&lifecycle).built();
+        let ((base, state), mut layers) = (base(&lifecycle, meter.clone()), Layers::default());
+        layers.push(&meter, state);
         Executor::new(
             base,
-            Settings { lifecycle, runtime: None, starts_inline: false, cancels_on_shutdown: false },
+            Settings {
+                lifecycle,
+                layers,
+                runtime: None,
+                starts_inline: false,
+                cancels_on_shutdown: false,
+            },
         )
     }
 }

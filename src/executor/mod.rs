@@ -44,6 +44,7 @@ use self::{settings::Settings, stack::Stack};
 use crate::{
     FromFault, Handle,
     call::{Carried, InFlight, Lifecycle, RequestFor},
+    snapshot::ExecutorSnapshot,
 };
 
 /// A base that runs work, wrapped in layers, with one shutdown for the whole stack.
@@ -95,6 +96,11 @@ impl<S, L> Executor<S, L> {
     /// The name given with [`Executor::named`].
     pub fn name(&self) -> &str {
         self.settings.lifecycle.name()
+    }
+
+    /// Each layer's limit and queue now, to see what is stuck where. See [`snapshot`](crate::snapshot).
+    pub fn snapshot(&self) -> ExecutorSnapshot {
+        self.settings.layers.snapshot(&self.settings.lifecycle)
     }
 
     /// Runs the work as a plain future in the caller's task, so the request may borrow.
@@ -217,13 +223,14 @@ impl<S, L> Executor<S, L> {
     ///
     /// # Errors
     ///
-    /// `TimedOut`, on time even if a thread is stuck. The calls that are left end as `Cancelled`.
+    /// `TimedOut`, on time even if a thread is stuck. The calls that are left end as `Cancelled`,
+    /// and a warning has the [`snapshot`](Self::snapshot) from just before.
     ///
     /// # Cancel safety
     ///
     /// If the future is dropped, new work stays refused and nothing is aborted.
     pub fn shutdown_timeout(&self, timeout: std::time::Duration) -> ShutdownTimeout {
-        ShutdownTimeout::begin(&self.settings.lifecycle, timeout)
+        ShutdownTimeout::begin(&self.settings, timeout)
     }
 
     pub(crate) fn lifecycle(&self) -> &Arc<Lifecycle> {

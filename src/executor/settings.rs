@@ -11,6 +11,7 @@ use crate::{
     },
     deadline,
     handle::{Start, Work},
+    snapshot::Layers,
     time,
     util::runtime,
 };
@@ -18,6 +19,7 @@ use crate::{
 #[derive(Clone)]
 pub(super) struct Settings {
     pub(super) lifecycle: Arc<Lifecycle>,
+    pub(super) layers: Layers,
     pub(super) runtime: Option<tokio::runtime::Handle>,
     pub(super) starts_inline: bool,
     pub(super) cancels_on_shutdown: bool,

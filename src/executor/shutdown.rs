@@ -10,11 +10,13 @@ use std::{
 use pin_project::pin_project;
 use tokio_util::sync::{CancellationToken, WaitForCancellationFutureOwned};
 
+use super::Settings;
 use crate::{
     Fault,
     call::Lifecycle,
+    snapshot::Layers,
     time::{InlineTimer, Timed, Timer},
-    util::{coop, opaque_debug},
+    util::{coop, emit, opaque_debug},
 };
 
 /// The future of [`Executor::shutdown`](super::Executor::shutdown). Shutdown goes on without it.
@@ -49,16 +51,18 @@ pub struct ShutdownTimeout {
     #[pin]
     drained: Timed<Shutdown>,
     lifecycle: Arc<Lifecycle>,
+    layers: Layers,
 }
 
 impl ShutdownTimeout {
-    pub(super) fn begin(lifecycle: &Arc<Lifecycle>, timeout: Duration) -> Self {
+    pub(super) fn begin(Settings { lifecycle, layers, .. }: &Settings, timeout: Duration) -> Self {
         Self {
             drained: Timed::new(
                 InlineTimer::after(timeout).on_watchdog(),
                 Shutdown::begin(lifecycle),
             ),
             lifecycle: Arc::clone(lifecycle),
+            layers: layers.clone(),
         }
     }
 }
@@ -69,8 +73,15 @@ impl Future for ShutdownTimeout {
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         coop::poll(cx.waker(), || {
             let this = self.project();
-            let drained = ready!(this.drained.poll(cx)).ok_or(Fault::TimedOut);
-            Poll::Ready(drained.inspect_err(|_| this.lifecycle.abort()))
+            if ready!(this.drained.poll(cx)).is_some() {
+                return Poll::Ready(Ok(()));
+            }
+            let (executor, snapshot) =
+                (&**this.lifecycle.name(), this.layers.snapshot(this.lifecycle));
+            let unfinished = snapshot.unfinished();
+            emit!(warn, executor, unfinished, %snapshot, "shutdown timed out; aborting");
+            this.lifecycle.abort();
+            Poll::Ready(Err(Fault::TimedOut))
         })
     }
 }

@@ -124,7 +124,7 @@ impl<S, Local> Executor<S, Local> {
 
     /// Takes each value as the ticket of a remote task, and polls for it. See [`PollLayer`].
     pub fn with_poll<Ticket, T, E>(
-        self,
+        mut self,
         layer: PollLayer<Ticket, T, E>,
     ) -> Executor<Polling<S, Ticket, T, E>, Local> {
         let layer = self.adopt(layer);
@@ -171,13 +171,15 @@ impl<S, Local> Executor<S, Local> {
         self
     }
 
-    fn with<L: Layer<S> + Metered>(self, layer: L) -> Executor<L::Service, Local> {
+    fn with<L: Layer<S> + Metered>(mut self, layer: L) -> Executor<L::Service, Local> {
         let layer = self.adopt(layer);
         self.wrap(|stack| layer.layer(stack))
     }
 
-    fn adopt<L: Metered>(&self, mut layer: L) -> L {
+    fn adopt<L: Metered>(&mut self, mut layer: L) -> L {
         *layer.meter() = layer.meter().within(&self.settings.lifecycle);
+        let state = layer.state();
+        self.settings.layers.push(layer.meter(), state);
         layer
     }
 

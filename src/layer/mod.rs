@@ -26,9 +26,10 @@
 //! Each layer comes with a named service and a named future. In their bounds, `R: RequestFor<S>`
 //! means the same as `S: Service<R>`; you never need to write it.
 
-/// Gives a layer, which has a `meter` field, its name and its place in an executor.
+/// Gives a layer, which has a `meter` field, its name and its place in an executor. `state` names
+/// the field that a snapshot reads.
 macro_rules! metered_layer {
-    ($layer:ident $(<$($param:ident),+>)?) => {
+    ($layer:ident $(<$($param:ident),+>)? $(, state: $state:ident)?) => {
         impl $(<$($param),+>)? $layer $(<$($param),+>)? {
             /// Sets the `executor` label of this layer's metrics and events. Default: the name of
             /// the executor whose `with_*` method applies it, else `default`.
@@ -43,6 +44,10 @@ macro_rules! metered_layer {
             fn meter(&mut self) -> &mut crate::telemetry::Meter {
                 &mut self.meter
             }
+
+            $(fn state(&self) -> Option<std::sync::Arc<dyn crate::snapshot::Inspect>> {
+                Some(self.$state.clone())
+            })?
         }
     };
 }
@@ -153,7 +158,11 @@ pub use self::{
     timeout::{Timeout, TimeoutFuture, TimeoutLayer},
 };
 
-/// Lets an executor put its name on a layer.
+/// Lets an executor put its name on a layer, and list it in snapshots.
 pub(crate) trait Metered {
     fn meter(&mut self) -> &mut crate::telemetry::Meter;
+
+    fn state(&self) -> Option<std::sync::Arc<dyn crate::snapshot::Inspect>> {
+        None
+    }
 }

@@ -127,7 +127,7 @@ impl RateLimitLayer {
     }
 }
 
-metered_layer!(RateLimitLayer);
+metered_layer!(RateLimitLayer, state: limiter);
 
 impl<S> Layer<S> for RateLimitLayer {
     type Service = RateLimit<S>;

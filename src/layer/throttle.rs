@@ -112,7 +112,7 @@ impl ThrottleLayer {
     }
 }
 
-metered_layer!(ThrottleLayer);
+metered_layer!(ThrottleLayer, state: limiter);
 
 impl From<usize> for ThrottleLayer {
     fn from(limit: usize) -> Self {

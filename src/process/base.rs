@@ -20,6 +20,7 @@ use crate::{
     Fault, FromFault,
     admission::{Limiter, Permit},
     call::{Lifecycle, OnShutdown, Refusal},
+    snapshot::Inspect,
     telemetry::{Meter, MeteredCall},
     time,
     util::{emit, opaque_debug, unwind},
@@ -56,6 +57,12 @@ impl ProcessBase {
         });
         lifecycle.on_shutdown(Arc::clone(&workers) as _);
         Self(workers)
+    }
+
+    /// With the state that a snapshot reads.
+    pub(crate) fn inspected(self) -> (Self, Option<Arc<dyn Inspect>>) {
+        let limiter = Arc::clone(&self.0.limiter);
+        (self, Some(limiter))
     }
 }
 

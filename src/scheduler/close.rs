@@ -53,7 +53,7 @@ impl Scheduler {
     ///
     /// # Errors
     ///
-    /// `TimedOut` if it had to cancel any.
+    /// `TimedOut` if it had to cancel any. A warning then has the [`snapshot`](Self::snapshot).
     ///
     /// # Cancel safety
     ///
@@ -210,13 +210,14 @@ impl Future for WaitAndClose {
         coop::poll(cx.waker(), || {
             let mut this = self.project();
             if this.cancelled_any.is_none() {
-                ready!(
-                    this.timer.poll_race(&mut Turns::default(), cx, |cx| this
-                        .jobs_ended
-                        .as_mut()
-                        .poll(cx))
-                );
-                *this.cancelled_any = Some(this.jobs_ended.scheduler.close_jobs());
+                let jobs_ended = |cx: &mut Context<'_>| this.jobs_ended.as_mut().poll(cx);
+                let in_time = ready!(this.timer.poll_race(&mut Turns::default(), cx, jobs_ended));
+                let scheduler = &this.jobs_ended.scheduler;
+                if in_time.is_none() {
+                    let (executor, snapshot) = (scheduler.name(), scheduler.snapshot());
+                    emit!(warn, executor, %snapshot, "close timed out; cancelling");
+                }
+                *this.cancelled_any = Some(scheduler.close_jobs());
             }
             ready!(this.jobs_ended.poll(cx));
             Poll::Ready(if *this.cancelled_any == Some(true) {

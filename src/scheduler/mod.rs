@@ -15,6 +15,7 @@ mod record;
 mod report;
 mod run_queue;
 mod runner;
+mod snapshot;
 mod spawn;
 mod state;
 

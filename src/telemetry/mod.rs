@@ -76,6 +76,10 @@ impl Meter {
         self.0.name.as_deref().unwrap_or(DEFAULT_NAME)
     }
 
+    pub(crate) fn kind_label(&self) -> &'static str {
+        self.0.kind.label()
+    }
+
     pub(crate) fn shut_down(&self) {
         self.0.shut_down();
     }

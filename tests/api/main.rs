@@ -13,6 +13,7 @@ mod metrics;
 mod process;
 mod promise;
 mod scheduler;
+mod snapshot;
 mod spans;
 mod stack_depth;
 mod support;

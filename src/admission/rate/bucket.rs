@@ -54,6 +54,7 @@ struct Queue {
 
 struct Waiter {
     arrival: u64,
+    since: Moment,
     waker: Option<Waker>,
 }
 
@@ -137,13 +138,18 @@ impl Bucket {
         self.take_token(rate, now - forgiven);
     }
 
-    pub(super) fn join(&mut self, priority: i32) -> Place {
+    pub(super) fn join(&mut self, priority: i32, since: Moment) -> Place {
         let queue = self.queue.get_or_insert_default();
         let turn = queue.departures + queue.line.count_ahead_of(priority) as u64;
         queue.arrivals += 1;
         let entry =
-            queue.line.push(Waiter { arrival: queue.arrivals, waker: None }, priority, None);
+            queue.line.push(Waiter { arrival: queue.arrivals, since, waker: None }, priority, None);
         Place { entry, priority, turn }
+    }
+
+    /// When each waiting call came.
+    pub(super) fn waiters(&self) -> impl Iterator<Item = Moment> {
+        self.queue.iter().flat_map(|queue| queue.line.iter()).map(|waiter| waiter.since)
     }
 
     /// Gives the call's own waker, to be dropped after the lock.

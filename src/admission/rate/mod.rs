@@ -17,6 +17,7 @@ use super::{PerKey, has_room, last_check::LastCheck};
 use crate::{
     Key,
     call::{Refusal, options},
+    snapshot::{Inspect, KeySnapshot, LayerSnapshot},
     time::{self, Moment, ReusedTimer, Timer},
     util::{Mutex, wake},
 };
@@ -104,7 +105,7 @@ impl RateLimiter {
                 return Err(Refusal::Rejected);
             }
             *waiting += 1;
-            Ok(Some(bucket.join(options::priority())))
+            Ok(Some(bucket.join(options::priority(), now)))
         })??;
         drop(guard);
         Ok(place.map(|place| {
@@ -125,6 +126,20 @@ impl RateLimiter {
         drop(state);
         woken.others.into_iter().map(Some).chain([woken.first]).for_each(wake);
         output
+    }
+}
+
+impl Inspect for RateLimiter {
+    fn inspect(&self, layer: &mut LayerSnapshot) {
+        let (state, now) = (self.0.lock(), Moment::now());
+        layer.queued = Some(state.waiting);
+        for (key, bucket) in state.buckets.iter() {
+            let queued =
+                bucket.waiters().inspect(|since| layer.add_waiter(*since, now, key)).count();
+            if let Some(key) = key.filter(|_| queued > 0).cloned() {
+                layer.add_key(KeySnapshot { key, running: 0, queued, breaker: None });
+            }
+        }
     }
 }
 

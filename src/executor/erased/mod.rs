@@ -15,7 +15,7 @@ use tower_service::Service;
 
 use self::request::{AnyTask, AnyValue, Attempted, TypedCall};
 use super::{CallFuture, Executor, Settings, Shutdown, ShutdownTimeout, Stack, TaskBuilder};
-use crate::{FromFault, Handle, util::opaque_debug};
+use crate::{FromFault, Handle, snapshot::ExecutorSnapshot, util::opaque_debug};
 
 /// An executor for struct fields. It runs any async closure that fails with `E`, whatever that
 /// borrows or gives.
@@ -143,6 +143,11 @@ impl<E> DynExecutor<E> {
         self.settings.lifecycle.name()
     }
 
+    /// See [`Executor::snapshot`].
+    pub fn snapshot(&self) -> ExecutorSnapshot {
+        self.settings.layers.snapshot(&self.settings.lifecycle)
+    }
+
     /// See [`Executor::shutdown`].
     pub fn shutdown(&self) -> Shutdown {
         Shutdown::begin(&self.settings.lifecycle)
@@ -150,7 +155,7 @@ impl<E> DynExecutor<E> {
 
     /// See [`Executor::shutdown_timeout`].
     pub fn shutdown_timeout(&self, timeout: Duration) -> ShutdownTimeout {
-        ShutdownTimeout::begin(&self.settings.lifecycle, timeout)
+        ShutdownTimeout::begin(&self.settings, timeout)
     }
 }
 

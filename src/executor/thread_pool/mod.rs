@@ -25,6 +25,7 @@ use super::BlockingTask;
 use crate::{
     FromFault,
     call::{Lifecycle, OnShutdown, UserFuture},
+    snapshot::Inspect,
     telemetry::{Meter, MeteredCall},
     util::{Chain, opaque_debug, unwind},
 };
@@ -61,6 +62,14 @@ fn new_pool<L: Local>(
     let threads = Threads::new(Arc::clone(lifecycle), max, make_local);
     lifecycle.on_shutdown(Arc::clone(&threads) as _);
     ThreadPool(Arc::new(Owner { threads, meter }))
+}
+
+impl<L: 'static> ThreadPool<L> {
+    /// With the state that a snapshot reads.
+    pub(super) fn inspected(self) -> (Self, Option<Arc<dyn Inspect>>) {
+        let threads = Arc::clone(&self.0.threads);
+        (self, Some(threads))
+    }
 }
 
 impl ThreadPool {

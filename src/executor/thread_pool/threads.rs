@@ -20,6 +20,8 @@ use crate::{
     Fault, WorkerErrorKind,
     admission::{EntryId, Line, has_room},
     call::{Lifecycle, OnShutdown},
+    snapshot::{Inspect, LayerSnapshot},
+    time::Moment,
     util::{emit, runtime, unwind},
 };
 
@@ -47,7 +49,9 @@ pub(super) struct Threads<L> {
 }
 
 struct State<L> {
-    queue: Line<Arc<dyn Runnable<L>>>,
+    queue: Line<(Arc<dyn Runnable<L>>, Moment)>,
+    /// The threads that run a closure.
+    busy: usize,
     threads: HashMap<ThreadId, JoinHandle<()>>,
     last_retired: Option<JoinHandle<()>>,
     ever_started: u64,
@@ -66,7 +70,7 @@ impl<L> Threads<L> {
     /// Removes `runnable` if it is still queued under `entry_id`.
     pub(super) fn withdraw(&self, entry_id: EntryId, runnable: *const ()) {
         let mut state = self.lock();
-        let queued = state.queue.get_mut(entry_id).map(|queued| Arc::as_ptr(queued).cast());
+        let queued = state.queue.get_mut(entry_id).map(|(queued, _)| Arc::as_ptr(queued).cast());
         let _removed = (queued == Some(runnable)).then(|| state.queue.remove(entry_id));
         drop(state);
     }
@@ -80,6 +84,7 @@ impl<L: Local> Threads<L> {
     ) -> Arc<Self> {
         let state = Mutex::new(State {
             queue: Line::default(),
+            busy: 0,
             threads: HashMap::new(),
             last_retired: None,
             ever_started: 0,
@@ -98,8 +103,8 @@ impl<L: Local> Threads<L> {
     }
 
     pub(super) fn push(self: &Arc<Self>, runnable: Arc<dyn Runnable<L>>, priority: i32) -> EntryId {
-        let mut state = self.lock();
-        let entry_id = state.queue.push(runnable, priority, None);
+        let (now, mut state) = (Moment::now(), self.lock());
+        let entry_id = state.queue.push((runnable, now), priority, None);
         if state.queue.len() <= state.spinning {
             return entry_id;
         }
@@ -129,12 +134,13 @@ impl<L: Local> Threads<L> {
         let message = format!("could not start a thread for `{}`: {error}", self.lifecycle.name());
         emit!(error, message);
         let fault = WorkerErrorKind::Start.fault(message, None);
-        stranded.iter().for_each(|runnable| runnable.fail(fault.clone()));
+        stranded.iter().for_each(|(runnable, _)| runnable.fail(fault.clone()));
     }
 
     fn work(&self) {
         let mut local = (self.make_local)();
-        while let Some(runnable) = self.next() {
+        let mut was_busy = false;
+        while let Some(runnable) = self.next(mem::replace(&mut was_busy, true)) {
             let local = &mut local;
             unwind::contain("thread pool", move || {
                 runnable.run(local, self.lifecycle.is_cancelling())
@@ -153,12 +159,14 @@ impl<L: Local> Threads<L> {
     }
 
     /// Waits for a closure. `None` retires the thread.
-    fn next(&self) -> Option<Arc<dyn Runnable<L>>> {
+    fn next(&self, was_busy: bool) -> Option<Arc<dyn Runnable<L>>> {
         let mut state = self.lock();
+        state.busy -= usize::from(was_busy);
         let mut idle_too_long = false;
         let mut spins_left = SPINS;
         loop {
-            if let Some(runnable) = state.queue.pop() {
+            if let Some((runnable, _)) = state.queue.pop() {
+                state.busy += 1;
                 return Some(runnable);
             }
             if spins_left > 0 && !state.stopping {
@@ -184,6 +192,14 @@ impl<L: Local> Threads<L> {
                 idle_too_long = L::RETIRES;
             }
         }
+    }
+}
+
+impl<L> Inspect for Threads<L> {
+    fn inspect(&self, layer: &mut LayerSnapshot) {
+        let state = self.lock();
+        state.queue.inspect(layer, |(_, since)| *since);
+        (layer.limit, layer.running) = (self.max, Some(state.busy));
     }
 }
 

@@ -137,7 +137,7 @@ impl<W> AdaptiveLayer<W> {
     }
 }
 
-metered_layer!(AdaptiveLayer<W>);
+metered_layer!(AdaptiveLayer<W>, state: limiter);
 
 impl<W> Clone for AdaptiveLayer<W> {
     fn clone(&self) -> Self {

@@ -11,6 +11,7 @@ use crate::{
     admission::PerKey,
     call::{Refusal, options},
     layer::health::Health,
+    snapshot::{Inspect, KeySnapshot, LayerSnapshot},
     telemetry::{Meter, Metric},
     time::Moment,
     util::{
@@ -136,5 +137,21 @@ impl Circuits {
 
     pub(super) fn report(&self, meter: &Meter) {
         meter.set(Metric::BreakerOpen, || self.state.lock().open);
+    }
+}
+
+impl Inspect for Circuits {
+    fn inspect(&self, layer: &mut LayerSnapshot) {
+        let (state, now) = (self.state.lock(), Moment::now());
+        for (key, circuit) in state.circuits.iter() {
+            let (running, breaker) = (circuit.calls, Some(circuit.state(now)));
+            match key {
+                None => layer.breaker = breaker,
+                Some(_) if running == 0 && breaker == Some(BreakerState::Closed) => {}
+                Some(key) => {
+                    layer.add_key(KeySnapshot { key: key.clone(), running, queued: 0, breaker })
+                }
+            }
+        }
     }
 }

@@ -180,7 +180,7 @@ impl<W> BreakerLayer<W> {
     }
 }
 
-metered_layer!(BreakerLayer<W>);
+metered_layer!(BreakerLayer<W>, state: circuits);
 
 impl<W> Clone for BreakerLayer<W> {
     fn clone(&self) -> Self {

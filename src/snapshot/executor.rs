@@ -1,0 +1,175 @@
+//! An executor's layers at one moment.
+
+use std::{cmp::Reverse, fmt, sync::Arc, time::Duration};
+
+use super::{
+    keep_best,
+    table::{self, or_blank, shortened},
+};
+use crate::{Key, layer::BreakerState, time::Moment};
+
+const MOST_KEYS: usize = 5;
+
+/// What [`Executor::snapshot`](crate::Executor::snapshot) gives. The layers are read one after
+/// another, so under traffic their counts need not add up.
+#[derive(Clone, Debug)]
+pub struct ExecutorSnapshot {
+    pub(super) name: Arc<str>,
+    pub(super) unfinished: usize,
+    pub(super) layers: Vec<LayerSnapshot>,
+}
+
+impl ExecutorSnapshot {
+    /// How much a shutdown would wait for: calls, and what they left behind on threads.
+    pub fn unfinished(&self) -> usize {
+        self.unfinished
+    }
+
+    /// The layers that `with_*` methods added, outermost first, and then the base.
+    pub fn layers(&self) -> &[LayerSnapshot] {
+        &self.layers
+    }
+}
+
+/// One layer or base. Only throttles, adaptive limits, rate limits and pools count their calls.
+#[derive(Clone, Debug)]
+pub struct LayerSnapshot {
+    kind: &'static str,
+    name: Arc<str>,
+    pub(crate) limit: Option<usize>,
+    pub(crate) running: Option<usize>,
+    pub(crate) queued: Option<usize>,
+    pub(crate) breaker: Option<BreakerState>,
+    oldest: Option<(Duration, Option<Key>)>,
+    keys: Vec<KeySnapshot>,
+}
+
+impl LayerSnapshot {
+    pub(super) fn new(kind: &'static str, name: Arc<str>) -> Self {
+        let (limit, running, queued, breaker, oldest) = Default::default();
+        Self { kind, name, limit, running, queued, breaker, oldest, keys: Vec::new() }
+    }
+
+    pub(crate) fn add_waiter(&mut self, since: Moment, now: Moment, key: Option<&Key>) {
+        if self.oldest_wait().is_none_or(|oldest| now.since(since) > oldest) {
+            self.oldest = Some((now.since(since), key.cloned()));
+        }
+    }
+
+    pub(crate) fn add_key(&mut self, key: KeySnapshot) {
+        keep_best(&mut self.keys, MOST_KEYS, key, |key| {
+            let is_open = key.breaker.is_some_and(|state| state != BreakerState::Closed);
+            Reverse((is_open, key.running + key.queued))
+        });
+    }
+
+    /// Its `type` label in metrics, such as `throttle`.
+    pub fn kind(&self) -> &'static str {
+        self.kind
+    }
+
+    /// The name given with its `named`, or else the executor's.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// How many calls may run at once, if it limits that.
+    pub fn limit(&self) -> Option<usize> {
+        self.limit
+    }
+
+    /// How many calls hold a slot or a thread.
+    pub fn running(&self) -> Option<usize> {
+        self.running
+    }
+
+    /// How many calls wait for a slot, a thread or a token.
+    pub fn queued(&self) -> Option<usize> {
+        self.queued
+    }
+
+    /// How long the oldest of those has waited.
+    pub fn oldest_wait(&self) -> Option<Duration> {
+        self.oldest.as_ref().map(|(wait, _)| *wait)
+    }
+
+    /// A breaker's state. With `per_key`, that of the calls with no key.
+    pub fn breaker_state(&self) -> Option<BreakerState> {
+        self.breaker
+    }
+
+    /// With `per_key`, the five keys with the most calls. A breaker gives first those that are not
+    /// closed.
+    pub fn busiest_keys(&self) -> &[KeySnapshot] {
+        &self.keys
+    }
+}
+
+/// One key in one layer.
+#[derive(Clone, Debug)]
+pub struct KeySnapshot {
+    pub(crate) key: Key,
+    pub(crate) running: usize,
+    pub(crate) queued: usize,
+    pub(crate) breaker: Option<BreakerState>,
+}
+
+impl KeySnapshot {
+    /// Which key it is.
+    pub fn key(&self) -> &Key {
+        &self.key
+    }
+
+    /// How many of its calls are past the layer. A rate limit does not count those.
+    pub fn running(&self) -> usize {
+        self.running
+    }
+
+    /// How many of its calls wait.
+    pub fn queued(&self) -> usize {
+        self.queued
+    }
+
+    /// The state of its breaker.
+    pub fn breaker_state(&self) -> Option<BreakerState> {
+        self.breaker
+    }
+}
+
+impl fmt::Display for ExecutorSnapshot {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "executor {}: {} unfinished", shortened(&self.name), self.unfinished)?;
+        let rows = self.layers.iter().flat_map(|layer| {
+            let keys = layer.keys.iter().map(|key| key_row(key, layer));
+            [layer_row(layer, &self.name)].into_iter().chain(keys)
+        });
+        table::write(f, ["layer", "limit", "running", "queued", "oldest waiter", "state"], rows)
+    }
+}
+
+fn layer_row(layer: &LayerSnapshot, executor: &str) -> [String; 6] {
+    let own_name = (layer.name() != executor).then(|| format!(" {}", shortened(layer.name())));
+    let oldest = layer.oldest.as_ref().map(|(wait, key)| match key {
+        Some(key) => format!("{wait:.1?}, key {}", shortened(key)),
+        None => format!("{wait:.1?}"),
+    });
+    [
+        format!("{}{}", layer.kind, or_blank(own_name)),
+        or_blank(layer.limit),
+        or_blank(layer.running),
+        or_blank(layer.queued),
+        or_blank(oldest),
+        or_blank(layer.breaker.map(|state| format!("{state:?}"))),
+    ]
+}
+
+fn key_row(key: &KeySnapshot, layer: &LayerSnapshot) -> [String; 6] {
+    [
+        format!("  key {}", shortened(&key.key)),
+        String::new(),
+        or_blank((layer.running.is_some() || key.running > 0).then_some(key.running)),
+        or_blank(layer.queued.map(|_| key.queued)),
+        String::new(),
+        or_blank(key.breaker.map(|state| format!("{state:?}"))),
+    ]
+}

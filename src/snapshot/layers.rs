@@ -1,0 +1,49 @@
+//! An executor's list of its layers, which its type hides.
+
+use std::{
+    panic::{RefUnwindSafe, UnwindSafe},
+    sync::Arc,
+};
+
+use super::{ExecutorSnapshot, LayerSnapshot};
+use crate::{call::Lifecycle, telemetry::Meter};
+
+/// The shared state of a layer that has any.
+pub(crate) trait Inspect: Send + Sync {
+    fn inspect(&self, layer: &mut LayerSnapshot);
+}
+
+/// Innermost first.
+#[derive(Clone, Default)]
+pub(crate) struct Layers(Arc<Vec<Entry>>);
+
+#[derive(Clone)]
+struct Entry {
+    kind: &'static str,
+    name: Arc<str>,
+    state: Option<Arc<dyn Inspect>>,
+}
+
+// A trait object hides these, and an executor has them.
+impl UnwindSafe for Layers {}
+impl RefUnwindSafe for Layers {}
+
+impl Layers {
+    pub(crate) fn push(&mut self, meter: &Meter, state: Option<Arc<dyn Inspect>>) {
+        let entry = Entry { kind: meter.kind_label(), name: meter.name().into(), state };
+        Arc::make_mut(&mut self.0).push(entry);
+    }
+
+    pub(crate) fn snapshot(&self, lifecycle: &Lifecycle) -> ExecutorSnapshot {
+        let layer = |Entry { kind, name, state }: &Entry| {
+            let mut layer = LayerSnapshot::new(kind, Arc::clone(name));
+            state.iter().for_each(|state| state.inspect(&mut layer));
+            layer
+        };
+        ExecutorSnapshot {
+            name: Arc::clone(lifecycle.name()),
+            unfinished: lifecycle.unfinished(),
+            layers: self.0.iter().rev().map(layer).collect(),
+        }
+    }
+}

@@ -1,0 +1,50 @@
+//! What is stuck where, for a debug route or a log.
+//!
+//! [`Executor::snapshot`](crate::Executor::snapshot) and
+//! [`Scheduler::snapshot`](crate::Scheduler::snapshot) never wait for a task, so they work while
+//! every worker thread is blocked. Each prints as a table, which is for people and may change.
+//!
+//! ```
+//! use taskwright::{Executor, Fault};
+//!
+//! # #[tokio::main] async fn main() {
+//! let web = Executor::named("web").tokio().with_throttle(1);
+//! let _calls = [1, 2, 3].map(|_| web.submit(std::future::pending::<Result<(), Fault>>));
+//!
+//! let snapshot = web.snapshot();
+//! println!("{snapshot}");
+//! assert_eq!(snapshot.layers()[0].queued(), Some(2));
+//! # }
+//! ```
+//!
+//! ```text
+//! executor web: 3 unfinished
+//! layer     limit  running  queued  oldest waiter  state
+//! throttle  1      1        2       31.4µs
+//! tokio
+//! ```
+
+mod executor;
+mod layers;
+mod scheduler;
+mod table;
+
+pub(crate) use self::layers::{Inspect, Layers};
+pub use self::{
+    executor::{ExecutorSnapshot, KeySnapshot, LayerSnapshot},
+    scheduler::{JobSnapshot, JobState, SchedulerSnapshot},
+};
+
+/// Adds `item` to `best`, which is kept in order of `rank` and no longer than `most`.
+pub(crate) fn keep_best<T, R: Ord>(
+    best: &mut Vec<T>,
+    most: usize,
+    item: T,
+    rank: impl Fn(&T) -> R,
+) {
+    let place = best.partition_point(|other| rank(other) <= rank(&item));
+    if place < most {
+        best.truncate(most - 1);
+        best.insert(place, item);
+    }
+}

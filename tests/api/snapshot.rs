@@ -1,0 +1,124 @@
+//! What is stuck where.
+
+use taskwright::{
+    Executor, Fault, Key, Scheduler,
+    layer::{AdaptiveLayer, BreakerLayer, BreakerState, RateLimitLayer, ThrottleLayer},
+    snapshot::{JobState, LayerSnapshot},
+};
+
+use crate::support::*;
+
+fn counts(layer: &LayerSnapshot) -> [Option<usize>; 3] {
+    [layer.limit(), layer.running(), layer.queued()]
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_warning_of_a_timed_out_shutdown_names_a_deadlocked_throttle_and_its_oldest_waiter() {
+    let events = Events::capture();
+    let throttle = ThrottleLayer::new(1).per_key(1).named("database");
+    let api = Executor::named("api").tokio().with_throttle(throttle).into_dyn();
+    let inner = api.clone();
+    let outer = api.submit(move || inner.task().key("nested").run(|| async { Ok(1) }));
+    after(secs(2), ()).await;
+    let _later = api.task().key("later").priority(1).submit(never);
+
+    assert_eq!(api.shutdown_timeout(secs(5)).await, Err(Fault::TimedOut));
+    let row = "throttle database  1      1        2       7.0s, key nested";
+    events.assert_count(1, &["WARN", "shutdown timed out", row]);
+    assert_eq!(outer.await, fault(Fault::Cancelled));
+}
+
+#[tokio::test(start_paused = true)]
+async fn each_layer_shows_its_own_state_outermost_first() {
+    let api = Executor::named("api")
+        .tokio()
+        .with_rate_limit(RateLimitLayer::new(1, secs(60)).per_key())
+        .with_adaptive_limit(AdaptiveLayer::new(3..=3))
+        .with_breaker(BreakerLayer::new().consecutive(1).per_key())
+        .with_timeout(secs(60));
+    api.task().key("dead").run(|| async { Outcome::<()>::Err(Oops::Task(1)) }).await.unwrap_err();
+    let _calls = [(); 4].map(|()| api.task().key("busy").submit(never));
+    after(ms(1500), ()).await;
+
+    let snapshot = api.snapshot();
+    let table = "\
+executor api: 4 unfinished
+layer       limit  running  queued  oldest waiter   state
+timeout
+breaker                                             Closed
+  key dead                                          Open
+  key busy         4                                Closed
+adaptive    3      3        1       1.5s
+rate_limit                  2       1.5s, key busy
+  key busy                  2
+tokio";
+    assert_eq!(snapshot.to_string(), table);
+    let [_, breaker, adaptive, ..] = snapshot.layers() else { panic!("{snapshot}") };
+    assert_eq!((adaptive.kind(), adaptive.name()), ("adaptive", "api"));
+    assert_eq!(adaptive.oldest_wait(), Some(ms(1500)));
+    assert_eq!(breaker.breaker_state(), Some(BreakerState::Closed));
+    assert_eq!(breaker.busiest_keys()[0].breaker_state(), Some(BreakerState::Open));
+}
+
+#[tokio::test(start_paused = true)]
+async fn its_size_is_capped() {
+    let api = Executor::tokio().with_throttle(ThrottleLayer::new(None).per_key(1));
+    let key = |n: usize| format!("{n}\n{}", "x".repeat(10_000));
+    let _calls: Vec<_> =
+        (1..=30).flat_map(|n| vec![n; n]).map(|n| api.task().key(key(n)).submit(never)).collect();
+    let snapshot = api.snapshot();
+    let keys = snapshot.layers()[0].busiest_keys();
+    assert_eq!(Vec::from_iter(keys.iter().map(|key| key.queued())), [29, 28, 27, 26, 25]);
+    assert_eq!((keys[0].key(), keys[0].running()), (&Key::from(key(30)), 1));
+    assert!(snapshot.to_string().len() < 1500 && snapshot.to_string().lines().count() == 9);
+
+    let scheduler = Scheduler::builder().limit(1).build();
+    let jobs = Vec::from_iter((0..1000).map(|_| scheduler.try_spawn(never()).unwrap()));
+    let listed = Vec::from_iter(scheduler.snapshot().oldest_jobs().iter().map(|job| job.id()));
+    assert_eq!(listed, Vec::from_iter(jobs[..20].iter().map(|job| job.id())));
+}
+
+#[test]
+fn with_every_thread_blocked_it_names_the_queue_that_is_stuck() {
+    let mut runtime = tokio::runtime::Builder::new_multi_thread();
+    let runtime = runtime.worker_threads(2).enable_all().build().unwrap();
+    let (_entered, holder) = (runtime.enter(), Holder::new());
+    let (pool, scheduler) =
+        (Executor::thread_pool(1).with_throttle(3), Scheduler::builder().limit(2).build());
+    let _calls = [(); 4].map(|()| pool.submit(holder.task(Ok(1))));
+    for _ in 0..3 {
+        let block = holder.task(Ok(1));
+        scheduler.try_spawn(async { block() }).unwrap();
+    }
+    futures::executor::block_on(holder.holds(3));
+
+    let layers = Vec::from_iter(pool.snapshot().layers().iter().map(counts));
+    assert_eq!(layers, [[3, 3, 1].map(Some), [1, 1, 2].map(Some)]);
+    assert_eq!((scheduler.snapshot().active(), scheduler.snapshot().pending()), (2, 1));
+    drop(holder);
+    block_until("the pool is idle", || counts(&pool.snapshot().layers()[1]) == [1, 0, 0].map(Some));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_scheduler_lists_its_jobs_also_in_the_warning_of_a_timed_out_close() {
+    let events = Events::capture();
+    let jobs = Scheduler::builder().name("mail").limit(1).pending_limit(2).build();
+    jobs.job().name("consumer").daemon(|stop| stop.cancelled_owned()).unwrap();
+    let line = line!() + 1;
+    jobs.job().name("stuck").try_spawn(never()).unwrap();
+    jobs.job().after(secs(60)).try_spawn(never()).unwrap();
+    jobs.try_spawn(never()).unwrap();
+    let _waiting = (jobs.spawn(never()), jobs.shield(never()));
+
+    let snapshot = jobs.snapshot();
+    let states = Vec::from_iter(snapshot.oldest_jobs().iter().map(|job| job.state()));
+    use JobState::*;
+    assert_eq!(states, [Active, Delayed, Pending, Spawning, Shielded, Daemon]);
+    let oldest = &snapshot.oldest_jobs()[0];
+    assert_eq!((oldest.name(), oldest.location().line()), (Some("stuck"), line));
+
+    assert_eq!(jobs.wait_and_close(secs(1)).await, Err(Fault::TimedOut));
+    let counts = "scheduler mail: 1 of 1 active, 2 pending, 1 spawning, 1 shielded\n";
+    let row = format!("stuck  Active    {}:{line}:", file!());
+    events.assert_count(1, &["WARN", "close timed out", counts, &row]);
+}
