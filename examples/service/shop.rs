@@ -58,6 +58,7 @@ impl Shop {
         Router::new()
             .route("/quote/{item}", get(quote).layer(limits.layer(LiftLayer::new().named("http"))))
             .route("/order/{item}", post(order).layer(atomic.layer(LiftLayer::new().named("http"))))
+            .route("/debug/stuck", get(stuck))
             .with_state(self.clone())
     }
 
@@ -76,6 +77,11 @@ async fn status_of(Error::Fault(fault): Error<std::convert::Infallible>) -> (Sta
         _ => StatusCode::INTERNAL_SERVER_ERROR,
     };
     (status, fault.to_string())
+}
+
+/// Outside the limits, so that it answers when they are full. Keep such a route private.
+async fn stuck(State(Shop { prices, orders, receipts }): State<Shop>) -> String {
+    format!("{}\n\n{}\n\n{}\n", prices.snapshot(), orders.snapshot(), receipts.snapshot())
 }
 
 async fn quote(

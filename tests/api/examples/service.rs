@@ -69,3 +69,13 @@ fn every_job_accepted_before_sigterm_finishes() {
         "{output}"
     );
 }
+
+#[tokio::test]
+async fn the_debug_route_shows_a_snapshot_of_each_part() {
+    let ((_service, address), client) = (start(), loopback_client().unwrap());
+    let response = client.get(format!("http://{address}/debug/stuck")).send().await.unwrap();
+    let text = response.text().await.unwrap();
+    let parts =
+        ["executor supplier: 0 unfinished", "\nretry\n", "scheduler receipts: 0 of 2 active"];
+    assert!(parts.iter().all(|part| text.contains(part)), "{text}");
+}
