@@ -1,7 +1,7 @@
 //! Executor layers, a job scheduler and promise combinators for tokio, with one error model.
 //!
 //! - [`Executor`] runs work on tokio, threads or processes, through retry, [`deadline`]s, rate
-//!   limits, throttles, batched polling and more. Each [`layer`] also works alone with tower.
+//!   limits, throttles, breakers and more. Each [`layer`] also works alone with tower.
 //! - [`Scheduler`] runs background jobs with a limit, a queue and an orderly close.
 //! - [`Promise`] adds combinators to every future of a `Result`.
 //!
@@ -17,6 +17,9 @@
 //! - Every future and stream spends tokio's task budget, so it yields now and then even if it is
 //!   always ready.
 //! - Anything can be built outside a runtime.
+//! - Timeouts, back-off and `wait` panic on a runtime without timers, as `tokio::time::sleep` does.
+//!   Closing, `shutdown_timeout` and the poll interval keep time anyway, after tokio has printed
+//!   its panic message once.
 //! - A limit of 0 pauses, and `None` is unlimited.
 //!
 //! | Feature | Default | Adds |
@@ -80,6 +83,7 @@ mod manual {
         Overload: "../docs/overload.md",
         Promises: "../docs/promises.md",
         Python: "../docs/python.md",
+        Recipes: "../docs/recipes.md",
         Scheduler: "../docs/scheduler.md",
     }
 }
