@@ -29,7 +29,7 @@ impl Executor<()> {
     }
 
     /// Runs closures inside `submit`. The handle is resolved on return, unless a layer has to wait.
-    /// A closure that was queued or is retried runs on an async worker.
+    /// A closure that was queued or is retried runs on an async worker, so it must not block for long.
     pub fn sync() -> Executor<SyncBase> {
         Self::named(DEFAULT_NAME).sync()
     }

@@ -69,9 +69,13 @@ use crate::{
 /// Clones, and executors built from them, share limits and shutdown. If every clone is dropped,
 /// accepted work still finishes.
 ///
+/// A task's panic is `Fault::Panicked`, an ordinary error to the layers. A panic in a layer's own
+/// function skips the layers outside it, and ends the call as `Panicked`.
+///
 /// It is a tower [`Service`] that is always ready. Its `call` is [`run`](Self::run). On the tokio
 /// and sync bases neither allocates unless it has to queue,
-/// once earlier calls have left their timers for reuse.
+/// once earlier calls have left their timers for reuse. Inside `tokio::spawn`, rustc rejects
+/// tower's `oneshot` on a thread pool whose error is `BoxError` ("not general enough"); use `run`.
 ///
 /// `L` is `()` except for [`thread_pool_with`](Executor::thread_pool_with), where it gives `bind`
 /// its other form.
@@ -210,7 +214,8 @@ impl<S, L> Executor<S, L> {
     /// Refuses new work from this call on. The future waits for all that was accepted: queued,
     /// backing off, being polled, or on threads. Every caller waits.
     ///
-    /// A task that awaits the shutdown of its own executor waits for itself.
+    /// A task that awaits the shutdown of its own executor waits for itself. A shutdown does not
+    /// reach into a service given to `from_service`.
     ///
     /// # Cancel safety
     ///

@@ -136,7 +136,20 @@ impl<S, Local> Executor<S, Local> {
     ///
     /// Its readiness is awaited inside each call, so an outer timeout covers that and an idle
     /// executor reserves nothing. So layers that signal to each other through readiness, such as
-    /// load-shed over a limit, go into one `ServiceBuilder` and one call of this.
+    /// load-shed over a limit, go into one `ServiceBuilder` and one call of this:
+    ///
+    /// ```
+    /// use taskwright::{BoxError, Executor};
+    ///
+    /// # #[tokio::main] async fn main() {
+    /// let shedding = Executor::tokio()
+    ///     .bind(|()| std::future::pending::<Result<(), BoxError>>())
+    ///     .layer(tower::ServiceBuilder::new().load_shed().concurrency_limit(1));
+    ///
+    /// let _running = shedding.submit(());
+    /// assert_eq!(shedding.submit(()).await.unwrap_err().to_string(), "service overloaded");
+    /// # }
+    /// ```
     pub fn layer<L: Layer<S>>(self, layer: L) -> Executor<Tower<L::Service>, Local> {
         // Some layers, such as `Buffer`, spawn a task as they are applied.
         let runtime = self.settings.runtime.clone();
@@ -191,7 +204,9 @@ impl<S, Local> Executor<S, Local> {
 impl<S> Executor<S> {
     /// An executor whose request is the argument of `f`.
     ///
-    /// `f` returns what a closure for the base would: a future on `tokio`, else a `Result`.
+    /// `f` returns what a closure for the base would: a future on `tokio`, else a `Result`. That
+    /// future cannot borrow from `f`, so an `async` closure that captures does not work. Clone
+    /// instead: `move |url| fetch(client.clone(), url)`.
     ///
     /// ```
     /// use taskwright::{Executor, Fault, Promise};

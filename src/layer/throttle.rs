@@ -27,7 +27,8 @@ use crate::{
 /// One layer value, with its clones, is one limit, however many services it wraps. `poll_ready`
 /// reserves nothing. A call takes its slot or place when it is made, keeps it even while nobody
 /// polls it, and frees it when it finishes or is dropped. A call that awaits another on its own
-/// throttle deadlocks once the throttle is full.
+/// throttle deadlocks once the throttle is full. Calls that it admits at about the same time run
+/// side by side, so they may reach a queue further in, such as a pool's, in either order.
 ///
 /// ```
 /// use taskwright::{Executor, layer::ThrottleLayer};

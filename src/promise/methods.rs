@@ -350,6 +350,9 @@ pub trait Promise<T, E>: Future<Output = Result<T, E>> + Sized {
 
     /// Blocks this thread until there is an outcome. It needs no runtime.
     ///
+    /// It does not drive a current-thread runtime that the thread has merely entered. So that
+    /// runtime's timers, and the bound of `blocking_get_or`, would not fire.
+    ///
     /// ```
     /// # use taskwright::{promise::*, *};
     /// assert_eq!(value::<_, Fault>(1).blocking_get(), Ok(1));

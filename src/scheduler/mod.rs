@@ -66,9 +66,11 @@ use crate::{
 /// # Ok(()) }
 /// ```
 ///
-/// Jobs of one priority and key start in order of spawn, and
-/// a pending one costs no tokio task. Clones are the same
-/// scheduler; if every clone is dropped, accepted jobs still run to their end.
+/// Jobs of one priority and key start in order of spawn, and a pending one costs no tokio task.
+/// Clones are the same scheduler; if every clone is dropped, accepted jobs still run to their end.
+///
+/// Jobs share tokio tasks, one after another. So `tokio::task::id()` does not identify a job, and a
+/// job that blocks its thread can delay a task that the job before it woke.
 #[derive(Clone)]
 pub struct Scheduler(Arc<Core>);
 

@@ -53,7 +53,8 @@ use crate::{
 ///
 /// Polls never overlap, and none is made while there are no tickets, so give the function's own
 /// request a timeout. An inner error fails the call without polling. One layer value, with its
-/// clones, is one list of tickets with one set of settings.
+/// clones, is one list of tickets with one set of settings. Polls run on the runtime of the call
+/// whose ticket found the list empty, and pause while that runtime is not driven.
 pub struct PollLayer<Ticket, T, E> {
     owner: Arc<Owner<Ticket, T, E>>,
     meter: Meter,
