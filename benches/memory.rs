@@ -30,7 +30,7 @@ fn bytes_each(items: usize, work: impl AsyncFnOnce(usize, &dyn Fn())) -> f64 {
 
 async fn pending_in_recipe(size: usize, at_peak: &dyn Fn()) {
     let recipe = Recipe::new(0);
-    (0..size).for_each(|_| recipe.spawn(wait_once()));
+    (0..size).for_each(|_| drop(recipe.spawn(wait_once())));
     at_peak();
     recipe.cancel().await;
 }

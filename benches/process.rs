@@ -5,7 +5,7 @@ mod support;
 use std::time::Instant;
 
 use serde::{Deserialize, Serialize};
-use support::{Row, all_cores, heading, nanos_each, time_main};
+use support::{Row, heading, nanos_each, time_main, two_workers};
 use taskwright::{
     Executor, Fault,
     process::{Registry, Task},
@@ -29,7 +29,7 @@ fn main() {
     Registry::new().task::<Double>().install();
     procspawn::init();
 
-    let runtime = all_cores();
+    let runtime = two_workers();
     let (pool, their_pool) = (Executor::process_pool(2), procspawn::Pool::new(2).unwrap());
     let ours = || {
         time_main(&runtime, TRIPS, async {

@@ -1,6 +1,8 @@
 //! Time for each item, as a ratio to a peer. `cargo bench -- jobs` runs the rows that name `jobs`.
 
 mod collect;
+mod guards;
+mod instructions;
 mod jobs;
 #[cfg(feature = "metrics")]
 mod recorded;
@@ -12,8 +14,14 @@ mod threads;
 
 fn main() {
     scale::serve_sample();
-    support::heading("nanoseconds for each item", "ours", "peer");
-    stack::run();
+    let unit = if instructions::are_wanted() { "instructions" } else { "nanoseconds" };
+    support::heading(&format!("{unit} for each item"), "ours", "peer");
+    stack::run_in_turn();
+    guards::run();
+    if instructions::are_wanted() {
+        return;
+    }
+    stack::run_across_threads();
     jobs::run();
     threads::run();
     collect::run();

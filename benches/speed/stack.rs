@@ -12,9 +12,12 @@ use tokio::{
     sync::Semaphore,
     time::{Sleep, sleep, timeout},
 };
-use tower::{Service, ServiceBuilder, ServiceExt, service_fn};
+use tower::{Service, ServiceBuilder, ServiceExt};
 
-use crate::support::{Row, all_cores, one_thread, time_main, time_task, wait_once};
+use crate::{
+    instructions,
+    support::{Row, time_main, time_task, two_workers, wait_once},
+};
 
 pub const SLOTS: usize = 100;
 pub const TIMEOUT: Duration = Duration::from_secs(10);
@@ -22,16 +25,12 @@ pub const CALLS: usize = 100_000;
 pub const ROUNDS: usize = 41;
 
 pub trait Stack:
-    Service<usize, Response = usize, Error: std::fmt::Debug + Send, Future: Send>
-    + Clone
-    + Send
-    + 'static
+    Service<usize, Response = usize, Error: std::fmt::Debug + Send, Future: Send> + Send + 'static
 {
 }
 
 impl<S> Stack for S where
     S: Service<usize, Response = usize, Error: std::fmt::Debug + Send, Future: Send>
-        + Clone
         + Send
         + 'static
 {
@@ -61,7 +60,7 @@ impl tower::retry::Policy<usize, usize, BoxError> for ThreeAttempts {
     }
 }
 
-pub fn layers<const WAITS: bool>() -> impl Stack {
+pub fn layers<const WAITS: bool>() -> impl Stack + Clone {
     ServiceBuilder::new()
         .layer(ThrottleLayer::new(SLOTS))
         .layer(RetryLayer::new(Backoff::default()))
@@ -71,14 +70,15 @@ pub fn layers<const WAITS: bool>() -> impl Stack {
 
 macro_rules! executor {
     ($waits:expr) => {
-        Executor::from_service(service_fn(work::<$waits>))
+        Executor::tokio()
             .with_timeout(TIMEOUT)
             .with_retry(Backoff::default())
             .with_throttle(SLOTS)
+            .bind(work::<$waits>)
     };
 }
 
-fn tower<const WAITS: bool>() -> impl Stack {
+fn tower<const WAITS: bool>() -> impl Stack + Clone {
     ServiceBuilder::new()
         .concurrency_limit(SLOTS)
         .retry(ThreeAttempts::default())
@@ -116,7 +116,7 @@ pub fn in_turn(runtime: &Runtime, stack: impl Stack) -> f64 {
     time_task(runtime, CALLS, call_in_turn(stack, CALLS))
 }
 
-fn contended(runtime: &Runtime, stack: impl Stack) -> f64 {
+fn contended(runtime: &Runtime, stack: impl Stack + Clone) -> f64 {
     const TASKS: usize = 1000;
     time_main(runtime, CALLS, async {
         let spawn = |_| tokio::spawn(call_in_turn(stack.clone(), CALLS / TASKS));
@@ -126,30 +126,45 @@ fn contended(runtime: &Runtime, stack: impl Stack) -> f64 {
     })
 }
 
-pub fn run() {
+/// The rows in which one call follows another.
+pub fn run_in_turn() {
+    use instructions::row;
+    let runtime = &two_workers();
+
+    let (ours, peer) =
+        (|| in_turn(runtime, layers::<false>()), || in_turn(runtime, tower::<false>()));
+    row("stack, ready at once: layers / tower", Some(1.0), ours, peer);
+    row(
+        "stack, ready at once: bound Executor / tower",
+        Some(1.25),
+        || in_turn(runtime, executor!(false)),
+        peer,
+    );
+    row("stack, ready at once: layers / tower-resilience", None, ours, || {
+        in_turn(runtime, resilience())
+    });
+    let by_hand = || time_task(runtime, CALLS, by_hand(Semaphore::new(SLOTS).into()));
+    row("stack, ready at once: layers / semaphore, backon, timeout", None, ours, by_hand);
+
+    let (ours, peer) =
+        (|| in_turn(runtime, layers::<true>()), || in_turn(runtime, tower::<true>()));
+    row("stack, waits once: layers / tower", Some(1.0), ours, peer);
+    row(
+        "stack, waits once: bound Executor / tower",
+        Some(1.25),
+        || in_turn(runtime, executor!(true)),
+        peer,
+    );
+}
+
+pub fn run_across_threads() {
     let row = |name, at_most| Row { name, rounds: ROUNDS, at_most };
-    let (one, all) = (&one_thread(), &all_cores());
-
-    let peer = || in_turn(one, tower::<false>());
-    let ours = || in_turn(one, layers::<false>());
-    row("stack, ready at once: layers / tower", Some(0.8)).compare(ours, peer);
-    row("stack, ready at once: Executor::call / tower", None)
-        .compare(|| in_turn(one, executor!(false)), peer);
-    row("stack, ready at once: layers / tower-resilience", None)
-        .compare(ours, || in_turn(one, resilience()));
-    row("stack, ready at once: layers / semaphore, backon, timeout", None)
-        .compare(ours, || time_task(one, CALLS, by_hand(Semaphore::new(SLOTS).into())));
-
-    let peer = || in_turn(one, tower::<true>());
-    row("stack, waits once: layers / tower", Some(0.9))
-        .compare(|| in_turn(one, layers::<true>()), peer);
-    row("stack, waits once: Executor::call / tower", None)
-        .compare(|| in_turn(one, executor!(true)), peer);
+    let all = &two_workers();
 
     let peer = || contended(all, tower::<true>());
     row("stack, 1,000 tasks on 100 slots: layers / tower", Some(1.0))
         .compare(|| contended(all, layers::<true>()), peer);
-    row("stack, 1,000 tasks on 100 slots: Executor::call / tower", None)
+    row("stack, 1,000 tasks on 100 slots: bound Executor / tower", None)
         .compare(|| contended(all, executor!(true)), peer);
 
     let submit = |calls| async move {

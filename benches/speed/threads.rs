@@ -4,12 +4,12 @@ use std::{hint::black_box, thread::available_parallelism};
 
 use taskwright::{Executor, Fault};
 
-use crate::support::{Row, all_cores, time_main};
+use crate::support::{Row, time_main, two_workers};
 
 const CLOSURES: usize = 50_000;
 
 pub fn run() {
-    let runtime = &all_cores();
+    let runtime = &two_workers();
     let closure = |n: usize| move || Ok::<_, Fault>(black_box(n));
     let pool = Executor::thread_pool(available_parallelism().unwrap().get());
     let ours = || async {

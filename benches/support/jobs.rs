@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use tokio::sync::Semaphore;
+use tokio::{sync::Semaphore, task::JoinHandle};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 /// One tokio task for each job, which waits for a permit and can be cancelled.
@@ -21,7 +21,7 @@ impl Recipe {
         }
     }
 
-    pub fn spawn(&self, job: impl Future<Output = ()> + Send + 'static) {
+    pub fn spawn(&self, job: impl Future<Output = ()> + Send + 'static) -> JoinHandle<()> {
         let (permits, stop) = (Arc::clone(&self.permits), self.stop.clone());
         self.tracker.spawn(async move {
             tokio::select! {
@@ -35,7 +35,7 @@ impl Recipe {
                     }
                 }
             }
-        });
+        })
     }
 
     pub async fn wait(self) {

@@ -58,8 +58,8 @@ impl Row<'_> {
         let (ours, peer) = (quartiles(|round| round.0)[1], quartiles(|round| round.1)[1]);
         let [low, ratio, high] = quartiles(|round| round.0 / round.1);
         let verdict = match self.at_most {
-            Some(most) if ratio <= most => format!("{most:>7.1} met"),
-            Some(most) => format!("{most:>7.1} MISSED"),
+            Some(most) if ratio <= most => format!("{most:>7.2} met"),
+            Some(most) => format!("{most:>7.2} MISSED"),
             None => String::new(),
         };
         let name = self.name;
@@ -91,9 +91,9 @@ pub fn one_thread() -> Runtime {
     Builder::new_current_thread().enable_all().build().unwrap()
 }
 
-/// What `#[tokio::main]` builds.
-pub fn all_cores() -> Runtime {
-    Runtime::new().unwrap()
+/// What `#[tokio::main]` builds on two cores.
+pub fn two_workers() -> Runtime {
+    Builder::new_multi_thread().worker_threads(2).enable_all().build().unwrap()
 }
 
 /// The cheapest possible wait: pending once, and already woken.
