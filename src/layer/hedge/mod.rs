@@ -143,10 +143,12 @@ where
     fn call(&mut self, request: R) -> Self::Future {
         let (layer, now) = (&self.shared.layer, tokio::time::Instant::now());
         let (call, began) = (layer.meter.call(), now.into());
-        layer.budget.count_call(began);
         let second = match layer.delay(began) {
             Some(delay) => Second::Due(ReusedTimer::at(now.checked_add(delay)), request.clone()),
-            None => Second::None,
+            None => {
+                layer.budget.count_call(began);
+                Second::None
+            }
         };
         HedgeFuture {
             first: Some(request.send_to(&mut self.inner)),
@@ -182,6 +184,7 @@ struct Attempts<S, R, F, E> {
 }
 
 enum Second<S, R, F, E> {
+    /// The budget counts the call only as this stage ends, or a long delay would outlast the count.
     Due(ReusedTimer, R),
     Running(Pin<Box<Dispatch<S, R, F, E>>>),
     /// It has failed, or there is to be none.
@@ -200,6 +203,7 @@ where
         if let Second::Due(timer, _) = &mut self.second {
             ready!(Pin::new(timer).poll(cx));
             let Shared { layer, spare } = &*self.shared;
+            layer.budget.count_call(Moment::now());
             if let Second::Due(_, request) = std::mem::replace(&mut self.second, Second::None)
                 && may_retry_after(Duration::ZERO)
                 && !time::is_overdue()
@@ -221,6 +225,7 @@ where
     fn end(&mut self) {
         if let Second::Due(timer, _) = &mut self.second {
             Pin::new(timer).stop();
+            self.shared.layer.budget.count_call(Moment::now());
         }
         (self.second, self.first_error) = (Second::None, None);
     }

@@ -81,6 +81,14 @@ async fn by_default_a_tenth_of_calls_get_a_second_attempt() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_delay_longer_than_the_budgets_memory_still_gets_its_share() {
+    let (api, attempts) = (hedged(HedgeLayer::after(secs(15))), Count::default());
+    let calls = (0..20).map(|_| api.run(|| after(secs(60), Ok(attempts.hit()))));
+    futures::future::join_all(calls).await;
+    assert_eq!(attempts.get(), 22);
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_call_marked_once_gets_no_second_attempt() {
     let (api, attempts) = (hedged(generous(HedgeLayer::after(ms(10)))), Count::default());
     assert_eq!(api.task().once().run(|| after(ms(50), Ok(attempts.hit()))).await, Ok(1));
