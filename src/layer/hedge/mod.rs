@@ -218,6 +218,8 @@ where
         let Second::Running(second) = &mut self.second else { return Poll::Ready(None) };
         let outcome = ready!(second.as_mut().poll(cx));
         self.second = Second::None;
+        // Its refusal must not be taken for the call's, if a timeout ends that in this poll.
+        Refusal::tell(None);
         Poll::Ready(outcome.ok())
     }
 
@@ -269,7 +271,6 @@ where
                 }
                 first.set(None);
                 attempts.end();
-                Refusal::tell(None);
                 return Poll::Ready(Ok(value));
             }
             if first.is_some() {

@@ -124,6 +124,18 @@ async fn a_refused_second_attempt_does_not_hide_the_first_ones_failure() {
     assert_eq!(breaker.state(), BreakerState::Open);
 }
 
+#[tokio::test(start_paused = true)]
+async fn a_second_attempt_that_is_shed_does_not_hide_a_timeout_at_the_same_time() {
+    let breaker = BreakerLayer::new().consecutive(1);
+    let api = Executor::tokio()
+        .with_throttle(ThrottleLayer::new(1).shed(ms(5), ms(100)))
+        .with_hedge(generous(HedgeLayer::after(ms(100))))
+        .with_timeout(ms(200))
+        .with_breaker(breaker.clone());
+    assert_eq!(api.run(never).await, fault(Fault::TimedOut));
+    assert_eq!(breaker.state(), BreakerState::Open);
+}
+
 #[test]
 fn a_percentile_without_meaning_panics() {
     assert!(panic_of(|| HedgeLayer::at_percentile(95.0)).contains("between 0 and 1, got 95"));
