@@ -65,6 +65,7 @@ impl<F: Future, A: Timer> Future for UnderDeadline<F, A> {
         if !std::mem::replace(this.has_started, true)
             && (this.timed.work.is_none() || deadline_has_passed())
         {
+            Refusal::tell(this.timed.work.is_none().then_some(Refusal::TooLate));
             this.timed.project().work.set(None);
             return Poll::Ready(None);
         }

@@ -1,7 +1,7 @@
 use futures::future::join_all;
 use taskwright::{
     DynExecutor, Executor, Fault, Promise, deadline,
-    layer::{BreakerLayer, BreakerState::*, ThrottleLayer},
+    layer::{BreakerLayer, BreakerState::*, DeadlineLayer, ThrottleLayer},
 };
 
 use crate::support::*;
@@ -153,6 +153,18 @@ async fn refusals_of_our_layers_and_the_callers_deadline_are_not_failures() {
     // The service's own "rejected" is a failure, also when it comes from an executor inside.
     assert_eq!(api.run(|| full.run(never)).await, fault(Fault::Rejected));
     assert_eq!(breaker.state(), Open);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_request_that_comes_with_no_time_left_is_not_a_failure() {
+    let breaker = BreakerLayer::new().consecutive(1);
+    let deadline = DeadlineLayer::new(secs(1)).from_request(|left: &u64| Some(ms(*left)));
+    let api = Executor::tokio()
+        .bind(|_: u64| never())
+        .with_deadline(deadline)
+        .with_breaker(breaker.clone());
+    assert_eq!(api.run(0).await, fault(Fault::TimedOut));
+    assert_eq!(breaker.state(), Closed);
 }
 
 #[tokio::test(start_paused = true)]
