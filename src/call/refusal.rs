@@ -1,4 +1,4 @@
-//! A call that one of our layers ended without starting its work.
+//! A call that one of our layers ended without starting its work, or for a shutdown.
 //!
 //! Its fault travels as the caller's error type, which the layers further out cannot look into. So
 //! the context tells them.
@@ -13,6 +13,7 @@ pub(crate) enum Refusal {
     /// It could not start before its deadline or timeout.
     TooLate,
     CircuitOpen,
+    ShutDown,
 }
 
 impl Refusal {
@@ -43,6 +44,7 @@ impl From<Refusal> for Fault {
             Refusal::Rejected => Self::Rejected,
             Refusal::CircuitOpen => Self::CircuitOpen,
             Refusal::TooLate => Self::TimedOut,
+            Refusal::ShutDown => Self::Cancelled,
         }
     }
 }

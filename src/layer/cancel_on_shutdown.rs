@@ -11,8 +11,8 @@ use tower_layer::Layer;
 use tower_service::Service;
 
 use crate::{
-    Fault, FromFault,
-    call::{Dispatch, RequestFor},
+    FromFault,
+    call::{Dispatch, Refusal, RequestFor},
     telemetry::{Kind, Meter, MeteredCall},
     util::opaque_debug,
 };
@@ -106,7 +106,7 @@ where
             }
             this.inner.set(Dispatch::Done);
             call.cancel_for_shutdown();
-            Poll::Ready(Err(Fault::Cancelled.into()))
+            Poll::Ready(Err(Refusal::ShutDown.into_error()))
         })
     }
 }

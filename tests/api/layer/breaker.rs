@@ -168,6 +168,16 @@ async fn a_request_that_comes_with_no_time_left_is_not_a_failure() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn calls_that_a_shutdown_cancels_are_not_failures() {
+    let breaker = BreakerLayer::new().consecutive(1);
+    let leaving = Executor::tokio().with_cancel_on_shutdown().with_breaker(breaker.clone());
+    let call = leaving.submit(never);
+    leaving.shutdown().await;
+    assert_eq!(call.await, fault(Fault::Cancelled));
+    assert_eq!(give(&behind(&breaker), Ok(1)).await, Ok(1));
+}
+
+#[tokio::test(start_paused = true)]
 async fn only_picked_errors_and_timeouts_inside_it_are_failures() {
     let breaker =
         BreakerLayer::new().consecutive(1).when(|error: &Oops| Err(error.clone()) != FAILED);
