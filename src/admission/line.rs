@@ -194,6 +194,11 @@ impl<T> Line<T> {
         self.nodes.get_mut(id.index()).map(|node| &mut node.entry.value)
     }
 
+    /// In no order.
+    pub(super) fn values_mut(&mut self) -> impl Iterator<Item = &mut T> {
+        self.nodes.iter_mut().map(|(_, node)| &mut node.entry.value)
+    }
+
     /// Those that run, in order of start. Then those that wait, in order for each key and priority.
     pub(crate) fn iter(&self) -> impl Iterator<Item = &T> {
         let keyed = self.by_key.iter().flat_map(|groups| groups.iter()).map(|(_, group)| group);

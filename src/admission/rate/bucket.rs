@@ -50,6 +50,8 @@ struct Queue {
     departures: u64,
     /// When the first in line was woken for a token that it had not taken.
     reminded_at: Option<Moment>,
+    /// The longest former interval that a timer may still go by.
+    timed_for: Duration,
 }
 
 struct Waiter {
@@ -94,6 +96,16 @@ impl Expires for Bucket {
 impl Queue {
     fn wake_first(&mut self) -> Option<Waker> {
         self.line.get_mut(self.line.first()?)?.waker.take()
+    }
+
+    /// Timers that are far too late could not pass over a call that nobody polls. Waking all at
+    /// each small change would cost too much.
+    fn wake_all_if_much_faster(&mut self, old: Duration, new: Duration, woken: &mut Woken) {
+        self.timed_for = self.timed_for.max(old);
+        if new < self.timed_for / 2 {
+            self.timed_for = new;
+            woken.others.extend(self.line.values_mut().filter_map(|waiter| waiter.waker.take()));
+        }
     }
 
     /// How many are probably ahead of a call that is not first.
@@ -234,6 +246,7 @@ impl Bucket {
             self.full_at = now + u64::try_from(owed).map_or(Duration::MAX, Duration::from_nanos);
         }
         self.wake_first(woken);
+        self.queue.iter_mut().for_each(|queue| queue.wake_all_if_much_faster(old, new, woken));
     }
 
     pub(super) fn wake_first(&mut self, woken: &mut Woken) {

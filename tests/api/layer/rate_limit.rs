@@ -215,3 +215,16 @@ async fn a_retry_that_cannot_get_its_token_in_time_leaves_the_real_error() {
     let never_started = deadline::scope(ms(500), executor.run(fails));
     assert_eq!(timed(never_started).await, (fault(Fault::TimedOut), ms(0)));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_faster_rate_reaches_those_behind_a_call_that_nobody_polls() {
+    let rate = RateLimitLayer::new(1, secs(3600));
+    let executor = Executor::tokio().with_rate_limit(rate.clone());
+    let task = || async { Outcome::Ok(1) };
+    assert_eq!(executor.run(task).await, Ok(1));
+    let (_unpolled, behind) = (executor.run(task), executor.submit(task));
+    settle().await;
+    rate.set_rate(10, secs(1));
+    let (outcome, took) = timed(behind).await;
+    assert!(outcome == Ok(1) && took <= ms(210), "{outcome:?} after {took:?}");
+}
