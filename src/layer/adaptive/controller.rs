@@ -22,6 +22,8 @@ const WINDOWS_BETWEEN_PROBES: u32 = 30;
 pub(super) struct Controller {
     pub(super) range: RangeInclusive<usize>,
     limit: f64,
+    /// It returns to this unused, or rare errors under light load would wear the limit away.
+    initial: f64,
     /// In seconds.
     baseline: Option<f64>,
     stage: Stage,
@@ -76,6 +78,7 @@ impl Controller {
         Self {
             range,
             limit,
+            initial: limit,
             baseline: None,
             stage: Stage::Steady { windows_left: WINDOWS_BETWEEN_PROBES, highest_limit: limit },
             window: Window::default(),
@@ -86,7 +89,7 @@ impl Controller {
     }
 
     pub(super) fn begin_at(&mut self, limit: usize) {
-        self.limit = limit as f64;
+        (self.limit, self.initial) = (limit as f64, limit as f64);
         self.stage =
             Stage::Steady { windows_left: WINDOWS_BETWEEN_PROBES, highest_limit: self.limit };
     }
@@ -181,7 +184,7 @@ impl Controller {
         } else {
             0.8 * limit + 0.2 * (gradient * limit + room)
         };
-        self.set_limit(if self.is_in_use() { next } else { next.min(limit) });
+        self.set_limit(if self.is_in_use() { next } else { next.min(limit.max(self.initial)) });
         gradient == 0.5
     }
 

@@ -43,7 +43,8 @@ use crate::{
 ///
 /// The limit begins at 20. About once a second it grows, if at least half of it was in use and
 /// calls were no more than a quarter slower than without load. With slower calls it falls. An error
-/// that means overload cuts it by a tenth at once. About every 30 s it is halved for a moment, to
+/// that means overload cuts it by a tenth at once. Unused, it grows only back to where it began.
+/// About every 30 s it is halved for a moment, to
 /// measure the latency without load.
 ///
 /// Put the timeout inside it. A call that is dropped, as by a timeout outside, changes nothing. Nor

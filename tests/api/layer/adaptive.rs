@@ -64,6 +64,17 @@ async fn hours_of_light_load_do_not_raise_the_limit() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn rare_errors_under_light_load_do_not_wear_the_limit_away() {
+    let layer = AdaptiveLayer::new(1..=200);
+    let api = limited(&layer);
+    for _ in 0..30 {
+        api.run(never).await.unwrap_err();
+        load(&api, 1, ms(100), secs(100)).await;
+    }
+    assert!(matches!(layer.limit(), 20 | 10), "{}: only a probe halves it", layer.limit());
+}
+
+#[tokio::test(start_paused = true)]
 async fn thin_traffic_raises_a_limit_that_errors_had_lowered() {
     let layer = AdaptiveLayer::new(1..=200);
     let api = limited(&layer);
