@@ -30,6 +30,17 @@ impl Refusal {
         context::with(|context| context.refusal.set(refusal));
     }
 
+    /// For a deadline that is earlier than any around it. A call that is too late for it is still
+    /// refused, but a retry outside has time for another.
+    #[inline]
+    pub(crate) fn keep_too_late_inside() {
+        context::with(|context| {
+            if context.refusal.get() == Some(Self::TooLate) {
+                context.refusal.set(Some(Self::Rejected));
+            }
+        });
+    }
+
     /// Runs one poll, and says whether a layer refused the call in it.
     #[inline]
     pub(crate) fn during<T>(poll: impl FnOnce() -> T) -> (T, Option<Self>) {

@@ -60,8 +60,20 @@ impl<F: Future, A: Timer> Future for UnderDeadline<F, A> {
 
     #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        let (outer, own) = (deadline_in_force(), self.timed.timer.due());
+        let _deadline = tighten_deadline(own);
+        let polled = self.poll_in_force(cx);
+        if own.is_some_and(|own| outer.is_none_or(|outer| own < outer)) {
+            Refusal::keep_too_late_inside();
+        }
+        polled
+    }
+}
+
+impl<F: Future, A: Timer> UnderDeadline<F, A> {
+    #[inline]
+    fn poll_in_force(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<F::Output>> {
         let this = self.project();
-        let _deadline = tighten_deadline(this.timed.timer.due());
         if !std::mem::replace(this.has_started, true)
             && (this.timed.work.is_none() || deadline_has_passed())
         {

@@ -169,3 +169,15 @@ async fn a_request_can_only_shorten_it() {
         assert_eq!(executor.run(asked).await, Ok(Some(secs(given))));
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn an_attempt_that_is_too_late_for_its_own_deadline_is_retried_within_the_outer_one() {
+    let executor = Executor::tokio()
+        .with_rate_limit(taskwright::layer::RateLimitLayer::new(1, secs(1)))
+        .with_deadline(ms(100))
+        .with_retry(Backoff::default())
+        .with_deadline(secs(30));
+    for took in [secs(0), secs(1)] {
+        assert_eq!(timed(executor.run(|| async { Outcome::Ok(1) })).await, (Ok(1), took));
+    }
+}
