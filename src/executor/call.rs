@@ -10,7 +10,7 @@ use tokio::runtime;
 
 use crate::{
     Fault, FromFault,
-    call::{Carried, InFlight},
+    call::{Carried, InFlight, Refusal},
     util::{coop, opaque_debug, unwind},
 };
 
@@ -61,6 +61,7 @@ where
         let _entered = crate::util::runtime::ensure(this.runtime.as_ref());
         let (Some(work), Some(in_flight)) = (this.work.as_mut().as_pin_mut(), &mut *this.in_flight)
         else {
+            Refusal::tell(Some(Refusal::ShutDown));
             return Poll::Ready((Err(Fault::Closed.into()), None));
         };
         let polled = if in_flight.aborts() > 0 {
@@ -72,7 +73,7 @@ where
             Poll::Ready(outcome) => outcome,
             Poll::Pending => {
                 ready!(in_flight.poll_abort(cx, 0));
-                Err(Fault::Cancelled.into())
+                Err(Refusal::ShutDown.into_error())
             }
         };
         unwind::contain("drop", || this.work.set(None));

@@ -13,8 +13,8 @@ use tower_layer::Layer;
 use tower_service::Service;
 
 use crate::{
-    Fault, FromFault, RetryPolicy,
-    call::{Dispatch, RequestFor},
+    FromFault, RetryPolicy,
+    call::{Dispatch, Refusal, RequestFor},
     retry::{Attempts, RetryLoop},
     telemetry::{Kind, Meter, MeteredCall},
     time,
@@ -207,7 +207,7 @@ where
             }
             call.cancel_for_shutdown();
             this.inner.end();
-            Poll::Ready(Err(Fault::Cancelled.into()))
+            Poll::Ready(Err(Refusal::ShutDown.into_error()))
         })
     }
 }

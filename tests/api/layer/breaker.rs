@@ -214,3 +214,17 @@ fn settings_without_meaning_panic() {
     assert!(panic_of(|| new().pause(ms(0))).contains("pause"));
     assert!(panic_of(|| new().max_keys(0)).contains("max_keys"));
 }
+
+#[tokio::test(start_paused = true)]
+async fn the_shutdown_of_an_executor_inside_it_is_no_failure() {
+    let breaker = BreakerLayer::new().consecutive(1);
+    let inner =
+        Executor::tokio().with_cancel_on_shutdown().with_retry(taskwright::Backoff::default());
+    let outer = Executor::from_service(inner.clone()).with_breaker(breaker.clone());
+    let backing_off = outer.submit(|| async { FAILED });
+    settle().await;
+    inner.shutdown().await;
+    assert_eq!(backing_off.await, fault(Fault::Cancelled));
+    assert_eq!(outer.run(never).await, fault(Fault::Closed));
+    assert_eq!(breaker.state(), Closed);
+}
