@@ -158,7 +158,9 @@ impl Limiter {
             line.unlisted = free_slots(line).expect("the word was in use") - free;
         }
         if let Some(shed) = shed {
-            line.newest_first = shed.check(line.waiting_count() == 0, Moment::now());
+            // With a slot free, those who wait do so only for their own key.
+            let is_clear = line.waiting_count() == 0 || line.has_slot_for(None);
+            line.newest_first = shed.check(is_clear, Moment::now());
         }
         let output = change(line, shed);
         if let Some(free) = free_slots(line).filter(|_| line.waiting_count() == 0) {

@@ -87,7 +87,7 @@ impl ThrottleLayer {
     /// While the queue has been empty within the last `interval`, it is first in, first out, and a
     /// new call may wait for `interval`. Otherwise the newest goes first, since its caller is the
     /// likeliest to be still there, and a new call may wait for `target`. A call that has waited
-    /// that long ends as `Rejected`.
+    /// that long ends as `Rejected`. Under `per_key`, the queue counts as empty while a slot is free.
     ///
     /// For work of a few milliseconds, use 5 ms and 100 ms. For slower work, take half its usual
     /// time and five times that time.

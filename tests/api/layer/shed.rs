@@ -49,3 +49,17 @@ fn settings_without_meaning_panic() {
     );
     assert!(panic_of(|| ThrottleLayer::new(1).shed(ms(100), ms(5))).contains("got 100ms and 5ms"));
 }
+
+#[tokio::test(start_paused = true)]
+async fn one_stuck_key_does_not_shorten_the_wait_of_the_others() {
+    let executor =
+        Executor::tokio().with_throttle(ThrottleLayer::new(64).per_key(1).shed(ms(5), ms(100)));
+    let mut stuck = Vec::new();
+    for _ in 0..10 {
+        stuck.push(executor.task().key("stuck").submit(never));
+        after(ms(50), ()).await;
+    }
+    let calls =
+        [1, 2].map(|n| executor.task().key("well").submit(move || after(ms(10), Outcome::Ok(n))));
+    assert_eq!(Promise::collect(calls).await, Ok(vec![1, 2]));
+}
