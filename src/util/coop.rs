@@ -22,7 +22,12 @@ fn take_unit(waker: &Waker) -> Poll<RestoreOnPending> {
 
 #[inline]
 fn poll_budget(waker: &Waker) -> Poll<()> {
-    if has_budget_remaining() || cancel::needs_whole_poll() {
+    if has_budget_remaining() { Poll::Ready(()) } else { poll_spent_budget(waker) }
+}
+
+#[cold]
+fn poll_spent_budget(waker: &Waker) -> Poll<()> {
+    if cancel::needs_whole_poll() {
         return Poll::Ready(());
     }
     // What lies further in has had no chance to say so.
