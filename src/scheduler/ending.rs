@@ -8,7 +8,7 @@ use tokio_util::sync::CancellationToken;
 use super::{
     JobRef, Report, Scheduler,
     record::{Closing, EndReason, Exit, Record, Stage, Status},
-    run_queue::NextJob,
+    run_queue::{NextJob, Offer, RunnerState},
     state::{State, Transition},
 };
 use crate::{
@@ -30,21 +30,15 @@ impl Scheduler {
         Locked { job, status: job.status.lock(), state }
     }
 
-    /// For the job's runner, which gets its next job in the same step if it `wants_next` and may go
-    /// on.
-    pub(super) fn finish(
-        &self,
-        job: &Arc<Record>,
-        exit: Exit,
-        wants_next: bool,
-    ) -> Option<NextJob> {
+    /// For the job's runner, which learns in the same step what it does next.
+    pub(super) fn finish(&self, job: &Arc<Record>, exit: Exit, offer: Offer) -> RunnerState {
         let state = self.0.state.0.lock();
         let mut locked = Locked { job, status: job.status.lock(), state };
         if locked.status.stage == Stage::Closed {
             // It overran. Its waiter has been answered, so a late failure is the handler's.
             drop(locked);
             self.dispose(job);
-            return None;
+            return RunnerState::Done;
         }
         let closing = locked.status.closing().map(|closing| closing.reason);
         let reason = match (exit, closing) {
@@ -53,7 +47,7 @@ impl Scheduler {
             (Exit::Value, _) => EndReason::Value,
             (Exit::Stopped, reason) => reason.unwrap_or(EndReason::Cancelled),
         };
-        self.retire(locked, reason, wants_next, || {
+        self.retire(locked, reason, offer, || {
             if !matches!(reason, EndReason::Value | EndReason::Failure) {
                 self.dispose(job);
             }
@@ -81,7 +75,7 @@ impl Scheduler {
         if !locked.status.is_running() {
             // The future's destructors may expect the runtime that it was to run on.
             let home = locked.state.run_queue_of(job).runtime.clone();
-            self.retire(locked, reason, false, || {
+            self.retire(locked, reason, Offer::Nothing, || {
                 let _entered = runtime::try_enter(&home);
                 self.dispose(job);
             });
@@ -141,7 +135,7 @@ impl Scheduler {
         closing.overran = true;
         let (is_unreported, reason) = (closing.closers == 0, closing.reason);
         let runner = locked.status.take_runner();
-        self.retire(locked, reason, false, || {
+        self.retire(locked, reason, Offer::Nothing, || {
             wake(runner);
             if is_unreported {
                 self.report(job, Report::overrun);
@@ -171,9 +165,9 @@ impl Scheduler {
         &'a self,
         Locked { job, mut status, mut state }: Locked<'a>,
         reason: EndReason,
-        wants_next: bool,
+        offer: Offer,
         clean_up: impl FnOnce(),
-    ) -> Option<NextJob> {
+    ) -> RunnerState {
         let timer = state.remove(job, &mut status);
         status.reason = reason;
         let undelivered = status.handle_dropped.then(|| status.take_reason());
@@ -188,8 +182,14 @@ impl Scheduler {
             || closed.is_some()
             || admitted.is_some()
             || started.as_ref().is_some_and(Transition::wakes_spawner);
-        let goes_on = wants_next && !wakes_somebody;
-        let next = goes_on.then(|| NextJob::take(state.run_queue_of(job))).flatten();
+        let next = match offer {
+            Offer::GoOn if !wakes_somebody => NextJob::take(state.run_queue_of(job)).into(),
+            // Only with no report to make, since a free runner must not be held up.
+            Offer::GoOn | Offer::Yield if reason == EndReason::Value => {
+                state.run_queue_of(job).keep_if_needed()
+            }
+            _ => RunnerState::Done,
+        };
         // `idle` and `close` wait for the report, or a program could exit before it is made.
         let settles = reason != EndReason::Value || job.is_metered() || job.span().is_some();
         if settles {

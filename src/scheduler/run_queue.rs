@@ -16,7 +16,7 @@ pub(super) struct RunQueue {
     pub(super) id: runtime::Id,
     pub(super) ready: VecDeque<Arc<Record>>,
     pub(super) delayed: Delayed,
-    /// Spawned, and not yet polled.
+    /// Spawned or yielding, and so about to take a job.
     pub(super) free_runners: usize,
     enough_runners: usize,
     pub(super) runtime: runtime::Handle,
@@ -34,6 +34,26 @@ pub(super) struct NextJob {
     pub(super) job: Arc<Record>,
     /// Whether other ready jobs count on this runner coming back soon.
     pub(super) in_demand: bool,
+}
+
+pub(super) enum RunnerState {
+    /// It is counted in `free_runners`.
+    Free,
+    Busy(NextJob),
+    Done,
+}
+
+/// What the runner of a job that ends can do for the next one.
+pub(super) enum Offer {
+    GoOn,
+    Yield,
+    Nothing,
+}
+
+impl From<Option<NextJob>> for RunnerState {
+    fn from(next: Option<NextJob>) -> Self {
+        next.map_or(Self::Done, Self::Busy)
+    }
 }
 
 impl NextJob {
@@ -69,6 +89,16 @@ impl RunQueue {
     #[inline]
     pub(super) fn reserve_runners(&mut self) -> Option<NewRunners> {
         self.reserve_up_to(self.ready.len().min(self.enough_runners))
+    }
+
+    /// For a runner that cannot go on at once. Keeping it is cheaper than spawning another.
+    #[inline]
+    pub(super) fn keep_if_needed(&mut self) -> RunnerState {
+        if self.free_runners >= self.ready.len() {
+            return RunnerState::Done;
+        }
+        self.free_runners += 1;
+        RunnerState::Free
     }
 
     /// For when jobs turn out to wait, so that each needs a runner of its own.

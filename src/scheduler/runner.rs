@@ -13,7 +13,7 @@ use tokio::{runtime, task::coop};
 use super::{
     Scheduler,
     record::{Claim, EndReason, Exit, Record},
-    run_queue::{NewRunners, NextJob, RunQueue},
+    run_queue::{NewRunners, NextJob, Offer, RunQueue, RunnerState},
 };
 use crate::{
     call::context,
@@ -39,8 +39,8 @@ impl Scheduler {
     }
 }
 
-/// A runner's time on its thread without a wait. When that is over, a new runner takes the next
-/// job, so that jobs which never wait do not keep the thread from other tasks.
+/// A runner's time on its thread without a wait. When that is over it yields, so that
+/// jobs which never wait do not keep the thread from other tasks.
 struct TimeSlice(Instant);
 
 impl TimeSlice {
@@ -62,12 +62,6 @@ struct Runner {
     state: RunnerState,
 }
 
-enum RunnerState {
-    Free,
-    Busy(NextJob),
-    Done,
-}
-
 impl Runner {
     async fn run(mut self) {
         self.take_next();
@@ -81,8 +75,13 @@ impl Runner {
                     continue;
                 }
             };
-            let next = self.scheduler.finish(&current.job, exit, !time_slice.is_over());
-            self.state = next.map_or(RunnerState::Done, RunnerState::Busy);
+            let offer = if time_slice.is_over() { Offer::Yield } else { Offer::GoOn };
+            self.state = self.scheduler.finish(&current.job, exit, offer);
+            if matches!(self.state, RunnerState::Free) {
+                requeue().await;
+                self.take_next();
+                time_slice = TimeSlice::begin();
+            }
         }
     }
 
@@ -93,7 +92,7 @@ impl Runner {
             NextJob::take(run_queue)
         });
         self.scheduler.unlock_and_start_runners(state);
-        self.state = next.map_or(RunnerState::Done, RunnerState::Busy);
+        self.state = next.into();
     }
 
     async fn run_job(
@@ -167,9 +166,22 @@ impl Drop for Runner {
         drop(state);
         queued.iter().for_each(|job| scheduler.close_job(job, EndReason::Cancelled));
         for job in own.into_iter().chain(ready.into_iter().flatten()) {
-            scheduler.finish(&job, Exit::Stopped, false);
+            scheduler.finish(&job, Exit::Stopped, Offer::Nothing);
         }
     }
+}
+
+/// Goes to the back of the worker's queue, where other workers can take it. `yield_now` would hide
+/// it from them until this worker has run its other tasks, and one of those may block.
+fn requeue() -> impl Future<Output = ()> {
+    let mut is_back = false;
+    poll_fn(move |cx| {
+        if mem::replace(&mut is_back, true) {
+            return Poll::Ready(());
+        }
+        cx.waker().wake_by_ref();
+        Poll::Pending
+    })
 }
 
 /// Needed only once for each job, since a task's waker does not change.
