@@ -12,7 +12,7 @@ use tokio::{
     sync::Semaphore,
     time::{Sleep, sleep, timeout},
 };
-use tower::{Service, ServiceBuilder, ServiceExt};
+use tower::{Service, ServiceBuilder, ServiceExt, service_fn};
 
 use crate::{
     instructions,
@@ -61,11 +61,15 @@ impl tower::retry::Policy<usize, usize, BoxError> for ThreeAttempts {
 }
 
 pub fn layers<const WAITS: bool>() -> impl Stack + Clone {
+    our_three(service_fn(work::<WAITS>))
+}
+
+fn our_three(leaf: impl Stack<Error = BoxError> + Clone) -> impl Stack + Clone {
     ServiceBuilder::new()
         .layer(ThrottleLayer::new(SLOTS))
         .layer(RetryLayer::new(Backoff::default()))
         .layer(TimeoutLayer::new(TIMEOUT))
-        .service_fn(work::<WAITS>)
+        .service(leaf)
 }
 
 macro_rules! executor {
@@ -79,11 +83,15 @@ macro_rules! executor {
 }
 
 fn tower<const WAITS: bool>() -> impl Stack + Clone {
+    towers_three(service_fn(work::<WAITS>))
+}
+
+fn towers_three(leaf: impl Stack<Error = BoxError> + Clone) -> impl Stack + Clone {
     ServiceBuilder::new()
         .concurrency_limit(SLOTS)
         .retry(ThreeAttempts::default())
         .timeout(TIMEOUT)
-        .service_fn(work::<WAITS>)
+        .service(leaf)
 }
 
 fn resilience() -> impl Stack {
@@ -145,6 +153,19 @@ pub fn run_in_turn() {
     });
     let by_hand = || time_task(runtime, CALLS, by_hand(Semaphore::new(SLOTS).into()));
     row("stack, ready at once: layers / semaphore, backon, timeout", None, ours, by_hand);
+
+    // Our futures yield when tokio's budget is spent, which wakes the other worker. tower's do so
+    // only over work that spends it, as all that uses a socket or a channel does.
+    let spending = service_fn(|n| async move {
+        tokio::task::coop::consume_budget().await;
+        work::<false>(n).await
+    });
+    row(
+        "stack, ready and spends budget: layers / tower",
+        None,
+        || in_turn(runtime, our_three(spending)),
+        || in_turn(runtime, towers_three(spending)),
+    );
 
     let (ours, peer) =
         (|| in_turn(runtime, layers::<true>()), || in_turn(runtime, tower::<true>()));
