@@ -86,7 +86,11 @@ macro_rules! version {
             };
             unwind::contain("metrics recorder", || with_recorder(register))
         };
-        Version { find: || with_recorder(|recorder| RecorderId::of(recorder)), register }
+        #[inline]
+        fn find() -> Option<RecorderId> {
+            with_recorder(|recorder| RecorderId::of(recorder))
+        }
+        Version { find, register }
     }};
 }
 

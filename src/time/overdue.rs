@@ -10,13 +10,16 @@ use crate::call::context;
 /// Polls `work` under a timeout that expires `at`. Also says whether it has, with work held back.
 #[inline]
 pub(super) fn watch<T>(at: Option<Instant>, work: impl FnOnce() -> T) -> (T, bool) {
-    let Some(at) = at else { return (work(), false) };
-    let outer = context::with(|context| context.expiry.get());
-    let _expiry =
-        context::set(|context| &context.expiry, Some(outer.map_or(at, |outer| outer.min(at))));
-    let _outermost = outer.is_none().then(|| context::set(|context| &context.held_back, false));
+    let _in_force = at.map(|at| {
+        let outer = context::with(|context| context.expiry.get());
+        (
+            outer.is_none().then(|| context::set(|context| &context.held_back, false)),
+            context::set(|context| &context.expiry, Some(outer.map_or(at, |outer| outer.min(at)))),
+        )
+    });
+    // Called in one place, so that it is inlined.
     let output = work();
-    (output, context::with(|context| context.held_back.get()) && at <= Instant::now())
+    (output, at.is_some_and(|at| has_held_back() && at <= Instant::now()))
 }
 
 /// For work that is about to start. If this is true it must not, and the timeout will fire.

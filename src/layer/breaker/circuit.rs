@@ -115,7 +115,9 @@ impl Circuit {
                 let newest = counts.advance(now, rules.window);
                 newest.calls = newest.calls.saturating_add(1);
                 newest.failures = newest.failures.saturating_add(failed.into());
-                *empty_at = counts.empty_at(rules.window);
+                if newest.calls == 1 {
+                    *empty_at = counts.empty_at(rules.window);
+                }
                 *in_a_row = if failed && rules.consecutive.is_some() { *in_a_row + 1 } else { 0 };
                 if rules.consecutive.is_some_and(|most| *in_a_row >= most)
                     || is_over_ratio(counts.slices(), rules)
