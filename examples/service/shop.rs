@@ -19,6 +19,8 @@ use tower::ServiceBuilder;
 
 #[derive(Clone)]
 pub struct Shop {
+    /// One limit for both routes. Beyond it and its short queue, the answer is 503.
+    throttle: ThrottleLayer,
     /// The outgoing client.
     prices: BoxExecutor<u32, u32, anyhow::Error>,
     /// Requests that must not stop halfway.
@@ -42,6 +44,7 @@ impl Shop {
                 async { Ok(request.await?.error_for_status()?.json().await?) }
             });
         Self {
+            throttle: ThrottleLayer::new(8).queue_limit(8).named("http"),
             prices: prices.boxed(),
             orders: Scheduler::builder().name("orders").pending_limit(0).build(),
             receipts: Scheduler::builder().name("receipts").limit(2).build(),
@@ -49,11 +52,10 @@ impl Shop {
     }
 
     pub fn router(&self) -> Router {
-        // One limit for both routes. Beyond it and its short queue, the answer is 503.
         let limits = ServiceBuilder::new()
             .layer(HandleErrorLayer::new(status_of))
             .layer(TimeoutLayer::new(Duration::from_secs(10)).named("http"))
-            .layer(ThrottleLayer::new(8).queue_limit(8).named("http"));
+            .layer(self.throttle.clone());
         let atomic = limits.clone().layer(self.orders.atomic_layer());
         Router::new()
             .route("/quote/{item}", get(quote).layer(limits.layer(LiftLayer::new().named("http"))))
@@ -80,8 +82,9 @@ async fn status_of(Error::Fault(fault): Error<std::convert::Infallible>) -> (Sta
 }
 
 /// Outside the limits, so that it answers when they are full. Keep such a route private.
-async fn stuck(State(Shop { prices, orders, receipts }): State<Shop>) -> String {
-    format!("{}\n\n{}\n\n{}\n", prices.snapshot(), orders.snapshot(), receipts.snapshot())
+async fn stuck(State(Shop { throttle, prices, orders, receipts }): State<Shop>) -> String {
+    let (throttle, prices) = (throttle.snapshot(), prices.snapshot());
+    format!("{throttle}\n\n{prices}\n\n{}\n\n{}\n", orders.snapshot(), receipts.snapshot())
 }
 
 async fn quote(

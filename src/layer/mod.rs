@@ -38,6 +38,13 @@ macro_rules! metered_layer {
                 self.meter = self.meter.named(name.into());
                 self
             }
+
+            $(/// What is stuck in it now, for a layer that is used without an executor. See
+            /// [`snapshot`](crate::snapshot).
+            pub fn snapshot(&self) -> crate::snapshot::LayerSnapshot {
+                let (kind, name) = (self.meter.kind_label(), self.meter.name().into());
+                crate::snapshot::LayerSnapshot::of(kind, name, Some(&*self.$state))
+            })?
         }
 
         impl $(<$($param),+>)? crate::layer::Metered for $layer $(<$($param),+>)? {

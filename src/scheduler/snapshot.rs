@@ -47,5 +47,6 @@ fn describe(job: &Record) -> JobSnapshot {
         Stage::Shielded => JobState::Shielded,
         Stage::Daemon => JobState::Daemon,
     };
-    JobSnapshot { id: job.id, name: job.name().map(str::to_owned), state, location: job.location }
+    let (name, (_, key)) = (job.name().map(str::to_owned), job.rank());
+    JobSnapshot { id: job.id, name, key, state, location: job.location }
 }

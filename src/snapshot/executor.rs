@@ -3,7 +3,7 @@
 use std::{cmp::Reverse, fmt, sync::Arc, time::Duration};
 
 use super::{
-    keep_best,
+    Inspect, keep_best,
     table::{self, or_blank, shortened},
 };
 use crate::{Key, layer::BreakerState, time::Moment};
@@ -32,6 +32,9 @@ impl ExecutorSnapshot {
 }
 
 /// One layer or base. Only throttles, adaptive limits, rate limits and pools count their calls.
+///
+/// With `per_key`, its table also has the five keys with the most calls. A breaker shows first those
+/// that are not closed.
 #[derive(Clone, Debug)]
 pub struct LayerSnapshot {
     kind: &'static str,
@@ -45,9 +48,12 @@ pub struct LayerSnapshot {
 }
 
 impl LayerSnapshot {
-    pub(super) fn new(kind: &'static str, name: Arc<str>) -> Self {
+    pub(crate) fn of(kind: &'static str, name: Arc<str>, state: Option<&dyn Inspect>) -> Self {
         let (limit, running, queued, breaker, oldest) = Default::default();
-        Self { kind, name, limit, running, queued, breaker, oldest, keys: Vec::new() }
+        let mut layer =
+            Self { kind, name, limit, running, queued, breaker, oldest, keys: Vec::new() };
+        state.inspect(|state| state.inspect(&mut layer));
+        layer
     }
 
     pub(crate) fn add_waiter(&mut self, since: Moment, now: Moment, key: Option<&Key>) {
@@ -97,54 +103,36 @@ impl LayerSnapshot {
     pub fn breaker_state(&self) -> Option<BreakerState> {
         self.breaker
     }
-
-    /// With `per_key`, the five keys with the most calls. A breaker gives first those that are not
-    /// closed.
-    pub fn busiest_keys(&self) -> &[KeySnapshot] {
-        &self.keys
-    }
 }
 
 /// One key in one layer.
 #[derive(Clone, Debug)]
-pub struct KeySnapshot {
+pub(crate) struct KeySnapshot {
     pub(crate) key: Key,
     pub(crate) running: usize,
     pub(crate) queued: usize,
     pub(crate) breaker: Option<BreakerState>,
 }
 
-impl KeySnapshot {
-    /// Which key it is.
-    pub fn key(&self) -> &Key {
-        &self.key
-    }
-
-    /// How many of its calls are past the layer. A rate limit does not count those.
-    pub fn running(&self) -> usize {
-        self.running
-    }
-
-    /// How many of its calls wait.
-    pub fn queued(&self) -> usize {
-        self.queued
-    }
-
-    /// The state of its breaker.
-    pub fn breaker_state(&self) -> Option<BreakerState> {
-        self.breaker
-    }
-}
-
 impl fmt::Display for ExecutorSnapshot {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "executor {}: {} unfinished", shortened(&self.name), self.unfinished)?;
-        let rows = self.layers.iter().flat_map(|layer| {
-            let keys = layer.keys.iter().map(|key| key_row(key, layer));
-            [layer_row(layer, &self.name)].into_iter().chain(keys)
-        });
-        table::write(f, ["layer", "limit", "running", "queued", "oldest waiter", "state"], rows)
+        write_table(f, &self.layers, &self.name)
     }
+}
+
+impl fmt::Display for LayerSnapshot {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "layer {}", shortened(&self.name))?;
+        write_table(f, std::slice::from_ref(self), &self.name)
+    }
+}
+
+fn write_table(f: &mut fmt::Formatter<'_>, layers: &[LayerSnapshot], name: &str) -> fmt::Result {
+    let rows = layers.iter().flat_map(|layer| {
+        [layer_row(layer, name)].into_iter().chain(layer.keys.iter().map(|key| key_row(key, layer)))
+    });
+    table::write(f, ["layer", "limit", "running", "queued", "oldest waiter", "state"], rows)
 }
 
 fn layer_row(layer: &LayerSnapshot, executor: &str) -> [String; 6] {

@@ -36,9 +36,7 @@ impl Layers {
 
     pub(crate) fn snapshot(&self, lifecycle: &Lifecycle) -> ExecutorSnapshot {
         let layer = |Entry { kind, name, state }: &Entry| {
-            let mut layer = LayerSnapshot::new(kind, Arc::clone(name));
-            state.iter().for_each(|state| state.inspect(&mut layer));
-            layer
+            LayerSnapshot::of(kind, Arc::clone(name), state.as_deref())
         };
         ExecutorSnapshot {
             name: Arc::clone(lifecycle.name()),

@@ -29,10 +29,14 @@ mod layers;
 mod scheduler;
 mod table;
 
-pub(crate) use self::layers::{Inspect, Layers};
+pub(crate) use self::{
+    executor::KeySnapshot,
+    layers::{Inspect, Layers},
+    scheduler::{JobSnapshot, JobState},
+};
 pub use self::{
-    executor::{ExecutorSnapshot, KeySnapshot, LayerSnapshot},
-    scheduler::{JobSnapshot, JobState, SchedulerSnapshot},
+    executor::{ExecutorSnapshot, LayerSnapshot},
+    scheduler::SchedulerSnapshot,
 };
 
 /// Adds `item` to `best`, which is kept in order of `rank` and no longer than `most`.

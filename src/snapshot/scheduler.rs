@@ -3,8 +3,12 @@
 use std::{fmt, panic::Location};
 
 use super::table::{self, or_blank, shortened};
+use crate::Key;
 
 /// What [`Scheduler::snapshot`](crate::Scheduler::snapshot) gives.
+///
+/// Its table also has the 20 oldest jobs, each with its id, name, key, state and place of spawn.
+/// Daemons are always old, so they come after all others.
 #[derive(Clone, Debug)]
 pub struct SchedulerSnapshot {
     pub(crate) name: String,
@@ -27,48 +31,21 @@ impl SchedulerSnapshot {
     pub fn pending(&self) -> usize {
         self.pending
     }
-
-    /// The 20 oldest jobs, oldest first. Daemons are always old, so they come after all others.
-    pub fn oldest_jobs(&self) -> &[JobSnapshot] {
-        &self.jobs
-    }
 }
 
 /// One job.
 #[derive(Clone, Debug)]
-pub struct JobSnapshot {
+pub(crate) struct JobSnapshot {
     pub(crate) id: u64,
     pub(crate) name: Option<String>,
+    pub(crate) key: Option<Key>,
     pub(crate) state: JobState,
     pub(crate) location: &'static Location<'static>,
 }
 
-impl JobSnapshot {
-    /// As [`JobRef::id`](crate::JobRef::id).
-    pub fn id(&self) -> u64 {
-        self.id
-    }
-
-    /// The name given with [`JobBuilder::name`](crate::scheduler::JobBuilder::name).
-    pub fn name(&self) -> Option<&str> {
-        self.name.as_deref()
-    }
-
-    /// Where it stands.
-    pub fn state(&self) -> JobState {
-        self.state
-    }
-
-    /// Where it was spawned.
-    pub fn location(&self) -> &'static Location<'static> {
-        self.location
-    }
-}
-
 /// Where a job stands.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-#[non_exhaustive]
-pub enum JobState {
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum JobState {
     /// Its spawner waits for room in the queue.
     Spawning,
     /// It is not due yet.
@@ -104,9 +81,10 @@ impl fmt::Display for SchedulerSnapshot {
             return Ok(());
         }
         let row = |job: &JobSnapshot| {
-            let name = or_blank(job.name().map(shortened));
-            [job.id.to_string(), name, format!("{:?}", job.state), job.location.to_string()]
+            let name = or_blank(job.name.as_ref().map(shortened));
+            let key = or_blank(job.key.as_ref().map(shortened));
+            [job.id.to_string(), name, key, format!("{:?}", job.state), job.location.to_string()]
         };
-        table::write(f, ["job", "name", "state", "spawned at"], self.jobs.iter().map(row))
+        table::write(f, ["job", "name", "key", "state", "spawned at"], self.jobs.iter().map(row))
     }
 }

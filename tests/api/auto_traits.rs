@@ -30,14 +30,14 @@ pin_traits!(errors_are_errors: std::error::Error, Clone, Eq, Unpin =>
 );
 
 pin_traits!(plain_data: Copy, Unpin, UnwindSafe, RefUnwindSafe =>
-    taskwright::WorkerErrorKind, taskwright::ReportKind, taskwright::AnyError, snapshot::JobState,
+    taskwright::WorkerErrorKind, taskwright::ReportKind, taskwright::AnyError,
 );
 
 pin_traits!(shared_by_cloning: Clone, Unpin =>
     taskwright::PollError, taskwright::Backoff, taskwright::RetryBudget, taskwright::Scheduler,
     taskwright::JobRef, taskwright::Executor<S>, taskwright::BoxExecutor<u32, u32, E>,
-    snapshot::ExecutorSnapshot, snapshot::LayerSnapshot, snapshot::KeySnapshot, snapshot::SchedulerSnapshot,
-    snapshot::JobSnapshot, taskwright::DynExecutor<E>, executor::Named, taskwright::Executor<executor::ThreadPool<NotSendState>, NotSendState>,
+    snapshot::ExecutorSnapshot, snapshot::LayerSnapshot, snapshot::SchedulerSnapshot,
+    taskwright::DynExecutor<E>, executor::Named, taskwright::Executor<executor::ThreadPool<NotSendState>, NotSendState>,
     executor::TokioBase, executor::SyncBase, executor::ThreadPool, executor::Tower<S>,
     executor::Boxed<u32, u32, E>, executor::Bind<S, Func>, executor::FlatBind<S, Func>,
     executor::BoundCall<Func, u32>, executor::FlatCall<Func, u32>,

@@ -1,12 +1,17 @@
 //! What is stuck where.
 
 use taskwright::{
-    Executor, Fault, Key, Scheduler,
+    Executor, Fault, Scheduler,
     layer::{AdaptiveLayer, BreakerLayer, BreakerState, RateLimitLayer, ThrottleLayer},
-    snapshot::{JobState, LayerSnapshot},
+    snapshot::LayerSnapshot,
 };
 
 use crate::support::*;
+
+/// The `n`th word of each row.
+fn column(table: &str, n: usize) -> Vec<&str> {
+    table.lines().skip(2).filter_map(|row| row.split_whitespace().nth(n)).collect()
+}
 
 fn counts(layer: &LayerSnapshot) -> [Option<usize>; 3] {
     [layer.limit(), layer.running(), layer.queued()]
@@ -57,7 +62,6 @@ tokio";
     assert_eq!((adaptive.kind(), adaptive.name()), ("adaptive", "api"));
     assert_eq!(adaptive.oldest_wait(), Some(ms(1500)));
     assert_eq!(breaker.breaker_state(), Some(BreakerState::Closed));
-    assert_eq!(breaker.busiest_keys()[0].breaker_state(), Some(BreakerState::Open));
 }
 
 #[tokio::test(start_paused = true)]
@@ -66,16 +70,28 @@ async fn its_size_is_capped() {
     let key = |n: usize| format!("{n}\n{}", "x".repeat(10_000));
     let _calls: Vec<_> =
         (1..=30).flat_map(|n| vec![n; n]).map(|n| api.task().key(key(n)).submit(never)).collect();
-    let snapshot = api.snapshot();
-    let keys = snapshot.layers()[0].busiest_keys();
-    assert_eq!(Vec::from_iter(keys.iter().map(|key| key.queued())), [29, 28, 27, 26, 25]);
-    assert_eq!((keys[0].key(), keys[0].running()), (&Key::from(key(30)), 1));
-    assert!(snapshot.to_string().len() < 1500 && snapshot.to_string().lines().count() == 9);
+    let table = api.snapshot().to_string();
+    assert_eq!(column(&table, 1)[1..6], ["30", "29", "28", "27", "26"]);
+    assert!(table.len() < 1500 && table.lines().count() == 9, "{table}");
 
     let scheduler = Scheduler::builder().limit(1).build();
     let jobs = Vec::from_iter((0..1000).map(|_| scheduler.try_spawn(never()).unwrap()));
-    let listed = Vec::from_iter(scheduler.snapshot().oldest_jobs().iter().map(|job| job.id()));
-    assert_eq!(listed, Vec::from_iter(jobs[..20].iter().map(|job| job.id())));
+    let oldest = Vec::from_iter(jobs[..20].iter().map(|job| job.id().to_string()));
+    assert_eq!(column(&scheduler.snapshot().to_string(), 0), oldest);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_layer_that_is_used_without_an_executor_has_one_too() {
+    use tower::{Layer, Service};
+    let throttle = ThrottleLayer::new(1).named("http");
+    let mut service = throttle.layer(tower::service_fn(|()| never()));
+    let _calls = [service.call(()), service.call(())];
+    after(secs(2), ()).await;
+    let table = "\
+layer http
+layer     limit  running  queued  oldest waiter  state
+throttle  1      1        1       2.0s";
+    assert_eq!(throttle.snapshot().to_string(), table);
 }
 
 #[test]
@@ -105,20 +121,21 @@ async fn a_scheduler_lists_its_jobs_also_in_the_warning_of_a_timed_out_close() {
     let jobs = Scheduler::builder().name("mail").limit(1).pending_limit(2).build();
     jobs.job().name("consumer").daemon(|stop| stop.cancelled_owned()).unwrap();
     let line = line!() + 1;
-    jobs.job().name("stuck").try_spawn(never()).unwrap();
+    jobs.job().name("stuck").key("ann").try_spawn(never()).unwrap();
     jobs.job().after(secs(60)).try_spawn(never()).unwrap();
     jobs.try_spawn(never()).unwrap();
     let _waiting = (jobs.spawn(never()), jobs.shield(never()));
 
-    let snapshot = jobs.snapshot();
-    let states = Vec::from_iter(snapshot.oldest_jobs().iter().map(|job| job.state()));
-    use JobState::*;
-    assert_eq!(states, [Active, Delayed, Pending, Spawning, Shielded, Daemon]);
-    let oldest = &snapshot.oldest_jobs()[0];
-    assert_eq!((oldest.name(), oldest.location().line()), (Some("stuck"), line));
+    let table = jobs.snapshot().to_string();
+    let states = ["Active", "Delayed", "Pending", "Spawning", "Shielded", "Daemon"];
+    assert_eq!(
+        table.lines().skip(2).zip(states).filter(|(row, state)| row.contains(state)).count(),
+        6,
+        "{table}"
+    );
 
     assert_eq!(jobs.wait_and_close(secs(1)).await, Err(Fault::TimedOut));
     let counts = "scheduler mail: 1 of 1 active, 2 pending, 1 spawning, 1 shielded\n";
-    let row = format!("stuck  Active    {}:{line}:", file!());
+    let row = format!("stuck  ann  Active    {}:{line}:", file!());
     events.assert_count(1, &["WARN", "close timed out", counts, &row]);
 }

@@ -76,6 +76,6 @@ async fn the_debug_route_shows_a_snapshot_of_each_part() {
     let response = client.get(format!("http://{address}/debug/stuck")).send().await.unwrap();
     let text = response.text().await.unwrap();
     let parts =
-        ["executor supplier: 0 unfinished", "\nretry\n", "scheduler receipts: 0 of 2 active"];
+        ["executor supplier: 0 unfinished", "\nthrottle  8 ", "scheduler receipts: 0 of 2 active"];
     assert!(parts.iter().all(|part| text.contains(part)), "{text}");
 }
