@@ -112,26 +112,29 @@ impl Limiter {
         key: Option<Key>,
         queue_limit: Option<usize>,
     ) -> Option<(EntryId, Stage)> {
-        let priority = options::priority();
-        let expiry = |line: &Waiters, shed: &Option<Shed>| {
-            shed.map(|shed| Box::new(ReusedTimer::after(shed.longest_wait(line.newest_first))))
-        };
-        self.locked(|line, shed| match (line.has_slot_for(key.as_ref()), key) {
-            (true, None) => {
+        // All that can be done outside the lock is, since every waiting call contends for it.
+        let (priority, waiter) =
+            (options::priority(), Waiter { waker: None, since: Moment::now() });
+        let (entry, is_queued, longest_wait) = self.locked(|line, shed| {
+            let has_slot = line.has_slot_for(key.as_ref());
+            if has_slot && key.is_none() {
                 line.unlisted += 1;
-                Some((EntryId::NONE, Stage::Admitted))
+                return Some((EntryId::NONE, false, None));
             }
-            (true, key) => {
-                line.push(Waiter { waker: None, since: Moment::NEVER }, priority, key);
-                line.start_next().map(|(entry, _)| (entry, Stage::Admitted))
+            if !has_slot && !has_room(line.waiting_count(), queue_limit) {
+                return None;
             }
-            (false, key) => has_room(line.waiting_count(), queue_limit).then(|| {
-                (
-                    line.push(Waiter { waker: None, since: Moment::now() }, priority, key),
-                    Stage::Queued(LastCheck::new(), expiry(line, shed)),
-                )
-            }),
-        })
+            let entry = line.push(waiter, priority, key);
+            if has_slot {
+                line.start_next();
+            }
+            Some((entry, !has_slot, shed.map(|shed| shed.longest_wait(line.newest_first))))
+        })?;
+        let expiry = || longest_wait.map(|wait| Box::new(ReusedTimer::after(wait)));
+        Some((
+            entry,
+            if is_queued { Stage::Queued(LastCheck::new(), expiry()) } else { Stage::Admitted },
+        ))
     }
 
     fn leave_locked(&self, entry: EntryId) {
