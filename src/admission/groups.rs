@@ -87,6 +87,7 @@ impl Groups {
     }
 
     /// Ranks the group again afterwards, or forgets it if it has no entry left.
+    #[inline(never)]
     pub(super) fn change(&mut self, id: GroupId, change: impl FnOnce(&mut Group)) {
         let (key, group) = &mut self.groups[id.0 as usize];
         group.rank(id, self.limit).inspect(|rank| _ = self.eligible.remove(rank));

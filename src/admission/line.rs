@@ -123,17 +123,20 @@ impl<T> Line<T> {
     /// The entry whose turn it is.
     #[inline]
     pub(super) fn first(&self) -> Option<EntryId> {
-        let without_key = self.without_key.waiting.top();
-        let keyed = self.by_key.as_ref().and_then(|groups| {
-            let running = self.running_count() - groups.running;
-            let other = without_key.map(|(priority, _)| {
-                (Reverse(priority), running, self.without_key.served, GroupId::NONE)
-            });
-            let (.., id) = groups.next().filter(|rank| other.is_none_or(|other| *rank < other))?;
-            groups.get(id).waiting.top()
-        });
-        let (_, list) = keyed.or(without_key)?;
+        let keyed = self.by_key.as_ref().and_then(|groups| self.first_keyed(groups));
+        let (_, list) = keyed.or_else(|| self.without_key.waiting.top())?;
         if self.newest_first { list.last() } else { list.first() }
+    }
+
+    /// The list of the key whose turn it is, unless those with no key go first.
+    #[inline(never)]
+    fn first_keyed<'a>(&self, groups: &'a Groups) -> Option<(i32, &'a List)> {
+        let running = self.running_count() - groups.running;
+        let other = self.without_key.waiting.top().map(|(priority, _)| {
+            (Reverse(priority), running, self.without_key.served, GroupId::NONE)
+        });
+        let (.., id) = groups.next().filter(|rank| other.is_none_or(|other| *rank < other))?;
+        groups.get(id).waiting.top()
     }
 
     /// Gives a free slot to the entry whose turn it is.

@@ -41,18 +41,22 @@ impl Default for List {
 }
 
 impl List {
+    #[inline]
     pub(super) fn len(&self) -> usize {
         self.len
     }
 
+    #[inline]
     pub(super) fn first(&self) -> Option<EntryId> {
         (self.len > 0).then_some(self.first)
     }
 
+    #[inline]
     pub(super) fn last(&self) -> Option<EntryId> {
         (self.len > 0).then_some(self.last)
     }
 
+    #[inline]
     pub(super) fn push<T>(&mut self, nodes: &mut Slab<Node<T>>, id: EntryId) {
         self.insert_before(nodes, id, EntryId::NONE);
     }
@@ -73,6 +77,7 @@ impl List {
         self.len += 1;
     }
 
+    #[inline]
     pub(super) fn unlink<T>(&mut self, nodes: &mut Slab<Node<T>>, id: EntryId) {
         let Node { previous, next, .. } = nodes[id.index()];
         *nodes.get_mut(previous.index()).map_or(&mut self.first, |node| &mut node.next) = next;
@@ -97,8 +102,11 @@ impl Lists {
     /// The list of the highest priority that has an entry.
     #[inline]
     pub(super) fn top(&self) -> Option<(i32, &List)> {
-        let other = self.others.last_key_value().map(|(priority, list)| (*priority, list));
         let default = (self.default.len > 0).then_some((0, &self.default));
+        if self.others.is_empty() {
+            return default;
+        }
+        let other = self.others.last_key_value().map(|(priority, list)| (*priority, list));
         other.filter(|(priority, _)| *priority > 0).or(default).or(other)
     }
 
