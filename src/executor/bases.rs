@@ -118,7 +118,7 @@ impl Named {
     /// [`Executor::sync`] under this name.
     pub fn sync(self) -> Executor<SyncBase> {
         let mut executor = self.base(Kind::Sync, |_, meter| (SyncBase { meter }, None));
-        executor.settings.starts_inline = true;
+        executor.0.settings.starts_inline = true;
         executor
     }
 

@@ -6,6 +6,7 @@ mod boxed;
 mod call;
 mod direct;
 mod erased;
+mod parts;
 mod settings;
 mod shutdown;
 mod stack;
@@ -33,6 +34,7 @@ pub use self::{
     call::CallFuture,
     direct::{SyncBase, TaskFuture, TokioBase},
     erased::{DynExecutor, DynFuture},
+    parts::Parts,
     shutdown::{Shutdown, ShutdownTimeout},
     submit_each::SubmitEach,
     task::{AsyncTask, BlockingTask},
@@ -80,31 +82,27 @@ use crate::{
 /// `L` is `()` except for [`thread_pool_with`](Executor::thread_pool_with), where it gives `bind`
 /// its other form.
 #[must_use]
-pub struct Executor<S, L = ()> {
-    stack: Stack<S>,
-    settings: Settings,
-    local: PhantomData<fn() -> L>,
-}
+pub struct Executor<S, L = ()>(Parts<S, L>);
 
 impl<S: Clone, L> Clone for Executor<S, L> {
     fn clone(&self) -> Self {
-        Self::new(self.stack.service.clone(), self.settings.clone())
+        Self::new(self.0.stack.service.clone(), self.0.settings.clone())
     }
 }
 
 impl<S, L> Executor<S, L> {
     fn new(service: S, settings: Settings) -> Self {
-        Self { stack: Stack::new(service), settings, local: PhantomData }
+        Self(Parts { stack: Stack::new(service), settings, local: PhantomData })
     }
 
     /// The name given with [`Executor::named`].
     pub fn name(&self) -> &str {
-        self.settings.lifecycle.name()
+        self.0.settings.lifecycle.name()
     }
 
     /// Each layer's limit and queue now, to see what is stuck where. See [`snapshot`](crate::snapshot).
     pub fn snapshot(&self) -> ExecutorSnapshot {
-        self.settings.layers.snapshot(&self.settings.lifecycle)
+        self.0.settings.layers.snapshot(&self.0.settings.lifecycle)
     }
 
     /// Runs the work as a plain future in the caller's task, so the request may borrow.
@@ -133,7 +131,7 @@ impl<S, L> Executor<S, L> {
     where
         S: Service<R, Error: FromFault> + Clone,
     {
-        self.settings.run(Carried::default(), || self.stack.call_shared(request))
+        self.0.settings.run(Carried::default(), || self.0.stack.call_shared(request))
     }
 
     /// If the request borrows, use [`run`](Self::run). This starts the work now, on a tokio task of
@@ -153,7 +151,7 @@ impl<S, L> Executor<S, L> {
     }
 
     pub(crate) fn admit(&self) -> Option<InFlight> {
-        self.settings.lifecycle.admit()
+        self.0.settings.lifecycle.admit()
     }
 
     pub(crate) fn submit_admitted<R, T, E>(
@@ -166,7 +164,7 @@ impl<S, L> Executor<S, L> {
         T: Send + 'static,
         E: FromFault + Send + 'static,
     {
-        self.settings.submit(in_flight, Carried::default(), || self.stack.call_shared(request))
+        self.0.settings.submit(in_flight, Carried::default(), || self.0.stack.call_shared(request))
     }
 
     /// Gives the next call a key or a priority, or says that it must not be repeated.
@@ -204,7 +202,7 @@ impl<S, L> Executor<S, L> {
     {
         assert!(window > 0, "submit_each needs a window of at least 1, got 0");
         SubmitEach {
-            executor: Executor::new(self.stack.service.clone(), self.settings.clone()),
+            executor: Executor::new(self.0.stack.service.clone(), self.0.settings.clone()),
             requests: requests.into_iter().fuse(),
             window,
             outstanding: VecDeque::new(),
@@ -221,7 +219,7 @@ impl<S, L> Executor<S, L> {
     ///
     /// Dropping the future only ends the wait.
     pub fn shutdown(&self) -> Shutdown {
-        Shutdown::begin(&self.settings.lifecycle)
+        Shutdown::begin(&self.0.settings.lifecycle)
     }
 
     /// As [`shutdown`](Self::shutdown), for at most `timeout`.
@@ -235,11 +233,11 @@ impl<S, L> Executor<S, L> {
     ///
     /// If the future is dropped, new work stays refused and nothing is aborted.
     pub fn shutdown_timeout(&self, timeout: std::time::Duration) -> ShutdownTimeout {
-        ShutdownTimeout::begin(&self.settings, timeout)
+        ShutdownTimeout::begin(&self.0.settings, timeout)
     }
 
     pub(crate) fn lifecycle(&self) -> &Arc<Lifecycle> {
-        &self.settings.lifecycle
+        &self.0.settings.lifecycle
     }
 }
 
@@ -255,7 +253,7 @@ impl<S: Service<R>, L, R: RequestFor<S, Error: FromFault>> Service<R> for Execut
 
     #[inline]
     fn call(&mut self, request: R) -> Self::Future {
-        self.settings.run(Carried::inherit(), || request.send_to(&mut self.stack.service))
+        self.0.settings.run(Carried::inherit(), || request.send_to(&mut self.0.stack.service))
     }
 }
 

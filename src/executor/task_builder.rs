@@ -2,7 +2,7 @@
 
 use tower_service::Service;
 
-use super::{CallFuture, Executor};
+use super::{CallFuture, Executor, Parts};
 use crate::{FromFault, Handle, Key, Options};
 
 /// Options for one call. See [`Executor::task`].
@@ -52,7 +52,7 @@ impl<S: Clone, L> TaskBuilder<'_, Executor<S, L>> {
     where
         S: Service<R, Error: FromFault>,
     {
-        let Executor { stack, settings, .. } = self.executor;
+        let Parts { stack, settings, .. } = &self.executor.0;
         settings.run(self.options.carried(), || stack.call_shared(request))
     }
 
@@ -64,7 +64,7 @@ impl<S: Clone, L> TaskBuilder<'_, Executor<S, L>> {
         S::Response: Send + 'static,
         S::Error: FromFault + Send + 'static,
     {
-        let Executor { stack, settings, .. } = self.executor;
+        let Parts { stack, settings, .. } = &self.executor.0;
         settings
             .submit(self.executor.admit(), self.options.carried(), || stack.call_shared(request))
     }

@@ -6,7 +6,7 @@ use tokio::runtime;
 use tower_layer::Layer;
 use tower_service::Service;
 
-use super::{Bind, BoxExecutor, Boxed, Executor, FlatBind, ThreadState, Tower};
+use super::{Bind, BoxExecutor, Boxed, Executor, FlatBind, Tower};
 use crate::{
     Options,
     layer::{
@@ -73,8 +73,8 @@ impl<S, Local> Executor<S, Local> {
     where
         S: Clone,
     {
-        let lifecycle = &self.settings.lifecycle;
-        let halt = self.settings.cancels_on_shutdown.then(|| lifecycle.cancel_at_closing());
+        let lifecycle = &self.0.settings.lifecycle;
+        let halt = self.0.settings.cancels_on_shutdown.then(|| lifecycle.cancel_at_closing());
         self.with(RetryLayer::new(policy).halted_by(halt))
     }
 
@@ -117,8 +117,8 @@ impl<S, Local> Executor<S, Local> {
     /// Makes shutdown end every call inside this layer as `Cancelled`. No `with_retry` of this
     /// executor, inside or outside it, makes another attempt after that.
     pub fn with_cancel_on_shutdown(mut self) -> Executor<CancelOnShutdown<S>, Local> {
-        self.settings.cancels_on_shutdown = true;
-        let closing = self.settings.lifecycle.cancel_at_closing();
+        self.0.settings.cancels_on_shutdown = true;
+        let closing = self.0.settings.lifecycle.cancel_at_closing();
         self.with(CancelOnShutdownLayer::new(closing))
     }
 
@@ -128,7 +128,7 @@ impl<S, Local> Executor<S, Local> {
         layer: PollLayer<Ticket, T, E>,
     ) -> Executor<Polling<S, Ticket, T, E>, Local> {
         let layer = self.adopt(layer);
-        let lifecycle = Arc::clone(&self.settings.lifecycle);
+        let lifecycle = Arc::clone(&self.0.settings.lifecycle);
         self.wrap(|stack| layer.service(stack, Some(lifecycle)))
     }
 
@@ -152,7 +152,7 @@ impl<S, Local> Executor<S, Local> {
     /// ```
     pub fn layer<L: Layer<S>>(self, layer: L) -> Executor<Tower<L::Service>, Local> {
         // Some layers, such as `Buffer`, spawn a task as they are applied.
-        let runtime = self.settings.runtime.clone();
+        let runtime = self.0.settings.runtime.clone();
         let _entered = crate::util::runtime::ensure(runtime.as_ref());
         self.wrap(|stack| Tower { inner: layer.layer(stack), meter: None })
     }
@@ -180,7 +180,7 @@ impl<S, Local> Executor<S, Local> {
     /// a shared background one.
     #[doc(alias = "with_asyncio")]
     pub fn with_runtime(mut self, runtime: runtime::Handle) -> Self {
-        self.settings.runtime = Some(runtime);
+        self.0.settings.runtime = Some(runtime);
         self
     }
 
@@ -190,14 +190,14 @@ impl<S, Local> Executor<S, Local> {
     }
 
     fn adopt<L: Metered>(&mut self, mut layer: L) -> L {
-        *layer.meter() = layer.meter().within(&self.settings.lifecycle);
+        *layer.meter() = layer.meter().within(&self.0.settings.lifecycle);
         let state = layer.state();
-        self.settings.layers.push(layer.meter(), state);
+        self.0.settings.layers.push(layer.meter(), state);
         layer
     }
 
     fn wrap<Outer, L>(self, wrap: impl FnOnce(S) -> Outer) -> Executor<Outer, L> {
-        Executor::new(wrap(self.stack.service), self.settings)
+        Executor::new(wrap(self.0.stack.service), self.0.settings)
     }
 }
 
@@ -224,13 +224,5 @@ impl<S> Executor<S> {
     /// the thread. Every layer covers both steps.
     pub fn flat_bind<A, Fut: Future, F: Fn(A) -> Fut>(self, f: F) -> Executor<FlatBind<S, F>> {
         self.wrap(|inner| FlatBind { inner, f: f.into() })
-    }
-}
-
-impl<S, T, E> Executor<S, ThreadState<T, E>> {
-    /// For [`thread_pool_with`](Executor::thread_pool_with): an executor whose request is the second
-    /// argument of `f`. The first is the thread's state.
-    pub fn bind<A, O, F: Fn(&mut T, A) -> O>(self, f: F) -> Executor<Bind<S, F>> {
-        self.wrap(|inner| Bind { inner, f: f.into() })
     }
 }

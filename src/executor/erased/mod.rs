@@ -104,7 +104,7 @@ impl<S> Executor<S> {
     where
         S: ServesAnyValue<E>,
     {
-        DynExecutor { stack: Arc::new(self.stack), settings: self.settings }
+        DynExecutor { stack: Arc::new(self.0.stack), settings: self.0.settings }
     }
 }
 

@@ -109,3 +109,9 @@ async fn the_state_outlasts_the_time_after_which_a_plain_thread_retires() {
     eventually("the plain thread retires", || exits.get() == 1).await;
     assert_eq!(pool.run(read).await, Ok(1));
 }
+
+#[tokio::test]
+async fn the_plain_bind_can_still_be_called_by_its_path() {
+    let double = Executor::bind(Executor::sync(), |n: u32| Outcome::Ok(2 * n));
+    assert_eq!(double.run(2).await, Ok(4));
+}
