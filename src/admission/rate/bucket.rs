@@ -134,7 +134,13 @@ impl Bucket {
     ) -> Option<Moment> {
         let ahead = self.queue.as_ref().map_or(0, |queue| queue.line.count_ahead_of(priority()));
         let next_token = self.next_token(rate);
-        (ahead > 0 || next_token > now).then(|| next_token + rate.times(ahead))
+        (ahead > 0 || next_token > now).then(|| self.turn_behind(ahead, rate))
+    }
+
+    /// When a call gets its token, with so many `ahead` of it. The burst refills during a pause.
+    fn turn_behind(&self, ahead: usize, rate: Rate) -> Moment {
+        let first = self.full_at.max(rate.paused_until) - rate.times(rate.burst as usize - 1);
+        (first + rate.times(ahead)).max(rate.paused_until)
     }
 
     #[inline]
@@ -182,7 +188,7 @@ impl Bucket {
         let queue = self.queue.as_ref().expect("a place is in a queue");
         let is_behind =
             !queue.line.is_running(place.entry) && queue.line.first() != Some(place.entry);
-        self.next_token(rate) + rate.times(if is_behind { queue.count_ahead(place) } else { 0 })
+        self.turn_behind(if is_behind { queue.count_ahead(place) } else { 0 }, rate)
     }
 
     /// Swaps `waker` with the one that the call left last time.
@@ -225,7 +231,7 @@ impl Bucket {
         let reminded_until = queue.reminded_at.map_or(Moment::LONG_AGO, |at| at + GRACE);
         // Early enough that the grace is over by its own turn.
         let check_at = self.turn_of(place, rate) - GRACE.min(rate.interval / 2);
-        Step::WaitUntil(check_at.max(reminded_until))
+        Step::WaitUntil(check_at.max(next_token).max(reminded_until))
     }
 
     /// Keeps the tokens that are owed, so that a new rate allows no new burst.

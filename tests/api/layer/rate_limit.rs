@@ -228,3 +228,14 @@ async fn a_faster_rate_reaches_those_behind_a_call_that_nobody_polls() {
     let (outcome, took) = timed(behind).await;
     assert!(outcome == Ok(1) && took <= ms(210), "{outcome:?} after {took:?}");
 }
+
+#[tokio::test(start_paused = true)]
+async fn the_burst_after_a_pause_counts_towards_a_deadline() {
+    let rate = each_second().burst(3);
+    let limited = Limited::new(&rate);
+    rate.pause(secs(1));
+    let executor = limited.executor.clone().with_deadline(ms(2500));
+    let calls = [(); 5].map(|()| executor.submit(limited.task()));
+    let expected = [Ok(1000), Ok(1000), Ok(1000), Ok(2000), fault(Fault::TimedOut)];
+    assert_eq!(taskwright::promise::collect_outcomes(calls).await, expected);
+}
