@@ -38,7 +38,8 @@ use crate::{
 /// timers, a queued call that comes up to 2 ms late counts as on time.
 ///
 /// One layer value, with its clones, is one limit. A call is charged when it is admitted, so one
-/// that leaves the queue costs nothing. One that nobody polls is passed over until it is polled.
+/// that leaves the queue costs nothing. One that is not polled within 10 ms of being woken for
+/// its token is passed over until it is polled.
 /// A call whose turn would not come before its [deadline](crate::deadline) ends as `TimedOut` at
 /// once.
 ///

@@ -14,11 +14,6 @@ async fn left() -> Outcome<Option<Duration>> {
     Ok(remaining())
 }
 
-/// Moves the clock and lets no task run, as a blocked thread does.
-fn stall(duration: Duration) {
-    futures::FutureExt::now_or_never(tokio::time::advance(duration));
-}
-
 #[tokio::test(start_paused = true)]
 async fn a_back_off_that_does_not_fit_gives_the_real_error_at_once() {
     let policy = || Backoff::default().max_attempts(99).sleep(secs(20)).exponent(3.0);

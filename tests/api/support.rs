@@ -59,6 +59,11 @@ pub async fn settle() {
     sleep(ms(1)).await;
 }
 
+/// Moves the clock and lets no task run, as a blocked thread does.
+pub fn stall(duration: Duration) {
+    futures::FutureExt::now_or_never(tokio::time::advance(duration));
+}
+
 /// The output, and how long it took.
 pub async fn timed<F: Future>(future: F) -> (F::Output, Duration) {
     let began = Instant::now();

@@ -5,8 +5,9 @@
 //!    leave many calls admitted that then start together.
 //! 2. Only the first in line may take one. Whoever makes another call the first wakes it.
 //! 3. Every call also has a timer for about the time of its own turn. If it finds then that a token
-//!    lies unused, it wakes the first, and after `GRACE` passes over those whose turn has come.
-//!    They keep their entry, as "running" ones, and get their place back when they are polled.
+//!    lies unused, it wakes the first and waits for `GRACE`, which puts it behind the first in
+//!    tokio's queue however busy that is. Then it passes over those who should have come and did
+//!    not. They keep their entry, as "running" ones, and get their place back when they are polled.
 
 use std::{task::Waker, time::Duration};
 
@@ -48,8 +49,6 @@ struct Queue {
     arrivals: u64,
     /// How many have left from the front.
     departures: u64,
-    /// When the first in line was woken for a token that it had not taken.
-    reminded_at: Option<Moment>,
     /// The longest former interval that a timer may still go by.
     timed_for: Duration,
 }
@@ -57,6 +56,7 @@ struct Queue {
 struct Waiter {
     arrival: u64,
     since: Moment,
+    polled_at: Moment,
     waker: Option<Waker>,
 }
 
@@ -66,6 +66,15 @@ pub(super) struct Place {
     priority: i32,
     /// The count of departures at which it expects to be first.
     turn: u64,
+    reminder: Option<Reminder>,
+}
+
+/// A call has woken the first in line for a token that lies unused.
+#[derive(Clone, Copy)]
+struct Reminder {
+    at: Moment,
+    /// It holds for as long as this count does.
+    departures: u64,
 }
 
 /// What a call in line is to do.
@@ -94,8 +103,12 @@ impl Expires for Bucket {
 }
 
 impl Queue {
+    fn first(&mut self) -> Option<&mut Waiter> {
+        self.line.get_mut(self.line.first()?)
+    }
+
     fn wake_first(&mut self) -> Option<Waker> {
-        self.line.get_mut(self.line.first()?)?.waker.take()
+        self.first()?.waker.take()
     }
 
     /// Timers that are far too late could not pass over a call that nobody polls. Waking all at
@@ -105,6 +118,22 @@ impl Queue {
         if new < self.timed_for / 2 {
             self.timed_for = new;
             woken.others.extend(self.line.values_mut().filter_map(|waiter| waiter.waker.take()));
+        }
+    }
+
+    /// Passes over those at the front whose turn has come, and who were not polled `since`.
+    fn pass_over(
+        &mut self,
+        mut turn: Moment,
+        rate: Rate,
+        since: Moment,
+        now: Moment,
+        woken: &mut Woken,
+    ) {
+        while turn <= now && self.first().is_some_and(|first| first.polled_at < since) {
+            let (_, passed_over) = self.line.start_next().expect("there is a first");
+            woken.others.extend(passed_over.waker.take());
+            (self.departures, turn) = (self.departures + 1, turn + rate.interval);
         }
     }
 
@@ -160,9 +189,9 @@ impl Bucket {
         let queue = self.queue.get_or_insert_default();
         let turn = queue.departures + queue.line.count_ahead_of(priority) as u64;
         queue.arrivals += 1;
-        let entry =
-            queue.line.push(Waiter { arrival: queue.arrivals, since, waker: None }, priority, None);
-        Place { entry, priority, turn }
+        let waiter =
+            Waiter { arrival: queue.arrivals, since, polled_at: Moment::LONG_AGO, waker: None };
+        Place { entry: queue.line.push(waiter, priority, None), priority, turn, reminder: None }
     }
 
     /// When each waiting call came.
@@ -176,7 +205,7 @@ impl Bucket {
         let was_first = queue.line.first() == Some(place.entry);
         let own = queue.line.remove(place.entry).waker;
         if was_first {
-            (queue.departures, queue.reminded_at) = (queue.departures + 1, None);
+            queue.departures += 1;
             woken.first = queue.wake_first();
         }
         self.queue.take_if(|queue| queue.line.is_empty());
@@ -204,34 +233,27 @@ impl Bucket {
         let queue = self.queue.as_mut().expect("a place is in a queue");
         let own = queue.line.get_mut(place.entry).expect("a place keeps its entry");
         std::mem::swap(&mut own.waker, waker);
+        own.polled_at = now;
         let arrival = own.arrival;
         if queue.line.is_running(place.entry) {
             queue.line.requeue(place.entry, place.priority, |other| other.arrival < arrival);
         }
         let is_behind = |queue: &Queue| queue.line.first() != Some(place.entry);
-        if is_behind(queue) && next_token <= now {
-            if queue.reminded_at.is_some_and(|at| at + GRACE <= now) {
-                let mut turn = next_token;
-                while is_behind(queue) && turn <= now {
-                    let (_, passed_over) = queue.line.start_next().expect("somebody is ahead");
-                    woken.others.extend(passed_over.waker.take());
-                    (queue.departures, turn) = (queue.departures + 1, turn + rate.interval);
-                }
-                queue.reminded_at = None;
-            }
-            if is_behind(queue) && queue.reminded_at.is_none() {
-                queue.reminded_at = Some(now);
-                woken.first = queue.wake_first();
-            }
+        place.reminder.take_if(|old| old.departures != queue.departures || next_token > now);
+        if let Some(reminder) = place.reminder.take_if(|reminder| reminder.at + GRACE <= now) {
+            queue.pass_over(next_token, rate, reminder.at, now, woken);
         }
         if !is_behind(queue) {
-            queue.reminded_at = None;
             return if next_token <= now { Step::TakeToken } else { Step::WaitUntil(next_token) };
         }
-        let reminded_until = queue.reminded_at.map_or(Moment::LONG_AGO, |at| at + GRACE);
+        if next_token <= now && place.reminder.is_none() {
+            place.reminder = Some(Reminder { at: now, departures: queue.departures });
+            woken.first = queue.wake_first();
+        }
+        let not_before = place.reminder.map_or(next_token, |reminder| reminder.at + GRACE);
         // Early enough that the grace is over by its own turn.
         let check_at = self.turn_of(place, rate) - GRACE.min(rate.interval / 2);
-        Step::WaitUntil(check_at.max(next_token).max(reminded_until))
+        Step::WaitUntil(check_at.max(not_before))
     }
 
     /// Keeps the tokens that are owed, so that a new rate allows no new burst.

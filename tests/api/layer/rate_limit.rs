@@ -1,4 +1,4 @@
-use std::time::Duration;
+use std::{future::poll_fn, time::Duration};
 
 use futures::FutureExt as _;
 use taskwright::{
@@ -238,4 +238,22 @@ async fn the_burst_after_a_pause_counts_towards_a_deadline() {
     let calls = [(); 5].map(|()| executor.submit(limited.task()));
     let expected = [Ok(1000), Ok(1000), Ok(1000), Ok(2000), fault(Fault::TimedOut)];
     assert_eq!(taskwright::promise::collect_outcomes(calls).await, expected);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_call_that_waits_in_a_busy_runtimes_queue_is_not_overtaken() {
+    let limited = Limited::new(&RateLimitLayer::new(100, secs(1)));
+    limited.starts(1).await;
+    // Their tasks are queued in the opposite order, and each poll takes longer than the grace.
+    let calls = Vec::from_iter((0..20).map(|_| Box::pin(limited.executor.run(limited.task()))));
+    let tasks = calls.into_iter().rev().map(|mut call| {
+        tokio::spawn(poll_fn(move |cx| {
+            let polled = call.as_mut().poll(cx);
+            stall(ms(11));
+            polled
+        }))
+    });
+    let mut starts = Promise::collect(tasks).await.unwrap();
+    starts.reverse();
+    assert!(starts.iter().map(|start| start.clone().unwrap()).is_sorted(), "{starts:?}");
 }
