@@ -96,6 +96,11 @@ impl<T> Line<T> {
         self.without_key.waiting.from(priority).map(List::len).sum()
     }
 
+    /// Those that wait with no key, in the order of their turns.
+    pub(super) fn waiting_ids(&self) -> impl Iterator<Item = EntryId> {
+        self.without_key.waiting.from(i32::MIN).flat_map(|list| list.ids(&self.nodes))
+    }
+
     /// The id that the next entry will get.
     pub(crate) fn next_id(&self) -> EntryId {
         let id = u32::try_from(self.nodes.vacant_key()).ok().map(EntryId);

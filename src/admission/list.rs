@@ -122,11 +122,11 @@ impl Lists {
         }
     }
 
-    /// Those with at least this priority.
+    /// Those with at least this priority, from the highest down.
     pub(super) fn from(&self, least: i32) -> impl Iterator<Item = &List> {
-        self.others
-            .range(least..)
-            .map(|(_, list)| list)
+        let descending = |range| self.others.range(range).rev().map(|(_, list)| list);
+        descending(least.max(0)..=i32::MAX)
             .chain((least <= 0).then_some(&self.default))
+            .chain(descending(least.min(0)..=0))
     }
 }

@@ -49,6 +49,8 @@ struct Queue {
     arrivals: u64,
     /// How many have left from the front.
     departures: u64,
+    /// How many have left from behind the first since the turns were last counted.
+    left_early: usize,
     /// The longest former interval that a timer may still go by.
     timed_for: Duration,
 }
@@ -57,6 +59,8 @@ struct Waiter {
     arrival: u64,
     since: Moment,
     polled_at: Moment,
+    /// The count of departures at which it expects to be first.
+    turn: u64,
     waker: Option<Waker>,
 }
 
@@ -64,8 +68,6 @@ struct Waiter {
 pub(super) struct Place {
     entry: EntryId,
     priority: i32,
-    /// The count of departures at which it expects to be first.
-    turn: u64,
     reminder: Option<Reminder>,
 }
 
@@ -137,13 +139,31 @@ impl Queue {
         }
     }
 
-    /// How many are probably ahead of a call that is not first.
-    fn count_ahead(&self, place: &mut Place) -> usize {
-        if place.turn <= self.departures {
-            // Others with a higher priority have come since.
-            place.turn = self.departures + self.line.count_ahead_of(place.priority) as u64 - 1;
+    /// Those behind a call that left have timers that are too late. Counting their turns anew at
+    /// each such call would cost too much.
+    fn count_early_leaver(&mut self, woken: &mut Woken) {
+        self.left_early += 1;
+        if self.left_early < self.line.waiting_count() / 4 {
+            return;
         }
-        ((place.turn - self.departures) as usize).min(self.line.waiting_count() - 1)
+        self.left_early = 0;
+        for (id, turn) in Vec::from_iter(self.line.waiting_ids().zip(self.departures..)) {
+            let waiter = self.line.get_mut(id).expect("it waits");
+            if turn < std::mem::replace(&mut waiter.turn, turn) {
+                woken.others.extend(waiter.waker.take());
+            }
+        }
+    }
+
+    /// How many are probably ahead of a call that is not first.
+    fn count_ahead(&mut self, place: &Place) -> usize {
+        let most = self.line.count_ahead_of(place.priority) - 1;
+        let turn = &mut self.line.get_mut(place.entry).expect("a place keeps its entry").turn;
+        if *turn <= self.departures {
+            // Others with a higher priority have come since.
+            *turn = self.departures + most as u64;
+        }
+        ((*turn - self.departures) as usize).min(most)
     }
 }
 
@@ -189,9 +209,14 @@ impl Bucket {
         let queue = self.queue.get_or_insert_default();
         let turn = queue.departures + queue.line.count_ahead_of(priority) as u64;
         queue.arrivals += 1;
-        let waiter =
-            Waiter { arrival: queue.arrivals, since, polled_at: Moment::LONG_AGO, waker: None };
-        Place { entry: queue.line.push(waiter, priority, None), priority, turn, reminder: None }
+        let waiter = Waiter {
+            arrival: queue.arrivals,
+            since,
+            polled_at: Moment::LONG_AGO,
+            turn,
+            waker: None,
+        };
+        Place { entry: queue.line.push(waiter, priority, None), priority, reminder: None }
     }
 
     /// When each waiting call came.
@@ -207,17 +232,20 @@ impl Bucket {
         if was_first {
             queue.departures += 1;
             woken.first = queue.wake_first();
+        } else {
+            queue.count_early_leaver(woken);
         }
         self.queue.take_if(|queue| queue.line.is_empty());
         own
     }
 
     /// When the call would get its token, if those ahead of it stay.
-    pub(super) fn turn_of(&self, place: &mut Place, rate: Rate) -> Moment {
-        let queue = self.queue.as_ref().expect("a place is in a queue");
+    pub(super) fn turn_of(&mut self, place: &Place, rate: Rate) -> Moment {
+        let queue = self.queue.as_mut().expect("a place is in a queue");
         let is_behind =
             !queue.line.is_running(place.entry) && queue.line.first() != Some(place.entry);
-        self.turn_behind(if is_behind { queue.count_ahead(place) } else { 0 }, rate)
+        let ahead = if is_behind { queue.count_ahead(place) } else { 0 };
+        self.turn_behind(ahead, rate)
     }
 
     /// Swaps `waker` with the one that the call left last time.

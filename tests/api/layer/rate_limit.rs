@@ -257,3 +257,16 @@ async fn a_call_that_waits_in_a_busy_runtimes_queue_is_not_overtaken() {
     starts.reverse();
     assert!(starts.iter().map(|start| start.clone().unwrap()).is_sorted(), "{starts:?}");
 }
+
+#[tokio::test(start_paused = true)]
+async fn those_behind_a_call_that_nobody_polls_move_up_when_others_leave() {
+    let limited = Limited::new(&each_second());
+    limited.starts(1).await;
+    let _unpolled = limited.executor.run(limited.task());
+    let mut calls = limited.submit(100);
+    let _also_unpolled = limited.executor.run(limited.task());
+    calls.push(limited.executor.task().priority(-1).submit(limited.task()));
+    settle().await;
+    calls.drain(..100).for_each(drop);
+    assert_eq!(Promise::collect(calls).await, Ok(vec![3000]));
+}
