@@ -10,7 +10,7 @@ use slab::Slab;
 use super::{
     groups::{Group, GroupId, Groups},
     has_room,
-    list::{EntryId, List, Node},
+    list::{EntryId, List, Node, ids_from},
     release_burst,
 };
 use crate::{
@@ -158,19 +158,29 @@ impl<T> Line<T> {
         Some((id, &mut self.nodes[id.index()].entry.value))
     }
 
-    /// Takes an entry's slot back. It waits again, behind those for which `goes_first` holds.
-    pub(super) fn requeue(&mut self, id: EntryId, priority: i32, goes_first: impl Fn(&T) -> bool) {
-        self.running.unlink(&mut self.nodes, id);
-        let entry = &mut self.nodes[id.index()].entry;
-        entry.priority = Some(priority);
-        let group = entry.group;
-        self.change(group, |group, nodes| {
-            group.running -= 1;
-            group.waiting.change(priority, |list| {
-                let next = list.ids(nodes).find(|id| !goes_first(&nodes[id.index()].entry.value));
-                list.insert_before(nodes, id, next.unwrap_or(EntryId::NONE));
-            });
+    /// Takes back the slot of an entry with no key. It waits again, behind those for which
+    /// `goes_first` holds. The search for its place starts at `hint`, if that is one of them.
+    pub(super) fn requeue(
+        &mut self,
+        id: EntryId,
+        priority: i32,
+        hint: Option<EntryId>,
+        goes_first: impl Fn(&T) -> bool,
+    ) {
+        let Self { nodes, running, without_key, .. } = self;
+        running.unlink(nodes, id);
+        without_key.running -= 1;
+        without_key.waiting.change(priority, |list| {
+            let is_ahead = |id: &EntryId| {
+                nodes.get(id.index()).is_some_and(|Node { entry, .. }| {
+                    entry.priority == Some(priority) && goes_first(&entry.value)
+                })
+            };
+            let start = hint.filter(is_ahead).or(list.first());
+            let next = ids_from(start, nodes).find(|id| !is_ahead(id));
+            list.insert_before(nodes, id, next.unwrap_or(EntryId::NONE));
         });
+        nodes[id.index()].entry.priority = Some(priority);
     }
 
     /// Takes out the entry whose turn it is, for an owner that counts no slots here.

@@ -86,9 +86,17 @@ impl List {
     }
 
     pub(super) fn ids<T>(&self, nodes: &Slab<Node<T>>) -> impl Iterator<Item = EntryId> {
-        let next = |id: &EntryId| Some(nodes[id.index()].next).filter(|id| *id != EntryId::NONE);
-        std::iter::successors(self.first(), next)
+        ids_from(self.first(), nodes)
     }
+}
+
+/// `start`, and the rest of its list.
+pub(super) fn ids_from<T>(
+    start: Option<EntryId>,
+    nodes: &Slab<Node<T>>,
+) -> impl Iterator<Item = EntryId> {
+    let next = |id: &EntryId| Some(nodes[id.index()].next).filter(|id| *id != EntryId::NONE);
+    std::iter::successors(start, next)
 }
 
 /// A list for each priority. The default one needs no lookup.

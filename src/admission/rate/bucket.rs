@@ -51,6 +51,8 @@ struct Queue {
     departures: u64,
     /// How many have left from behind the first since the turns were last counted.
     left_early: usize,
+    /// Calls that were passed over mostly come back in their order.
+    last_requeued: Option<EntryId>,
     /// The longest former interval that a timer may still go by.
     timed_for: Duration,
 }
@@ -264,7 +266,8 @@ impl Bucket {
         own.polled_at = now;
         let arrival = own.arrival;
         if queue.line.is_running(place.entry) {
-            queue.line.requeue(place.entry, place.priority, |other| other.arrival < arrival);
+            let hint = queue.last_requeued.replace(place.entry);
+            queue.line.requeue(place.entry, place.priority, hint, |other| other.arrival < arrival);
         }
         let is_behind = |queue: &Queue| queue.line.first() != Some(place.entry);
         place.reminder.take_if(|old| old.departures != queue.departures || next_token > now);

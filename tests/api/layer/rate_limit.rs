@@ -270,3 +270,15 @@ async fn those_behind_a_call_that_nobody_polls_move_up_when_others_leave() {
     calls.drain(..100).for_each(drop);
     assert_eq!(Promise::collect(calls).await, Ok(vec![3000]));
 }
+
+#[tokio::test(start_paused = true)]
+async fn calls_that_were_passed_over_keep_their_order_however_they_come_back() {
+    let limited = Limited::new(&each_second());
+    limited.starts(1).await;
+    let mut idle = [(); 6].map(|()| Box::pin(limited.executor.run(limited.task())));
+    assert_eq!(limited.starts(1).await, [7000]);
+    for index in [1, 2, 5, 0, 4, 3] {
+        assert!(poll_once(&mut idle[index]).is_pending());
+    }
+    assert_eq!(Promise::collect(idle).await, Ok(Vec::from_iter((8000..=13_000).step_by(1000))));
+}
