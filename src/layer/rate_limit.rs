@@ -61,6 +61,9 @@ fn interval(calls: u32, period: Duration) -> Duration {
 impl RateLimitLayer {
     /// Allows `calls` in each `period`.
     ///
+    /// The time between two is rounded down to a nanosecond. A burst that would take more than 292
+    /// years to refill is cut short.
+    ///
     /// # Panics
     ///
     /// If either is 0.

@@ -4,6 +4,7 @@
 //! to give up its place.
 
 mod bucket;
+mod queue;
 
 use std::{
     pin::Pin,
@@ -12,7 +13,10 @@ use std::{
     time::Duration,
 };
 
-use self::bucket::{Bucket, Place, Rate, Step, Woken};
+use self::{
+    bucket::{Bucket, Rate, Step},
+    queue::{Place, Woken},
+};
 use super::{PerKey, has_room, last_check::LastCheck};
 use crate::{
     Key,

@@ -1,0 +1,198 @@
+//! The calls that wait for the tokens of one key.
+//!
+//! Invariants:
+//! 1. Only the first in line may take a token. Whoever makes another call the first wakes it.
+//! 2. Every call also has a timer for about the time of its own turn. If it finds then that a token
+//!    lies unused, it wakes the first and waits for `GRACE`, which puts it behind the first in
+//!    tokio's queue however busy that is. Then it passes over those who should have come and did
+//!    not. They keep their entry, as "running" ones, and get their place back when they are polled.
+
+use std::{task::Waker, time::Duration};
+
+use crate::{
+    admission::{EntryId, Line},
+    time::Moment,
+};
+
+/// How long a call that was woken for its token may take to come.
+pub(super) const GRACE: Duration = Duration::from_millis(10);
+
+#[derive(Default)]
+pub(super) struct Queue {
+    line: Line<Waiter>,
+    arrivals: u64,
+    /// How many have left from the front.
+    departures: u64,
+    /// How many have left from behind the first since the turns were last counted.
+    left_early: usize,
+    /// Calls that were passed over mostly come back in their order.
+    last_requeued: Option<EntryId>,
+    /// The longest former interval that a timer may still go by.
+    timed_for: Duration,
+}
+
+struct Waiter {
+    arrival: u64,
+    since: Moment,
+    polled_at: Moment,
+    /// The count of departures at which it expects to be first.
+    turn: u64,
+    waker: Option<Waker>,
+}
+
+/// A call's own record of its place.
+pub(super) struct Place {
+    entry: EntryId,
+    priority: i32,
+    reminder: Option<Reminder>,
+}
+
+/// A call has woken the first in line for a token that lies unused.
+#[derive(Clone, Copy)]
+struct Reminder {
+    at: Moment,
+    /// It holds for as long as this count does.
+    departures: u64,
+}
+
+/// Wakers that were taken out under the lock.
+#[derive(Default)]
+pub(super) struct Woken {
+    pub(super) first: Option<Waker>,
+    pub(super) others: Vec<Waker>,
+}
+
+impl Queue {
+    pub(super) fn is_empty(&self) -> bool {
+        self.line.is_empty()
+    }
+
+    /// How many would go before a new call of this priority.
+    pub(super) fn count_ahead_of(&self, priority: i32) -> usize {
+        self.line.count_ahead_of(priority)
+    }
+
+    /// When each call came.
+    pub(super) fn waiters(&self) -> impl Iterator<Item = Moment> {
+        self.line.iter().map(|waiter| waiter.since)
+    }
+
+    pub(super) fn join(&mut self, priority: i32, since: Moment) -> Place {
+        let turn = self.departures + self.count_ahead_of(priority) as u64;
+        self.arrivals += 1;
+        let (arrival, polled_at) = (self.arrivals, Moment::LONG_AGO);
+        let waiter = Waiter { arrival, since, polled_at, turn, waker: None };
+        Place { entry: self.line.push(waiter, priority, None), priority, reminder: None }
+    }
+
+    /// Gives the call's own waker, to be dropped after the lock.
+    pub(super) fn leave(&mut self, place: &Place, woken: &mut Woken) -> Option<Waker> {
+        let was_first = self.is_first(place);
+        let own = self.line.remove(place.entry).waker;
+        if was_first {
+            self.departures += 1;
+            woken.first = self.wake_first();
+        } else {
+            self.count_early_leaver(woken);
+        }
+        own
+    }
+
+    /// Notes that the call is polled, and swaps `waker` with the one that it left last time.
+    pub(super) fn attend(&mut self, place: &Place, now: Moment, waker: &mut Option<Waker>) {
+        let own = self.line.get_mut(place.entry).expect("a place keeps its entry");
+        std::mem::swap(&mut own.waker, waker);
+        own.polled_at = now;
+        let arrival = own.arrival;
+        if self.line.is_running(place.entry) {
+            let hint = self.last_requeued.replace(place.entry);
+            self.line.requeue(place.entry, place.priority, hint, |other| other.arrival < arrival);
+        }
+    }
+
+    /// For a call that finds a token unused since `due`. Gives the time for it to look again,
+    /// unless it is the first.
+    pub(super) fn remind_first(
+        &mut self,
+        place: &mut Place,
+        due: Moment,
+        interval: Duration,
+        now: Moment,
+        woken: &mut Woken,
+    ) -> Option<Moment> {
+        place.reminder.take_if(|old| old.departures != self.departures || old.at < due);
+        if let Some(reminder) = place.reminder.take_if(|reminder| reminder.at + GRACE <= now) {
+            let mut turn = due;
+            while turn <= now && self.first().is_some_and(|first| first.polled_at < reminder.at) {
+                let (_, passed_over) = self.line.start_next().expect("there is a first");
+                woken.others.extend(passed_over.waker.take());
+                (self.departures, turn) = (self.departures + 1, turn + interval);
+            }
+        }
+        if self.is_first(place) {
+            return None;
+        }
+        let reminder = place.reminder.get_or_insert_with(|| {
+            woken.first = self.wake_first();
+            Reminder { at: now, departures: self.departures }
+        });
+        Some(reminder.at + GRACE)
+    }
+
+    fn is_first(&self, place: &Place) -> bool {
+        self.line.first() == Some(place.entry)
+    }
+
+    fn first(&mut self) -> Option<&mut Waiter> {
+        self.line.get_mut(self.line.first()?)
+    }
+
+    pub(super) fn wake_first(&mut self) -> Option<Waker> {
+        self.first()?.waker.take()
+    }
+
+    /// Timers that are far too late could not pass over a call that nobody polls. Waking all at
+    /// each small change would cost too much.
+    pub(super) fn wake_all_if_much_faster(
+        &mut self,
+        old: Duration,
+        new: Duration,
+        woken: &mut Woken,
+    ) {
+        self.timed_for = self.timed_for.max(old);
+        if new < self.timed_for / 2 {
+            self.timed_for = new;
+            woken.others.extend(self.line.values_mut().filter_map(|waiter| waiter.waker.take()));
+        }
+    }
+
+    /// Those behind a call that left have timers that are too late. Counting their turns anew at
+    /// each such call would cost too much.
+    fn count_early_leaver(&mut self, woken: &mut Woken) {
+        self.left_early += 1;
+        if self.left_early < self.line.waiting_count() / 4 {
+            return;
+        }
+        self.left_early = 0;
+        for (id, turn) in Vec::from_iter(self.line.waiting_ids().zip(self.departures..)) {
+            let waiter = self.line.get_mut(id).expect("it waits");
+            if turn < std::mem::replace(&mut waiter.turn, turn) {
+                woken.others.extend(waiter.waker.take());
+            }
+        }
+    }
+
+    /// How many are probably ahead of a call.
+    pub(super) fn count_ahead(&mut self, place: &Place) -> usize {
+        if self.is_first(place) || self.line.is_running(place.entry) {
+            return 0;
+        }
+        let most = self.line.count_ahead_of(place.priority) - 1;
+        let turn = &mut self.line.get_mut(place.entry).expect("a place keeps its entry").turn;
+        if *turn <= self.departures {
+            // Others with a higher priority have come since.
+            *turn = self.departures + most as u64;
+        }
+        ((*turn - self.departures) as usize).min(most)
+    }
+}
