@@ -24,6 +24,13 @@ fn poll_ready<S, R: RequestFor<S>>(
     coop::without_budget(cx, |cx| R::poll_ready(service, cx))
 }
 
+/// Leaves a clone in its place. The used one may hold a place in a queue, as under load-shed, which
+/// would keep a clone from ever being ready.
+fn take_used<S: Clone>(service: &mut S) -> S {
+    let fresh = service.clone();
+    mem::replace(service, fresh)
+}
+
 /// The service's future and error are parameters, not projections: rustc cannot always prove a
 /// projection `Send` inside `tokio::spawn` ("implementation is not general enough").
 #[pin_project(project = DispatchProj, project_replace = DispatchOwned)]
@@ -50,14 +57,21 @@ where
         match poll_ready::<S, R>(service, &mut Context::from_waker(Waker::noop())) {
             Poll::Ready(Ok(())) => Self::Called(request.send_to(service)),
             not_ready => {
-                let fresh = service.clone();
-                let used = mem::replace(service, fresh);
+                let used = take_used(service);
                 match not_ready {
                     Poll::Ready(Err(error)) => Self::Failed(error),
                     _ => Self::Waiting(used, request),
                 }
             }
         }
+    }
+
+    /// For a call that has to wait in our own queue first.
+    pub(crate) fn later(service: &mut S, request: R) -> Self
+    where
+        S: Clone,
+    {
+        Self::Waiting(take_used(service), request)
     }
 
     fn poll_call(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<(), E>> {

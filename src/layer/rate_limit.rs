@@ -165,7 +165,7 @@ where
         let (inner, wait) = match self.layer.limiter.enter(self.layer.queue_limit) {
             Ok(None) => (Dispatch::now(&mut self.inner, request), None),
             Ok(Some(wait)) => {
-                (Dispatch::Waiting(self.inner.clone(), request), Some((wait, call.waiting())))
+                (Dispatch::later(&mut self.inner, request), Some((wait, call.waiting())))
             }
             Err(refusal) => (Dispatch::Refused(refusal), None),
         };

@@ -48,7 +48,7 @@ where
                 queued: Level::default(),
             },
             Ok(permit) => Self {
-                inner: Dispatch::Waiting(service.clone(), request),
+                inner: Dispatch::later(service, request),
                 permit: Some(permit),
                 queued: call.waiting(),
             },

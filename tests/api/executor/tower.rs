@@ -1,11 +1,14 @@
-use std::task::{Context, Poll};
+use std::{
+    task::{Context, Poll},
+    time::Duration,
+};
 
 use taskwright::{
     Backoff, BoxError, Executor, Fault, Promise,
-    layer::{RetryLayer, ThrottleLayer, TimeoutLayer},
+    layer::{RateLimitLayer, RetryLayer, ThrottleLayer, TimeoutLayer},
 };
 use tower::{
-    Service, ServiceBuilder, ServiceExt, buffer::BufferLayer, limit::ConcurrencyLimitLayer,
+    Layer, Service, ServiceBuilder, ServiceExt, buffer::BufferLayer, limit::ConcurrencyLimitLayer,
     service_fn,
 };
 
@@ -109,4 +112,20 @@ async fn a_shed_call_leaves_no_reservation_behind() {
     assert!(executor.submit(ms(0)).await.is_err());
     running.await.unwrap();
     assert_eq!(executor.clone().submit(ms(0)).await.unwrap(), 1);
+}
+
+/// Takes one call at a time, for as long as its request says, and sheds the others.
+fn shedding() -> impl Service<Duration, Response = u32, Error = BoxError, Future: Send> + Clone {
+    let leaf = |wait| after(wait, Outcome::Ok(1));
+    ServiceBuilder::new().load_shed().concurrency_limit(1).service_fn(leaf)
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_reservation_that_a_shed_call_left_goes_to_the_next_in_our_queue() {
+    let mut limited = RateLimitLayer::new(1, secs(1)).layer(shedding());
+    let running = tokio::spawn(limited.call(ms(1500)));
+    after(secs(1), ()).await;
+    assert!(limited.call(ms(1)).await.is_err());
+    assert_eq!(limited.call(ms(1)).await.unwrap(), 1);
+    running.await.unwrap().unwrap();
 }
