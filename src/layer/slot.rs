@@ -93,6 +93,8 @@ where
 
     #[inline]
     pub(super) fn release(self: Pin<&mut Self>) {
-        *self.project().permit = None;
+        let mut this = self.project();
+        this.inner.set(Dispatch::Done);
+        *this.permit = None;
     }
 }

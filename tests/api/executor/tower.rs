@@ -129,3 +129,10 @@ async fn a_reservation_that_a_shed_call_left_goes_to_the_next_in_our_queue() {
     assert_eq!(limited.call(ms(1)).await.unwrap(), 1);
     running.await.unwrap().unwrap();
 }
+
+#[tokio::test(start_paused = true)]
+async fn finished_work_is_gone_before_its_slot_is_free() {
+    let mut throttled = ThrottleLayer::new(1).layer(shedding());
+    let (mut kept, next) = (Box::pin(throttled.call(ms(5))), throttled.call(ms(5)));
+    assert_eq!(((&mut kept).await.unwrap(), next.await.unwrap()), (1, 1));
+}
