@@ -14,10 +14,10 @@ use std::{
     task::{Context, Poll, Waker, ready},
 };
 
-use super::{EntryId, Line, Shed, has_room, last_check::LastCheck};
+use super::{EntryId, Line, Shed, has_room};
 use crate::{
     Key,
-    call::{Refusal, options},
+    call::{LastCheck, Refusal, options},
     snapshot::{Inspect, LayerSnapshot},
     time::{Moment, ReusedTimer, Timer},
     util::{

@@ -1,7 +1,6 @@
 //! The one waiting line, and the limits in front of it.
 
 mod groups;
-mod last_check;
 mod limiter;
 mod line;
 mod list;

@@ -10,7 +10,7 @@ use pin_project::pin_project;
 
 use crate::{
     FromFault,
-    call::{Refusal, RequestFor},
+    call::{LastCheck, Refusal, RequestFor},
     time,
     util::{coop, polled_after_completion},
 };
@@ -35,7 +35,8 @@ fn take_used<S: Clone>(service: &mut S) -> S {
 /// projection `Send` inside `tokio::spawn` ("implementation is not general enough").
 #[pin_project(project = DispatchProj, project_replace = DispatchOwned)]
 pub(crate) enum Dispatch<S, R, F, E> {
-    Waiting(S, R),
+    /// With a check once the service has made it wait.
+    Waiting(S, R, Option<LastCheck>),
     Called(#[pin] F),
     Failed(E),
     Refused(Refusal),
@@ -60,10 +61,15 @@ where
                 let used = take_used(service);
                 match not_ready {
                     Poll::Ready(Err(error)) => Self::Failed(error),
-                    _ => Self::Waiting(used, request),
+                    _ => Self::Waiting(used, request, Some(LastCheck::new())),
                 }
             }
         }
+    }
+
+    /// Asks `service` at the first poll.
+    pub(crate) fn lazy(service: S, request: R) -> Self {
+        Self::Waiting(service, request, None)
     }
 
     /// For a call that has to wait in our own queue first.
@@ -71,19 +77,30 @@ where
     where
         S: Clone,
     {
-        Self::Waiting(take_used(service), request)
+        Self::lazy(take_used(service), request)
     }
 
     fn poll_call(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<(), E>> {
         let readiness = match self.as_mut().project() {
-            DispatchProj::Waiting(service, _) => ready!(poll_ready::<S, R>(service, cx)),
+            DispatchProj::Waiting(service, _, last_check) => {
+                let Poll::Ready(readiness) = poll_ready::<S, R>(service, cx) else {
+                    last_check.get_or_insert_with(LastCheck::new);
+                    return Poll::Pending;
+                };
+                match last_check {
+                    Some(check) if readiness.is_ok() => {
+                        ready!(check.poll(cx)).map_err(Refusal::into_error)
+                    }
+                    _ => readiness,
+                }
+            }
             _ => Ok(()),
         };
         Poll::Ready(match self.as_mut().project_replace(Self::Done) {
             DispatchOwned::Waiting(..) if time::deadline_has_passed() => {
                 Err(Refusal::TooLate.into_error())
             }
-            DispatchOwned::Waiting(mut service, request) => {
+            DispatchOwned::Waiting(mut service, request, _) => {
                 readiness.map(|()| self.set(Self::Called(request.send_to(&mut service))))
             }
             DispatchOwned::Failed(error) => Err(error),

@@ -5,6 +5,7 @@ pub(crate) mod cancel;
 pub(crate) mod context;
 mod dispatch;
 mod key;
+mod last_check;
 mod lifecycle;
 pub(crate) mod options;
 mod refusal;
@@ -14,6 +15,7 @@ mod span;
 pub(crate) use self::{
     context::UserFuture,
     dispatch::Dispatch,
+    last_check::LastCheck,
     lifecycle::{InFlight, Lifecycle, OnShutdown},
     options::Carried,
     refusal::Refusal,

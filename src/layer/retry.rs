@@ -147,7 +147,7 @@ where
 {
     fn start(&mut self) -> Dispatch<S, R, F, E> {
         let service = self.shared.spare.lock().clone();
-        Dispatch::Waiting(service, self.request.clone())
+        Dispatch::lazy(service, self.request.clone())
     }
 
     #[inline]

@@ -73,7 +73,7 @@ where
 
     fn call(&mut self, request: R) -> Self::Future {
         let job = self.layer.scheduler.job().located(self.layer.location);
-        let spawn = job.spawn(Dispatch::Waiting(self.inner.clone(), request));
+        let spawn = job.spawn(Dispatch::lazy(self.inner.clone(), request));
         AtomicFuture(Chain::new(spawn, ()))
     }
 }

@@ -17,10 +17,10 @@ use self::{
     bucket::{Bucket, Rate, Step},
     queue::{Place, Woken},
 };
-use super::{PerKey, has_room, last_check::LastCheck};
+use super::{PerKey, has_room};
 use crate::{
     Key,
-    call::{Refusal, options},
+    call::{LastCheck, Refusal, options},
     snapshot::{Inspect, KeySnapshot, LayerSnapshot},
     time::{self, Moment, ReusedTimer, Timer},
     util::{Mutex, wake},

@@ -212,7 +212,7 @@ where
                 call.add(Metric::HedgeTotal, 1.0);
                 emit!(debug, executor = layer.meter.name(), "hedging");
                 self.second =
-                    Second::Running(Box::pin(Dispatch::Waiting(spare.lock().clone(), request)));
+                    Second::Running(Box::pin(Dispatch::lazy(spare.lock().clone(), request)));
             }
         }
         let Second::Running(second) = &mut self.second else { return Poll::Ready(None) };

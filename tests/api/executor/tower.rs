@@ -136,3 +136,17 @@ async fn finished_work_is_gone_before_its_slot_is_free() {
     let (mut kept, next) = (Box::pin(throttled.call(ms(5))), throttled.call(ms(5)));
     assert_eq!(((&mut kept).await.unwrap(), next.await.unwrap()), (1, 1));
 }
+
+#[tokio::test(start_paused = true)]
+async fn calls_that_time_out_together_behind_a_tower_limit_do_not_start() {
+    let executor = Executor::tokio().layer(ConcurrencyLimitLayer::new(1)).with_timeout(secs(1));
+    let started = Count::default();
+    let calls = (0..50).map(|_| started.clone()).map(|started| {
+        executor.submit(move || {
+            started.hit();
+            never()
+        })
+    });
+    let outcomes = taskwright::promise::collect_outcomes(calls).await;
+    assert_eq!((outcomes, started.get()), (vec![fault(Fault::TimedOut); 50], 1));
+}

@@ -5,25 +5,22 @@ use std::{
     task::{Context, Poll},
 };
 
-use crate::{
-    call::{Refusal, cancel},
-    time,
-    util::coop,
-};
+use super::{Refusal, cancel};
+use crate::{time, util::coop};
 
-pub(super) struct LastCheck {
+pub(crate) struct LastCheck {
     was_held_back: bool,
 }
 
 impl LastCheck {
-    /// For a call that joins a line.
-    pub(super) fn new() -> Self {
+    /// For a call that begins to wait.
+    pub(crate) fn new() -> Self {
         // Its handle has to know of the flag before the poll in which the wait ends.
         cancel::abort_flag();
         Self { was_held_back: false }
     }
 
-    pub(super) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Refusal>> {
+    pub(crate) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Refusal>> {
         // Its handle drops it as soon as this poll returns.
         if cancel::abort_flag().is_some_and(|flag| flag.is_raised()) {
             return Poll::Pending;
