@@ -22,7 +22,8 @@ pub(crate) struct Context {
     pub(super) abort_flag: Cell<Option<AbortFlag>>,
     /// Stops at the base.
     pub(super) options: Cell<Option<Arc<Options>>>,
-    /// Goes up, from a layer to those around it. One in a user's future stops at the base.
+    /// Goes up, from a layer to those around it. One in a user's future stops at the base, and
+    /// one under `run` or `submit` stops there.
     pub(super) refusal: Cell<Option<Refusal>>,
 
     /// The earliest deadline. Reaches into the user's future, submitted work, a pool's closure and

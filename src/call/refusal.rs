@@ -41,6 +41,12 @@ impl Refusal {
         });
     }
 
+    /// Keeps refusals from the layers around, until the guard is dropped.
+    #[inline]
+    pub(crate) fn hide() -> impl Sized {
+        context::set(|context| &context.refusal, None)
+    }
+
     /// Runs one poll, and says whether a layer refused the call in it.
     #[inline]
     pub(crate) fn during<T>(poll: impl FnOnce() -> T) -> (T, Option<Self>) {

@@ -26,24 +26,30 @@ pub struct CallFuture<F> {
     work: Option<F>,
     runtime: Option<runtime::Handle>,
     options: Carried,
+    /// Whether it was called as a tower service, and so is one with the layers around it.
+    is_in_stack: bool,
     // Declared last, so that the work is gone before shutdown stops waiting.
     in_flight: Option<InFlight>,
 }
 
 impl<F> CallFuture<F> {
-    /// Makes the call if it was admitted with a guard.
+    /// Makes the call if it was admitted with a guard. Without options of its own, it is part of a
+    /// tower stack.
     #[inline]
     pub(super) fn new(
         in_flight: Option<InFlight>,
         runtime: Option<&runtime::Handle>,
-        mut options: Carried,
+        own_options: Option<Carried>,
         call: impl FnOnce() -> F,
     ) -> Self {
+        let is_in_stack = own_options.is_none();
+        let mut options = own_options.unwrap_or_else(Carried::inherit);
         if in_flight.is_none() {
-            return Self { work: None, runtime: None, options, in_flight };
+            return Self { work: None, runtime: None, options, is_in_stack, in_flight };
         }
         let _entered = crate::util::runtime::ensure(runtime);
-        Self { work: Some(options.in_force(call)), runtime: runtime.cloned(), options, in_flight }
+        let work = Some(options.in_force(call));
+        Self { work, runtime: runtime.cloned(), options, is_in_stack, in_flight }
     }
 }
 
@@ -58,6 +64,7 @@ where
         cx: &mut Context<'_>,
     ) -> Poll<(Result<T, E>, Option<InFlight>)> {
         let mut this = self.project();
+        let _hidden = (!*this.is_in_stack).then(Refusal::hide);
         let _entered = crate::util::runtime::ensure(this.runtime.as_ref());
         let (Some(work), Some(in_flight)) = (this.work.as_mut().as_pin_mut(), &mut *this.in_flight)
         else {

@@ -253,7 +253,7 @@ impl<S: Service<R>, L, R: RequestFor<S, Error: FromFault>> Service<R> for Execut
 
     #[inline]
     fn call(&mut self, request: R) -> Self::Future {
-        self.0.settings.run(Carried::inherit(), || request.send_to(&mut self.0.stack.service))
+        self.0.settings.run_in_stack(|| request.send_to(&mut self.0.stack.service))
     }
 }
 

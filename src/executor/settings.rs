@@ -29,7 +29,13 @@ impl Settings {
     /// Makes the `call` unless shutdown has begun.
     #[inline]
     pub(super) fn run<F>(&self, options: Carried, call: impl FnOnce() -> F) -> CallFuture<F> {
-        CallFuture::new(self.lifecycle.admit(), self.runtime.as_ref(), options, call)
+        CallFuture::new(self.lifecycle.admit(), self.runtime.as_ref(), Some(options), call)
+    }
+
+    /// As `run`, for an executor that is a service in a larger stack.
+    #[inline]
+    pub(super) fn run_in_stack<F>(&self, call: impl FnOnce() -> F) -> CallFuture<F> {
+        CallFuture::new(self.lifecycle.admit(), self.runtime.as_ref(), None, call)
     }
 
     /// Makes the `call`, if it was admitted with a guard, and gives it a task.
@@ -52,10 +58,10 @@ impl Settings {
         let (runtime, _entered) = runtime::enter(self.runtime.as_ref());
         let (work, reply) = cancel::ask(Question::NotAsked, None, false, || -> Work<T, E> {
             let Some(at) = time::deadline_in_force() else {
-                return Box::pin(Submitted(CallFuture::new(in_flight, None, options, call)));
+                return Box::pin(Submitted(CallFuture::new(in_flight, None, Some(options), call)));
             };
             let call = || deadline::Scope::until(at, call());
-            Box::pin(Submitted(CallFuture::new(in_flight, None, options, call)))
+            Box::pin(Submitted(CallFuture::new(in_flight, None, Some(options), call)))
         });
         Handle::start(work, Start { runtime, inline: self.starts_inline, reply })
     }

@@ -228,3 +228,18 @@ async fn the_shutdown_of_an_executor_inside_it_is_no_failure() {
     assert_eq!(outer.run(never).await, fault(Fault::Closed));
     assert_eq!(breaker.state(), Closed);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_handlers_failure_counts_though_a_call_that_it_made_was_refused() {
+    let full = || ThrottleLayer::new(0).queue_limit(0);
+    let (side, inline) =
+        (Executor::tokio().with_throttle(full()), Executor::sync().with_throttle(full()));
+    let handler = |()| async {
+        assert_eq!(side.run(never).await, fault(Fault::Rejected));
+        assert_eq!(inline.submit(|| Outcome::Ok(1)).await, fault(Fault::Rejected));
+        FAILED
+    };
+    let breaker = BreakerLayer::new().consecutive(1);
+    let executor = Executor::from_service(tower::service_fn(handler)).with_breaker(breaker.clone());
+    assert_eq!((executor.run(()).await, breaker.state()), (FAILED, Open));
+}
