@@ -12,6 +12,8 @@ pub(crate) enum Refusal {
     Rejected,
     /// It could not start before its deadline or timeout.
     TooLate,
+    /// As that, for a deadline further in, so there is time for another attempt.
+    TooLateInside,
     CircuitOpen,
     ShutDown,
 }
@@ -30,13 +32,12 @@ impl Refusal {
         context::with(|context| context.refusal.set(refusal));
     }
 
-    /// For a deadline that is earlier than any around it. A call that is too late for it is still
-    /// refused, but a retry outside has time for another.
+    /// For a deadline that is earlier than any around it.
     #[inline]
     pub(crate) fn keep_too_late_inside() {
         context::with(|context| {
             if context.refusal.get() == Some(Self::TooLate) {
-                context.refusal.set(Some(Self::Rejected));
+                context.refusal.set(Some(Self::TooLateInside));
             }
         });
     }
@@ -60,7 +61,7 @@ impl From<Refusal> for Fault {
         match refusal {
             Refusal::Rejected => Self::Rejected,
             Refusal::CircuitOpen => Self::CircuitOpen,
-            Refusal::TooLate => Self::TimedOut,
+            Refusal::TooLate | Refusal::TooLateInside => Self::TimedOut,
             Refusal::ShutDown => Self::Cancelled,
         }
     }

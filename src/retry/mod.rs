@@ -132,16 +132,18 @@ impl<A: Attempts<F>, F: Future> RetryLoop<A, F> {
                     if refusal == Some(Refusal::TooLate) && time::deadline_in_force().is_some() {
                         break attempts.when_too_late(outcome);
                     }
-                    let attempt = *this.made;
+                    let (attempt, was_made) = (*this.made, refusal != Some(Refusal::TooLateInside));
                     let mut delay = None;
                     unwind::contain("retry policy", || {
                         delay = attempts.retry_after(attempt, &outcome)
                     });
                     let Some(delay) = delay.filter(|delay| may_retry_after(*delay)) else {
-                        break outcome;
+                        break if was_made { outcome } else { attempts.when_too_late(outcome) };
                     };
                     emit!(debug, executor = attempts.name(), attempt, ?delay, "retrying");
-                    attempts.set_aside(outcome);
+                    if was_made {
+                        attempts.set_aside(outcome);
+                    }
                     if delay.is_zero() {
                         this.step.set(Step::Due);
                         cx.waker().wake_by_ref();

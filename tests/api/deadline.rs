@@ -176,3 +176,14 @@ async fn an_attempt_that_is_too_late_for_its_own_deadline_is_retried_within_the_
         assert_eq!(timed(executor.run(|| async { Outcome::Ok(1) })).await, (Ok(1), took));
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn the_real_error_outlasts_attempts_that_are_too_late_for_their_own_deadline() {
+    let executor = Executor::tokio()
+        .with_rate_limit(taskwright::layer::RateLimitLayer::new(1, secs(60)))
+        .with_deadline(secs(1))
+        .with_retry(Backoff::default().sleep(ms(100)).max_attempts(4))
+        .with_deadline(secs(5));
+    let fails = || async { Outcome::<u32>::Err(Oops::Task(500)) };
+    assert_eq!(timed(executor.run(fails)).await, (Err(Oops::Task(500)), ms(700)));
+}
