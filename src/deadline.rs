@@ -70,7 +70,7 @@ where
     F: Future<Output = Result<T, E>>,
     E: FromFault,
 {
-    Scope(UnderDeadline::new(InlineTimer::after(duration), Some(future)))
+    Scope(UnderDeadline::new(InlineTimer::after(duration), Some(future), false))
 }
 
 /// The future of [`scope`].
@@ -80,7 +80,7 @@ pub struct Scope<F>(#[pin] UnderDeadline<F, InlineTimer>);
 
 impl<F> Scope<F> {
     pub(crate) fn until(at: Instant, future: F) -> Self {
-        Self(UnderDeadline::new(InlineTimer::at(Some(at)), Some(future)))
+        Self(UnderDeadline::new(InlineTimer::at(Some(at)), Some(future), false))
     }
 }
 

@@ -1,4 +1,4 @@
-//! A call that one of our layers ended without starting its work, or for a shutdown.
+//! A call that one of our layers ended for a reason that says nothing about the service.
 //!
 //! Its fault travels as the caller's error type, which the layers further out cannot look into. So
 //! the context tells them.
@@ -10,7 +10,7 @@ use crate::{Fault, FromFault};
 pub(crate) enum Refusal {
     /// A queue or a table of keys is full.
     Rejected,
-    /// It could not start before its deadline or timeout.
+    /// It could not start before its deadline or timeout, or the time that its request named ran out.
     TooLate,
     /// As that, for a deadline further in, so there is time for another attempt.
     TooLateInside,

@@ -24,7 +24,8 @@ use crate::{
 /// Gives each call a [deadline](crate::deadline), at which it ends as `TimedOut`.
 ///
 /// Unlike a timeout, the deadline is known inside. So a retry that would sleep past it gives its
-/// last real error at once.
+/// last real error at once. A call that is first polled after its deadline ends as `TimedOut` even
+/// if a pool has finished its work, since a poll could start other work.
 ///
 /// ```
 /// use std::time::Duration;
@@ -49,6 +50,9 @@ impl DeadlineLayer {
 
     /// Takes a shorter time from the request, such as a header that the caller filled from
     /// [`deadline::remaining`](crate::deadline::remaining). A longer one is ignored.
+    ///
+    /// A request with no time left does not reach the inner service. As under tower's `Filter`, what
+    /// `poll_ready` reserved for it then stays with that service value, for its next call.
     #[must_use]
     pub fn from_request<R, F: Fn(&R) -> Option<Duration>>(self, f: F) -> DeadlineLayer<F> {
         DeadlineLayer { duration: self.duration, from_request: Arc::new(f), meter: self.meter }
@@ -114,13 +118,13 @@ where
     fn call(&mut self, request: R) -> Self::Future {
         let DeadlineLayer { duration, from_request, meter } = &self.layer;
         let call = meter.call();
-        let duration =
-            from_request.duration_from(&request).map_or(*duration, |asked| asked.min(*duration));
+        let asked = from_request.duration_from(&request).filter(|asked| asked < duration);
+        let duration = asked.unwrap_or(*duration);
         let is_too_late = duration.is_zero() || time::deadline_has_passed();
         let timer = ReusedTimer::after(duration);
         let _deadline = time::tighten_deadline(timer.due());
         let work = (!is_too_late).then(|| request.send_to(&mut self.inner));
-        DeadlineFuture { inner: UnderDeadline::new(timer, work), call }
+        DeadlineFuture { inner: UnderDeadline::new(timer, work, asked.is_some()), call }
     }
 }
 

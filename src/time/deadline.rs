@@ -2,7 +2,7 @@
 
 use std::{
     pin::Pin,
-    task::{Context, Poll},
+    task::{Context, Poll, ready},
 };
 
 use pin_project::pin_project;
@@ -45,13 +45,16 @@ pub(crate) struct UnderDeadline<F, A> {
     #[pin]
     timed: Timed<F, A>,
     has_started: bool,
+    is_callers: bool,
 }
 
 impl<F, A> UnderDeadline<F, A> {
-    /// No `work` is made if the deadline has passed already.
+    /// No `work` is made if the deadline has passed already. The expiry of one that `is_callers`
+    /// says nothing about the service.
     #[inline]
-    pub(crate) fn new(timer: A, work: Option<F>) -> Self {
-        Self { timed: Timed { timer, work, turns: Default::default() }, has_started: false }
+    pub(crate) fn new(timer: A, work: Option<F>, is_callers: bool) -> Self {
+        let timed = Timed { timer, work, turns: Default::default() };
+        Self { timed, has_started: false, is_callers }
     }
 }
 
@@ -77,10 +80,14 @@ impl<F: Future, A: Timer> UnderDeadline<F, A> {
         if !std::mem::replace(this.has_started, true)
             && (this.timed.work.is_none() || deadline_has_passed())
         {
-            Refusal::tell(this.timed.work.is_none().then_some(Refusal::TooLate));
+            Refusal::tell(Some(Refusal::TooLate));
             this.timed.project().work.set(None);
             return Poll::Ready(None);
         }
-        this.timed.poll(cx)
+        let output = ready!(this.timed.poll(cx));
+        if output.is_none() && *this.is_callers {
+            Refusal::tell(Some(Refusal::TooLate));
+        }
+        Poll::Ready(output)
     }
 }

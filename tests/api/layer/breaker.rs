@@ -243,3 +243,17 @@ async fn a_handlers_failure_counts_though_a_call_that_it_made_was_refused() {
     let executor = Executor::from_service(tower::service_fn(handler)).with_breaker(breaker.clone());
     assert_eq!((executor.run(()).await, breaker.state()), (FAILED, Open));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_deadline_inside_it_is_a_failure_only_if_the_work_had_the_layers_whole_time() {
+    let breaker = BreakerLayer::new().consecutive(1);
+    let executor = Executor::tokio()
+        .bind(|_: u64| never())
+        .with_deadline(DeadlineLayer::new(secs(5)).from_request(|asked: &u64| Some(secs(*asked))))
+        .with_breaker(breaker.clone());
+    assert_eq!((executor.run(1).await, breaker.state()), (fault(Fault::TimedOut), Closed));
+    let polled_late = executor.run(9);
+    after(secs(5), ()).await;
+    assert_eq!((polled_late.await, breaker.state()), (fault(Fault::TimedOut), Closed));
+    assert_eq!((executor.run(9).await, breaker.state()), (fault(Fault::TimedOut), Open));
+}
