@@ -216,6 +216,9 @@ impl Scheduler {
         }
         if watchers {
             self.0.changed.notify_waiters();
+            if matches!(next, RunnerState::Busy(_)) {
+                runtime::share_last_task(&runtime::current());
+            }
         }
         next
     }

@@ -31,11 +31,8 @@ impl Scheduler {
             };
             crate::util::runtime::spawn(&runtime, runner.run());
         }
-        // No other thread can take the last task that a worker spawns. Every ready job may count
-        // on a runner, so that must not be one.
-        if tokio::task::try_id().is_some() && runtime.metrics().num_workers() > 1 {
-            crate::util::runtime::spawn(&runtime, async {});
-        }
+        // Every ready job may count on these.
+        crate::util::runtime::share_last_task(&runtime);
     }
 }
 

@@ -132,6 +132,14 @@ pub(crate) fn spawn(runtime: &Handle, task: impl Future<Output = ()> + Send + 's
     crate::loom_models::spawn(runtime, task);
 }
 
+/// No other thread can take the last task that a worker has spawned or woken, so that waits for as
+/// long as the worker blocks. An empty task takes its place, and sends it to the back of the queue.
+pub(crate) fn share_last_task(runtime: &Handle) {
+    if tokio::task::try_id().is_some() && runtime.metrics().num_workers() > 1 {
+        spawn(runtime, async {});
+    }
+}
+
 /// Blocks this thread on `future`. `method` names the caller in the panic for async code.
 #[track_caller]
 pub(crate) fn block_on<F: Future>(method: &str, future: F) -> F::Output {

@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, Barrier};
 
-use taskwright::{Fault, Promise, Scheduler};
+use taskwright::{Fault, Promise, Scheduler, promise::channel};
 use tokio::runtime::{Builder, Handle, Runtime};
 
 use super::*;
@@ -37,7 +37,7 @@ async fn a_job_that_blocks_its_thread_strands_no_other() {
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn a_waiter_is_not_held_up_by_the_next_job() {
     let ((scheduler, _), holder) = (limited(1), Holder::new());
-    let (release, released) = taskwright::promise::channel::<(), Fault>();
+    let (release, released) = channel::<(), Fault>();
     let mut first = scheduler.try_spawn(released).unwrap();
     let hold = holder.task(Ok(1));
     scheduler.try_spawn(async { hold() }).unwrap();
@@ -162,4 +162,18 @@ fn a_pending_job_is_dropped_inside_its_runtime_whoever_closes_it() {
     scheduler.try_spawn(async move { drop(guard) }).unwrap();
     scheduler.close();
     assert_eq!(seen.get(), [runtime.handle().id()]);
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 3)]
+async fn a_close_in_a_task_keeps_its_limit_though_the_last_job_blocks() {
+    let ((scheduler, _), holder) = (limited(1), Holder::new());
+    let (hold, (release, released)) = (holder.task(Ok(1)), channel::<(), Fault>());
+    scheduler.try_spawn(released).unwrap();
+    scheduler.try_spawn(async { hold() }).unwrap();
+    let closer = tokio::spawn(async move {
+        tokio::spawn(async move { after(ms(10), release).await.set_value(()) });
+        scheduler.wait_and_close(ms(200)).await
+    });
+    eventually("the close returns", || closer.is_finished()).await;
+    assert_eq!(closer.await.unwrap(), Err(Fault::TimedOut));
 }
