@@ -70,7 +70,7 @@ impl Eq for Entry {}
 /// What a new delayed job needs done once the lock is released.
 pub(super) enum Needs {
     NewTimer,
-    Wake(Option<Waker>),
+    Wake(Waker),
 }
 
 impl Delayed {
@@ -91,11 +91,11 @@ impl Delayed {
         self.open += 1;
     }
 
-    pub(super) fn after_push(&mut self, due: Moment) -> Needs {
+    pub(super) fn after_push(&mut self, due: Moment) -> Option<Needs> {
         if !mem::replace(&mut self.has_timer, true) {
-            return Needs::NewTimer;
+            return Some(Needs::NewTimer);
         }
-        Needs::Wake(self.timer.take_if(|_| self.timer_due.is_some_and(|armed| due < armed)))
+        self.timer.take_if(|_| self.timer_due.is_some_and(|armed| due < armed)).map(Needs::Wake)
     }
 
     pub(super) fn count_closed(&mut self) -> Option<Waker> {

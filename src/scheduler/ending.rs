@@ -169,6 +169,7 @@ impl Scheduler {
         clean_up: impl FnOnce(),
     ) -> RunnerState {
         let timer = state.remove(job, &mut status);
+        let timer = timer.map(|timer| (timer, state.run_queue_of(job).runtime.clone()));
         status.reason = reason;
         let undelivered = status.handle_dropped.then(|| status.take_reason());
         let (waiter, _runner) = (status.take_waiter(), status.take_runner());
@@ -201,7 +202,10 @@ impl Scheduler {
         job.count_end(reason);
         started.into_iter().for_each(Transition::announce);
         admitted.into_iter().for_each(Transition::announce);
-        wake(timer);
+        if let Some((timer, home)) = timer {
+            wake(Some(timer));
+            runtime::share_last_task(&home);
+        }
         clean_up();
         if let Some(reason) = undelivered {
             self.tell_handler(job, reason);

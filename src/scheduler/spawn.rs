@@ -126,8 +126,7 @@ impl Scheduler {
         let is_too_late = mode == SpawnMode::Daemon && state.closers > 0;
         let stop = is_too_late.then(|| job.stop_token().cloned()).flatten();
         let transition = state.admit(job, mode, due)?;
-        let needs =
-            due.and_then(|due| Some(state.run_queue(runtime.id())?.delayed.after_push(due)));
+        let needs = due.and_then(|due| state.run_queue(runtime.id())?.delayed.after_push(due));
         if is_plain {
             self.open_inbox(&mut state, runtime.id());
         }
@@ -136,9 +135,11 @@ impl Scheduler {
         stop.inspect(CancellationToken::cancel);
         match needs {
             Some(Needs::NewTimer) => self.spawn_timer(runtime),
-            Some(Needs::Wake(timer)) => wake(timer),
-            None => {}
+            Some(Needs::Wake(timer)) => wake(Some(timer)),
+            None => return Ok(()),
         }
+        // Every delayed job counts on the timer.
+        crate::util::runtime::share_last_task(runtime);
         Ok(())
     }
 }

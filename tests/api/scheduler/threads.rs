@@ -177,3 +177,28 @@ async fn a_close_in_a_task_keeps_its_limit_though_the_last_job_blocks() {
     eventually("the close returns", || closer.is_finished()).await;
     assert_eq!(closer.await.unwrap(), Err(Fault::TimedOut));
 }
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn delayed_jobs_start_though_the_task_that_last_touched_their_timer_blocks() {
+    let delayed =
+        |scheduler: &Scheduler, wait| scheduler.job().after(wait).try_spawn(async {}).unwrap();
+    for others in 0..3 {
+        let ((scheduler, _), holder) = (limited(9), Holder::new());
+        let others = Vec::from_iter((0..others).map(|_| delayed(&scheduler, secs(7200))));
+        let (own, hold) = (scheduler.clone(), holder.task(Ok(1)));
+        after(ms(5), ()).await;
+        // It starts the timer, wakes it for an earlier job, or wakes it for closed ones.
+        tokio::spawn(async move {
+            match &others[..] {
+                [_, _] => others.iter().for_each(|job| drop(job.close())),
+                _ => drop(delayed(&own, secs(3600))),
+            }
+            hold()
+        });
+        holder.holds(1).await;
+        // A worker that blocks may be the one that drove the runtime's timers.
+        tokio::spawn(async {}).await.unwrap();
+        let job = delayed(&scheduler, ms(1));
+        eventually("it has run", || job.is_closed()).await;
+    }
+}
