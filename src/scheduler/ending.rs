@@ -184,12 +184,11 @@ impl Scheduler {
             || admitted.is_some()
             || started.as_ref().is_some_and(Transition::wakes_spawner);
         let next = match offer {
+            // The handler may block, and no other job must wait for that.
+            _ if reason != EndReason::Value => RunnerState::Done,
             Offer::GoOn if !wakes_somebody => NextJob::take(state.run_queue_of(job)).into(),
-            // Only with no report to make, since a free runner must not be held up.
-            Offer::GoOn | Offer::Yield if reason == EndReason::Value => {
-                state.run_queue_of(job).keep_if_needed()
-            }
-            _ => RunnerState::Done,
+            Offer::GoOn | Offer::Yield => state.run_queue_of(job).keep_if_needed(),
+            Offer::Nothing => RunnerState::Done,
         };
         // `idle` and `close` wait for the report, or a program could exit before it is made.
         let settles = reason != EndReason::Value || job.is_metered() || job.span().is_some();

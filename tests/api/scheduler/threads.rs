@@ -202,3 +202,15 @@ async fn delayed_jobs_start_though_the_task_that_last_touched_their_timer_blocks
         eventually("it has run", || job.is_closed()).await;
     }
 }
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn the_next_job_does_not_wait_for_a_handler_that_blocks() {
+    let holder = Holder::new();
+    let hold = holder.task(Ok(1));
+    let builder = Scheduler::builder().limit(0).exception_handler(move |_, _| drop(hold.clone()()));
+    let scheduler = builder.build();
+    scheduler.try_spawn(fail_after(0, 1)).unwrap();
+    let next = scheduler.try_spawn(async {}).unwrap();
+    scheduler.set_limit(1);
+    eventually("the next has run", || next.is_closed()).await;
+}
