@@ -6,7 +6,6 @@ use std::{
     time::Duration,
 };
 
-use tokio::task::yield_now;
 use tokio_util::sync::CancellationToken;
 
 use super::{
@@ -20,6 +19,7 @@ use crate::{
     telemetry::Metric,
     time::{InlineTimer, Moment, Timed, Timer},
     util::{
+        coop::requeue,
         setting::{DurationFrom, Picks, SeesRetry},
         unwind,
     },
@@ -240,7 +240,7 @@ impl Daemon {
     async fn wait_until(&self, due: Moment) -> bool {
         if due <= Moment::now() {
             // Runs that follow each other at once must still let other tasks have a turn.
-            yield_now().await;
+            requeue().await;
         } else {
             Timed::new(InlineTimer::at(due.to_instant()), self.stop.cancelled()).await;
         }

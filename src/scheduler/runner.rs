@@ -18,7 +18,7 @@ use super::{
 use crate::{
     call::context,
     time::{self, InlineTimer, Timer},
-    util::{Turns, emit, unwind},
+    util::{Turns, coop::requeue, emit, unwind},
 };
 
 impl Scheduler {
@@ -166,19 +166,6 @@ impl Drop for Runner {
             scheduler.finish(&job, Exit::Stopped, Offer::Nothing);
         }
     }
-}
-
-/// Goes to the back of the worker's queue, where other workers can take it. `yield_now` would hide
-/// it from them until this worker has run its other tasks, and one of those may block.
-fn requeue() -> impl Future<Output = ()> {
-    let mut is_back = false;
-    poll_fn(move |cx| {
-        if mem::replace(&mut is_back, true) {
-            return Poll::Ready(());
-        }
-        cx.waker().wake_by_ref();
-        Poll::Pending
-    })
 }
 
 /// Needed only once for each job, since a task's waker does not change.

@@ -214,3 +214,25 @@ async fn the_next_job_does_not_wait_for_a_handler_that_blocks() {
     scheduler.set_limit(1);
     eventually("the next has run", || next.is_closed()).await;
 }
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_periodic_job_goes_on_after_an_overrun_though_a_job_on_its_thread_blocks() {
+    let ((scheduler, _), runs) = (limited(9), Count::default());
+    let (other_worker, this_worker) = (Holder::new(), Holder::new());
+    let hold = other_worker.task(Ok(1));
+    tokio::spawn(async { hold() });
+    other_worker.holds(1).await;
+    let (own, counted, hold) = (scheduler.clone(), runs.clone(), this_worker.task(Ok(1)));
+    let overrun = move |_| {
+        let hold = hold.clone();
+        if counted.hit() == 1 {
+            own.try_spawn(async { hold() }).unwrap();
+        }
+        async { std::thread::sleep(ms(2)) }
+    };
+    scheduler.job().every(ms(1), overrun).unwrap();
+    this_worker.holds(1).await;
+    let before = runs.get();
+    drop(other_worker);
+    eventually("it runs again", || runs.get() > before).await;
+}
