@@ -18,7 +18,7 @@ use super::{
 use crate::{
     call::context,
     time::{self, InlineTimer, Timer},
-    util::{Turns, coop::requeue, emit, unwind},
+    util::{Turns, coop::requeue, emit, nesting, unwind},
 };
 
 impl Scheduler {
@@ -151,7 +151,7 @@ impl Drop for Runner {
             RunnerState::Busy(current) => Some(current.job),
             RunnerState::Free => None,
         };
-        let scheduler = &self.scheduler;
+        let scheduler = self.scheduler.clone();
         let mut state = scheduler.lock();
         let is_here = |job: &&Arc<Record>| job.runtime == self.run_queue;
         let queued = state.jobs().skip(state.jobs.running_count());
@@ -161,9 +161,17 @@ impl Drop for Runner {
             mem::take(&mut run_queue.ready)
         });
         drop(state);
-        queued.iter().for_each(|job| scheduler.close_job(job, EndReason::Cancelled));
-        for job in own.into_iter().chain(ready.into_iter().flatten()) {
-            scheduler.finish(&job, Exit::Stopped, Offer::Nothing);
+        let cancel = move || {
+            queued.iter().for_each(|job| scheduler.close_job(job, EndReason::Cancelled));
+            for job in own.into_iter().chain(ready.into_iter().flatten()) {
+                scheduler.finish(&job, Exit::Stopped, Offer::Nothing);
+            }
+        };
+        // The freed slots may go to jobs of another runtime that has ended, whose runner tokio drops
+        // inside `spawn`.
+        match nesting::enter() {
+            Some(_level) => cancel(),
+            None => nesting::defer(cancel),
         }
     }
 }

@@ -9,7 +9,7 @@
 //! 4. A job that may run joins its run queue's ready jobs, and one runner takes it.
 //! 5. Locks are taken in this order: the scheduler's, the inbox's, a job's.
 
-use std::{sync::Arc, task::Waker};
+use std::{collections::HashSet, sync::Arc, task::Waker};
 
 use tokio::runtime;
 
@@ -102,12 +102,16 @@ impl State {
         if self.run_queue(runtime.id()).is_some() {
             return Vec::new();
         }
-        let lines = [&self.jobs, &self.shielded, &self.daemons];
-        let has_jobs = |id| lines.iter().flat_map(|line| line.iter()).any(|job| job.runtime == id);
-        let unused = self
-            .run_queues
-            .extract_if(.., |run_queue| run_queue.is_idle() && !has_jobs(run_queue.id))
-            .collect();
+        let idle = self.run_queues.iter().filter(|run_queue| run_queue.is_idle());
+        let mut without_jobs: HashSet<_> = idle.map(|run_queue| run_queue.id).collect();
+        let mut jobs = [&self.jobs, &self.shielded, &self.daemons].into_iter().flat_map(Line::iter);
+        while !without_jobs.is_empty()
+            && let Some(job) = jobs.next()
+        {
+            without_jobs.remove(&job.runtime);
+        }
+        let unused =
+            self.run_queues.extract_if(.., |queue| without_jobs.contains(&queue.id)).collect();
         self.run_queues.push(RunQueue::new(runtime));
         unused
     }

@@ -236,3 +236,14 @@ async fn a_periodic_job_goes_on_after_an_overrun_though_a_job_on_its_thread_bloc
     drop(other_worker);
     eventually("it runs again", || runs.get() > before).await;
 }
+
+#[test]
+fn the_jobs_of_many_runtimes_that_have_ended_are_cancelled_on_a_flat_stack() {
+    let (scheduler, _) = limited(0);
+    let jobs = Vec::from_iter((0..500).map(|_| {
+        let runtime = Builder::new_current_thread().build().unwrap();
+        runtime.block_on(async { scheduler.try_spawn(never()) }).unwrap()
+    }));
+    scheduler.set_limit(1);
+    assert!(jobs.into_iter().all(|job| job.blocking_get() == fault(Fault::Cancelled)));
+}
