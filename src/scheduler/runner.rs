@@ -8,6 +8,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+use futures::future::BoxFuture;
 use tokio::{runtime, task::coop};
 
 use super::{
@@ -98,7 +99,7 @@ impl Runner {
         time_slice: &mut TimeSlice,
     ) -> Exit {
         let scheduler = &self.scheduler;
-        let mut work = job.body.start();
+        let mut work = Work { job, future: Some(job.body.start()) };
         let mut has_waited = false;
         let mut poll = |cx: &mut Context<'_>| {
             if has_waited {
@@ -107,7 +108,7 @@ impl Runner {
                     return Poll::Ready(Exit::Stopped);
                 }
             }
-            match guarded(job, || work.as_mut().poll(cx)) {
+            match work.poll(cx) {
                 Some(Poll::Ready(exit)) => return Poll::Ready(exit),
                 None => return Poll::Ready(Exit::Failure),
                 Some(Poll::Pending) if has_waited => return Poll::Pending,
@@ -139,7 +140,7 @@ impl Runner {
             Some(exit) => exit,
             None => poll_fn(poll).await,
         };
-        guarded(job, || drop(work)).map_or(Exit::Failure, |()| exit)
+        work.end().map_or(Exit::Failure, |()| exit)
     }
 }
 
@@ -173,6 +174,30 @@ impl Drop for Runner {
             Some(_level) => cancel(),
             None => nesting::defer(cancel),
         }
+    }
+}
+
+/// A job's future while it runs. Its methods give `None` after a panic.
+struct Work<'a> {
+    job: &'a Record,
+    future: Option<BoxFuture<'a, Exit>>,
+}
+
+impl Work<'_> {
+    fn poll(&mut self, cx: &mut Context<'_>) -> Option<Poll<Exit>> {
+        let future = self.future.as_mut().expect("it is not polled after its end");
+        guarded(self.job, || future.as_mut().poll(cx))
+    }
+
+    fn end(&mut self) -> Option<()> {
+        self.future.take().map_or(Some(()), |future| guarded(self.job, || drop(future)))
+    }
+}
+
+impl Drop for Work<'_> {
+    /// tokio would keep a destructor's panic to itself when the runtime shuts down.
+    fn drop(&mut self) {
+        self.end();
     }
 }
 

@@ -247,3 +247,19 @@ fn the_jobs_of_many_runtimes_that_have_ended_are_cancelled_on_a_flat_stack() {
     scheduler.set_limit(1);
     assert!(jobs.into_iter().all(|job| job.blocking_get() == fault(Fault::Cancelled)));
 }
+
+#[test]
+fn a_destructors_panic_is_reported_when_the_runtime_shuts_down() {
+    let (runtime, (scheduler, reports)) =
+        (Builder::new_current_thread().build().unwrap(), limited(1));
+    runtime.block_on(async {
+        let job = async {
+            let _panics = OnDrop(|| panic!("in drop"));
+            never().await
+        };
+        scheduler.try_spawn(job).unwrap();
+        tokio::task::yield_now().await;
+    });
+    drop(runtime);
+    assert!(matches!(&reports.get()[..], [(_, error)] if error.contains("in drop")));
+}
