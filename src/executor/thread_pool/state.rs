@@ -10,7 +10,7 @@ use crate::{
         BlockingTask, BoundCall,
         task::{IsResult, Seal},
     },
-    util::{opaque_debug, unwind},
+    util::{opaque_debug, runtime, unwind},
 };
 
 /// A thread's own data: `()`, or a [`ThreadState`].
@@ -32,14 +32,17 @@ impl Local for () {
 /// each thread has a `T`, and that making one can fail with `E`.
 pub struct ThreadState<T, E> {
     pub(super) make: Arc<dyn Fn() -> Result<T, E> + Send + Sync>,
-    pub(super) state: Option<T>,
+    /// With the runtime that it was made in, which its destructor may expect.
+    pub(super) state: Option<(T, tokio::runtime::Handle)>,
 }
 
 impl<T: 'static, E: 'static> Local for ThreadState<T, E> {
     const RETIRES: bool = false;
 
     fn clear(&mut self) {
-        unwind::discard(self.state.take());
+        if let Some((state, home)) = self.state.take() {
+            runtime::lend(&home, || unwind::discard(state));
+        }
     }
 }
 
@@ -101,8 +104,9 @@ where
     type Future = Ready<Result<U, E>>;
 
     fn run_on(self, local: &mut ThreadState<T, MakeError>) -> Self::Future {
-        ready(match local.state.take().map_or_else(&*local.make, Ok) {
-            Ok(state) => self.run(local.state.insert(state), Seal(())),
+        let make = || (local.make)().map(|state| (state, tokio::runtime::Handle::current()));
+        ready(match local.state.take().map_or_else(make, Ok) {
+            Ok(state) => self.run(&mut local.state.insert(state).0, Seal(())),
             Err(error) => Err(error.into()),
         })
     }

@@ -115,3 +115,17 @@ async fn the_plain_bind_can_still_be_called_by_its_path() {
     let double = Executor::bind(Executor::sync(), |n: u32| Outcome::Ok(2 * n));
     assert_eq!(double.run(2).await, Ok(4));
 }
+
+#[tokio::test]
+async fn the_state_is_dropped_in_the_runtime_that_it_was_made_in() {
+    use tokio::runtime::Handle;
+    let seen = Log::new();
+    let log = seen.clone();
+    let pool = Executor::thread_pool_with(1, move || {
+        let log = log.clone();
+        Outcome::Ok(OnDrop(move || log.push(Handle::current().id())))
+    });
+    assert_eq!(pool.bind(|_, n: u32| Outcome::Ok(n)).run(1).await, Ok(1));
+    pool.shutdown().await;
+    assert_eq!(seen.get(), [Handle::current().id()]);
+}
