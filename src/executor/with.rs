@@ -116,6 +116,8 @@ impl<S, Local> Executor<S, Local> {
 
     /// Makes shutdown end every call inside this layer as `Cancelled`. No `with_retry` of this
     /// executor, inside or outside it, makes another attempt after that.
+    ///
+    /// If other stacks share its pool, their queued closures may then run in another order.
     pub fn with_cancel_on_shutdown(mut self) -> Executor<CancelOnShutdown<S>, Local> {
         self.0.settings.cancels_on_shutdown = true;
         let closing = self.0.settings.lifecycle.cancel_at_closing();

@@ -70,7 +70,8 @@ use crate::{
 /// Clones are the same scheduler; if every clone is dropped, accepted jobs still run to their end.
 ///
 /// Jobs share tokio tasks, one after another. So `tokio::task::id()` does not identify a job, and a
-/// job that blocks its thread can delay a task that the job before it woke.
+/// job that blocks its thread can delay a task that the job before it woke. Likewise, the value of
+/// a job whose handle is gone can delay the next job if its destructor blocks.
 #[derive(Clone)]
 pub struct Scheduler(Arc<Core>);
 
