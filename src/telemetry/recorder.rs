@@ -53,6 +53,8 @@ impl Drop for Instrument {
 /// A version of the `metrics` crate. Its functions go to this thread's current recorder.
 pub(super) struct Version {
     pub(super) find: fn() -> Option<RecorderId>,
+    /// All that a call needs to know while there is no recorder.
+    has_size: fn() -> bool,
     /// Takes the `type` and `executor` labels, and whether to give the help text too. `None` if
     /// the recorder panicked.
     pub(super) register: Register,
@@ -90,7 +92,11 @@ macro_rules! version {
         fn find() -> Option<RecorderId> {
             with_recorder(|recorder| RecorderId::of(recorder))
         }
-        Version { find, register }
+        #[inline]
+        fn has_size() -> bool {
+            with_recorder(|recorder| size_of_val(recorder) > 0)
+        }
+        Version { find, has_size, register }
     }};
 }
 
@@ -103,7 +109,7 @@ pub(super) const VERSIONS: &[Version] = &[
 
 #[inline]
 pub(super) fn is_any() -> bool {
-    VERSIONS.iter().any(|version| (version.find)().is_some())
+    VERSIONS.iter().any(|version| FORCED.unwrap_or_else(version.has_size))
 }
 
 /// Counts a rare event for which no layer keeps an instrument.
