@@ -106,6 +106,8 @@ pub(super) trait Body: Send + Sync {
 
     fn store_fault(&self, fault: Fault);
 
+    fn value_needs_drop(&self) -> bool;
+
     /// Drops what is held, except that a failure is returned.
     fn clear(&self) -> Option<Error<BoxError>>;
 }
@@ -159,6 +161,10 @@ where
 
     fn store_fault(&self, fault: Fault) {
         self.replace(Content::Failure(Box::new(fault.into())));
+    }
+
+    fn value_needs_drop(&self) -> bool {
+        mem::needs_drop::<T>()
     }
 
     fn clear(&self) -> Option<Error<BoxError>> {

@@ -229,6 +229,7 @@ impl Scheduler {
     /// For a reason that no waiter took.
     pub(super) fn tell_handler(&self, job: &Arc<Record>, reason: EndReason) {
         match reason {
+            EndReason::Value if !job.body.value_needs_drop() => {}
             EndReason::Value | EndReason::Failure => self.dispose(job),
             EndReason::TimedOut => {
                 self.report(job, |job| Report::failure(job, Error::Fault(Fault::TimedOut)));

@@ -4,7 +4,7 @@ use std::{
     future::poll_fn,
     mem,
     sync::Arc,
-    task::{Context, Poll},
+    task::{Context, Poll, ready},
     time::{Duration, Instant},
 };
 
@@ -39,18 +39,21 @@ impl Scheduler {
 
 /// A runner's time on its thread without a wait. When that is over it yields, so that
 /// jobs which never wait do not keep the thread from other tasks.
-struct TimeSlice(Instant);
+///
+/// After a wait it is `None`, and begins when the job ends. Most jobs wait again before that.
+struct TimeSlice(Option<Instant>);
 
 impl TimeSlice {
     /// In real time. Loom's models must not depend on that.
     const LENGTH: Duration = if cfg!(test) { Duration::MAX } else { Duration::from_micros(100) };
 
     fn begin() -> Self {
-        Self(Instant::now())
+        Self(Some(Instant::now()))
     }
 
-    fn is_over(&self) -> bool {
-        self.0.elapsed() > Self::LENGTH || !coop::has_budget_remaining()
+    fn is_over(&mut self) -> bool {
+        let now = Instant::now();
+        now - *self.0.get_or_insert(now) > Self::LENGTH || !coop::has_budget_remaining()
     }
 }
 
@@ -103,7 +106,7 @@ impl Runner {
         let mut has_waited = false;
         let mut poll = |cx: &mut Context<'_>| {
             if has_waited {
-                *time_slice = TimeSlice::begin();
+                *time_slice = TimeSlice(None);
                 if job.must_stop(&mut job.status.lock()) {
                     return Poll::Ready(Exit::Stopped);
                 }
@@ -185,8 +188,12 @@ struct Work<'a> {
 
 impl Work<'_> {
     fn poll(&mut self, cx: &mut Context<'_>) -> Option<Poll<Exit>> {
-        let future = self.future.as_mut().expect("it is not polled after its end");
-        guarded(self.job, || future.as_mut().poll(cx))
+        guarded(self.job, || {
+            let future = self.future.as_mut().expect("it is not polled after its end");
+            let exit = ready!(future.as_mut().poll(cx));
+            self.future = None;
+            Poll::Ready(exit)
+        })
     }
 
     fn end(&mut self) -> Option<()> {
