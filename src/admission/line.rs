@@ -228,8 +228,13 @@ impl<T> Line<T> {
 
     /// `since` says when an entry came.
     pub(crate) fn inspect(&self, layer: &mut LayerSnapshot, since: impl Fn(&T) -> Moment) {
-        (layer.limit, layer.running, layer.queued) =
-            (self.limit, Some(self.running_count()), Some(self.waiting_count()));
+        (layer.limit, layer.running) = (self.limit, Some(self.running_count()));
+        self.inspect_waiting(layer, since);
+    }
+
+    /// As `inspect`, for an owner that counts no slots here.
+    pub(crate) fn inspect_waiting(&self, layer: &mut LayerSnapshot, since: impl Fn(&T) -> Moment) {
+        layer.queued = Some(self.waiting_count());
         let keyed = self.by_key.iter().flat_map(|groups| groups.iter());
         let groups =
             keyed.map(|(key, group)| (Some(key), group)).chain([(None, &self.without_key)]);

@@ -16,6 +16,7 @@ use crate::{
     FromFault, RetryPolicy,
     call::{Dispatch, Refusal, RequestFor},
     retry::{Attempts, RetryLoop},
+    snapshot::{Listed, Waiting},
     telemetry::{Kind, Meter, MeteredCall},
     time,
     util::{Mutex, opaque_debug},
@@ -41,6 +42,7 @@ impl<R: Clone> Retryable for R {}
 /// is the error of the one before.
 pub struct RetryLayer<P> {
     policy: Arc<P>,
+    backing_off: Arc<Waiting>,
     meter: Meter,
     halt: Option<CancellationToken>,
 }
@@ -48,7 +50,12 @@ pub struct RetryLayer<P> {
 impl<P> RetryLayer<P> {
     /// Retries by `policy`. Clones share it.
     pub fn new(policy: P) -> Self {
-        Self { policy: Arc::new(policy), meter: Meter::new(Kind::Retry, None), halt: None }
+        Self {
+            policy: Arc::new(policy),
+            backing_off: Waiting::new(),
+            meter: Meter::new(Kind::Retry, None),
+            halt: None,
+        }
     }
 
     /// Once `halt` is cancelled no attempt is started, and calls in back-off end as `Cancelled`.
@@ -57,12 +64,13 @@ impl<P> RetryLayer<P> {
     }
 }
 
-metered_layer!(RetryLayer<P>);
+metered_layer!(RetryLayer<P>, state: backing_off);
 
 impl<P> Clone for RetryLayer<P> {
     fn clone(&self) -> Self {
         Self {
             policy: Arc::clone(&self.policy),
+            backing_off: Arc::clone(&self.backing_off),
             meter: self.meter.clone(),
             halt: self.halt.clone(),
         }
@@ -161,6 +169,10 @@ where
 
     fn when_too_late(&mut self, outcome: Result<T, E>) -> Result<T, E> {
         outcome.map_err(|too_late| self.last_error.take().map_or(too_late, |error| *error))
+    }
+
+    fn list_as_waiting(&self) -> Option<Listed> {
+        Some(self.shared.layer.backing_off.list())
     }
 
     fn name(&self) -> &str {

@@ -25,6 +25,7 @@ use crate::{
         options,
     },
     deadline,
+    snapshot::Listed,
     telemetry::{Level, MeteredCall, Metric, Stopwatch},
     time::{self, ReusedTimer, Timer},
     util::{coop, emit, polled_after_completion, unwind},
@@ -53,6 +54,11 @@ pub(crate) trait Attempts<F: Future> {
         outcome
     }
 
+    /// For a snapshot, at the start of a back-off.
+    fn list_as_waiting(&self) -> Option<Listed> {
+        None
+    }
+
     /// The `executor` field of the loop's events.
     fn name(&self) -> &str;
 }
@@ -71,7 +77,7 @@ pub(crate) struct RetryLoop<A, F> {
 enum Step<F> {
     Due,
     Running(#[pin] F),
-    BackingOff(#[pin] ReusedTimer, Level, Stopwatch),
+    BackingOff(#[pin] ReusedTimer, Level, Stopwatch, Option<Listed>),
 }
 
 impl<A, F> RetryLoop<A, F> {
@@ -150,7 +156,12 @@ impl<A: Attempts<F>, F: Future> RetryLoop<A, F> {
                         return Poll::Pending;
                     }
                     let timer = ReusedTimer::after(delay);
-                    this.step.set(Step::BackingOff(timer, call.waiting(), call.stopwatch()));
+                    this.step.set(Step::BackingOff(
+                        timer,
+                        call.waiting(),
+                        call.stopwatch(),
+                        attempts.list_as_waiting(),
+                    ));
                 }
                 StepProj::BackingOff(mut timer, ..) => {
                     ready!(timer.as_mut().poll(cx));

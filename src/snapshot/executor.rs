@@ -31,7 +31,8 @@ impl ExecutorSnapshot {
     }
 }
 
-/// One layer or base. Only throttles, adaptive limits, rate limits and pools count their calls.
+/// One layer or base. A call that only passes through a layer, as through a timeout, is not
+/// counted there.
 ///
 /// With `per_key`, its table also has the five keys with the most calls. A breaker shows first those
 /// that are not closed.
@@ -89,7 +90,7 @@ impl LayerSnapshot {
         self.running
     }
 
-    /// How many calls wait for a slot, a thread or a token.
+    /// How many calls wait for a slot, a thread, a token, their next attempt or a remote task.
     pub fn queued(&self) -> Option<usize> {
         self.queued
     }

@@ -28,11 +28,13 @@ mod executor;
 mod layers;
 mod scheduler;
 mod table;
+mod waiting;
 
 pub(crate) use self::{
     executor::KeySnapshot,
     layers::{Inspect, Layers},
     scheduler::{JobSnapshot, JobState},
+    waiting::{Listed, Waiting},
 };
 pub use self::{
     executor::{ExecutorSnapshot, LayerSnapshot},

@@ -1,8 +1,11 @@
 //! What is stuck where.
 
 use taskwright::{
-    Executor, Fault, Scheduler,
-    layer::{AdaptiveLayer, BreakerLayer, BreakerState, RateLimitLayer, ThrottleLayer},
+    Backoff, Executor, Fault, Scheduler,
+    layer::{
+        AdaptiveLayer, BreakerLayer, BreakerState, PollDescriptor, PollLayer, RateLimitLayer,
+        ThrottleLayer,
+    },
     snapshot::LayerSnapshot,
 };
 
@@ -138,4 +141,22 @@ async fn a_scheduler_lists_its_jobs_also_in_the_warning_of_a_timed_out_close() {
     let counts = "scheduler mail: 1 of 1 active, 2 pending, 1 spawning, 1 shielded\n";
     let row = format!("stuck  ann  Active    {}:{line}:", file!());
     events.assert_count(1, &["WARN", "close timed out", counts, &row]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn calls_in_back_off_and_tickets_that_are_polled_count_as_queued() {
+    let watch = PollLayer::new(|_: Vec<PollDescriptor<u32, u32, Oops>>| async { Ok(None) });
+    let api = Executor::tokio().with_retry(Backoff::default().sleep(secs(10))).with_poll(watch);
+    let submit = |outcome: Outcome| api.submit(move || std::future::ready(outcome.clone()));
+    let waiting = || {
+        let snapshot = api.snapshot();
+        [0, 1].map(|n| &snapshot.layers()[n]).map(|it| (it.queued(), it.oldest_wait()))
+    };
+    let mut calls = vec![submit(Err(Oops::Task(1)))];
+    after(secs(2), ()).await;
+    calls.extend([submit(Err(Oops::Task(1))), submit(Ok(7))]);
+    after(secs(1), ()).await;
+    assert_eq!(waiting(), [(Some(1), Some(secs(1))), (Some(2), Some(secs(3)))]);
+    drop(calls);
+    assert_eq!(waiting(), [(Some(0), None); 2]);
 }

@@ -198,7 +198,7 @@ impl<L: Local> Threads<L> {
 impl<L> Inspect for Threads<L> {
     fn inspect(&self, layer: &mut LayerSnapshot) {
         let state = self.lock();
-        state.queue.inspect(layer, |(_, since)| *since);
+        state.queue.inspect_waiting(layer, |(_, since)| *since);
         (layer.limit, layer.running) = (self.max, Some(state.busy));
     }
 }

@@ -21,6 +21,7 @@ use self::{tickets::Tickets, wait::TicketWait};
 use crate::{
     BoxError, FromFault,
     call::{Lifecycle, RequestFor},
+    snapshot::Inspect,
     telemetry::{Kind, Meter, MeteredCall},
     util::{Chain, chain, opaque_debug},
 };
@@ -57,6 +58,8 @@ use crate::{
 /// whose ticket found the list empty, and pause while that runtime is not driven.
 pub struct PollLayer<Ticket, T, E> {
     owner: Arc<Owner<Ticket, T, E>>,
+    /// The owner's list, whose bounds only `new` has.
+    inspected: Arc<dyn Inspect>,
     meter: Meter,
 }
 
@@ -93,7 +96,11 @@ where
             let poll_fn = Arc::clone(&poll_fn);
             Box::pin(async move { poll_fn(batch).await })
         })));
-        Self { owner: Arc::new(Owner { list }), meter: Meter::new(Kind::Poll, None) }
+        Self {
+            inspected: list.clone(),
+            owner: Arc::new(Owner { list }),
+            meter: Meter::new(Kind::Poll, None),
+        }
     }
 
     /// Sets the function that cancels a remote task. It runs only for a call that is being polled,
@@ -173,11 +180,15 @@ impl<Ticket, T, E> PollLayer<Ticket, T, E> {
     }
 }
 
-metered_layer!(PollLayer<Ticket, T, E>);
+metered_layer!(PollLayer<Ticket, T, E>, state: inspected);
 
 impl<Ticket, T, E> Clone for PollLayer<Ticket, T, E> {
     fn clone(&self) -> Self {
-        Self { owner: Arc::clone(&self.owner), meter: self.meter.clone() }
+        Self {
+            owner: Arc::clone(&self.owner),
+            inspected: Arc::clone(&self.inspected),
+            meter: self.meter.clone(),
+        }
     }
 }
 

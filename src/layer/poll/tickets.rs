@@ -16,6 +16,8 @@ use super::{PollDescriptor, entry::Entry};
 use crate::{
     BoxError,
     admission::{EntryId, Line},
+    snapshot::{Inspect, LayerSnapshot},
+    time::Moment,
     util::Mutex,
 };
 
@@ -48,7 +50,8 @@ pub(super) struct Tickets<K, T, E> {
 struct State<K, T, E> {
     settings: Settings,
     cancel_fn: Option<Arc<CancelFn<K, T, E>>>,
-    entries: Line<Arc<Entry<K, T, E>>>,
+    /// Each with the time at which it came.
+    entries: Line<(Arc<Entry<K, T, E>>, Moment)>,
     driver: Option<DriverId>,
     drivers_started: u64,
     is_polling: bool,
@@ -69,6 +72,10 @@ pub(super) enum Step {
 }
 
 impl<K, T, E> State<K, T, E> {
+    fn all_entries(&self) -> Entries<K, T, E> {
+        self.entries.iter().map(|(entry, _)| Arc::clone(entry)).collect()
+    }
+
     fn next_driver(&mut self) -> DriverId {
         self.drivers_started += 1;
         *self.driver.insert(DriverId(self.drivers_started))
@@ -117,7 +124,7 @@ impl<K, T, E> Tickets<K, T, E> {
         let mut state = self.state.lock();
         let is_idle = state.entries.is_empty() && !state.is_polling;
         let needs_driver = (is_idle || state.driver.is_none()).then(|| state.next_driver());
-        let entry_id = state.entries.push(entry, 0, None);
+        let entry_id = state.entries.push((entry, Moment::now()), 0, None);
         let is_news = !mem::replace(&mut state.has_new_ticket, true);
         drop(state);
         if is_news || needs_driver.is_some() {
@@ -178,7 +185,7 @@ impl<K, T, E> Tickets<K, T, E> {
             return Vec::new();
         }
         (state.has_new_ticket, state.notified) = (false, false);
-        state.entries.iter().cloned().collect()
+        state.all_entries()
     }
 
     /// Says whether `driver` may poll.
@@ -202,12 +209,18 @@ impl<K, T, E> Tickets<K, T, E> {
             return Vec::new();
         }
         state.is_polling = false;
-        state.entries.iter().cloned().collect()
+        state.all_entries()
     }
 
     /// If there is no driver, gives the id of the one that the caller has to start.
     pub(super) fn claim_driver(&self) -> Option<DriverId> {
         let mut state = self.state.lock();
         state.driver.is_none().then(|| state.next_driver())
+    }
+}
+
+impl<K: Send + Sync, T: Send, E: Send> Inspect for Tickets<K, T, E> {
+    fn inspect(&self, layer: &mut LayerSnapshot) {
+        self.state.lock().entries.inspect_waiting(layer, |(_, since)| *since);
     }
 }
