@@ -79,8 +79,8 @@ use crate::{
 /// once earlier calls have left their timers for reuse. Inside `tokio::spawn`, rustc rejects
 /// tower's `oneshot` on a thread pool whose error is `BoxError` ("not general enough"); use `run`.
 ///
-/// `L` is `()` except for [`thread_pool_with`](Executor::thread_pool_with), where it gives `bind`
-/// its other form.
+/// `L` is `()` except for [`thread_pool_with`](Executor::thread_pool_with), whose `bind` takes
+/// the thread's state as well. That form is [`Parts::bind`], reached through `Deref`.
 #[must_use]
 pub struct Executor<S, L = ()>(Parts<S, L>);
 
