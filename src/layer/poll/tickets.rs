@@ -28,6 +28,8 @@ type PollFn<K, T, E> = dyn Fn(Vec<PollDescriptor<K, T, E>>) -> BoxFuture<'static
 pub(super) type CancelFn<K, T, E> =
     dyn Fn(Arc<Entry<K, T, E>>) -> BoxFuture<'static, Result<bool, BoxError>> + Send + Sync;
 
+/// With the time at which it came.
+type Dated<K, T, E> = (Arc<Entry<K, T, E>>, Moment);
 type Entries<K, T, E> = Vec<Arc<Entry<K, T, E>>>;
 
 #[derive(Clone, Copy, Debug)]
@@ -50,8 +52,7 @@ pub(super) struct Tickets<K, T, E> {
 struct State<K, T, E> {
     settings: Settings,
     cancel_fn: Option<Arc<CancelFn<K, T, E>>>,
-    /// Each with the time at which it came.
-    entries: Line<(Arc<Entry<K, T, E>>, Moment)>,
+    entries: Line<Dated<K, T, E>>,
     driver: Option<DriverId>,
     drivers_started: u64,
     is_polling: bool,
