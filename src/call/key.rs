@@ -51,6 +51,20 @@ keys_from!(i8, i16, i32, i64, i128, isize => |n| {
     if n < 0 { Value::Negative(bytes) } else { Value::NotNegative(bytes) }
 });
 
+/// What a loop over a list gives.
+macro_rules! keys_from_references {
+    ($($type:ty),+) => {$(
+        impl From<&$type> for Key {
+            fn from(source: &$type) -> Self {
+                Clone::clone(source).into()
+            }
+        }
+    )+};
+}
+
+keys_from_references!(Key, &str, Arc<str>, IpAddr, Ipv4Addr, Ipv6Addr);
+keys_from_references!(u8, u16, u32, u64, u128, usize, i8, i16, i32, i64, i128, isize);
+
 impl fmt::Display for Key {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match &self.0 {

@@ -151,6 +151,8 @@ async fn a_layer_takes_options_from_the_request_and_keeps_the_rest() {
 fn keys_are_equal_by_value_and_print_as_given() {
     assert_eq!(Key::from(-1_i8), Key::from(-1_i128));
     assert_ne!(Key::from(-1), Key::from(u128::MAX));
+    assert_eq!([Key::from(&"a"), Key::from(&Key::from("a"))], [Key::from("a"), Key::from("a")]);
+    assert_eq!(Key::from(&7_u64), Key::from(7));
     assert_eq!(Key::from("a"), Key::from(&String::from("a")));
     let address = std::net::Ipv4Addr::LOCALHOST;
     assert_eq!(Key::from(address), Key::from(std::net::IpAddr::from(address)));
