@@ -55,6 +55,12 @@ impl<S: Expires> PerKey<S> {
         Ok(output)
     }
 
+    /// Whether a new key would be refused.
+    pub(crate) fn is_full(&mut self, now: Moment) -> bool {
+        self.forget_expired(now);
+        self.states.len() >= self.max_keys
+    }
+
     pub(crate) fn without_key(&self) -> &S {
         &self.without_key
     }

@@ -35,7 +35,7 @@ impl ExecutorSnapshot {
 /// counted there.
 ///
 /// With `per_key`, its table also has the five keys with the most calls. A breaker shows first those
-/// that are not closed.
+/// that are not closed. A layer that refuses new keys says `at max_keys`.
 #[derive(Clone, Debug)]
 pub struct LayerSnapshot {
     kind: &'static str,
@@ -44,15 +44,16 @@ pub struct LayerSnapshot {
     pub(crate) running: Option<usize>,
     pub(crate) queued: Option<usize>,
     pub(crate) breaker: Option<BreakerState>,
+    pub(crate) refuses_new_keys: bool,
     oldest: Option<(Duration, Option<Key>)>,
     keys: Vec<KeySnapshot>,
 }
 
 impl LayerSnapshot {
     pub(crate) fn of(kind: &'static str, name: Arc<str>, state: Option<&dyn Inspect>) -> Self {
-        let (limit, running, queued, breaker, oldest) = Default::default();
+        let (limit, running, queued, breaker, refuses_new_keys, oldest, keys) = Default::default();
         let mut layer =
-            Self { kind, name, limit, running, queued, breaker, oldest, keys: Vec::new() };
+            Self { kind, name, limit, running, queued, breaker, refuses_new_keys, oldest, keys };
         state.inspect(|state| state.inspect(&mut layer));
         layer
     }
@@ -142,13 +143,15 @@ fn layer_row(layer: &LayerSnapshot, executor: &str) -> [String; 6] {
         Some(key) => format!("{wait:.1?}, key {}", shortened(key)),
         None => format!("{wait:.1?}"),
     });
+    let breaker = layer.breaker.map(|state| format!("{state:?}"));
+    let full = layer.refuses_new_keys.then(|| "at max_keys".to_owned());
     [
         format!("{}{}", layer.kind, or_blank(own_name)),
         or_blank(layer.limit),
         or_blank(layer.running),
         or_blank(layer.queued),
         or_blank(oldest),
-        or_blank(layer.breaker.map(|state| format!("{state:?}"))),
+        Vec::from_iter(breaker.into_iter().chain(full)).join(", "),
     ]
 }
 

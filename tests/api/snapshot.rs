@@ -160,3 +160,18 @@ async fn calls_in_back_off_and_tickets_that_are_polled_count_as_queued() {
     drop(calls);
     assert_eq!(waiting(), [(Some(0), None); 2]);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_layer_that_refuses_new_keys_says_so() {
+    let api = Executor::tokio()
+        .with_rate_limit(RateLimitLayer::new(1, secs(1)).per_key().max_keys(1))
+        .with_breaker(BreakerLayer::new().consecutive(5).per_key().max_keys(1));
+    api.task().key(1).run(|| async { Outcome::<()>::Err(Oops::Task(1)) }).await.unwrap_err();
+    assert_eq!(api.snapshot().to_string().matches("at max_keys").count(), 2);
+    after(secs(3600), ()).await;
+    let table = api.snapshot().to_string();
+    assert!(
+        table.contains("Closed, at max_keys") && table.matches("max_keys").count() == 1,
+        "{table}"
+    );
+}

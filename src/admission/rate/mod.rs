@@ -135,7 +135,8 @@ impl RateLimiter {
 
 impl Inspect for RateLimiter {
     fn inspect(&self, layer: &mut LayerSnapshot) {
-        let (state, now) = (self.0.lock(), Moment::now());
+        let (mut state, now) = (self.0.lock(), Moment::now());
+        layer.refuses_new_keys = state.buckets.is_full(now);
         layer.queued = Some(state.waiting);
         for (key, bucket) in state.buckets.iter() {
             let queued =

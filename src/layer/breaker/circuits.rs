@@ -142,7 +142,8 @@ impl Circuits {
 
 impl Inspect for Circuits {
     fn inspect(&self, layer: &mut LayerSnapshot) {
-        let (state, now) = (self.state.lock(), Moment::now());
+        let (mut state, now) = (self.state.lock(), Moment::now());
+        layer.refuses_new_keys = state.circuits.is_full(now);
         for (key, circuit) in state.circuits.iter() {
             let (running, breaker) = (circuit.calls, Some(circuit.state(now)));
             match key {
