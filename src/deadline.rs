@@ -58,8 +58,8 @@ pub fn remaining() -> Option<Duration> {
 
 /// Runs `future` under a deadline, `duration` from this call. `Duration::MAX` sets none.
 ///
-/// A pool gets its closure when `run` or `submit` is called. So for the closure to see the
-/// deadline, make that call inside an `async` block here.
+/// `submit` starts its work when it is called, and so does `run` on a pool. For that work to be under
+/// the deadline, make the call inside an `async` block here.
 ///
 /// # Errors
 ///

@@ -37,7 +37,10 @@ use crate::{
 /// `burst + w / T` calls, also after idling, a stall or a change of rate. To make up for tokio's
 /// timers, a queued call that comes up to 2 ms late counts as on time.
 ///
-/// One layer value, with its clones, is one limit. A call is charged when it is admitted, so one
+/// One layer value, with its clones, is one limit with one set of settings, except for
+/// [`queue_limit`](Self::queue_limit).
+///
+/// A call is charged when it is admitted, so one
 /// that leaves the queue costs nothing. One that is not polled within 10 ms of being woken for
 /// its token is passed over until it is polled.
 /// A call whose turn would not come before its [deadline](crate::deadline) ends as `TimedOut` at

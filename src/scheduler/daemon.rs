@@ -188,7 +188,7 @@ impl JobBuilder<'_> {
     }
 
     /// For [`supervise`](Self::supervise): a run that lasts this long resets the back-off, and its
-    /// count of attempts. Default: 60 s.
+    /// count of attempts, even if it then times out. Default: 60 s.
     pub fn healthy_after(mut self, duration: Duration) -> Self {
         self.healthy_after = duration;
         self

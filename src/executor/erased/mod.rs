@@ -17,7 +17,7 @@ use self::request::{AnyTask, AnyValue, Attempted, TypedCall};
 use super::{CallFuture, Executor, Settings, Shutdown, ShutdownTimeout, Stack, TaskBuilder};
 use crate::{FromFault, Handle, snapshot::ExecutorSnapshot, util::opaque_debug};
 
-/// An executor for struct fields. It runs any async closure that fails with `E`, whatever that
+/// An executor for struct fields. It runs any `|| async { .. }` that fails with `E`, whatever that
 /// borrows or gives.
 ///
 /// ```
@@ -46,6 +46,9 @@ use crate::{FromFault, Handle, snapshot::ExecutorSnapshot, util::opaque_debug};
 /// assert_eq!(client.count().await?, 5);
 /// # Ok(()) }
 /// ```
+///
+/// The closure is called for each attempt, so it cannot give away what it captures. Borrow that, or
+/// clone it first: `move || { let body = body.clone(); async move { send(body).await } }`.
 ///
 /// It shares limits and shutdown with its clones, and with the executor that it was made from. A
 /// call costs two allocations, and each attempt one more.

@@ -44,12 +44,12 @@ use crate::{
 /// The limit begins at 20. About once a second it grows, if at least half of it was in use and
 /// calls were no more than a quarter slower than without load. With slower calls it falls. An error
 /// that means overload cuts it by a tenth at once. Unused, it grows only back to where it began.
-/// About every 30 s it is halved for a moment, to
-/// measure the latency without load.
+/// About every 30 s it is halved for a moment, to measure the latency without load.
 ///
 /// Put the timeout inside it. A call that is dropped, as by a timeout outside, changes nothing. Nor
 /// does one that ran out of its [deadline](crate::deadline), or that one of our own layers refused.
-/// Give calls of very different cost a layer each. One layer value, with its clones, is one limit.
+/// Give calls of very different cost a layer each. One layer value, with its clones, is one limit
+/// with one set of settings, except for [`when`](Self::when) and [`queue_limit`](Self::queue_limit).
 #[must_use]
 pub struct AdaptiveLayer<W = AnyError> {
     limiter: Arc<Limiter>,

@@ -81,6 +81,9 @@ impl Default for BreakerLayer {
 impl<W> BreakerLayer<W> {
     /// Counts only the errors that `predicate` picks as failures, and the others as successes.
     /// Default: all are failures.
+    ///
+    /// To read the [`state`](Self::state) from a struct field, keep a clone from before this call,
+    /// which is a plain `BreakerLayer`.
     pub fn when<E, P: Fn(&E) -> bool>(self, predicate: P) -> BreakerLayer<P> {
         BreakerLayer { circuits: self.circuits, when: Arc::new(predicate), meter: self.meter }
     }
@@ -145,7 +148,8 @@ impl<W> BreakerLayer<W> {
         self.set(|state| state.rules.pause = pause)
     }
 
-    /// Where the doubling of the pause stops. Default: 60 s.
+    /// Where the doubling of the pause stops. It never shortens the first [`pause`](Self::pause).
+    /// Default: 60 s.
     pub fn max_pause(self, max_pause: Duration) -> Self {
         self.set(|state| state.rules.max_pause = max_pause)
     }

@@ -82,7 +82,10 @@ impl HedgeLayer {
     }
 
     /// Starts second attempts only while `budget` allows; otherwise the first simply goes on.
-    /// Default: a tenth of calls, with no floor, so the first nine calls get none.
+    ///
+    /// Default: a tenth of the calls of the last 10 s, with no floor. So the first nine calls get
+    /// none, and nor does traffic of less than one call a second. For that, give it a floor, as in
+    /// `RetryBudget::new(0.1, 1)`.
     pub fn budget(self, budget: RetryBudget) -> Self {
         Self { budget, ..self }
     }
