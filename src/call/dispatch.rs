@@ -77,7 +77,9 @@ where
     where
         S: Clone,
     {
-        Self::lazy(take_used(service), request)
+        // Neither the waiting call nor the layer may keep a place further in.
+        drop(take_used(service));
+        Self::lazy(service.clone(), request)
     }
 
     fn poll_call(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<(), E>> {

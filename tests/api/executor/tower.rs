@@ -121,12 +121,16 @@ fn shedding() -> impl Service<Duration, Response = u32, Error = BoxError, Future
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_reservation_that_a_shed_call_left_goes_to_the_next_in_our_queue() {
-    let mut limited = RateLimitLayer::new(1, secs(1)).layer(shedding());
+async fn a_reservation_that_a_shed_call_left_is_freed_when_a_call_joins_our_queue() {
+    let sibling = shedding();
+    let mut limited = RateLimitLayer::new(1, secs(1)).layer(sibling.clone());
     let running = tokio::spawn(limited.call(ms(1500)));
     after(secs(1), ()).await;
     assert!(limited.call(ms(1)).await.is_err());
-    assert_eq!(limited.call(ms(1)).await.unwrap(), 1);
+    let queued = limited.call(ms(1));
+    after(ms(600), ()).await;
+    assert_eq!(sibling.oneshot(ms(1)).await.unwrap(), 1);
+    assert_eq!(queued.await.unwrap(), 1);
     running.await.unwrap().unwrap();
 }
 
