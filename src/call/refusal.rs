@@ -10,10 +10,12 @@ use crate::{Fault, FromFault};
 pub(crate) enum Refusal {
     /// A queue or a table of keys is full.
     Rejected,
-    /// It could not start before its deadline or timeout, or the time that its request named ran out.
+    /// It could not start before its deadline or timeout.
     TooLate,
     /// As that, for a deadline further in, so there is time for another attempt.
     TooLateInside,
+    /// It started, and the time that its request named ran out.
+    OutOfTime,
     CircuitOpen,
     ShutDown,
 }
@@ -61,7 +63,7 @@ impl From<Refusal> for Fault {
         match refusal {
             Refusal::Rejected => Self::Rejected,
             Refusal::CircuitOpen => Self::CircuitOpen,
-            Refusal::TooLate | Refusal::TooLateInside => Self::TimedOut,
+            Refusal::TooLate | Refusal::TooLateInside | Refusal::OutOfTime => Self::TimedOut,
             Refusal::ShutDown => Self::Cancelled,
         }
     }

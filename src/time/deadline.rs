@@ -86,7 +86,7 @@ impl<F: Future, A: Timer> UnderDeadline<F, A> {
         }
         let output = ready!(this.timed.poll(cx));
         if output.is_none() && *this.is_callers {
-            Refusal::tell(Some(Refusal::TooLate));
+            Refusal::tell(Some(Refusal::OutOfTime));
         }
         Poll::Ready(output)
     }

@@ -187,3 +187,15 @@ async fn the_real_error_outlasts_attempts_that_are_too_late_for_their_own_deadli
     let fails = || async { Outcome::<u32>::Err(Oops::Task(500)) };
     assert_eq!(timed(executor.run(fails)).await, (Err(Oops::Task(500)), ms(700)));
 }
+
+#[tokio::test(start_paused = true)]
+async fn an_attempt_that_ran_out_of_its_requests_time_is_the_last_outcome() {
+    let attempts = Count::default();
+    let wait = move |()| after(secs(attempts.hit() as u64 - 1), Outcome::<u32>::Err(Oops::Task(1)));
+    let executor = Executor::tokio()
+        .bind(wait)
+        .with_deadline(DeadlineLayer::new(secs(9)).from_request(|(): &()| Some(ms(100))))
+        .with_retry(Backoff::default())
+        .with_deadline(secs(60));
+    assert_eq!(executor.run(()).await, fault(Fault::TimedOut));
+}
