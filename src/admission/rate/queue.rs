@@ -123,7 +123,10 @@ impl Queue {
         place.reminder.take_if(|old| old.departures != self.departures || old.at < due);
         if let Some(reminder) = place.reminder.take_if(|reminder| reminder.at + GRACE <= now) {
             let mut turn = due;
-            while turn <= now && self.first().is_some_and(|first| first.polled_at < reminder.at) {
+            // One that still has its waker has not been asked to come.
+            let is_absent =
+                |first: &mut Waiter| first.polled_at < reminder.at && first.waker.is_none();
+            while turn <= now && self.first().is_some_and(is_absent) {
                 let (_, passed_over) = self.line.start_next().expect("there is a first");
                 woken.others.extend(passed_over.waker.take());
                 (self.departures, turn) = (self.departures + 1, turn + interval);

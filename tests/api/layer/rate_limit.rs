@@ -282,3 +282,18 @@ async fn calls_that_were_passed_over_keep_their_order_however_they_come_back() {
     }
     assert_eq!(Promise::collect(idle).await, Ok(Vec::from_iter((8000..=13_000).step_by(1000))));
 }
+
+#[tokio::test(start_paused = true)]
+async fn only_calls_that_were_woken_in_vain_are_passed_over() {
+    for urgent in 0..4 {
+        let limited = Limited::new(&each_second());
+        limited.starts(1).await;
+        let _unpolled = limited.executor.run(limited.task());
+        let calls = limited.submit(5);
+        settle().await;
+        let submit = |_| limited.executor.task().priority(1).submit(limited.task());
+        let _urgent = Vec::from_iter((0..urgent).map(submit));
+        let starts = Promise::collect(calls).await.unwrap();
+        assert!(starts.is_sorted(), "{starts:?} behind {urgent}");
+    }
+}
