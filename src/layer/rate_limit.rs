@@ -40,11 +40,12 @@ use crate::{
 /// One layer value, with its clones, is one limit with one set of settings, except for
 /// [`queue_limit`](Self::queue_limit).
 ///
-/// A call is charged when it is admitted, so one
-/// that leaves the queue costs nothing. One that is not polled within 10 ms of being woken for
-/// its token is passed over until it is polled.
-/// A call whose turn would not come before its [deadline](crate::deadline) ends as `TimedOut` at
-/// once.
+/// A call is charged when it is admitted, so one that leaves the queue costs nothing. A call whose
+/// turn would not come before its [deadline](crate::deadline) ends as `TimedOut` at once.
+///
+/// A call that is not polled within 10 ms of being woken for its token is passed over until it is
+/// polled. The calls behind it notice that at the time for which they expect their own turn. That is
+/// late, by up to the length of the queue, if many have just left it or come with a higher priority.
 ///
 /// Put it inside a throttle. Calls that have their token would else bunch up in that queue.
 #[derive(Clone)]
