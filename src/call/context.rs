@@ -90,11 +90,7 @@ pub(crate) fn set<V: Default>(field: impl Fn(&Context) -> &Cell<V>, value: V) ->
 /// Hides what stops at the base, until the guard is dropped.
 #[inline]
 pub(crate) fn leave_layers() -> impl Sized {
-    (
-        set(|context| &context.cancel, None),
-        set(|context| &context.options, None),
-        set(|context| &context.refusal, None),
-    )
+    (set(|context| &context.cancel, None), set(|context| &context.options, None), Refusal::hide())
 }
 
 /// A future of the user's, polled outside the layers. It could be any mix of calls, and some mixes
