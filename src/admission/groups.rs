@@ -5,10 +5,11 @@ use std::{
     collections::{BTreeSet, HashMap},
 };
 
-use slab::Slab;
-
-use super::{list::Lists, release_burst, release_map_burst};
-use crate::Key;
+use super::list::Lists;
+use crate::{
+    Key,
+    util::{Slab, shrink_map},
+};
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct GroupId(u32);
@@ -53,7 +54,7 @@ impl Groups {
         Self {
             limit: usize::MAX,
             ids: HashMap::new(),
-            groups: Slab::new(),
+            groups: Slab::default(),
             eligible: BTreeSet::new(),
             running: 0,
         }
@@ -98,8 +99,7 @@ impl Groups {
         if group.running == 0 && group.waiting.top().is_none() {
             self.ids.remove(key);
             self.groups.remove(id.0 as usize);
-            release_map_burst(&mut self.ids);
-            release_burst(&mut self.groups);
+            shrink_map(&mut self.ids);
         }
     }
 

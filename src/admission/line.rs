@@ -5,18 +5,16 @@
 
 use std::cmp::Reverse;
 
-use slab::Slab;
-
 use super::{
     groups::{Group, GroupId, Groups},
     has_room,
     list::{EntryId, List, Node, ids_from},
-    release_burst,
 };
 use crate::{
     Key,
     snapshot::{KeySnapshot, LayerSnapshot},
     time::Moment,
+    util::Slab,
 };
 
 pub(crate) struct Line<T> {
@@ -56,7 +54,7 @@ impl<T> Line<T> {
             limit,
             unlisted: 0,
             newest_first: false,
-            nodes: Slab::new(),
+            nodes: Slab::default(),
             running: List::default(),
             without_key: Group::default(),
             by_key: None,
@@ -82,7 +80,7 @@ impl<T> Line<T> {
     }
 
     pub(crate) fn is_empty(&self) -> bool {
-        self.nodes.is_empty()
+        self.len() == 0
     }
 
     /// Whether a new entry would start at once. It would overtake nobody who could.
@@ -103,7 +101,7 @@ impl<T> Line<T> {
 
     /// The id that the next entry will get.
     pub(crate) fn next_id(&self) -> EntryId {
-        let id = u32::try_from(self.nodes.vacant_key()).ok().map(EntryId);
+        let id = u32::try_from(self.nodes.next_index()).ok().map(EntryId);
         id.filter(|id| *id != EntryId::NONE).expect("a line holds fewer than 2^32 entries")
     }
 
@@ -199,9 +197,7 @@ impl<T> Line<T> {
             Some(priority) => group.waiting.change(priority, |list| list.unlink(nodes, id)),
             None => (group.running, group.served) = (group.running - 1, now),
         });
-        let node = self.nodes.remove(id.index());
-        release_burst(&mut self.nodes);
-        node.entry.value
+        self.nodes.remove(id.index()).entry.value
     }
 
     pub(crate) fn is_running(&self, id: EntryId) -> bool {
@@ -214,7 +210,7 @@ impl<T> Line<T> {
 
     /// In no order.
     pub(super) fn values_mut(&mut self) -> impl Iterator<Item = &mut T> {
-        self.nodes.iter_mut().map(|(_, node)| &mut node.entry.value)
+        self.nodes.values_mut().map(|node| &mut node.entry.value)
     }
 
     /// Those that run, in order of start. Then those that wait, in order for each key and priority.

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use slab::Slab;
+use crate::util::Slab;
 
 /// Names an entry until it is removed. After that it may name another.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -7,8 +7,12 @@ use std::{
     collections::{BinaryHeap, HashMap},
 };
 
-use super::{RETAINED_ENTRIES, release_map_burst};
-use crate::{Key, call::Refusal, time::Moment};
+use crate::{
+    Key,
+    call::Refusal,
+    time::Moment,
+    util::{shrink_map, smaller_capacity},
+};
 
 pub(crate) trait Expires: Default {
     /// From when on it equals a new one, unless it is used. `NEVER` while calls depend on it.
@@ -89,8 +93,8 @@ impl<S: Expires> PerKey<S> {
 
     fn check_earliest(&mut self, now: Moment) {
         let Some((Reverse(at), key)) = self.expiries.pop() else { return };
-        if self.expiries.capacity() > RETAINED_ENTRIES.max(8 * self.expiries.len()) {
-            self.expiries.shrink_to(2 * self.expiries.len());
+        if let Some(capacity) = smaller_capacity(self.expiries.len(), self.expiries.capacity()) {
+            self.expiries.shrink_to(capacity);
         }
         let Some((state, listed_at)) =
             self.states.get_mut(&key).filter(|(_, listed_at)| *listed_at == at)
@@ -99,7 +103,7 @@ impl<S: Expires> PerKey<S> {
         };
         if state.expires_at() <= now {
             self.states.remove(&key);
-            release_map_burst(&mut self.states);
+            shrink_map(&mut self.states);
         } else {
             *listed_at = Moment::NEVER;
             list_if_earlier(&mut self.expiries, &key, state, listed_at);

@@ -11,6 +11,7 @@ use std::{collections::VecDeque, sync::Arc};
 use tokio::runtime;
 
 use super::{delayed::Delayed, record::Record};
+use crate::util::smaller_capacity;
 
 pub(super) struct RunQueue {
     pub(super) id: runtime::Id,
@@ -60,6 +61,10 @@ impl NextJob {
     #[inline]
     pub(super) fn take(run_queue: &mut RunQueue) -> Option<Self> {
         let job = run_queue.ready.pop_front()?;
+        if let Some(capacity) = smaller_capacity(run_queue.ready.len(), run_queue.ready.capacity())
+        {
+            run_queue.ready.shrink_to(capacity);
+        }
         Some(Self { job, in_demand: run_queue.ready.len() > run_queue.free_runners })
     }
 }

@@ -1,5 +1,6 @@
 //! Small tools that know nothing of executors, jobs or promises.
 
+mod burst;
 pub(crate) mod chain;
 pub(crate) mod coop;
 pub(crate) mod nesting;
@@ -11,6 +12,7 @@ pub(crate) mod unwind;
 mod wakers;
 
 pub(crate) use self::{
+    burst::{Slab, shrink_map, smaller_capacity},
     chain::{Chain, Then},
     coop::{Round, SetMember, Turns},
     opaque::{opaque_debug, polled_after_completion},

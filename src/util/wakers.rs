@@ -2,9 +2,7 @@
 
 use std::{mem, task::Waker};
 
-use slab::Slab;
-
-use crate::admission::release_burst;
+use super::Slab;
 
 /// One future's place among [`Wakers`]. It has none until it first waits.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -30,13 +28,11 @@ impl Wakers {
 
     #[inline]
     pub(crate) fn leave(&mut self, waker_id: WakerId) -> Option<Waker> {
-        let waker = self.0.remove(waker_id.0);
-        release_burst(&mut self.0);
-        waker
+        self.0.remove(waker_id.0)
     }
 
     /// The ids stay valid.
     pub(crate) fn take_all(&mut self) -> Vec<Waker> {
-        self.0.iter_mut().filter_map(|(_, waker)| waker.take()).collect()
+        self.0.values_mut().filter_map(Option::take).collect()
     }
 }

@@ -213,3 +213,22 @@ async fn the_timeouts_of_other_readers_do_not_fail_a_shared_call() {
     check(ours.clone(), queued(ours).share()).await;
     check(theirs.clone(), queued(theirs).shared()).await;
 }
+
+#[tokio::test(start_paused = true)]
+async fn calls_that_outlast_a_burst_keep_their_places_through_the_next() {
+    let (throttle, started) = (ThrottleLayer::new(0), Log::new());
+    let executor = Executor::tokio().with_throttle(throttle.clone());
+    let call = |n: u32| {
+        let started = started.clone();
+        (n, executor.run(move || std::future::ready(Outcome::Ok((started.push(n), n).1))))
+    };
+    let mut calls = Vec::new();
+    for burst in [0..10_000, 10_000..15_000, 15_000..35_000] {
+        calls.extend(burst.map(call));
+        calls.retain(|(n, _)| n % 997 < 2);
+    }
+    let (numbers, calls): (Vec<_>, Vec<_>) = calls.into_iter().unzip();
+    throttle.set_limit(1);
+    Promise::join(calls.into_iter().rev()).await.unwrap();
+    assert_eq!((started.get(), throttle.snapshot().running()), (numbers, Some(0)));
+}
