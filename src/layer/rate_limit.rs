@@ -35,7 +35,8 @@ use crate::{
 ///
 /// With `T` for the period divided by the number of calls, any span `w` admits at most
 /// `burst + w / T` calls, also after idling, a stall or a change of rate. To make up for tokio's
-/// timers, a queued call that comes up to 2 ms late counts as on time.
+/// timers, a queued call that comes up to 2 ms late counts as on time, and so do the calls that
+/// follow it at once. So a span may admit the calls of 2 ms more.
 ///
 /// One layer value, with its clones, is one limit with one set of settings, except for
 /// [`queue_limit`](Self::queue_limit).

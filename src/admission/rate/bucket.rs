@@ -28,6 +28,8 @@ impl Rate {
 pub(super) struct Bucket {
     /// When it holds the whole burst again.
     full_at: Moment,
+    /// The nanoseconds by which the last call was late, and forgiven.
+    lag: u32,
     /// `None` while nobody waits.
     queue: Option<Box<Queue>>,
 }
@@ -40,13 +42,17 @@ pub(super) enum Step {
 
 impl Default for Bucket {
     fn default() -> Self {
-        Self { full_at: Moment::LONG_AGO, queue: None }
+        Self { full_at: Moment::LONG_AGO, lag: 0, queue: None }
     }
 }
 
 impl Expires for Bucket {
     fn expires_at(&self) -> Moment {
-        if self.queue.is_some() { Moment::NEVER } else { self.full_at }
+        match self {
+            Self { queue: Some(_), .. } => Moment::NEVER,
+            Self { lag: 0, .. } => self.full_at,
+            _ => self.full_at + FORGIVEN_LATENESS,
+        }
     }
 }
 
@@ -75,9 +81,18 @@ impl Bucket {
         (first + rate.times(ahead)).max(rate.paused_until)
     }
 
+    /// For a call that did not wait. One that follows a late call may have been held up by it, so
+    /// it is forgiven as much, until the calls have caught up or there is a gap.
     #[inline]
-    pub(super) fn take_token(&mut self, rate: Rate, at: Moment) {
-        self.full_at = self.full_at.max(at) + rate.interval;
+    pub(super) fn take_token(&mut self, rate: Rate, now: Moment) {
+        if self.lag == 0 {
+            return self.charge(rate, now);
+        }
+        let (lateness, lag) =
+            (now.since(self.next_token(rate)), Duration::from_nanos(self.lag.into()));
+        let forgiven =
+            if lateness < FORGIVEN_LATENESS { lateness.min(lag) } else { Duration::ZERO };
+        self.charge_late(rate, now, forgiven);
     }
 
     /// For the first in line, whose timer may have been late.
@@ -85,7 +100,17 @@ impl Bucket {
         let lateness = now.since(self.next_token(rate));
         let forgiven =
             if lateness < GRACE { lateness.min(FORGIVEN_LATENESS) } else { Duration::ZERO };
-        self.take_token(rate, now - forgiven);
+        self.charge_late(rate, now, forgiven);
+    }
+
+    fn charge_late(&mut self, rate: Rate, now: Moment, forgiven: Duration) {
+        self.lag = forgiven.subsec_nanos();
+        self.charge(rate, now - forgiven);
+    }
+
+    #[inline]
+    fn charge(&mut self, rate: Rate, at: Moment) {
+        self.full_at = self.full_at.max(at) + rate.interval;
     }
 
     pub(super) fn join(&mut self, priority: i32, since: Moment) -> Place {

@@ -297,3 +297,24 @@ async fn only_calls_that_were_woken_in_vain_are_passed_over() {
         assert!(starts.is_sorted(), "{starts:?} behind {urgent}");
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn one_caller_in_a_loop_reaches_the_rate() {
+    for (calls, is_per_key) in [(5000, false), (5000, true), (300, true), (1500, false)] {
+        let layer = RateLimitLayer::new(calls, secs(1));
+        let limited = Limited::new(&if is_per_key { layer.per_key() } else { layer });
+        let mut started = 0;
+        while limited.executor.task().key(1).run(limited.task()).await.unwrap() <= 1000 {
+            started += 1;
+        }
+        assert!((calls..=calls + 1).contains(&started), "{started} of {calls}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_late_timer_gives_no_burst_after_idling() {
+    let limited = Limited::new(&RateLimitLayer::new(5000, secs(1)));
+    assert_eq!(limited.starts(2).await, [0, 1]);
+    after(ms(3), ()).await;
+    assert_eq!(limited.starts(2).await, [4, 5]);
+}
