@@ -96,6 +96,27 @@ fn a_rate_limit_gives_back_the_memory_of_its_queue() {
 }
 
 #[test]
+fn pauses_that_are_over_and_settings_that_were_reset_take_no_memory() {
+    let (rate, throttle) =
+        (RateLimitLayer::new(1, SECOND).per_key(), ThrottleLayer::new(1).per_key(1));
+    let executor = Executor::tokio().with_rate_limit(rate.clone());
+    assert_little_stays(async {
+        let (paused, set) = (0..50_000, 50_000..100_000);
+        paused.for_each(|key| rate.for_key(key).pause(SECOND));
+        for key in set.clone() {
+            rate.for_key(key).set_rate(2, SECOND);
+            throttle.for_key(key).set_limit(2);
+        }
+        for key in set {
+            rate.for_key(key).reset();
+            throttle.for_key(key).reset();
+        }
+        sleep(SECOND).await;
+        executor.run(|| async { Ok::<_, Fault>(()) }).await.unwrap();
+    });
+}
+
+#[test]
 fn a_pool_gives_back_the_memory_of_its_queue() {
     let (pool, (_release, released)) = (Executor::thread_pool(1), mpsc::channel::<()>());
     pool.submit(move || released.recv().map_err(|_| Fault::Closed)).detach();

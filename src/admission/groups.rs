@@ -5,7 +5,7 @@ use std::{
     collections::{BTreeSet, HashMap},
 };
 
-use super::list::Lists;
+use super::list::{List, Lists};
 use crate::{
     Key,
     util::{Slab, shrink_map},
@@ -32,20 +32,37 @@ pub(super) struct Group {
 /// The least goes first: the highest priority, the fewest running, the one served longest ago.
 pub(super) type Rank = (Reverse<i32>, usize, u64, GroupId);
 
+/// A group that has a key.
+struct Keyed {
+    key: Key,
+    /// Its own, or else the common one.
+    limit: usize,
+    group: Group,
+}
+
 pub(super) struct Groups {
     limit: usize,
+    /// Kept whether or not the key has entries.
+    own_limits: HashMap<Key, usize>,
     ids: HashMap<Key, GroupId>,
-    groups: Slab<(Key, Group)>,
-    /// The groups that have a waiting entry and are under the limit.
+    groups: Slab<Keyed>,
+    /// The groups that have a waiting entry and are under their limit.
     eligible: BTreeSet<Rank>,
     /// In all groups together.
     pub(super) running: usize,
 }
 
 impl Group {
-    fn rank(&self, id: GroupId, limit: usize) -> Option<Rank> {
-        let (priority, _) = self.waiting.top().filter(|_| self.running < limit)?;
-        Some((Reverse(priority), self.running, self.served, id))
+    pub(super) fn waiting_count(&self) -> usize {
+        self.waiting.from(i32::MIN).map(List::len).sum()
+    }
+}
+
+impl Keyed {
+    fn rank(&self, id: GroupId) -> Option<Rank> {
+        let Self { group, limit, .. } = self;
+        let (priority, _) = group.waiting.top().filter(|_| group.running < *limit)?;
+        Some((Reverse(priority), group.running, group.served, id))
     }
 }
 
@@ -53,6 +70,7 @@ impl Groups {
     pub(super) fn new() -> Self {
         Self {
             limit: usize::MAX,
+            own_limits: HashMap::new(),
             ids: HashMap::new(),
             groups: Slab::default(),
             eligible: BTreeSet::new(),
@@ -62,25 +80,54 @@ impl Groups {
 
     pub(super) fn set_limit(&mut self, limit: usize) {
         self.limit = limit;
-        let rank = |(id, (_, group)): (usize, &(Key, Group))| group.rank(GroupId(id as u32), limit);
-        self.eligible = self.groups.iter().filter_map(rank).collect();
+        for id in Vec::from_iter(self.ids.values().copied()) {
+            self.renew_limit(id);
+        }
+    }
+
+    /// `None` returns the key to the common limit.
+    pub(super) fn set_limit_of(&mut self, key: &Key, limit: Option<usize>) {
+        match limit {
+            Some(limit) => self.own_limits.insert(key.clone(), limit),
+            None => self.own_limits.remove(key),
+        };
+        shrink_map(&mut self.own_limits);
+        if let Some(id) = self.ids.get(key) {
+            self.renew_limit(*id);
+        }
+    }
+
+    fn limit_of(&self, key: &Key) -> usize {
+        self.own_limits.get(key).copied().unwrap_or(self.limit)
+    }
+
+    fn renew_limit(&mut self, id: GroupId) {
+        let limit = self.limit_of(&self.groups[id.0 as usize].key);
+        let keyed = &mut self.groups[id.0 as usize];
+        keyed.rank(id).inspect(|rank| _ = self.eligible.remove(rank));
+        keyed.limit = limit;
+        self.eligible.extend(keyed.rank(id));
+    }
+
+    pub(super) fn find(&self, key: &Key) -> Option<&Group> {
+        self.ids.get(key).map(|id| self.get(*id))
     }
 
     pub(super) fn has_room_for(&self, key: &Key) -> bool {
-        self.ids.get(key).is_none_or(|id| self.get(*id).running < self.limit)
+        self.find(key).map_or(0, |group| group.running) < self.limit_of(key)
     }
 
     /// The caller must go on to add an entry to it.
     pub(super) fn find_or_add(&mut self, key: Key, now: u64) -> GroupId {
         *self.ids.entry(key).or_insert_with_key(|key| {
-            GroupId(
-                self.groups.insert((key.clone(), Group { served: now, ..Group::default() })) as u32
-            )
+            let limit = self.own_limits.get(key).copied().unwrap_or(self.limit);
+            let group = Group { served: now, ..Group::default() };
+            GroupId(self.groups.insert(Keyed { key: key.clone(), limit, group }) as u32)
         })
     }
 
     pub(super) fn get(&self, id: GroupId) -> &Group {
-        &self.groups[id.0 as usize].1
+        &self.groups[id.0 as usize].group
     }
 
     pub(super) fn next(&self) -> Option<Rank> {
@@ -90,20 +137,20 @@ impl Groups {
     /// Ranks the group again afterwards, or forgets it if it has no entry left.
     #[inline(never)]
     pub(super) fn change(&mut self, id: GroupId, change: impl FnOnce(&mut Group)) {
-        let (key, group) = &mut self.groups[id.0 as usize];
-        group.rank(id, self.limit).inspect(|rank| _ = self.eligible.remove(rank));
-        self.running -= group.running;
-        change(group);
-        self.running += group.running;
-        self.eligible.extend(group.rank(id, self.limit));
-        if group.running == 0 && group.waiting.top().is_none() {
-            self.ids.remove(key);
+        let keyed = &mut self.groups[id.0 as usize];
+        keyed.rank(id).inspect(|rank| _ = self.eligible.remove(rank));
+        self.running -= keyed.group.running;
+        change(&mut keyed.group);
+        self.running += keyed.group.running;
+        self.eligible.extend(keyed.rank(id));
+        if keyed.group.running == 0 && keyed.group.waiting.top().is_none() {
+            self.ids.remove(&keyed.key);
             self.groups.remove(id.0 as usize);
             shrink_map(&mut self.ids);
         }
     }
 
-    pub(super) fn iter(&self) -> impl Iterator<Item = &(Key, Group)> {
-        self.groups.iter().map(|(_, group)| group)
+    pub(super) fn iter(&self) -> impl Iterator<Item = (&Key, &Group)> {
+        self.groups.iter().map(|(_, keyed)| (&keyed.key, &keyed.group))
     }
 }

@@ -42,13 +42,22 @@ struct Waiter {
 pub(crate) struct Limiter {
     /// The number of free slots, unless it has the `LOCKED` bit.
     word: AtomicUsize,
-    has_limit_per_key: AtomicBool,
+    tells_keys_apart: AtomicBool,
     state: Mutex<State>,
 }
 
 struct State {
     line: Waiters,
     shed: Option<Shed>,
+    queue_limit_per_key: Option<usize>,
+}
+
+impl State {
+    fn has_place_for(&self, key: Option<&Key>, queue_limit: Option<usize>) -> bool {
+        let own_limit = key.zip(self.queue_limit_per_key);
+        has_room(self.line.waiting_count(), queue_limit)
+            && own_limit.is_none_or(|(key, limit)| self.line.waiting_count_of(key) < limit)
+    }
 }
 
 /// `None` if the limit is exceeded.
@@ -64,8 +73,12 @@ impl Limiter {
     pub(crate) fn new(limit: Option<usize>) -> Arc<Self> {
         Arc::new(Self {
             word: AtomicUsize::new(LOCKED),
-            has_limit_per_key: AtomicBool::new(false),
-            state: Mutex::new(State { line: Line::new(limit), shed: None }),
+            tells_keys_apart: AtomicBool::new(false),
+            state: Mutex::new(State {
+                line: Line::new(limit),
+                shed: None,
+                queue_limit_per_key: None,
+            }),
         })
     }
 
@@ -79,7 +92,26 @@ impl Limiter {
 
     pub(crate) fn set_limit_per_key(&self, limit: usize) {
         self.change_limits(|line| line.set_limit_per_key(limit));
-        self.has_limit_per_key.store(true, Ordering::Release);
+        self.tells_keys_apart.store(true, Ordering::Release);
+    }
+
+    /// `None` returns the key to the limit that every key has.
+    pub(crate) fn set_limit_of(&self, key: &Key, limit: Option<usize>) {
+        self.change_limits(|line| line.tell_keys_apart().set_limit_of(key, limit));
+    }
+
+    pub(crate) fn set_queue_limit_per_key(&self, limit: Option<usize>) {
+        let mut state = self.state.lock();
+        state.queue_limit_per_key = limit;
+        if limit.is_some() {
+            state.line.tell_keys_apart();
+            self.tells_keys_apart.store(true, Ordering::Release);
+        }
+    }
+
+    #[inline]
+    pub(crate) fn tells_keys_apart(&self) -> bool {
+        self.tells_keys_apart.load(Ordering::Acquire)
     }
 
     pub(crate) fn set_shed(&self, shed: Shed) {
@@ -87,7 +119,7 @@ impl Limiter {
     }
 
     fn change_limits(&self, change: impl FnOnce(&mut Waiters)) {
-        let admitted: Vec<_> = self.locked(|line, _| {
+        let admitted: Vec<_> = self.locked(|State { line, .. }| {
             change(line);
             std::iter::from_fn(|| admit_next(line)).collect()
         });
@@ -97,7 +129,7 @@ impl Limiter {
     /// Takes a slot for the current call, or else a place in a line shorter than `queue_limit`.
     #[inline]
     pub(crate) fn enter(self: &Arc<Self>, queue_limit: Option<usize>) -> Result<Permit, Refusal> {
-        let key = self.has_limit_per_key.load(Ordering::Acquire).then(options::key).flatten();
+        let key = self.tells_keys_apart().then(options::key).flatten();
         let (entry, stage) = if key.is_none() && self.change_word(|word| word.checked_sub(ONE_SLOT))
         {
             (EntryId::NONE, Stage::Admitted)
@@ -115,15 +147,16 @@ impl Limiter {
         // All that can be done outside the lock is, since every waiting call contends for it.
         let (priority, waiter) =
             (options::priority(), Waiter { waker: None, since: Moment::now() });
-        let (entry, is_queued, longest_wait) = self.locked(|line, shed| {
-            let has_slot = line.has_slot_for(key.as_ref());
+        let (entry, is_queued, longest_wait) = self.locked(|state| {
+            let has_slot = state.line.has_slot_for(key.as_ref());
             if has_slot && key.is_none() {
-                line.unlisted += 1;
+                state.line.unlisted += 1;
                 return Some((EntryId::NONE, false, None));
             }
-            if !has_slot && !has_room(line.waiting_count(), queue_limit) {
+            if !has_slot && !state.has_place_for(key.as_ref(), queue_limit) {
                 return None;
             }
+            let State { line, shed, .. } = state;
             let entry = line.push(waiter, priority, key);
             if has_slot {
                 line.start_next();
@@ -138,7 +171,7 @@ impl Limiter {
     }
 
     fn leave_locked(&self, entry: EntryId) {
-        let (_own_waker, next) = self.locked(|line, _| {
+        let (_own_waker, next) = self.locked(|State { line, .. }| {
             line.unlisted -= usize::from(entry == EntryId::NONE);
             ((entry != EntryId::NONE).then(|| line.remove(entry)), admit_next(line))
         });
@@ -153,8 +186,9 @@ impl Limiter {
     }
 
     /// Runs `change` with the line exact, and hands the count back to the word if it may have it.
-    fn locked<T>(&self, change: impl FnOnce(&mut Waiters, &Option<Shed>) -> T) -> T {
-        let State { line, shed } = &mut *self.state.lock();
+    fn locked<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
+        let state = &mut *self.state.lock();
+        let State { line, shed, .. } = state;
         if self.word.load(Ordering::Acquire) != LOCKED {
             let free = self.word.swap(LOCKED, Ordering::AcqRel) / ONE_SLOT;
             line.unlisted = 0;
@@ -165,7 +199,8 @@ impl Limiter {
             let is_clear = line.waiting_count() == 0 || line.has_slot_for(None);
             line.newest_first = shed.check(is_clear, Moment::now());
         }
-        let output = change(line, shed);
+        let output = change(state);
+        let line = &state.line;
         if let Some(free) = free_slots(line).filter(|_| line.waiting_count() == 0) {
             self.word.store(free * ONE_SLOT, Ordering::Release);
         }
@@ -175,7 +210,7 @@ impl Limiter {
 
 impl Inspect for Limiter {
     fn inspect(&self, layer: &mut LayerSnapshot) {
-        self.locked(|line, _| line.inspect(layer, |waiter| waiter.since));
+        self.locked(|State { line, .. }| line.inspect(layer, |waiter| waiter.since));
     }
 }
 

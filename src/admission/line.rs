@@ -27,7 +27,7 @@ pub(crate) struct Line<T> {
     nodes: Nodes<T>,
     running: List,
     without_key: Group,
-    /// `None` unless there is a limit for each key. Keys are ignored until then.
+    /// `None` while keys are ignored.
     by_key: Option<Box<Groups>>,
     /// Counts changes, to tell which group was served longest ago.
     clock: u64,
@@ -64,7 +64,16 @@ impl<T> Line<T> {
 
     /// Afterwards, call `start_next` until it gives nothing.
     pub(crate) fn set_limit_per_key(&mut self, limit: usize) {
-        self.by_key.get_or_insert_with(|| Box::new(Groups::new())).set_limit(limit);
+        self.tell_keys_apart().set_limit(limit);
+    }
+
+    /// From this call on. Each key is unlimited until it is given a limit.
+    pub(super) fn tell_keys_apart(&mut self) -> &mut Groups {
+        self.by_key.get_or_insert_with(|| Box::new(Groups::new()))
+    }
+
+    pub(super) fn waiting_count_of(&self, key: &Key) -> usize {
+        self.by_key.as_ref().and_then(|groups| groups.find(key)).map_or(0, Group::waiting_count)
     }
 
     pub(crate) fn waiting_count(&self) -> usize {
@@ -236,12 +245,11 @@ impl<T> Line<T> {
             keyed.map(|(key, group)| (Some(key), group)).chain([(None, &self.without_key)]);
         let now = Moment::now();
         for (key, group) in groups {
-            let lists = || group.waiting.from(i32::MIN);
-            for oldest in lists().filter_map(List::first) {
+            for oldest in group.waiting.from(i32::MIN).filter_map(List::first) {
                 layer.add_waiter(since(&self.nodes[oldest.index()].entry.value), now, key);
             }
             if let Some(key) = key.cloned() {
-                let queued = lists().map(List::len).sum();
+                let queued = group.waiting_count();
                 layer.add_key(KeySnapshot { key, running: group.running, queued, breaker: None });
             }
         }

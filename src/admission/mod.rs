@@ -7,6 +7,7 @@ mod list;
 mod per_key;
 mod rate;
 mod shed;
+mod waiting_per_key;
 
 pub(crate) use self::{
     limiter::{Limiter, Permit},
@@ -15,6 +16,7 @@ pub(crate) use self::{
     per_key::{Expires, PerKey},
     rate::{RateLimiter, TokenWait},
     shed::Shed,
+    waiting_per_key::WaitingPerKey,
 };
 use crate::util::emit;
 

@@ -59,6 +59,11 @@ impl<S: Expires> PerKey<S> {
         Ok(output)
     }
 
+    /// The key's state if it has one, which may have expired.
+    pub(crate) fn get(&self, key: &Key) -> Option<&S> {
+        self.states.get(key).map(|(state, _)| state)
+    }
+
     /// Whether a new key would be refused.
     pub(crate) fn is_full(&mut self, now: Moment) -> bool {
         self.forget_expired(now);
@@ -85,7 +90,7 @@ impl<S: Expires> PerKey<S> {
     }
 
     #[inline]
-    fn forget_expired(&mut self, now: Moment) {
+    pub(crate) fn forget_expired(&mut self, now: Moment) {
         while self.expiries.peek().is_some_and(|(Reverse(at), _)| *at <= now) {
             self.check_earliest(now);
         }

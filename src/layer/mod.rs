@@ -159,9 +159,9 @@ pub use self::{
     },
     options::{OptionsLayer, WithOptions, WithOptionsFuture},
     poll::{PollDescriptor, PollFuture, PollLayer, Polling},
-    rate_limit::{RateLimit, RateLimitFuture, RateLimitLayer},
+    rate_limit::{RateLimit, RateLimitForKey, RateLimitFuture, RateLimitLayer},
     retry::{Retry, RetryFuture, RetryLayer, Retryable},
-    throttle::{Throttle, ThrottleFuture, ThrottleLayer},
+    throttle::{Throttle, ThrottleForKey, ThrottleFuture, ThrottleLayer},
     timeout::{Timeout, TimeoutFuture, TimeoutLayer},
 };
 

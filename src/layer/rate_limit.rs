@@ -1,6 +1,7 @@
 //! A limit on calls in a span of time, with a queue.
 
 use std::{
+    fmt,
     pin::Pin,
     sync::Arc,
     task::{Context, Poll, ready},
@@ -12,7 +13,7 @@ use tower_layer::Layer;
 use tower_service::Service;
 
 use crate::{
-    FromFault,
+    FromFault, Key,
     admission::{RateLimiter, TokenWait},
     call::{Dispatch, RequestFor},
     telemetry::{Kind, Level, Meter, MeteredCall},
@@ -48,7 +49,8 @@ use crate::{
 /// polled. The calls behind it notice that at the time for which they expect their own turn. That is
 /// late, by up to the length of the queue, if many have just left it or come with a higher priority.
 ///
-/// Put it inside a throttle. Calls that have their token would else bunch up in that queue.
+/// Put it inside a throttle. Calls that have their token would else bunch up in that queue. With
+/// many keys, see [`per_key`](Self::per_key).
 #[derive(Clone)]
 pub struct RateLimitLayer {
     limiter: Arc<RateLimiter>,
@@ -80,6 +82,9 @@ impl RateLimitLayer {
 
     /// Lets this many calls start at once after a quiet time. Default: 1.
     ///
+    /// The burst comes on top of the rate: `burst(n)` on a limit of `n` admits nearly twice `n` in
+    /// the first period.
+    ///
     /// # Panics
     ///
     /// If it is 0.
@@ -92,15 +97,37 @@ impl RateLimitLayer {
     }
 
     /// Ends a call as `Rejected` if it would wait and this many are queued already, for all keys
-    /// together. Earlier clones keep their own setting. Default: `None`, an unbounded queue.
+    /// together, whatever its priority. Earlier clones keep their own setting. Default: `None`, an
+    /// unbounded queue.
     #[must_use]
     pub fn queue_limit(self, queue_limit: impl Into<Option<usize>>) -> Self {
         Self { queue_limit: queue_limit.into(), ..self }
     }
 
-    /// Gives each [key](crate::Key) the whole rate and burst. Calls with no key share one.
+    /// Ends a call as `Rejected` if it would wait and this many of its [key](Key) are queued
+    /// already, so that one key cannot take the whole queue. It holds on every clone, with or
+    /// without [`per_key`](Self::per_key), and not for calls with no key. Default: `None`.
+    #[must_use]
+    pub fn queue_limit_per_key(self, queue_limit: impl Into<Option<usize>>) -> Self {
+        self.limiter.set_queue_limit_per_key(queue_limit.into());
+        self
+    }
+
+    /// Gives each [key](Key) the whole rate and burst. Calls with no key share one.
     ///
     /// A key takes memory until its burst is full again and a later call notices.
+    ///
+    /// A call that waits for its token holds its slot in a throttle outside, so busy keys could
+    /// take every slot. Put only the limit for each key outside, and the total inside:
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// # use taskwright::{Executor, layer::{RateLimitLayer, ThrottleLayer}};
+    /// let web = Executor::tokio()
+    ///     .with_throttle(64)
+    ///     .with_rate_limit(RateLimitLayer::new(1, Duration::from_secs(5)).per_key())
+    ///     .with_throttle(ThrottleLayer::new(None).per_key(2));
+    /// ```
     #[must_use]
     pub fn per_key(self) -> Self {
         self.limiter.set_per_key();
@@ -120,7 +147,8 @@ impl RateLimitLayer {
         self
     }
 
-    /// Changes the rate at once, for every key. Tokens that were spent stay spent.
+    /// Changes the rate at once, for every key that has no rate of its own. Tokens that were spent
+    /// stay spent.
     ///
     /// # Panics
     ///
@@ -134,9 +162,72 @@ impl RateLimitLayer {
     pub fn pause(&self, duration: Duration) {
         self.limiter.pause(duration);
     }
+
+    /// The controls for one key.
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// # use taskwright::layer::RateLimitLayer;
+    /// let rate = RateLimitLayer::new(10, Duration::from_secs(1)).per_key();
+    /// rate.for_key("slow.example").set_rate(1, Duration::from_secs(5));
+    ///
+    /// // When one host answers 429:
+    /// rate.for_key("busy.example").pause(Duration::from_secs(30));
+    /// ```
+    ///
+    /// # Panics
+    ///
+    /// If the layer was not given [`per_key`](Self::per_key).
+    #[track_caller]
+    pub fn for_key(&self, key: impl Into<Key>) -> RateLimitForKey {
+        assert!(self.limiter.is_per_key(), "for_key needs a layer that was given per_key");
+        RateLimitForKey { limiter: Arc::clone(&self.limiter), key: key.into() }
+    }
 }
 
 metered_layer!(RateLimitLayer, state: limiter);
+
+/// The controls for one key of a rate limit. See [`RateLimitLayer::for_key`].
+///
+/// What it sets applies to calls that wait too, and outlives the handle. It is kept apart from
+/// [`max_keys`](RateLimitLayer::max_keys), which neither counts it nor drops it.
+#[derive(Clone)]
+#[must_use]
+pub struct RateLimitForKey {
+    limiter: Arc<RateLimiter>,
+    key: Key,
+}
+
+impl RateLimitForKey {
+    /// Admits no call of this key for `duration`. It never shortens a pause, the layer's included.
+    /// Once it is over, the layer's next call frees its memory.
+    pub fn pause(&self, duration: Duration) {
+        self.limiter.pause_key(&self.key, duration);
+    }
+
+    /// Gives this key a rate of its own, higher or lower than the layer's, until
+    /// [`reset`](Self::reset). The burst is the layer's. Tokens that were spent stay spent.
+    ///
+    /// # Panics
+    ///
+    /// If either is 0.
+    #[track_caller]
+    pub fn set_rate(&self, calls: u32, period: Duration) {
+        self.limiter.set_interval_of(&self.key, interval(calls, period));
+    }
+
+    /// Returns this key to the layer's rate, and ends its own pause. Tokens that were spent stay
+    /// spent.
+    pub fn reset(&self) {
+        self.limiter.reset_key(&self.key);
+    }
+}
+
+impl fmt::Debug for RateLimitForKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("RateLimitForKey").field("key", &self.key).finish_non_exhaustive()
+    }
+}
 
 impl<S> Layer<S> for RateLimitLayer {
     type Service = RateLimit<S>;

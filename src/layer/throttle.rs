@@ -14,7 +14,7 @@ use tower_service::Service;
 
 use super::slot::InSlot;
 use crate::{
-    FromFault,
+    FromFault, Key,
     admission::{self, Limiter, Shed},
     call::RequestFor,
     telemetry::{Kind, Meter, MeteredCall},
@@ -29,6 +29,9 @@ use crate::{
 /// polls it, and frees it when it finishes or is dropped. A call that awaits another on its own
 /// throttle deadlocks once the throttle is full. Calls that it admits at about the same time run
 /// side by side, so they may reach a queue further in, such as a pool's, in either order.
+///
+/// The slot is free once the call gives its value. For HTTP that is the response's head, so read
+/// the body inside the call if it is to count.
 ///
 /// ```
 /// use taskwright::{Executor, layer::ThrottleLayer};
@@ -56,15 +59,25 @@ impl ThrottleLayer {
         }
     }
 
-    /// Ends a call as `Rejected` if this many are queued already. Earlier clones keep their own
-    /// setting, on the same queue.
-    /// Default: `None`, an unbounded queue.
+    /// Ends a call as `Rejected` if this many are queued already, whatever its priority. Earlier
+    /// clones keep their own setting, on the same queue. Default: `None`, an unbounded queue.
     #[must_use]
     pub fn queue_limit(self, queue_limit: impl Into<Option<usize>>) -> Self {
         Self { queue_limit: queue_limit.into(), ..self }
     }
 
-    /// Also allows at most `limit` unfinished calls for each [key](crate::Key), on every clone.
+    /// Ends a call as `Rejected` if it would wait and this many of its [key](Key) are queued
+    /// already, so that one key cannot take the whole queue. It holds on every clone, and not for
+    /// calls with no key. Default: `None`.
+    ///
+    /// On a layer without [`per_key`](Self::per_key), it acts as a `per_key` with no limit too.
+    #[must_use]
+    pub fn queue_limit_per_key(self, queue_limit: impl Into<Option<usize>>) -> Self {
+        self.limiter.set_queue_limit_per_key(queue_limit.into());
+        self
+    }
+
+    /// Also allows at most `limit` unfinished calls for each [key](Key), on every clone.
     /// Calls with no key have only the total limit, which may be `None`.
     ///
     /// A call takes its key's slot and the shared one together, and holds neither while it waits,
@@ -111,9 +124,56 @@ impl ThrottleLayer {
     pub fn set_limit(&self, limit: impl Into<Option<usize>>) {
         self.limiter.set_limit(limit.into());
     }
+
+    /// The controls for one key.
+    ///
+    /// ```
+    /// # use taskwright::layer::ThrottleLayer;
+    /// let throttle = ThrottleLayer::new(64).per_key(2);
+    /// throttle.for_key("cdn.example").set_limit(16);
+    /// ```
+    ///
+    /// # Panics
+    ///
+    /// If the layer was not given [`per_key`](Self::per_key).
+    #[track_caller]
+    pub fn for_key(&self, key: impl Into<Key>) -> ThrottleForKey {
+        assert!(self.limiter.tells_keys_apart(), "for_key needs a layer that was given per_key");
+        ThrottleForKey { limiter: Arc::clone(&self.limiter), key: key.into() }
+    }
 }
 
 metered_layer!(ThrottleLayer, state: limiter);
+
+/// The controls for one key of a throttle. See [`ThrottleLayer::for_key`].
+///
+/// What it sets applies to calls that wait too, and outlives the handle.
+#[derive(Clone)]
+#[must_use]
+pub struct ThrottleForKey {
+    limiter: Arc<Limiter>,
+    key: Key,
+}
+
+impl ThrottleForKey {
+    /// Gives this key a limit of its own, higher or lower than that of `per_key`, until
+    /// [`reset`](Self::reset). 0 pauses the key; `None` leaves only the total limit, which always
+    /// holds. Lowering it interrupts nothing.
+    pub fn set_limit(&self, limit: impl Into<Option<usize>>) {
+        self.limiter.set_limit_of(&self.key, Some(limit.into().unwrap_or(usize::MAX)));
+    }
+
+    /// Returns this key to the limit of `per_key`.
+    pub fn reset(&self) {
+        self.limiter.set_limit_of(&self.key, None);
+    }
+}
+
+impl fmt::Debug for ThrottleForKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ThrottleForKey").field("key", &self.key).finish_non_exhaustive()
+    }
+}
 
 impl From<usize> for ThrottleLayer {
     fn from(limit: usize) -> Self {

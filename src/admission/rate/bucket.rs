@@ -185,6 +185,10 @@ impl Bucket {
         self.queue.iter_mut().for_each(|queue| queue.wake_all_if_much_faster(old, new, woken));
     }
 
+    pub(super) fn wake_all(&mut self, woken: &mut Woken) {
+        self.queue.iter_mut().for_each(|queue| queue.wake_all(woken));
+    }
+
     pub(super) fn wake_first(&mut self, woken: &mut Woken) {
         woken.others.extend(self.queue.as_mut().and_then(|queue| queue.wake_first()));
     }

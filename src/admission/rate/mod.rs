@@ -5,35 +5,59 @@
 
 mod bucket;
 mod queue;
+mod rates;
+mod wait;
 
-use std::{
-    pin::Pin,
-    sync::Arc,
-    task::{Context, Poll, ready},
-    time::Duration,
-};
+use std::{sync::Arc, time::Duration};
 
+pub(crate) use self::wait::TokenWait;
 use self::{
-    bucket::{Bucket, Rate, Step},
-    queue::{Place, Woken},
+    bucket::Bucket,
+    queue::Woken,
+    rates::{OwnSettings, Rates},
 };
-use super::{PerKey, has_room};
+use super::{PerKey, WaitingPerKey, has_room};
 use crate::{
     Key,
-    call::{LastCheck, Refusal, options},
+    call::{Refusal, options},
     snapshot::{Inspect, KeySnapshot, LayerSnapshot},
-    time::{self, Moment, ReusedTimer, Timer},
+    time::{self, Moment},
     util::{Mutex, wake},
 };
 
 pub(crate) struct RateLimiter(Mutex<State>);
 
 struct State {
-    rate: Rate,
+    rates: Rates,
     is_per_key: bool,
     buckets: PerKey<Bucket>,
-    /// In all buckets together.
-    waiting: usize,
+    waiting: Waiting,
+}
+
+/// The calls that wait, in all buckets together.
+#[derive(Default)]
+struct Waiting {
+    total: usize,
+    per_key: WaitingPerKey,
+}
+
+impl Waiting {
+    /// Counts the current call, if there is room. Gives the key for `remove`.
+    fn add(&mut self, queue_limit: Option<usize>) -> Result<Option<Key>, Refusal> {
+        let key = self.per_key.limit.and_then(|_| options::key());
+        if !has_room(self.total, queue_limit)
+            || key.as_ref().is_some_and(|key| !self.per_key.has_room_for(key))
+        {
+            return Err(Refusal::Rejected);
+        }
+        self.total += 1;
+        Ok(key.inspect(|key| self.per_key.add(key)))
+    }
+
+    fn remove(&mut self, key: Option<&Key>) {
+        self.total -= 1;
+        key.inspect(|key| self.per_key.remove(key));
+    }
 }
 
 /// Whether a call that gets its token at `turn` may still start.
@@ -47,29 +71,30 @@ fn check_turn(turn: Moment) -> Result<(), Refusal> {
 
 impl RateLimiter {
     pub(crate) fn new(interval: Duration) -> Arc<Self> {
-        let rate = Rate { interval, burst: 1, paused_until: Moment::LONG_AGO };
         Arc::new(Self(Mutex::new(State {
-            rate,
+            rates: Rates::new(interval),
             is_per_key: false,
             buckets: PerKey::new(),
-            waiting: 0,
+            waiting: Waiting::default(),
         })))
     }
 
     pub(crate) fn set_interval(&self, interval: Duration) {
-        self.locked(|state, now, woken| {
-            let old = std::mem::replace(&mut state.rate.interval, interval);
+        self.locked(|State { rates, buckets, .. }, now, woken| {
+            let old = std::mem::replace(&mut rates.common.interval, interval);
             if old != interval {
-                state
-                    .buckets
-                    .for_each(|_, bucket| bucket.change_interval(old, interval, now, woken));
+                buckets.for_each(|key, bucket| {
+                    if !key.is_some_and(|key| rates.has_own_interval(key)) {
+                        bucket.change_interval(old, interval, now, woken);
+                    }
+                });
             }
         });
     }
 
     pub(crate) fn set_burst(&self, burst: u32) {
         self.locked(|state, _, woken| {
-            state.rate.burst = burst;
+            state.rates.common.burst = burst;
             state.buckets.for_each(|_, bucket| bucket.wake_first(woken));
         });
     }
@@ -78,13 +103,50 @@ impl RateLimiter {
         self.0.lock().is_per_key = true;
     }
 
+    pub(crate) fn is_per_key(&self) -> bool {
+        self.0.lock().is_per_key
+    }
+
+    pub(crate) fn set_queue_limit_per_key(&self, limit: Option<usize>) {
+        self.0.lock().waiting.per_key.limit = limit;
+    }
+
     pub(crate) fn set_max_keys(&self, max_keys: usize) {
         self.0.lock().buckets.max_keys = max_keys;
     }
 
     pub(crate) fn pause(&self, duration: Duration) {
-        self.locked(|state, now, _| {
-            state.rate.paused_until = state.rate.paused_until.max(now + duration)
+        self.locked(|State { rates, .. }, now, _| {
+            rates.common.paused_until = rates.common.paused_until.max(now + duration)
+        });
+    }
+
+    pub(crate) fn pause_key(&self, key: &Key, duration: Duration) {
+        self.change_key(key, |own, now| own.paused_until = own.paused_until.max(now + duration));
+    }
+
+    pub(crate) fn set_interval_of(&self, key: &Key, interval: Duration) {
+        self.change_key(key, |own, _| own.interval = Some(interval));
+    }
+
+    pub(crate) fn reset_key(&self, key: &Key) {
+        self.change_key(key, |own, _| *own = OwnSettings::default());
+    }
+
+    fn change_key(&self, key: &Key, change: impl FnOnce(&mut OwnSettings, Moment)) {
+        self.locked(|State { rates, buckets, .. }, now, woken| {
+            let old = rates.of(Some(key), now);
+            rates.change(key, now, |own| change(own, now));
+            let new = rates.of(Some(key), now);
+            // A key that is refused here has no bucket, so no tokens to convert and no calls.
+            let _ = buckets.with(Some(key), now, |bucket| {
+                if new.interval != old.interval {
+                    bucket.change_interval(old.interval, new.interval, now, woken);
+                }
+                if new.paused_until < old.paused_until {
+                    bucket.wake_all(woken);
+                }
+            });
         });
     }
 
@@ -96,31 +158,22 @@ impl RateLimiter {
     ) -> Result<Option<Box<TokenWait>>, Refusal> {
         let now = Moment::now();
         let mut guard = self.0.lock();
-        let State { rate, is_per_key, buckets, waiting } = &mut *guard;
+        let State { rates, is_per_key, buckets, waiting } = &mut *guard;
         let key = is_per_key.then(options::key).flatten();
+        let rate = rates.of(key.as_ref(), now);
         let place = buckets.with(key.as_ref(), now, |bucket| {
-            let turn = bucket.turn_of_newcomer(*rate, now, options::priority);
+            let turn = bucket.turn_of_newcomer(rate, now, options::priority);
             check_turn(turn.map_or(now, |turn| turn.max(now)))?;
             if turn.is_none() {
-                bucket.take_token(*rate, now);
+                bucket.take_token(rate, now);
                 return Ok(None);
             }
-            if !has_room(*waiting, queue_limit) {
-                return Err(Refusal::Rejected);
-            }
-            *waiting += 1;
-            Ok(Some(bucket.join(options::priority(), now)))
+            let counted_as = waiting.add(queue_limit)?;
+            Ok(Some((bucket.join(options::priority(), now), counted_as)))
         })??;
         drop(guard);
-        Ok(place.map(|place| {
-            Box::new(TokenWait {
-                limiter: Arc::clone(self),
-                key,
-                place: Some(place),
-                was_polled: false,
-                last_check: LastCheck::new(),
-                timer: (Moment::NEVER, ReusedTimer::at(None)),
-            })
+        Ok(place.map(|(place, counted_as)| {
+            Box::new(TokenWait::new(Arc::clone(self), key, counted_as, place))
         }))
     }
 
@@ -137,84 +190,13 @@ impl Inspect for RateLimiter {
     fn inspect(&self, layer: &mut LayerSnapshot) {
         let (mut state, now) = (self.0.lock(), Moment::now());
         layer.refuses_new_keys = state.buckets.is_full(now);
-        layer.queued = Some(state.waiting);
+        layer.queued = Some(state.waiting.total);
         for (key, bucket) in state.buckets.iter() {
             let queued =
                 bucket.waiters().inspect(|since| layer.add_waiter(*since, now, key)).count();
             if let Some(key) = key.filter(|_| queued > 0).cloned() {
                 layer.add_key(KeySnapshot { key, running: 0, queued, breaker: None });
             }
-        }
-    }
-}
-
-/// A call's wait for its token.
-pub(crate) struct TokenWait {
-    limiter: Arc<RateLimiter>,
-    key: Option<Key>,
-    /// `None` once it has the token.
-    place: Option<Place>,
-    was_polled: bool,
-    last_check: LastCheck,
-    timer: (Moment, ReusedTimer),
-}
-
-impl TokenWait {
-    /// Ready once the call has its token, or cannot have it before its deadline.
-    pub(crate) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Refusal>> {
-        let mut may_start = false;
-        while self.place.is_some() {
-            match self.step(cx, may_start)? {
-                Step::TakeToken if may_start => self.place = None,
-                Step::TakeToken => {
-                    ready!(self.last_check.poll(cx))?;
-                    may_start = true;
-                }
-                Step::WaitUntil(at) => {
-                    if at != self.timer.0 {
-                        Pin::new(&mut self.timer.1).stop();
-                        self.timer = (at, ReusedTimer::at(at.to_instant()));
-                    }
-                    ready!(Pin::new(&mut self.timer.1).poll(cx));
-                }
-            }
-        }
-        Pin::new(&mut self.timer.1).stop();
-        Poll::Ready(Ok(()))
-    }
-
-    fn step(&mut self, cx: &Context<'_>, may_start: bool) -> Result<Step, Refusal> {
-        let place = self.place.as_mut().expect("it still waits");
-        let is_first_poll = !std::mem::replace(&mut self.was_polled, true);
-        let (mut waker, mut _own) = (Some(cx.waker().clone()), None);
-        self.limiter.locked(|State { rate, buckets, waiting, .. }, now, woken| {
-            buckets.with(self.key.as_ref(), now, |bucket| {
-                let step = bucket.step(place, *rate, now, &mut waker, woken);
-                // Later on, only the first in line knows its turn exactly.
-                let turn = if is_first_poll {
-                    bucket.turn_of(place, *rate)
-                } else {
-                    bucket.next_token(*rate)
-                };
-                check_turn(turn.max(now))?;
-                if may_start && matches!(step, Step::TakeToken) {
-                    bucket.take_token_after_wait(*rate, now);
-                    _own = bucket.leave(place, woken);
-                    *waiting -= 1;
-                }
-                Ok(step)
-            })?
-        })
-    }
-}
-
-impl Drop for TokenWait {
-    fn drop(&mut self) {
-        if let Some(place) = &self.place {
-            let _own = self.limiter.locked(|state, now, woken| {
-                state.waiting -= 1;
-                state.buckets.with(self.key.as_ref(), now, |bucket| bucket.leave(place, woken))
-            });
         }
     }
 }

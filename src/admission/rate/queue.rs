@@ -165,8 +165,12 @@ impl Queue {
         self.timed_for = self.timed_for.max(old);
         if new < self.timed_for / 2 {
             self.timed_for = new;
-            woken.others.extend(self.line.values_mut().filter_map(|waiter| waiter.waker.take()));
+            self.wake_all(woken);
         }
+    }
+
+    pub(super) fn wake_all(&mut self, woken: &mut Woken) {
+        woken.others.extend(self.line.values_mut().filter_map(|waiter| waiter.waker.take()));
     }
 
     /// Those behind a call that left have timers that are too late. Counting their turns anew at

@@ -5,6 +5,7 @@ mod hedge;
 mod keys;
 mod limits_model;
 mod map;
+mod one_key;
 mod poll;
 mod poll_cancel;
 mod rate_limit;

@@ -1,0 +1,63 @@
+//! The layer's rate, and what single keys have in its place.
+//!
+//! These are kept apart from the buckets, so that `max_keys` neither refuses nor counts them.
+
+use std::time::Duration;
+
+use super::bucket::Rate;
+use crate::{
+    Key,
+    admission::{Expires, PerKey},
+    time::Moment,
+};
+
+pub(super) struct Rates {
+    pub(super) common: Rate,
+    /// `None` until a key is given settings.
+    own: Option<Box<PerKey<OwnSettings>>>,
+}
+
+pub(super) struct OwnSettings {
+    pub(super) interval: Option<Duration>,
+    pub(super) paused_until: Moment,
+}
+
+impl Default for OwnSettings {
+    fn default() -> Self {
+        Self { interval: None, paused_until: Moment::LONG_AGO }
+    }
+}
+
+impl Expires for OwnSettings {
+    fn expires_at(&self) -> Moment {
+        if self.interval.is_some() { Moment::NEVER } else { self.paused_until }
+    }
+}
+
+impl Rates {
+    pub(super) fn new(interval: Duration) -> Self {
+        Self { common: Rate { interval, burst: 1, paused_until: Moment::LONG_AGO }, own: None }
+    }
+
+    /// Also forgets the pauses that are over.
+    #[inline]
+    pub(super) fn of(&mut self, key: Option<&Key>, now: Moment) -> Rate {
+        let Some(own) = &mut self.own else { return self.common };
+        own.forget_expired(now);
+        key.and_then(|key| own.get(key)).map_or(self.common, |own| Rate {
+            interval: own.interval.unwrap_or(self.common.interval),
+            paused_until: own.paused_until.max(self.common.paused_until),
+            ..self.common
+        })
+    }
+
+    pub(super) fn has_own_interval(&self, key: &Key) -> bool {
+        self.own.as_ref().and_then(|own| own.get(key)?.interval).is_some()
+    }
+
+    pub(super) fn change(&mut self, key: &Key, now: Moment, change: impl FnOnce(&mut OwnSettings)) {
+        let own = self.own.get_or_insert_with(|| Box::new(PerKey::new()));
+        own.max_keys = usize::MAX;
+        let _never_refused = own.with(Some(key), now, change);
+    }
+}
