@@ -14,6 +14,10 @@ pub(crate) struct WaitingPerKey {
 }
 
 impl WaitingPerKey {
+    pub(crate) fn new(limit: usize) -> Self {
+        Self { limit: Some(limit), counts: HashMap::new() }
+    }
+
     pub(crate) fn has_room_for(&self, key: &Key) -> bool {
         has_room(self.counts.get(key).copied().unwrap_or(0), self.limit)
     }

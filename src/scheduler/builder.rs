@@ -6,7 +6,7 @@ use tokio::runtime;
 
 use super::{Core, ExceptionHandler, OwnCacheLines, Report, Scheduler, inbox::Inbox, state::State};
 use crate::{
-    admission::{self, Line},
+    admission::{self, Line, WaitingPerKey},
     telemetry::{Kind, Meter},
     util::Mutex,
 };
@@ -18,6 +18,7 @@ pub struct Builder {
     limit: Option<usize>,
     limit_per_key: Option<usize>,
     pending_limit: Option<usize>,
+    pending_limit_per_key: Option<usize>,
     close_timeout: Duration,
     exception_handler: Option<Box<ExceptionHandler>>,
     runtime: Option<runtime::Handle>,
@@ -30,6 +31,7 @@ impl Builder {
             limit: Some(100),
             limit_per_key: None,
             pending_limit: Some(10_000),
+            pending_limit_per_key: None,
             close_timeout: Duration::from_millis(100),
             exception_handler: None,
             runtime: None,
@@ -50,7 +52,8 @@ impl Builder {
     }
 
     /// The most jobs of one [key](super::JobBuilder::key) active at once. With 1, a key's jobs of
-    /// one priority run one after another, in order. Default: none, and keys are ignored.
+    /// one priority run one after another, in order. Default: none, and keys do not
+    /// change the order.
     ///
     /// A job that waits for its key holds no slot, so it delays no other key. A free slot goes to
     /// the highest priority, then to the key with the fewest active, then to the one that has gone
@@ -69,6 +72,17 @@ impl Builder {
     /// The most jobs pending at once. 0 is no queue; `None` is unbounded. Default: 10,000.
     pub fn pending_limit(mut self, pending_limit: impl Into<Option<usize>>) -> Self {
         self.pending_limit = pending_limit.into();
+        self
+    }
+
+    /// The most jobs of one [key](super::JobBuilder::key) pending at once, so that a key which is
+    /// stuck cannot take the whole queue. Default: `None`.
+    ///
+    /// A job beyond that is `Rejected` at once, by `spawn` as by `try_spawn`: to wait for one key
+    /// would hold up the spawner's jobs for all others. Delayed jobs count, and so do those whose
+    /// spawner waits for room. A job that can start at once, or has no key, is not affected.
+    pub fn pending_limit_per_key(mut self, pending_limit: impl Into<Option<usize>>) -> Self {
+        self.pending_limit_per_key = pending_limit.into();
         self
     }
 
@@ -105,7 +119,8 @@ impl Builder {
         Scheduler(Arc::new(Core {
             state: OwnCacheLines(Mutex::new(State {
                 jobs,
-                is_ranked: self.limit_per_key.is_some(),
+                is_ranked: self.limit_per_key.is_some() || self.pending_limit_per_key.is_some(),
+                pending_per_key: self.pending_limit_per_key.map(WaitingPerKey::new).map(Box::new),
                 pending_limit: self.pending_limit,
                 ..State::default()
             })),

@@ -69,7 +69,8 @@ impl<'a> JobBuilder<'a> {
         self
     }
 
-    /// Says whose job it is, for [`limit_per_key`](super::Builder::limit_per_key).
+    /// Says whose job it is, for [`limit_per_key`](super::Builder::limit_per_key) and
+    /// [`pending_limit_per_key`](super::Builder::pending_limit_per_key).
     pub fn key(mut self, key: impl Into<Key>) -> Self {
         self.key = Some(key.into());
         self

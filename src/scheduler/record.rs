@@ -236,6 +236,10 @@ impl<B: ?Sized> Record<B> {
         self.extras.as_ref().map_or((0, None), |extras| (extras.priority, extras.key.clone()))
     }
 
+    pub(super) fn key(&self) -> Option<&Key> {
+        self.extras.as_ref()?.key.as_ref()
+    }
+
     pub(super) fn name(&self) -> Option<&str> {
         self.extras.as_ref()?.name.as_deref()
     }

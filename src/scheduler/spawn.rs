@@ -28,7 +28,8 @@ impl Scheduler {
     ///
     /// # Errors
     ///
-    /// `Closed` after close, also for a spawner that was waiting.
+    /// `Closed` after close, also for a spawner that was waiting. `Rejected`, at once, for a job
+    /// beyond its key's [`pending_limit_per_key`](super::Builder::pending_limit_per_key).
     ///
     /// # Cancel safety
     ///
@@ -46,7 +47,7 @@ impl Scheduler {
     ///
     /// # Errors
     ///
-    /// `Rejected` if the queue is full; `Closed` after close.
+    /// `Rejected` if the queue is full, or its key's share of it; `Closed` after close.
     #[track_caller]
     pub fn try_spawn<F, O>(&self, future: F) -> Result<Job<O::Value, O::Error>, Fault>
     where

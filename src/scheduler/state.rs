@@ -7,7 +7,8 @@
 //!    is not counted, but can get a slot that no pending job can use.
 //! 3. No job that is due waits for a slot that it could have, and no spawner while there is room.
 //! 4. A job that may run joins its run queue's ready jobs, and one runner takes it.
-//! 5. Locks are taken in this order: the scheduler's, the inbox's, a job's.
+//! 5. A job with a key counts in `pending_per_key` for as long as it has no slot.
+//! 6. Locks are taken in this order: the scheduler's, the inbox's, a job's.
 
 use std::{collections::HashSet, sync::Arc, task::Waker};
 
@@ -18,8 +19,8 @@ use super::{
     run_queue::RunQueue,
 };
 use crate::{
-    Fault,
-    admission::{EntryId, Line, has_room},
+    Fault, Key,
+    admission::{EntryId, Line, WaitingPerKey, has_room},
     time::Moment,
     util::wake,
 };
@@ -31,11 +32,13 @@ pub(super) struct State {
     pub(super) spawners: Line<Arc<Record>>,
     pub(super) shielded: Line<Arc<Record>>,
     pub(super) daemons: Line<Arc<Record>>,
-    /// Whether keys or priorities have been used, so that order of spawn is not order of start.
+    /// Whether keys or priorities have been used, so that a job cannot go through the inbox.
     pub(super) is_ranked: bool,
     /// The calls of `wait_and_close` under way.
     pub(super) closers: usize,
     pub(super) pending_limit: Option<usize>,
+    /// `None` unless there is a limit for it.
+    pub(super) pending_per_key: Option<Box<WaitingPerKey>>,
     /// One for each runtime that jobs came from; nearly always just one.
     pub(super) run_queues: Vec<RunQueue>,
     /// Jobs that have left the lines but are still being dropped or reported.
@@ -149,6 +152,8 @@ impl State {
             SpawnMode::Shield => Stage::Shielded,
             SpawnMode::Daemon => Stage::Daemon,
             _ if due.is_none() && self.jobs.has_slot_for(key.as_ref()) => Stage::Active,
+            // Even a spawner that may wait, since it may have jobs for other keys too.
+            _ if self.is_full_for(&job) => return Err(Fault::Rejected),
             _ if has_room(self.pending_count(), self.pending_limit) => Stage::Pending,
             SpawnMode::Try => return Err(Fault::Rejected),
             SpawnMode::Wait => {
@@ -157,6 +162,9 @@ impl State {
                 Stage::Waiting
             }
         };
+        if stage < Stage::Active {
+            count_for_key(&mut self.pending_per_key, &job, WaitingPerKey::add);
+        }
         let entry_id = if due.is_some() { EntryId::NONE } else { self.line(stage).next_id() };
         let transition =
             note_move(&mut self.run_queues, &mut self.spawners, &job, stage, Some(entry_id));
@@ -168,6 +176,12 @@ impl State {
             self.jobs.start_next();
         }
         Ok(transition)
+    }
+
+    fn is_full_for(&self, job: &Record) -> bool {
+        self.pending_per_key
+            .as_ref()
+            .is_some_and(|pending| job.key().is_some_and(|key| !pending.has_room_for(key)))
     }
 
     /// Puts a delayed job in line. The caller goes on with `start_next`.
@@ -205,6 +219,9 @@ impl State {
     pub(super) fn remove(&mut self, job: &Record, status: &mut Status) -> Option<Waker> {
         status.take_spawner_id().map(|id| self.spawners.remove(id));
         let stage = std::mem::replace(&mut status.stage, Stage::Closed);
+        if stage < Stage::Active {
+            count_for_key(&mut self.pending_per_key, job, WaitingPerKey::remove);
+        }
         if status.entry_id == EntryId::NONE {
             return self.run_queue_of(job).delayed.count_closed();
         }
@@ -215,6 +232,7 @@ impl State {
     /// Fills a free slot from the line.
     pub(super) fn start_next(&mut self) -> Option<Transition> {
         let (_, job) = (!self.closed).then(|| self.jobs.start_next())??;
+        count_for_key(&mut self.pending_per_key, job, WaitingPerKey::remove);
         Some(note_move(&mut self.run_queues, &mut self.spawners, job, Stage::Active, None))
     }
 
@@ -236,6 +254,19 @@ impl State {
     /// Whether those who wait for the jobs to end should look again. One job may be left: theirs.
     pub(super) fn take_watchers(&mut self) -> bool {
         self.watched && self.settling == 0 && self.len() <= 1 && std::mem::take(&mut self.watched)
+    }
+}
+
+#[inline]
+fn count_for_key(
+    pending: &mut Option<Box<WaitingPerKey>>,
+    job: &Record,
+    count: impl FnOnce(&mut WaitingPerKey, &Key),
+) {
+    if let Some(pending) = pending
+        && let Some(key) = job.key()
+    {
+        count(pending, key);
     }
 }
 

@@ -2,6 +2,7 @@ mod close;
 mod daemons;
 mod failures;
 mod model;
+mod one_key;
 mod order;
 mod spawn;
 mod threads;
