@@ -19,7 +19,7 @@ use super::{
 use crate::{
     Fault,
     call::context,
-    time::{InlineTimer, Timer},
+    time::{InlineTimer, Moment, Timer},
     util::{Turns, coop, emit, opaque_debug},
 };
 
@@ -51,6 +51,9 @@ impl Scheduler {
     /// shielded ones too. Then closes. Daemons are told to stop at this call; other jobs are not
     /// until the time is up.
     ///
+    /// It closes early once all that is left is jobs that are not [due](super::JobBuilder::after)
+    /// in that time. Those count as cancelled.
+    ///
     /// # Errors
     ///
     /// `TimedOut` if it had to cancel any. A warning then has the [`snapshot`](Self::snapshot).
@@ -70,7 +73,9 @@ impl Scheduler {
     /// Says whether there was a job, other than the caller, to close.
     fn close_jobs(&self) -> bool {
         let mut state = self.lock();
-        let dropped = if mem::replace(&mut state.closed, true) { 0 } else { state.pending_count() };
+        state.closed = true;
+        let dropped =
+            if mem::replace(&mut state.is_cancelling, true) { 0 } else { state.pending_count() };
         let unfinished = others_left(&state, true);
         // Running jobs go first, so that their time to close is not spent on dropping the queue.
         let jobs: Vec<_> = outside_limit(&state).chain(state.jobs()).cloned().collect();
@@ -91,11 +96,20 @@ fn outside_limit(state: &State) -> impl Iterator<Item = &Arc<Record>> {
     state.daemons.iter().chain(state.shielded.iter())
 }
 
+fn is_caller(job: &Arc<Record>) -> bool {
+    Some(job.id) == context::with(|context| context.job.get())
+}
+
+/// Whether no job but the caller could run before `time_is_up`.
+fn none_can_run(state: &mut State, time_is_up: Moment) -> bool {
+    state.jobs.iter().chain(outside_limit(state)).all(is_caller)
+        && !state.run_queues.iter_mut().any(|queue| queue.delayed.has_job_due_by(time_is_up))
+}
+
 /// Counts the jobs that are left. The result is 0 if the caller is the only one.
 fn others_left(state: &State, counts_all: bool) -> usize {
     let left =
         state.len() + if counts_all { state.shielded.len() + state.daemons.len() } else { 0 };
-    let is_caller = |job: &Arc<Record>| Some(job.id) == context::with(|context| context.job.get());
     let mut running =
         state.jobs.iter().take(state.jobs.running_count()).chain(outside_limit(state));
     if left == 1 && state.pending_count() == 0 && running.next().is_some_and(is_caller) {
@@ -148,7 +162,8 @@ impl WaitForJobs {
         Self { scheduler: scheduler.clone(), until, changed: None }
     }
 
-    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
+    /// Gives false, and refuses new jobs, if those that are left are due after `time_is_up`.
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>, time_is_up: Option<Moment>) -> Poll<bool> {
         let mut this = self.project();
         loop {
             // Made before the check, so that no change after it is missed.
@@ -156,7 +171,14 @@ impl WaitForJobs {
             let mut state = this.scheduler.lock();
             if state.settling == 0 && others_left(&state, *this.until != Until::NoJobs) == 0 {
                 state.closed |= *this.until == Until::NothingThenRefuse;
-                return Poll::Ready(());
+                return Poll::Ready(true);
+            }
+            if state.settling == 0
+                && !state.closed
+                && time_is_up.is_some_and(|at| none_can_run(&mut state, at))
+            {
+                state.closed = true;
+                return Poll::Ready(false);
             }
             state.watched = true;
             drop(state);
@@ -174,7 +196,7 @@ impl Future for Idle {
     type Output = ();
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
-        coop::poll(cx.waker(), || self.project().0.poll(cx))
+        coop::poll(cx.waker(), || self.project().0.poll(cx, None).map(drop))
     }
 }
 
@@ -186,7 +208,7 @@ impl Future for Close {
     type Output = ();
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
-        coop::poll(cx.waker(), || self.project().0.poll(cx))
+        coop::poll(cx.waker(), || self.project().0.poll(cx, None).map(drop))
     }
 }
 
@@ -210,16 +232,18 @@ impl Future for WaitAndClose {
         coop::poll(cx.waker(), || {
             let mut this = self.project();
             if this.cancelled_any.is_none() {
-                let jobs_ended = |cx: &mut Context<'_>| this.jobs_ended.as_mut().poll(cx);
+                let time_is_up = this.timer.due().map(Moment::from);
+                let jobs_ended =
+                    |cx: &mut Context<'_>| this.jobs_ended.as_mut().poll(cx, time_is_up);
                 let in_time = ready!(this.timer.poll_race(&mut Turns::default(), cx, jobs_ended));
                 let scheduler = &this.jobs_ended.scheduler;
-                if in_time.is_none() {
+                if in_time != Some(true) {
                     let (executor, snapshot) = (scheduler.name(), scheduler.snapshot());
                     emit!(warn, executor, %snapshot, "close timed out; cancelling");
                 }
                 *this.cancelled_any = Some(scheduler.close_jobs());
             }
-            ready!(this.jobs_ended.poll(cx));
+            ready!(this.jobs_ended.poll(cx, None));
             Poll::Ready(if *this.cancelled_any == Some(true) {
                 Err(Fault::TimedOut)
             } else {

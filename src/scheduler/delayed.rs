@@ -103,6 +103,13 @@ impl Delayed {
         self.is_mostly_closed().then(|| self.timer.take())?
     }
 
+    pub(super) fn has_job_due_by(&mut self, at: Moment) -> bool {
+        while self.entries.peek().is_some_and(|entry| !entry.is_open()) {
+            self.entries.pop();
+        }
+        self.entries.peek().is_some_and(|entry| entry.due <= at)
+    }
+
     fn is_mostly_closed(&self) -> bool {
         self.entries.len() > 2 * self.open
     }

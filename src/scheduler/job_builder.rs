@@ -85,7 +85,10 @@ impl<'a> JobBuilder<'a> {
     /// Keeps the job pending for `delay` from its spawn, with no slot and no task. Then it joins
     /// the queue as a new job would.
     ///
-    /// It counts against `pending_limit` meanwhile, and `idle` and `wait_and_close` wait for it.
+    /// It counts against `pending_limit` meanwhile, and `idle` waits for it. So does
+    /// `wait_and_close`, if it is due in time.
+    ///
+    /// tokio's clock stands still while the machine is suspended, so the job slips by that time.
     pub fn after(mut self, delay: Duration) -> Self {
         self.delay = delay;
         self

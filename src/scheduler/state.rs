@@ -44,7 +44,10 @@ pub(super) struct State {
     /// Jobs that have left the lines but are still being dropped or reported.
     pub(super) settling: usize,
     pub(super) inbox_open_for: Option<runtime::Id>,
+    /// Whether new jobs are refused.
     pub(super) closed: bool,
+    /// Whether the jobs that were left then have been told to end.
+    pub(super) is_cancelling: bool,
     /// Whether somebody waits for the jobs to end.
     pub(super) watched: bool,
 }
@@ -253,7 +256,11 @@ impl State {
 
     /// Whether those who wait for the jobs to end should look again. One job may be left: theirs.
     pub(super) fn take_watchers(&mut self) -> bool {
-        self.watched && self.settling == 0 && self.len() <= 1 && std::mem::take(&mut self.watched)
+        self.watched
+            && self.settling == 0
+            // `wait_and_close` may not have to wait for delayed jobs.
+            && (self.len() <= 1 || (self.closers > 0 && self.jobs.len() <= 1))
+            && std::mem::take(&mut self.watched)
     }
 }
 

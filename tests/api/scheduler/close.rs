@@ -143,3 +143,58 @@ async fn a_job_may_close_its_own_scheduler() {
     assert_eq!(timed(scheduler.idle()).await.1, ms(50));
     assert_eq!((done.get(), reports.get()), (vec![1], vec![]));
 }
+
+fn due_in(scheduler: &Scheduler, seconds: u64) -> Job<(), Fault> {
+    scheduler.job().after(secs(seconds)).try_spawn(async {}).unwrap()
+}
+
+#[tokio::test(start_paused = true)]
+async fn wait_and_close_does_not_wait_for_a_job_that_is_due_after_its_time() {
+    let (events, scheduler) = (Events::capture(), Scheduler::new());
+    let far = [3600, 31].map(|seconds| due_in(&scheduler, seconds));
+    let near = due_in(&scheduler, 2);
+    assert_eq!(timed(scheduler.wait_and_close(secs(30))).await, (Err(Fault::TimedOut), secs(2)));
+    assert_eq!((near.await, scheduler.is_closed()), (Ok(()), true));
+    for job in far {
+        assert_eq!(job.await, Err(Fault::Cancelled));
+    }
+    events.assert_count(1, &["WARN", "close timed out"]);
+    events.assert_count(1, &["WARN", "dropped=2"]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn beside_a_far_job_wait_and_close_waits_for_all_that_can_run() {
+    let scheduler = Scheduler::builder().pending_limit(1).build();
+    due_in(&scheduler, 3600);
+    let own = scheduler.clone();
+    scheduler.shield(async move {
+        after(secs(1), ()).await;
+        // The far job fills the queue, so this spawner waits until its job is due.
+        tokio::spawn(own.job().after(secs(2)).spawn(after(secs(4), ())));
+    });
+    assert_eq!(timed(scheduler.wait_and_close(secs(30))).await, (Err(Fault::TimedOut), secs(7)));
+}
+
+#[tokio::test(start_paused = true)]
+async fn wait_and_close_notices_delayed_jobs_that_are_closed_meanwhile() {
+    for (closed, outcome) in [(&[20][..], Err(Fault::TimedOut)), (&[20, 3600, 3601], Ok(()))] {
+        let scheduler = Scheduler::new();
+        let jobs = [3601, 3600, 20].map(|seconds| (seconds, due_in(&scheduler, seconds)));
+        tokio::spawn(async move {
+            for (_, job) in jobs.iter().filter(|(seconds, _)| closed.contains(seconds)) {
+                after(secs(1), job).await.close().await.unwrap();
+            }
+        });
+        let expected = (outcome, secs(closed.len() as u64));
+        assert_eq!(timed(scheduler.wait_and_close(secs(30))).await, expected);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_job_that_closes_its_scheduler_does_not_wait_for_a_far_job() {
+    let (scheduler, _) = limited(1);
+    due_in(&scheduler, 3600);
+    let own = scheduler.clone();
+    scheduler.spawn_with(async move |_| own.wait_and_close(secs(30)).await).await.unwrap();
+    assert_eq!(timed(scheduler.idle()).await.1, ms(0));
+}
