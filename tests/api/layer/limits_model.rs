@@ -117,6 +117,31 @@ async fn check(burst: u32, steps: Vec<Step>) {
     }
 }
 
+/// Each caller makes runs of calls, one after another, with a sleep or a stall between runs.
+async fn check_loops(calls: u32, burst: u32, callers: Vec<Vec<(u32, u64, bool)>>) {
+    let rate = RateLimitLayer::new(calls, secs(1)).burst(burst).per_key();
+    let (executor, starts) = (Executor::tokio().with_rate_limit(rate), Log::new());
+    let start = || std::future::ready(Outcome::Ok(starts.push(Instant::now())));
+    let caller = async |runs: Vec<(u32, u64, bool)>| {
+        for (length, micros, is_stall) in runs {
+            for _ in 0..length {
+                executor.task().key(1).run(start).await?;
+            }
+            let gap = Duration::from_micros(micros);
+            if is_stall { stall(gap) } else { after(gap, ()).await }
+        }
+        Outcome::Ok(())
+    };
+    Promise::join(callers.into_iter().map(caller)).await.unwrap();
+
+    let (starts, interval) = (starts.get(), secs(1) / calls);
+    for (first, start) in starts.iter().enumerate() {
+        for (beyond_burst, end) in (1..).zip(starts.iter().skip(first + burst as usize)) {
+            assert!(interval * beyond_burst <= *end - *start + ms(2), "too many from call {first}");
+        }
+    }
+}
+
 proptest! {
     #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(5), failure_persistence: None, ..Default::default() })]
 
@@ -124,5 +149,15 @@ proptest! {
     fn the_rate_and_every_keys_limit_hold(burst in 1..4_u32, steps in prop::collection::vec(step(), 0..120)) {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build();
         runtime.unwrap().block_on(check(burst, steps));
+    }
+
+    #[test]
+    fn callers_in_loops_keep_within_a_high_rate(
+        calls in 200..20_000_u32,
+        burst in 1..4_u32,
+        callers in prop::collection::vec(prop::collection::vec((0..30_u32, 0..4000_u64, any::<bool>()), 0..8), 1..4),
+    ) {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build();
+        runtime.unwrap().block_on(check_loops(calls, burst, callers));
     }
 }
