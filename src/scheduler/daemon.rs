@@ -84,6 +84,8 @@ impl JobBuilder<'_> {
     /// [`timeout`](Self::timeout) is reported to the exception handler, and ends nothing. A stop
     /// between runs ends the job at once.
     ///
+    /// tokio's clock stands still while the machine is suspended, so the schedule slips by that time.
+    ///
     /// # Errors
     ///
     /// `Closed` after close.
@@ -188,7 +190,8 @@ impl JobBuilder<'_> {
     }
 
     /// For [`supervise`](Self::supervise): a run that lasts this long resets the back-off, and its
-    /// count of attempts, even if it then times out. Default: 60 s.
+    /// count of attempts, even if it then times out. So a job that fails only after this time is
+    /// never given up, as long as its back-off allows a first restart. Default: 60 s.
     pub fn healthy_after(mut self, duration: Duration) -> Self {
         self.healthy_after = duration;
         self
