@@ -8,7 +8,7 @@ use std::{sync::Arc, time::Duration};
 
 use anyhow::ensure;
 use futures::{StreamExt, TryStreamExt, stream};
-use taskwright::{Backoff, CancellationToken, Promise, Scheduler};
+use taskwright::{Backoff, CancellationToken, Fault, Promise, Scheduler};
 use tokio::{
     sync::{Mutex, mpsc},
     time::sleep,
@@ -31,6 +31,7 @@ async fn main() -> anyhow::Result<()> {
     let jobs = Scheduler::builder()
         .limit(3)
         .limit_per_key(1)
+        .pending_limit_per_key(100)
         .exception_handler(|_, report| println!("{report}"))
         .build();
 
@@ -65,8 +66,12 @@ async fn consume(jobs: Scheduler, inbox: Inbox, stop: CancellationToken) -> anyh
     let accept = async |order: Order| {
         let number = order.number;
         let job = jobs.job().key(order.user).priority(order.is_urgent.into()).after(order.delay);
-        job.spawn(fulfil(order)).await?;
-        println!("accepted {number}");
+        match job.timeout(Duration::from_secs(60)).spawn(fulfil(order)).await {
+            Ok(_) => println!("accepted {number}"),
+            // A real worker would give it back to the broker, to come again later.
+            Err(Fault::Rejected) => println!("set {number} aside: its user has too many waiting"),
+            Err(fault) => return Err(fault.into()),
+        }
         ensure!(!number.is_multiple_of(25), "the connection broke");
         Ok(())
     };

@@ -5,7 +5,7 @@ use tokio::sync::{Mutex, mpsc};
 
 use super::*;
 
-/// The worker of docs/recipes.md.
+/// The worker of docs/recipes.md, without its timeout.
 #[tokio::test(start_paused = true)]
 async fn a_key_whose_jobs_hang_stalls_neither_the_consumer_nor_other_keys() {
     const STUCK: u64 = 0;
