@@ -42,7 +42,7 @@ fn assert_little_stays<T>(burst: impl Future<Output = T>) {
 }
 
 /// Makes a burst of futures that wait, and drops all but the last.
-fn last_of_burst<F: Future>(make: impl Fn(u32) -> F) -> Pin<Box<F>> {
+async fn last_of_burst<F: Future>(make: impl Fn(u32) -> F) -> Pin<Box<F>> {
     let waiting = |n| {
         let mut future = Box::pin(make(n));
         assert!(future.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending());
@@ -86,13 +86,13 @@ fn a_scheduler_with_no_limit_gives_back_the_memory_of_keys_and_ready_jobs() {
 #[test]
 fn a_throttle_gives_back_the_memory_of_calls_and_keys() {
     let executor = Executor::tokio().with_throttle(ThrottleLayer::new(100).per_key(1));
-    assert_little_stays(async { last_of_burst(|n| executor.task().key(n).run(never)) });
+    assert_little_stays(last_of_burst(|n| executor.task().key(n).run(never)));
 }
 
 #[test]
 fn a_rate_limit_gives_back_the_memory_of_its_queue() {
     let executor = Executor::tokio().with_rate_limit(RateLimitLayer::new(1, SECOND));
-    assert_little_stays(async { last_of_burst(|_| executor.run(never)) });
+    assert_little_stays(last_of_burst(|_| executor.run(never)));
 }
 
 #[test]
@@ -120,20 +120,18 @@ fn pauses_that_are_over_and_settings_that_were_reset_take_no_memory() {
 fn a_pool_gives_back_the_memory_of_its_queue() {
     let (pool, (_release, released)) = (Executor::thread_pool(1), mpsc::channel::<()>());
     pool.submit(move || released.recv().map_err(|_| Fault::Closed)).detach();
-    assert_little_stays(async { last_of_burst(|_| pool.run(|| Ok::<_, Fault>(()))) });
+    assert_little_stays(last_of_burst(|_| pool.run(|| Ok::<_, Fault>(()))));
 }
 
 #[test]
 fn a_poll_layer_gives_back_the_memory_of_its_tickets() {
     let layer = PollLayer::new(async |_: Vec<PollDescriptor<u32, u32, Fault>>| Ok(None));
     let executor = Executor::tokio().with_poll(layer);
-    assert_little_stays(async {
-        last_of_burst(|n| executor.run(move || async move { Ok::<_, Fault>(n) }))
-    });
+    assert_little_stays(last_of_burst(|n| executor.run(move || async move { Ok::<_, Fault>(n) })));
 }
 
 #[test]
 fn a_shared_promise_gives_back_the_memory_of_its_waiters() {
     let shared = never().share();
-    assert_little_stays(async { last_of_burst(|_| shared.clone()) });
+    assert_little_stays(last_of_burst(|_| shared.clone()));
 }

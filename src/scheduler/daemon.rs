@@ -84,7 +84,7 @@ impl JobBuilder<'_> {
     /// [`timeout`](Self::timeout) is reported to the exception handler, and ends nothing. A stop
     /// between runs ends the job at once.
     ///
-    /// tokio's clock stands still while the machine is suspended, so the schedule slips by that time.
+    /// tokio's clock stands still while the machine is suspended, so the runs slip by that time.
     ///
     /// # Errors
     ///

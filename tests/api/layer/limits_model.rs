@@ -121,7 +121,10 @@ async fn check(burst: u32, steps: Vec<Step>) {
 async fn check_loops(calls: u32, burst: u32, callers: Vec<Vec<(u32, u64, bool)>>) {
     let rate = RateLimitLayer::new(calls, secs(1)).burst(burst).per_key();
     let (executor, starts) = (Executor::tokio().with_rate_limit(rate), Log::new());
-    let start = || std::future::ready(Outcome::Ok(starts.push(Instant::now())));
+    let start = || {
+        starts.push(Instant::now());
+        std::future::ready(Outcome::Ok(()))
+    };
     let caller = async |runs: Vec<(u32, u64, bool)>| {
         for (length, micros, is_stall) in runs {
             for _ in 0..length {
