@@ -1,9 +1,11 @@
 //! Metrics: one [`Meter`] for each layer, one [`MeteredCall`] guard for each call.
 
+mod gauge;
 mod guard;
 mod names;
 mod recorder;
 mod series;
+mod turn;
 
 use std::{
     fmt,

@@ -12,7 +12,7 @@ pub(super) enum Sort {
 
 macro_rules! metrics {
     ($($metric:ident: $sort:ident, $name:literal, $help:literal;)+) => {
-        #[derive(Clone, Copy, PartialEq, Eq)]
+        #[derive(Clone, Copy, PartialEq, Eq, Hash)]
         pub(crate) enum Metric {
             $($metric,)+
         }

@@ -4,7 +4,10 @@
 
 use std::sync::{Arc, LazyLock};
 
-use super::names::{Metric, Sort};
+use super::{
+    names::{Metric, Sort},
+    turn::Turn,
+};
 use crate::util::{emit, unwind};
 
 /// `Some` if the environment forces metrics on or off.
@@ -20,7 +23,7 @@ static FORCED: LazyLock<Option<bool>> =
     });
 
 /// Tells one recorder from another.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) struct RecorderId {
     address: usize,
     /// `metrics` cannot say whether a recorder is installed, but its stand-in has no size.
@@ -36,11 +39,21 @@ impl RecorderId {
 }
 
 /// A counter or a gauge, whose panics go no further.
-pub(super) struct Instrument(Option<Box<dyn Fn(f64) + Send + Sync>>);
+pub(super) struct Instrument(Option<Box<dyn Handle>>);
+
+/// What the counters and gauges of each version have in common.
+trait Handle: Send + Sync {
+    fn add(&self, amount: f64);
+    fn set(&self, value: f64);
+}
 
 impl Instrument {
     pub(super) fn add(&self, amount: f64) {
-        self.0.as_ref().and_then(|add| unwind::contain("metrics recorder", || add(amount)));
+        self.0.as_ref().and_then(|it| unwind::contain("metrics recorder", || it.add(amount)));
+    }
+
+    pub(super) fn set(&self, value: f64) {
+        self.0.as_ref().and_then(|it| unwind::contain("metrics recorder", || it.set(value)));
     }
 }
 
@@ -55,35 +68,55 @@ pub(super) struct Version {
     pub(super) find: fn() -> Option<RecorderId>,
     /// All that a call needs to know while there is no recorder.
     has_size: fn() -> bool,
-    /// Takes the `type` and `executor` labels, and whether to give the help text too. `None` if
-    /// the recorder panicked.
+    /// Takes the `type` and `executor` labels. `None` if the recorder panicked.
     pub(super) register: Register,
 }
 
-type Register = fn(Metric, Option<&'static str>, &Arc<str>, bool) -> Option<Instrument>;
+type Register = fn(Metric, Option<&'static str>, &Arc<str>, &Turn) -> Option<Instrument>;
+
+macro_rules! handles {
+    ($metrics:ident) => {
+        impl Handle for $metrics::Counter {
+            fn add(&self, amount: f64) {
+                self.increment(amount as u64);
+            }
+            fn set(&self, value: f64) {
+                self.absolute(value as u64);
+            }
+        }
+        impl Handle for $metrics::Gauge {
+            fn add(&self, amount: f64) {
+                self.increment(amount);
+            }
+            fn set(&self, value: f64) {
+                $metrics::Gauge::set(self, value);
+            }
+        }
+    };
+}
+
+#[cfg(feature = "metrics")]
+handles!(metrics);
+#[cfg(feature = "metrics-024")]
+handles!(metrics_024);
 
 macro_rules! version {
     ($metrics:ident) => {{
         use $metrics::{Key, Label, Level, Metadata, with_recorder};
         const METADATA: Metadata<'static> = Metadata::new("taskwright", Level::INFO, None);
 
-        let register: Register = |metric, kind, executor, describe| {
+        let register: Register = |metric, kind, executor, _turn| {
             let (sort, name, help) = Metric::TABLE[metric as usize];
             let kind = kind.map(|kind| Label::new("type", kind));
             let labels = kind.into_iter().chain([Label::new("executor", Arc::clone(executor))]);
             let key = Key::from_parts(name, Vec::from_iter(labels));
             let register = |recorder: &dyn $metrics::Recorder| {
                 Instrument(Some(if sort == Sort::Counter {
-                    describe.then(|| recorder.describe_counter(name.into(), None, help.into()));
-                    let counter = recorder.register_counter(&key, &METADATA);
-                    Box::new(move |by| counter.increment(by as u64))
+                    recorder.describe_counter(name.into(), None, help.into());
+                    Box::new(recorder.register_counter(&key, &METADATA))
                 } else {
-                    describe.then(|| recorder.describe_gauge(name.into(), None, help.into()));
-                    let gauge = recorder.register_gauge(&key, &METADATA);
-                    Box::new(move |by| match by < 0.0 {
-                        true => gauge.decrement(-by),
-                        false => gauge.increment(by),
-                    })
+                    recorder.describe_gauge(name.into(), None, help.into());
+                    Box::new(recorder.register_gauge(&key, &METADATA))
                 }))
             };
             unwind::contain("metrics recorder", || with_recorder(register))
@@ -115,6 +148,7 @@ pub(super) fn is_any() -> bool {
 /// Counts a rare event for which no layer keeps an instrument.
 pub(super) fn count_once(metric: Metric, executor: &Arc<str>) {
     for version in VERSIONS.iter().filter(|version| (version.find)().is_some()) {
-        (version.register)(metric, None, executor, true).inspect(|counter| counter.add(1.0));
+        let counter = (version.register)(metric, None, executor, &Turn::take());
+        counter.inspect(|counter| counter.add(1.0));
     }
 }

@@ -3,12 +3,11 @@
 //!
 //! Invariants:
 //! 1. The layer's share of a level gauge equals its entry in `levels`. The two change together
-//!    under the read lock, and the share moves to a new instrument under the write lock.
-//! 2. Registration runs under no lock. Each thread that finds a renewal due makes one, so none
-//!    waits for another's, and none counts on a dead instrument meanwhile.
+//!    under the read lock, and the share moves to another recorder under the write lock.
+//! 2. Registration runs under no lock of the layer's. Each thread that finds a renewal due waits
+//!    for its [`Turn`] and looks again, so none counts on a dead instrument meanwhile.
 
 use std::{
-    mem,
     sync::{
         Arc, PoisonError, RwLock, RwLockReadGuard,
         atomic::{AtomicI64, Ordering::Relaxed},
@@ -17,8 +16,10 @@ use std::{
 };
 
 use super::{
+    gauge::{Gauge, GaugeKey},
     names::{Kind, Metric, Sort},
     recorder::{Instrument, RecorderId, VERSIONS},
+    turn::Turn,
 };
 use crate::time::Moment;
 
@@ -39,7 +40,13 @@ pub(super) struct Instruments {
 struct Registration {
     /// With whom it was last made, and when.
     made: Option<(RecorderId, Moment)>,
-    instruments: [Option<Instrument>; METRICS],
+    instruments: [Option<Outlet>; METRICS],
+}
+
+/// Where a layer's counts of one metric go.
+enum Outlet {
+    Counter(Instrument),
+    Gauge(Arc<Gauge>),
 }
 
 impl Series {
@@ -83,27 +90,38 @@ impl Series {
     fn renewed(&self, now: Moment, may_adopt: bool) -> RwLockReadGuard<'_, Instruments> {
         let mut instruments = self.read();
         for (index, version) in VERSIONS.iter().enumerate() {
-            let registration = &instruments.versions[index];
-            if let Some(recorder) = registration.due(version.find, now, may_adopt) {
-                // Some recorders queue every description, so each gets them once.
-                let describe = !registration.is_with(recorder);
+            if instruments.versions[index].due(version.find, now, may_adopt).is_some() {
                 drop(instruments);
-                self.renew(index, recorder, now, describe);
+                self.renew(index, now, may_adopt);
                 instruments = self.read();
             }
         }
         instruments
     }
 
-    #[cold]
-    fn renew(&self, version: usize, recorder: RecorderId, now: Moment, describe: bool) {
+    fn register(&self, version: usize, recorder: RecorderId, turn: &Turn) -> Vec<(Metric, Outlet)> {
         let common = Metric::COMMON.iter().map(|&metric| (metric, Some(self.kind.label())));
         let all = common.chain(self.kind.own().iter().map(|&metric| (metric, None)));
-        // Ends up with the old instruments, and drops them after the lock is released.
-        let mut fresh = Vec::from_iter(all.map(|(metric, kind)| {
-            (metric, (VERSIONS[version].register)(metric, kind, &self.executor, describe))
-        }));
+        Vec::from_iter(all.filter_map(|(metric, kind)| {
+            let instrument = (VERSIONS[version].register)(metric, kind, &self.executor, turn)?;
+            if metric.sort() == Sort::Counter {
+                return Some((metric, Outlet::Counter(instrument)));
+            }
+            let key =
+                GaugeKey { version, recorder, metric, kind, executor: Arc::clone(&self.executor) };
+            Some((metric, Outlet::Gauge(Gauge::renewed(key, instrument))))
+        }))
+    }
 
+    #[cold]
+    fn renew(&self, version: usize, now: Moment, may_adopt: bool) {
+        let turn = Turn::take();
+        let due = self.read().versions[version].due(VERSIONS[version].find, now, may_adopt);
+        let Some(recorder) = due else { return };
+        let fresh = self.register(version, recorder, &turn);
+
+        // Declared before the lock, so that they are dropped after it is released.
+        let mut replaced = Vec::with_capacity(fresh.len());
         let mut instruments = self.instruments.write().unwrap_or_else(PoisonError::into_inner);
         let Instruments { levels, versions } = &mut *instruments;
         let registration = &mut versions[version];
@@ -112,16 +130,28 @@ impl Series {
             return;
         }
         registration.made = Some((recorder, now));
-        for (metric, fresh) in &mut fresh {
-            let Some(new) = fresh else { continue };
-            let old = &mut registration.instruments[*metric as usize];
-            let level = *levels[*metric as usize].get_mut() as f64;
-            // Not `set`: layers with the same labels share a gauge.
-            old.as_ref().filter(|_| level != 0.0).inspect(|old| old.add(-level));
+        for (metric, new) in fresh {
+            let old = &mut registration.instruments[metric as usize];
+            let is_same = old.as_ref().is_some_and(|old| old.is_same_gauge(&new));
+            let share = if is_same { 0.0 } else { *levels[metric as usize].get_mut() as f64 };
+            old.as_ref().filter(|_| share != 0.0).inspect(|old| old.add(-share));
             let is_uncounted = old.is_none() || (is_new && recorder.has_size);
-            // Even adding 0 restarts the exporter's idle time.
-            new.add(if *metric == Metric::ExecTotal && is_uncounted { 1.0 } else { level });
-            mem::swap(old, fresh);
+            // Even adding 0 restarts the exporter's idle time, and brings a level back.
+            new.add(if metric == Metric::ExecTotal && is_uncounted { 1.0 } else { share });
+            replaced.push(old.replace(new));
+        }
+    }
+}
+
+impl Outlet {
+    fn is_same_gauge(&self, other: &Self) -> bool {
+        matches!((self, other), (Self::Gauge(own), Self::Gauge(other)) if Arc::ptr_eq(own, other))
+    }
+
+    fn add(&self, amount: f64) {
+        match self {
+            Self::Counter(counter) => counter.add(amount),
+            Self::Gauge(gauge) => gauge.add(amount),
         }
     }
 }

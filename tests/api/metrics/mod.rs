@@ -1,8 +1,13 @@
 //! Series as the real Prometheus exporter renders them.
 
 mod idle;
+#[cfg(feature = "metrics-024")]
+mod opentelemetry;
 mod overload;
+mod queries;
 mod recorders;
+#[cfg(feature = "metrics-024")]
+mod statsd;
 #[cfg(feature = "metrics-024")]
 mod versions;
 

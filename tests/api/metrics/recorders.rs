@@ -145,3 +145,27 @@ async fn a_layer_keeps_its_first_recorder_under_another_or_none() {
     assert_eq!(series(&first), expected("default", &rows, &[("shutdown_cancel_total", 1.0)]));
     assert_eq!(series(&second), Series::new());
 }
+
+/// Alone, because it makes the library forget the sums of other tests too.
+#[tokio::test(start_paused = true)]
+async fn of_thousands_of_names_only_those_with_a_layer_are_remembered() {
+    if std::env::var_os("ALONE").is_none() {
+        let test =
+            "metrics::recorders::of_thousands_of_names_only_those_with_a_layer_are_remembered";
+        return run_alone(test, "ALONE", "1");
+    }
+    let recorder = recorder();
+    let _installed = install(&recorder);
+    let work_for_a_second = async |name| {
+        let executor = Executor::named(name).tokio();
+        executor.run(|| after(secs(1), Outcome::Ok(1))).await.unwrap();
+        executor
+    };
+    let _kept = work_for_a_second("kept").await;
+    drop(work_for_a_second("gone").await);
+    (0..2000).for_each(|n| drop(Executor::named(n.to_string()).sync()));
+    for (name, seconds) in [("kept", 2.0), ("gone", 1.0)] {
+        drop(work_for_a_second(name).await);
+        assert_eq!(series(&recorder)[&format!("future_time_total tokio {name}")], seconds);
+    }
+}
