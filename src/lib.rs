@@ -13,7 +13,8 @@
 //! - Accepted work ends exactly once, and a failure that nobody receives is reported.
 //! - Within one priority and key, each queue is in order of `run`, `submit`, `call` or `spawn`.
 //!   Cancelled work leaves it at once.
-//! - Time is tokio's, so `tokio::time::pause` drives it. `Duration::MAX` means never.
+//! - Time is tokio's, so `tokio::time::pause` drives it. `Duration::MAX`, or any wait of over a
+//!   century, means never.
 //! - Every future and stream spends tokio's task budget, so it yields now and then even if it is
 //!   always ready.
 //! - Anything can be built outside a runtime.

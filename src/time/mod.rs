@@ -9,6 +9,7 @@ mod window;
 
 use std::{
     pin::Pin,
+    sync::LazyLock,
     task::{Context, Poll, ready},
     time::Duration,
 };
@@ -68,9 +69,16 @@ pub(crate) trait Timer: Future<Output = ()> + Sized {
     }
 }
 
-/// tokio rounds a deadline up, which would overflow at the very end of time.
+const CENTURY: Duration = Duration::from_secs(36_525 * 86_400);
+
+/// A timer over a century away is never. Before 1.54, tokio steps towards each of its timers two
+/// years at a time as it stops, and any version's rounding overflows at the very end of time.
+#[inline]
 fn is_reachable(at: &Instant) -> bool {
-    at.checked_add(Duration::from_secs(1)).is_some()
+    /// Spares nearly every timer a look at the clock.
+    static SURELY_NEAR: LazyLock<Instant> =
+        LazyLock::new(|| Instant::from_std(std::time::Instant::now()) + CENTURY);
+    *at < *SURELY_NEAR || at.saturating_duration_since(Instant::now()) <= CENTURY
 }
 
 /// Gives the work's output, or drops the work and gives `None`. Ready work wins a tie.

@@ -1,5 +1,6 @@
 mod deep_stacks;
 mod erased;
+mod far_timers;
 mod handle;
 mod runtimes;
 mod shutdown;
