@@ -2,7 +2,7 @@
 
 use std::{
     pin::Pin,
-    task::{Context, Poll},
+    task::{Context, Poll, ready},
 };
 
 use pin_project::pin_project;
@@ -101,8 +101,12 @@ where
         let mut this = self.project();
         this.call.watch(cx.waker(), |call| {
             // Checked first, so that nothing inside starts after shutdown.
-            if this.shutdown.poll(cx).is_pending() {
-                return this.inner.poll(cx);
+            if this.shutdown.as_mut().poll(cx).is_pending() {
+                let outcome = ready!(this.inner.as_mut().poll(cx));
+                // And again, for a shutdown that began during that poll.
+                if this.shutdown.poll(cx).is_pending() {
+                    return Poll::Ready(outcome);
+                }
             }
             this.inner.set(Dispatch::Done);
             call.cancel_for_shutdown();

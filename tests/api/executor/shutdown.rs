@@ -157,3 +157,14 @@ async fn calls_outlive_a_dropped_executor_and_then_no_task_is_left() {
     settle().await;
     assert_eq!(alive_tasks(), 0);
 }
+
+#[tokio::test]
+async fn a_call_is_cancelled_though_shutdown_begins_during_its_last_poll() {
+    let executor = Executor::tokio().with_cancel_on_shutdown();
+    let closing = executor.clone();
+    let handle = executor.submit(async move || {
+        drop(closing.shutdown());
+        Outcome::Ok(1)
+    });
+    assert_eq!(handle.await, fault(Fault::Cancelled));
+}
