@@ -4,7 +4,7 @@ use std::{
 };
 
 use futures::future::BoxFuture;
-use taskwright::{Backoff, Executor, Fault, Promise, Scheduler, promise};
+use taskwright::{Backoff, Executor, Fault, Handle, Promise, Scheduler, promise};
 use tracing::{Instrument, Span, Subscriber, info_span, span};
 use tracing_subscriber::{Layer, layer::Context, prelude::*, registry};
 
@@ -102,6 +102,20 @@ fn relay(left: usize, ended: Count, start: Arc<dyn Fn(Work) + Send + Sync>) -> W
     })
 }
 
+/// A call keeps its span until its runtime has seen it end, and a pool's threads can run any
+/// distance ahead of that. So each of these waits for the end of the one before.
+fn starter_on_pool() -> impl Fn(Work) + Send + Sync {
+    let latest = Mutex::new(None::<Handle<(), Oops>>);
+    move |work| {
+        let mut latest = latest.lock().unwrap();
+        let before = latest.take();
+        *latest = Some(promise::call(move || {
+            before.map_or(Ok(()), Promise::blocking_get)?;
+            futures::executor::block_on(work)
+        }));
+    }
+}
+
 #[tokio::test]
 async fn open_spans_stay_bounded_when_work_starts_its_own_successor() {
     if std::env::var_os("GLOBAL").is_none() {
@@ -115,18 +129,16 @@ async fn open_spans_stay_bounded_when_work_starts_its_own_successor() {
         Arc::new(move |work| drop(scheduler.try_spawn(work))),
         Arc::new(move |work| executor.submit(|| work).detach()),
         Arc::new(|work| work.spawn().detach()),
-        Arc::new(|work| promise::call(|| futures::executor::block_on(work)).detach()),
+        Arc::new(starter_on_pool()),
     ];
-    // A pool's calls end on other threads, which may lag.
-    let lengths_and_bounds = [(20_000, 40), (20_000, 40), (20_000, 40), (10_000, 5000)];
-    for (start, (length, most_open)) in starters.into_iter().zip(lengths_and_bounds) {
+    for (start, length) in starters.into_iter().zip([20_000, 20_000, 20_000, 1000]) {
         let ended = Count::default();
         start(relay(length, ended.clone(), Arc::clone(&start)));
         while ended.get() == 0 {
             tokio::task::yield_now().await;
         }
         eventually("all are closed", || open.now() == 0).await;
-        assert!(open.0.get() <= most_open, "{} spans were open at once", open.0.get());
+        assert!(open.0.get() <= 40, "{} spans were open at once", open.0.get());
     }
 }
 

@@ -225,8 +225,9 @@ async fn a_reply_that_is_half_read_reaches_no_later_task() {
             .filter_map(|thread| std::fs::read_to_string(thread.path().join("wchan")).ok())
             .any(|wait| wait.contains("send"))
     };
-    eventually("the worker fills the socket", || poll_once(&mut call).is_pending() && is_sending())
-        .await;
+    // This sends the task. A further poll would empty the socket, and wake the worker.
+    assert!(poll_once(&mut call).is_pending());
+    eventually("the worker fills the socket", is_sending).await;
     after(ms(5), ()).await;
     assert!(poll_once(&mut call).is_pending());
     drop(call);
