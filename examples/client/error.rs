@@ -5,6 +5,8 @@ use std::time::Duration;
 use reqwest::{Response, StatusCode, header::RETRY_AFTER};
 use taskwright::Fault;
 
+use super::support;
+
 #[derive(Debug, thiserror::Error)]
 pub enum ApiError {
     #[error("HTTP {status} from {path}")]
@@ -29,10 +31,8 @@ impl ApiError {
 
     pub fn is_transient(&self) -> bool {
         match self {
-            Self::Status { status, .. } => {
-                *status == StatusCode::TOO_MANY_REQUESTS || status.is_server_error()
-            }
-            Self::Http(error) => error.is_connect(),
+            Self::Status { status, .. } => support::is_transient_status(*status),
+            Self::Http(error) => support::is_transient(error),
             Self::Fault(_) => false,
         }
     }

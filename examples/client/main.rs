@@ -1,6 +1,6 @@
 //! An API client with retries, limits for each host and a deadline, against two hosts of its own.
 //!
-//! The part to copy is in `api.rs` and `error.rs`.
+//! The part to copy is in `api.rs` and `error.rs`, with `is_transient` from `../support`.
 
 mod api;
 mod error;

@@ -62,9 +62,10 @@ async fn visit(
     url: Url,
     deadline: Instant,
 ) -> Result<Vec<Url>, Error<reqwest::Error>> {
-    let may_pass =
-        |error: &reqwest::Error| error.status().is_none_or(|status| status.is_server_error());
-    let backoff = Backoff::default().sleep(Duration::from_millis(100)).jitter(0.2).when(may_pass);
+    let backoff = Backoff::default()
+        .sleep(Duration::from_millis(100))
+        .jitter(0.2)
+        .when(support::is_transient);
     promise::retry(backoff, || links_of(client, url.clone()))
         .lift()
         .by(deadline)

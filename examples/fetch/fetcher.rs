@@ -11,6 +11,8 @@ use std::{
 use reqwest::{Client, StatusCode};
 use taskwright::{Backoff, BoxExecutor, Executor, Fault};
 
+use super::support;
+
 pub const AT_ONCE: usize = 4;
 
 /// A URL, and how often it has been tried.
@@ -42,10 +44,8 @@ pub enum FetchError {
 impl FetchError {
     fn may_pass(&self) -> bool {
         match self {
-            Self::Status(status) => {
-                status.is_server_error() || *status == StatusCode::TOO_MANY_REQUESTS
-            }
-            Self::Http(error) => !error.is_builder(),
+            Self::Status(status) => support::is_transient_status(*status),
+            Self::Http(error) => support::is_transient(error),
             Self::Fault(fault) => *fault == Fault::TimedOut,
         }
     }

@@ -9,7 +9,7 @@ use taskwright::{
     layer::{PollDescriptor, PollLayer},
 };
 
-use super::server::Status;
+use super::{server::Status, support};
 
 #[derive(Debug, thiserror::Error)]
 pub enum TaskError {
@@ -19,6 +19,16 @@ pub enum TaskError {
     Http(#[from] reqwest::Error),
     #[error(transparent)]
     Fault(#[from] Fault),
+}
+
+impl TaskError {
+    fn is_transient(&self) -> bool {
+        match self {
+            Self::Failed => true,
+            Self::Http(error) => support::is_transient(error),
+            Self::Fault(_) => false,
+        }
+    }
 }
 
 #[derive(Clone)]
@@ -65,9 +75,7 @@ pub fn squares(client: Client, base: Url, timeout: Duration) -> BoxExecutor<u64,
         .interval(Duration::from_millis(500))
         .min_interval(Duration::from_millis(250))
         .tolerate_errors(2);
-    let retry = Backoff::default()
-        .sleep(Duration::from_millis(100))
-        .when(|error: &TaskError| !matches!(error, TaskError::Fault(_)));
+    let retry = Backoff::default().sleep(Duration::from_millis(100)).when(TaskError::is_transient);
 
     Executor::named("squares")
         .tokio()

@@ -17,6 +17,8 @@ use taskwright::{
 use tokio::time::sleep;
 use tower::ServiceBuilder;
 
+use super::support;
+
 #[derive(Clone)]
 pub struct Shop {
     /// One limit for both routes. Beyond it and its short queue, the answer is 503.
@@ -34,7 +36,8 @@ impl Shop {
         let backoff = Backoff::default()
             .sleep(Duration::from_millis(20))
             .jitter(0.5)
-            .budget(RetryBudget::new(0.02, 5));
+            .budget(RetryBudget::new(0.02, 5))
+            .when(is_transient);
         let prices = Executor::named("supplier")
             .tokio()
             .with_timeout(Duration::from_secs(2))
@@ -72,11 +75,19 @@ impl Shop {
     }
 }
 
-async fn status_of(Error::Fault(fault): Error<std::convert::Infallible>) -> (StatusCode, String) {
+fn is_transient(error: &anyhow::Error) -> bool {
+    error.downcast_ref().is_some_and(support::is_transient)
+        || error.downcast_ref() == Some(&Fault::TimedOut)
+}
+
+pub async fn status_of(
+    Error::Fault(fault): Error<std::convert::Infallible>,
+) -> (StatusCode, String) {
     let status = match fault {
-        Fault::Rejected | Fault::Closed => StatusCode::SERVICE_UNAVAILABLE,
+        Fault::Rejected | Fault::Closed | Fault::CircuitOpen => StatusCode::SERVICE_UNAVAILABLE,
         Fault::TimedOut => StatusCode::GATEWAY_TIMEOUT,
-        _ => StatusCode::INTERNAL_SERVER_ERROR,
+        // A panic's message is not for clients to read.
+        _ => return (StatusCode::INTERNAL_SERVER_ERROR, "internal error".to_owned()),
     };
     (status, fault.to_string())
 }
@@ -93,7 +104,10 @@ async fn quote(
 ) -> Result<String, (StatusCode, String)> {
     match shop.prices.submit(item).await {
         Ok(price) => Ok(format!("item {item} costs {price}\n")),
-        Err(error) => Err((StatusCode::BAD_GATEWAY, format!("{error:#}"))),
+        Err(error) => {
+            tracing::warn!(item, "no price: {error:#}");
+            Err((StatusCode::BAD_GATEWAY, "the supplier gave no price".to_owned()))
+        }
     }
 }
 

@@ -1,9 +1,12 @@
-//! What the examples share: an HTTP client, a loopback server and the stop signal.
+//! What the examples share: an HTTP client, which of its errors to retry, a loopback server and
+//! the stop signal.
 
 #![allow(dead_code, reason = "each example uses a part")]
 
+use std::error::Error;
+
 use axum::Router;
-use reqwest::{Client, ClientBuilder, Url};
+use reqwest::{Client, ClientBuilder, StatusCode, Url};
 use tokio::net::TcpListener;
 
 #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds much faster")]
@@ -20,6 +23,22 @@ pub fn client() -> reqwest::Result<Client> {
 /// A client that takes no proxy from the environment, and needs no root certificates.
 pub fn loopback_client() -> reqwest::Result<Client> {
     client_builder().no_proxy().tls_certs_only([]).build()
+}
+
+/// Whether another attempt may end better. A connection that was refused or lost may, and a
+/// malformed URL, a loop of redirects or the wrong JSON will not.
+pub fn is_transient(error: &reqwest::Error) -> bool {
+    // reqwest calls a body that broke off a decoding error too.
+    let is_wrong_json = error.source().is_some_and(|source| source.is::<serde_json::Error>());
+    match error.status() {
+        Some(status) => is_transient_status(status),
+        None => !(error.is_builder() || error.is_redirect() || is_wrong_json),
+    }
+}
+
+pub fn is_transient_status(status: StatusCode) -> bool {
+    status.is_server_error()
+        || matches!(status, StatusCode::REQUEST_TIMEOUT | StatusCode::TOO_MANY_REQUESTS)
 }
 
 /// Serves `router` on a free loopback port for as long as the runtime lives.

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use taskwright::{Promise, deadline};
+use taskwright::{Executor, Promise, deadline, layer::BreakerLayer};
 use tokio::sync::watch;
 use tonic::{Code, Status};
 
@@ -55,6 +55,11 @@ pub async fn faults_arrive_as_codes() -> Result<()> {
     let (front, record) = start(Some(client), HOUR).await?;
     expect(Code::Unavailable, "at a hop that is shut down", front.work(&quick_job()).await);
     assert_eq!(record.borrow().arrivals.len(), 3, "it must be retried");
+
+    let guarded = Executor::tokio().with_breaker(BreakerLayer::new().consecutive(1));
+    let call = || guarded.run(|| front.work(&job).lift());
+    call().await.expect_err("the hop is still shut down");
+    expect(Code::Unavailable, "behind an open breaker", call().await.map_err(status::flatten));
     Ok(())
 }
 

@@ -1,9 +1,9 @@
 //! Carries a deadline from one hop to the next, in the `grpc-timeout` header.
 
-use std::{error::Error, iter::successors, time::Duration};
+use std::time::Duration;
 
 use taskwright::deadline;
-use tonic::{Request, Status, TimeoutExpired, body::Body, codegen::http};
+use tonic::{Code, Request, Status, TimeoutExpired, body::Body, codegen::http};
 
 /// A request that says how much time is left.
 pub fn request<T>(message: T) -> Request<T> {
@@ -30,9 +30,10 @@ pub fn read(request: &http::Request<Body>) -> Option<Duration> {
     unit.checked_mul(count.parse().ok()?)
 }
 
-/// tonic's channel times the header too, and says `Cancelled` if its timer is as early as ours.
+/// tonic's channel and its server time the header too, and say `Cancelled` if their timer is as
+/// early as ours.
 pub fn correct_code(status: Status) -> Status {
-    let expired = successors(status.source(), |&error| error.source())
-        .any(|error| error.is::<TimeoutExpired>());
+    let expired =
+        status.code() == Code::Cancelled && status.message() == TimeoutExpired(()).to_string();
     if expired { Status::deadline_exceeded("timed out") } else { status }
 }

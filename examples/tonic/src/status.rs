@@ -9,7 +9,7 @@ pub fn flatten(error: Error<Status>) -> Status {
         let code = match fault {
             Fault::TimedOut => Code::DeadlineExceeded,
             Fault::Rejected => Code::ResourceExhausted,
-            Fault::Closed => Code::Unavailable,
+            Fault::Closed | Fault::CircuitOpen => Code::Unavailable,
             Fault::Cancelled => Code::Cancelled,
             // A panic's message is not for callers to read.
             _ => return Status::internal("internal error"),

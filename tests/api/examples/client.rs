@@ -1,7 +1,7 @@
 #[path = "../../../examples/client/api.rs"]
-mod api;
+pub mod api;
 #[path = "../../../examples/client/error.rs"]
-mod error;
+pub mod error;
 #[path = "../../../examples/client/host.rs"]
 mod host;
 
@@ -17,10 +17,13 @@ use futures::future::{join_all, try_join_all};
 use host::Host;
 use tokio::time::sleep;
 
-use super::support::{loopback_client, serve};
+use super::{
+    support::{self, loopback_client, serve},
+    troubled::{Trouble, Troubled},
+};
 use crate::support::{Events, ms, secs, timed};
 
-fn client() -> Client {
+pub fn client() -> Client {
     Client::new(loopback_client().unwrap())
 }
 
@@ -107,6 +110,18 @@ async fn a_failed_connect_is_retried() {
     assert_eq!(user.unwrap().name, "Ada");
     assert_eq!(host.arrivals("/").len(), 1);
     events.assert_count(1, &["WARN", "error sending request", host.url.as_str(), "attempt=1"]);
+}
+
+#[tokio::test]
+async fn a_get_is_retried_and_a_post_is_not_when_a_kept_connection_closes_under_it() {
+    let server = Troubled::start(|nth| nth.is_multiple_of(2).then_some(Trouble::Close)).await;
+    let client = client();
+    for requests in [1, 3] {
+        assert_eq!(client.page(&server.url, "").await.unwrap(), "7");
+        assert_eq!(server.requests.get(), requests);
+    }
+    client.order(&server.url, "tea").await.unwrap_err();
+    assert_eq!(server.requests.get(), 4);
 }
 
 #[tokio::test]

@@ -1,5 +1,5 @@
 #[path = "../../../examples/fetch/fetcher.rs"]
-mod fetcher;
+pub mod fetcher;
 #[path = "../../../examples/fetch/site.rs"]
 pub mod site;
 
@@ -8,7 +8,7 @@ use std::sync::{Arc, Mutex};
 use fetcher::{AT_ONCE, Target, fetcher};
 use taskwright::promise;
 
-use super::support::{loopback_client, serve};
+use super::support::{self, loopback_client, serve};
 use crate::support::secs;
 
 #[tokio::test]

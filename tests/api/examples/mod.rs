@@ -1,5 +1,6 @@
 //! The examples, over real sockets and with real signals.
 
+mod api_recipe;
 mod client;
 mod fetch;
 #[cfg(unix)]
@@ -9,6 +10,8 @@ mod remote_tasks;
 mod service;
 #[path = "../../../examples/support/mod.rs"]
 mod support;
+mod transient;
+mod troubled;
 
 #[cfg(unix)]
 mod running;

@@ -1,5 +1,5 @@
 #[path = "../../../examples/remote_tasks/client.rs"]
-mod client;
+pub mod client;
 #[path = "../../../examples/remote_tasks/server.rs"]
 mod server;
 
@@ -8,7 +8,7 @@ use std::sync::{Arc, Mutex};
 use client::TaskError;
 use taskwright::{Fault, promise};
 
-use super::support::{loopback_client, serve};
+use super::support::{self, loopback_client, serve};
 use crate::support::secs;
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]

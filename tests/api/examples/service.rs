@@ -1,10 +1,16 @@
+#[path = "../../../examples/service/shop.rs"]
+pub mod shop;
+
 use std::{io::Write, net::TcpStream};
 
 use reqwest::StatusCode;
 use rustix::process::Signal;
-use taskwright::Promise;
+use taskwright::{Fault, Promise};
 
-use super::{running::Running, support::loopback_client};
+use super::{
+    running::Running,
+    support::{self, loopback_client},
+};
 
 /// The service, and its address.
 fn start() -> (Running, String) {
@@ -78,4 +84,11 @@ async fn the_debug_route_shows_a_snapshot_of_each_part() {
     let parts =
         ["executor supplier: 0 unfinished", "\nthrottle  8 ", "scheduler receipts: 0 of 2 active"];
     assert!(parts.iter().all(|part| text.contains(part)), "{text}");
+}
+
+#[tokio::test]
+async fn a_client_is_not_shown_a_panic_and_gets_503_from_an_open_breaker() {
+    let answer = shop::status_of(Fault::Panicked("a secret".into()).into()).await;
+    assert_eq!(answer, (StatusCode::INTERNAL_SERVER_ERROR, "internal error".to_owned()));
+    assert_eq!(shop::status_of(Fault::CircuitOpen.into()).await.0, StatusCode::SERVICE_UNAVAILABLE);
 }

@@ -1,0 +1,74 @@
+//! Every example that speaks HTTP tries again after the same failures, and after no others.
+
+use futures::future::join_all;
+use reqwest::Url;
+
+use super::{
+    client, fetch, remote_tasks,
+    support::loopback_client,
+    troubled::{Trouble, Troubled},
+};
+use crate::support::secs;
+
+const TRANSIENT: [Trouble; 5] = [
+    Trouble::Status(408),
+    Trouble::Status(429),
+    Trouble::Status(503),
+    Trouble::Close,
+    Trouble::CutBody,
+];
+const LASTING: [Trouble; 3] = [Trouble::Status(404), Trouble::RedirectLoop, Trouble::NotJson];
+
+/// Runs `call` once for each trouble, on a server whose first request meets it and whose later
+/// ones get a 404.
+pub async fn assert_retries_only_what_is_transient(call: impl AsyncFn(Url)) {
+    let if_retried = async |trouble| {
+        let script = move |nth| Some(if nth == 1 { trouble } else { Trouble::Status(404) });
+        let server = Troubled::start(script).await;
+        call(server.url).await;
+        (server.requests.get() > 1).then_some(trouble)
+    };
+    let retried = join_all(TRANSIENT.into_iter().chain(LASTING).map(if_retried)).await;
+    assert_eq!(Vec::from_iter(retried.into_iter().flatten()), TRANSIENT);
+}
+
+#[tokio::test]
+async fn the_client_retries_only_what_is_transient() {
+    assert_retries_only_what_is_transient(async |url| _ = client::client().user(&url, 7).await)
+        .await;
+}
+
+#[tokio::test]
+async fn fetch_retries_only_what_is_transient() {
+    let web = fetch::fetcher::fetcher(loopback_client().unwrap(), secs(60));
+    let get = async |url| _ = web.submit(fetch::fetcher::Target::new(url)).await;
+    assert_retries_only_what_is_transient(get).await;
+}
+
+#[tokio::test]
+async fn remote_tasks_retries_only_what_is_transient() {
+    let squares = |url| remote_tasks::client::squares(loopback_client().unwrap(), url, secs(60));
+    assert_retries_only_what_is_transient(async |url| _ = squares(url).submit(1).await).await;
+}
+
+#[cfg(unix)]
+#[tokio::test]
+async fn the_service_retries_only_what_is_transient() {
+    assert_retries_only_what_is_transient(async |supplier| {
+        let shop = super::service::shop::Shop::new(loopback_client().unwrap(), supplier);
+        let front = super::support::serve(shop.router()).await.unwrap();
+        loopback_client().unwrap().get(format!("{front}quote/1")).send().await.unwrap();
+        shop.close(secs(60)).await.unwrap();
+    })
+    .await;
+}
+
+#[cfg(unix)]
+#[tokio::test]
+async fn crawl_retries_only_what_is_transient() {
+    assert_retries_only_what_is_transient(async |url| {
+        let crawl = move || super::running::Running::start("crawl", &[url.as_str()]).output();
+        tokio::task::spawn_blocking(crawl).await.unwrap();
+    })
+    .await;
+}
