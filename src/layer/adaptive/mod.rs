@@ -1,6 +1,9 @@
 //! A throttle that finds its own limit.
 
+mod baseline;
 mod controller;
+mod search;
+mod window;
 
 use std::{
     ops::RangeInclusive,
@@ -41,13 +44,19 @@ use crate::{
 /// let executor = Executor::tokio().with_timeout(Duration::from_secs(1)).with_adaptive_limit(adaptive);
 /// ```
 ///
-/// The limit begins at 20. About once a second it grows, if at least half of it was in use and
-/// calls were no more than a quarter slower than without load. With slower calls it falls. An error
-/// that means overload cuts it by a tenth at once. Unused, it grows only back to where it began.
-/// About every 30 s it is halved for a moment, to measure the latency without load.
+/// The limit begins at 20, and doubles in each round trip while over half of it is in use. It holds
+/// calls back only once the load has been seen to do harm:
 ///
-/// Put the timeout inside it. A call that is dropped, as by a timeout outside, changes nothing. Nor
-/// does one that ran out of its [deadline](crate::deadline), or that one of our own layers refused.
+/// - When calls have become about 1.6 times as slow, or clearly more of them fail, it lets a few
+///   dozen calls through at a lower limit. If those do better, the limit stays low, and is raised
+///   in steps for as long as that does no harm. If not, the new latency and errors count as usual.
+/// - While the limit holds calls back, it makes that trial now and then without a reason.
+/// - While every call fails, the limit falls. It grows back from the first success.
+/// - More than 15% of slow failures, such as timeouts, never count as usual. A service that has so
+///   many whatever its load ends at the bottom of the range.
+///
+/// Put the timeout inside it. A call that is dropped, as by a timeout outside, is no failure. Nor is
+/// one that ran out of its [deadline](crate::deadline), or that one of our own layers refused.
 /// Give calls of very different cost a layer each. One layer value, with its clones, is one limit
 /// with one set of settings, except for [`when`](Self::when) and [`queue_limit`](Self::queue_limit).
 #[must_use]
@@ -83,8 +92,8 @@ impl AdaptiveLayer {
 }
 
 impl<W> AdaptiveLayer<W> {
-    /// Takes only the errors that `predicate` picks as overload, and the others as answers. Default:
-    /// all, so set this if the service has ordinary errors, such as "not found".
+    /// Takes only the errors that `predicate` picks as possible overload, and the others as answers.
+    /// Default: all. Set this if the service has many ordinary errors, such as "not found".
     pub fn when<E, P: Fn(&E) -> bool>(self, predicate: P) -> AdaptiveLayer<P> {
         let Self { limiter, controller, queue_limit, meter, .. } = self;
         AdaptiveLayer { limiter, controller, queue_limit, when: Arc::new(predicate), meter }
@@ -121,6 +130,18 @@ impl<W> AdaptiveLayer<W> {
     /// The limit now in force.
     pub fn limit(&self) -> usize {
         self.controller.lock().limit()
+    }
+
+    /// Runs `change` on the controller, and applies the limit if that has changed.
+    fn control<T>(&self, change: impl FnOnce(&mut Controller, Moment) -> T) -> T {
+        let (now, mut controller) = (Moment::now(), self.controller.lock());
+        let before = controller.limit();
+        let output = change(&mut controller, now);
+        if controller.limit() != before {
+            drop(controller);
+            self.apply_limit();
+        }
+        output
     }
 
     /// Repeats until it has applied the latest, since another thread may apply an older one.
@@ -209,24 +230,13 @@ struct Guard<W> {
 impl<W> Guard<W> {
     fn begin_if(&mut self, has_slot: bool) {
         if has_slot && self.sample.is_none() {
-            let now = Moment::now();
-            self.sample = Some(self.layer.controller.lock().begin(now));
+            self.sample = Some(self.layer.control(Controller::begin));
         }
     }
 
     fn finish(&mut self, health: Option<Health>) {
-        let Some(sample) = self.sample.take() else { return };
-        let (now, mut controller) = (Moment::now(), self.layer.controller.lock());
-        let before = controller.limit();
-        controller.end();
-        match health {
-            Some(Health::Good) => controller.succeeded(sample, now),
-            Some(Health::Bad) => controller.overloaded(sample),
-            None => {}
-        }
-        if controller.limit() != before {
-            drop(controller);
-            self.layer.apply_limit();
+        if let Some(sample) = self.sample.take() {
+            self.layer.control(|controller, now| controller.finish(sample, now, health));
         }
     }
 }

@@ -71,7 +71,36 @@ async fn rare_errors_under_light_load_do_not_wear_the_limit_away() {
         api.run(never).await.unwrap_err();
         load(&api, 1, ms(100), secs(100)).await;
     }
-    assert!(matches!(layer.limit(), 20 | 10), "{}: only a probe halves it", layer.limit());
+    assert_eq!(layer.limit(), 20);
+}
+
+#[tokio::test(start_paused = true)]
+async fn stray_errors_do_not_hold_back_a_busy_client() {
+    let (layer, calls) = (AdaptiveLayer::new(1..=200), Count::default());
+    let api = limited(&layer);
+    let one_in_twenty = || async {
+        after(ms(100), ()).await;
+        if calls.hit() % 20 == 0 { Err(Oops::Task(500)) } else { Ok(()) }
+    };
+    let caller = |_| async {
+        for _ in 0..300 {
+            _ = api.run(one_in_twenty).await;
+        }
+    };
+    let (_, took) = timed(join_all((0..60).map(caller))).await;
+    assert!(took <= ms(30_300), "{took:?}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_straggler_in_an_outage_does_not_keep_the_limit_down_after_it() {
+    let layer = AdaptiveLayer::new(1..=200);
+    let api = limited(&layer);
+    for _ in 0..5 {
+        load(&api, 50, secs(5), secs(10)).await;
+        api.run(|| async { Ok(()) }).await.unwrap();
+    }
+    load(&api, 50, ms(100), secs(3)).await;
+    assert!(layer.limit() >= 50, "{}", layer.limit());
 }
 
 #[tokio::test(start_paused = true)]

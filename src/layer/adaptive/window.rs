@@ -1,0 +1,176 @@
+//! Measures a batch of calls that began one after another.
+//!
+//! A window is read when its calls have ended. The calls that merely end in some span of time would
+//! have too many quick ones while the load rises, and too many slow ones while it falls.
+
+use std::time::Duration;
+
+use crate::{layer::health::Health, time::Moment};
+
+/// With fewer, two or three stray errors would look like many.
+const FEWEST_CALLS: f64 = 30.0;
+
+/// Bounds the wait for a reading, however much the times of calls differ.
+const MOST_CALLS: f64 = 200.0;
+
+/// Between those, a window takes as many calls as give the typical latency to about this share.
+const PRECISION: f64 = 0.15;
+
+/// It also takes calls for a round trip, and at least this long, so that one stall of a thread
+/// cannot fill it.
+const SHORTEST: Duration = Duration::from_millis(50);
+
+/// Seconds that are added to each latency. Smaller differences come from timers and threads.
+const RESOLUTION: f64 = 0.001;
+
+/// After this many mean latencies, calls that have not ended count with the time so far.
+const PATIENCE: f64 = 30.0;
+
+/// A failure that took this many usual latencies is taken for a timeout.
+const SLOW: f64 = 2.0;
+
+/// If a smaller share of the calls succeeded, the service is down rather than slow.
+const LEAST_SUCCESSES: f64 = 0.1;
+
+/// What a window found. Times are in seconds.
+#[derive(Clone, Copy)]
+pub(super) struct Reading {
+    /// The geometric mean of the latencies. A queue shows in it much sooner than in the mean, which
+    /// a few slow calls rule.
+    pub(super) typical: f64,
+    /// The standard deviation of their logarithms.
+    pub(super) spread: f64,
+    pub(super) mean: f64,
+    /// The number of calls that those three come from.
+    pub(super) timed: f64,
+    /// Shares of the `outcomes`.
+    pub(super) errors: f64,
+    pub(super) slow_errors: f64,
+    pub(super) outcomes: f64,
+    /// How many were in flight as a call began, itself included.
+    pub(super) in_flight: f64,
+    /// The share of the calls that took the last slot.
+    pub(super) at_limit: f64,
+}
+
+impl Reading {
+    /// The standard error of `typical`, as a share of it.
+    pub(super) fn noise(&self) -> f64 {
+        self.spread / self.timed.sqrt()
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Default)]
+pub(super) struct WindowId(u64);
+
+#[derive(Default)]
+pub(super) struct Window {
+    pub(super) id: WindowId,
+    wanted_calls: f64,
+    round_trip: Duration,
+    opened: Option<Moment>,
+    filled: Option<Moment>,
+    sums: Sums,
+}
+
+#[derive(Default)]
+struct Sums {
+    begun: f64,
+    unfinished: f64,
+    in_flight: f64,
+    at_limit: f64,
+    successes: f64,
+    errors: f64,
+    slow_errors: f64,
+    timed: f64,
+    seconds: f64,
+    logs: f64,
+    squared_logs: f64,
+}
+
+impl Sums {
+    fn add_latency(&mut self, took: Duration, calls: f64) {
+        let seconds = took.as_secs_f64() + RESOLUTION;
+        let log = seconds.ln();
+        self.timed += calls;
+        self.seconds += calls * seconds;
+        self.logs += calls * log;
+        self.squared_logs += calls * log * log;
+    }
+}
+
+impl Window {
+    /// Forgets its calls, also those in flight.
+    pub(super) fn restart(&mut self) {
+        self.id.0 += 1;
+        (self.opened, self.filled, self.sums) = (None, None, Sums::default());
+    }
+
+    pub(super) fn is_full(&self) -> bool {
+        self.filled.is_some()
+    }
+
+    /// Takes a call that begins, unless it is full.
+    pub(super) fn take(&mut self, now: Moment, in_flight: usize, limit: usize) -> Option<WindowId> {
+        if self.is_full() {
+            return None;
+        }
+        let (sums, age) = (&mut self.sums, now.since(*self.opened.get_or_insert(now)));
+        sums.begun += 1.0;
+        sums.unfinished += 1.0;
+        sums.in_flight += in_flight as f64;
+        sums.at_limit += f64::from(in_flight >= limit);
+        if sums.begun >= self.wanted_calls.max(FEWEST_CALLS) && age >= self.round_trip.max(SHORTEST)
+        {
+            self.filled = Some(now);
+        }
+        Some(self.id)
+    }
+
+    /// Notes the end of one of its calls. One that failed or was dropped has a latency only if it
+    /// was slow: quick refusals must not make an overloaded service look fast.
+    pub(super) fn record(&mut self, took: Duration, health: Option<Health>, usual: Option<f64>) {
+        let is_slow = usual.is_some_and(|usual| took.as_secs_f64() > SLOW * usual);
+        let sums = &mut self.sums;
+        sums.unfinished -= 1.0;
+        if health == Some(Health::Good) || is_slow {
+            sums.add_latency(took, 1.0);
+        }
+        match health {
+            Some(Health::Good) => sums.successes += 1.0,
+            Some(Health::Bad) => {
+                sums.errors += 1.0;
+                sums.slow_errors += f64::from(is_slow);
+            }
+            None => {}
+        }
+    }
+
+    /// Once it is over, begins anew. Gives the reading, unless too few calls succeeded.
+    pub(super) fn read_if_over(&mut self, now: Moment) -> Option<Reading> {
+        let (waited, sums) = (now.since(self.filled?), &mut self.sums);
+        let mean = (sums.seconds / sums.timed.max(1.0)).max(self.round_trip.as_secs_f64());
+        if sums.unfinished > 0.0 && (mean == 0.0 || waited.as_secs_f64() <= PATIENCE * mean) {
+            return None;
+        }
+        sums.add_latency(waited, sums.unfinished);
+        let (log, outcomes) = (sums.logs / sums.timed, sums.successes + sums.errors);
+        let reading = (sums.successes > LEAST_SUCCESSES * sums.begun).then(|| Reading {
+            typical: log.exp(),
+            spread: (sums.squared_logs / sums.timed - log * log).max(0.0).sqrt(),
+            mean: sums.seconds / sums.timed,
+            timed: sums.timed,
+            errors: sums.errors / outcomes,
+            slow_errors: sums.slow_errors / outcomes,
+            outcomes,
+            in_flight: sums.in_flight / sums.begun,
+            at_limit: sums.at_limit / sums.begun,
+        });
+        if let Some(Reading { spread, mean, .. }) = reading {
+            self.wanted_calls = (spread / PRECISION).powi(2).min(MOST_CALLS);
+            self.round_trip = Duration::from_secs_f64(mean);
+        }
+        self.restart();
+        reading
+    }
+}
