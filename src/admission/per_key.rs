@@ -64,7 +64,11 @@ impl<S: Expires> PerKey<S> {
         self.states.get(key).map(|(state, _)| state)
     }
 
-    /// Whether a new key would be refused.
+    pub(crate) fn remove(&mut self, key: &Key) {
+        self.states.remove(key);
+    }
+
+    /// Whether it has `max_keys` keys.
     pub(crate) fn is_full(&mut self, now: Moment) -> bool {
         self.forget_expired(now);
         self.states.len() >= self.max_keys

@@ -9,7 +9,7 @@ use pin_project::pin_project;
 use tokio::{runtime, time::Instant};
 
 use super::{
-    Options, Refusal,
+    Options, Signal,
     cancel::{AbortFlag, Cancel},
 };
 
@@ -24,7 +24,7 @@ pub(crate) struct Context {
     pub(super) options: Cell<Option<Arc<Options>>>,
     /// Goes up, from a layer to those around it. One in a user's future stops at the base, and
     /// one under `run` or `submit` stops there.
-    pub(super) refusal: Cell<Option<Refusal>>,
+    pub(super) signal: Cell<Signal>,
 
     /// The earliest deadline. Reaches into the user's future, submitted work, a pool's closure and
     /// a worker process, but not into what outlives its caller.
@@ -47,7 +47,7 @@ impl Context {
     const fn new() -> ManuallyDrop<Self> {
         // Every scope puts back what it found, so nothing is left to drop when the thread exits.
         ManuallyDrop::new(Self {
-            refusal: Cell::new(None),
+            signal: Cell::new(Signal::None),
             options: Cell::new(None),
             cancel: Cell::new(None),
             abort_flag: Cell::new(None),
@@ -90,7 +90,7 @@ pub(crate) fn set<V: Default>(field: impl Fn(&Context) -> &Cell<V>, value: V) ->
 /// Hides what stops at the base, until the guard is dropped.
 #[inline]
 pub(crate) fn leave_layers() -> impl Sized {
-    (set(|context| &context.cancel, None), set(|context| &context.options, None), Refusal::hide())
+    (set(|context| &context.cancel, None), set(|context| &context.options, None), Signal::hide())
 }
 
 /// A future of the user's, polled outside the layers. It could be any mix of calls, and some mixes

@@ -8,8 +8,8 @@ mod key;
 mod last_check;
 mod lifecycle;
 pub(crate) mod options;
-mod refusal;
 mod request;
+mod signal;
 mod span;
 
 pub(crate) use self::{
@@ -18,8 +18,8 @@ pub(crate) use self::{
     last_check::LastCheck,
     lifecycle::{InFlight, Lifecycle, OnShutdown},
     options::Carried,
-    refusal::Refusal,
     request::RequestFor,
+    signal::{Refusal, Signal},
     span::{InSpan, TaskSpan, in_span},
 };
 pub use self::{key::Key, options::Options};

@@ -10,7 +10,7 @@ use tokio::runtime;
 
 use crate::{
     Fault, FromFault,
-    call::{Carried, InFlight, Refusal},
+    call::{Carried, InFlight, Refusal, Signal},
     util::{coop, opaque_debug, unwind},
 };
 
@@ -64,11 +64,11 @@ where
         cx: &mut Context<'_>,
     ) -> Poll<(Result<T, E>, Option<InFlight>)> {
         let mut this = self.project();
-        let _hidden = (!*this.is_in_stack).then(Refusal::hide);
+        let _hidden = (!*this.is_in_stack).then(Signal::hide);
         let _entered = crate::util::runtime::ensure(this.runtime.as_ref());
         let (Some(work), Some(in_flight)) = (this.work.as_mut().as_pin_mut(), &mut *this.in_flight)
         else {
-            Refusal::tell(Some(Refusal::ShutDown));
+            Refusal::ShutDown.tell();
             return Poll::Ready((Err(Fault::Closed.into()), None));
         };
         let polled = if in_flight.aborts() > 0 {

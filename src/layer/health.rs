@@ -1,30 +1,31 @@
 //! What a call's outcome says about the service, for the breaker and the adaptive limit.
 
-use std::task::Poll;
-
-use crate::{call::Refusal, time, util::setting::Picks};
+use crate::{
+    call::{Refusal, Signal},
+    time,
+    util::setting::Picks,
+};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Health {
     Good,
     Bad,
+    /// It was dropped, or its caller's deadline ran out. That may be the fault of either side.
+    Abandoned,
+    /// One of our own layers refused it.
+    Unknown,
 }
 
-/// Runs one poll. A call that our own layers refused, or whose caller's deadline ran out, says
-/// nothing. An error that `when` does not pick is an answer like any other.
-#[inline]
-pub(super) fn poll_health<T, E>(
-    when: &impl Picks<E>,
-    poll: impl FnOnce() -> Poll<Result<T, E>>,
-) -> Poll<(Result<T, E>, Option<Health>)> {
-    let (polled, refusal) = Refusal::during(poll);
-    polled.map(|outcome| {
-        let health = match &outcome {
-            _ if refusal.is_some() => None,
-            Err(_) if time::deadline_has_passed() => None,
-            Err(error) if when.picks(error) => Some(Health::Bad),
-            _ => Some(Health::Good),
-        };
-        (outcome, health)
-    })
+impl Health {
+    /// An error that `when` does not pick is an answer like any other.
+    #[inline]
+    pub(super) fn of<T, E>(outcome: &Result<T, E>, signal: Signal, when: &impl Picks<E>) -> Self {
+        match (outcome, signal.refusal()) {
+            (_, Some(Refusal::OutOfTime)) => Self::Abandoned,
+            (_, Some(_)) => Self::Unknown,
+            (Err(_), None) if time::deadline_has_passed() => Self::Abandoned,
+            (Err(error), None) if when.picks(error) => Self::Bad,
+            _ => Self::Good,
+        }
+    }
 }

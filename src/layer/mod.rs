@@ -147,7 +147,7 @@ mod timeout;
 
 pub use self::{
     adaptive::{Adaptive, AdaptiveFuture, AdaptiveLayer},
-    breaker::{Breaker, BreakerFuture, BreakerLayer, BreakerState},
+    breaker::{Breaker, BreakerForKey, BreakerFuture, BreakerLayer, BreakerState},
     cancel_on_shutdown::{CancelOnShutdown, CancelOnShutdownFuture, CancelOnShutdownLayer},
     deadline::{Deadline, DeadlineFuture, DeadlineLayer},
     flat_map::{FlatMap, FlatMapFuture, FlatMapLayer, Rescue, RescueFuture, RescueLayer},

@@ -15,7 +15,7 @@ use tower_service::Service;
 use crate::{
     FromFault, Key,
     admission::{RateLimiter, TokenWait},
-    call::{Dispatch, RequestFor},
+    call::{Dispatch, RequestFor, Signal},
     telemetry::{Kind, Level, Meter, MeteredCall},
     util::opaque_debug,
 };
@@ -292,7 +292,7 @@ where
         let mut this = self.project();
         this.call.watch(cx.waker(), |_| {
             if let Some((wait, _)) = this.wait {
-                if let Err(too_late) = ready!(wait.poll(cx)) {
+                if let Err(too_late) = ready!(Signal::queued_until(wait.poll(cx))) {
                     this.inner.set(Dispatch::Refused(too_late));
                 }
                 *this.wait = None;

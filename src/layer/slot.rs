@@ -11,7 +11,7 @@ use pin_project::pin_project;
 use crate::{
     FromFault,
     admission::{Limiter, Permit},
-    call::{Dispatch, Refusal, RequestFor},
+    call::{Dispatch, Refusal, RequestFor, Signal},
     telemetry::{Level, MeteredCall, Metric},
 };
 
@@ -72,7 +72,7 @@ where
     ) -> Poll<()> {
         let mut this = self.project();
         if let Some(permit) = this.permit.as_mut().filter(|permit| !permit.has_slot()) {
-            let admitted = ready!(permit.poll_slot(cx));
+            let admitted = ready!(Signal::queued_until(permit.poll_slot(cx)));
             *this.queued = Level::default();
             if let Err(refusal) = admitted {
                 *this.permit = None;

@@ -20,7 +20,7 @@ pub use self::{
 };
 use crate::{
     call::{
-        Refusal,
+        Refusal, Signal,
         cancel::{self, Question},
         options,
     },
@@ -133,8 +133,8 @@ impl<A: Attempts<F>, F: Future> RetryLoop<A, F> {
                     this.step.set(Step::Running(attempts.start()));
                 }
                 StepProj::Running(future) => {
-                    let (polled, refusal) = Refusal::during(|| future.poll(cx));
-                    let outcome = ready!(polled);
+                    let (polled, signal) = Signal::during(|| future.poll(cx));
+                    let (outcome, refusal) = (ready!(polled), signal.refusal());
                     if refusal == Some(Refusal::TooLate) && time::deadline_in_force().is_some() {
                         break attempts.when_too_late(outcome);
                     }

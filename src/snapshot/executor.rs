@@ -44,16 +44,16 @@ pub struct LayerSnapshot {
     pub(crate) running: Option<usize>,
     pub(crate) queued: Option<usize>,
     pub(crate) breaker: Option<BreakerState>,
-    pub(crate) refuses_new_keys: bool,
+    pub(crate) is_at_max_keys: bool,
     oldest: Option<(Duration, Option<Key>)>,
     keys: Vec<KeySnapshot>,
 }
 
 impl LayerSnapshot {
     pub(crate) fn of(kind: &'static str, name: Arc<str>, state: Option<&dyn Inspect>) -> Self {
-        let (limit, running, queued, breaker, refuses_new_keys, oldest, keys) = Default::default();
+        let (limit, running, queued, breaker, is_at_max_keys, oldest, keys) = Default::default();
         let mut layer =
-            Self { kind, name, limit, running, queued, breaker, refuses_new_keys, oldest, keys };
+            Self { kind, name, limit, running, queued, breaker, is_at_max_keys, oldest, keys };
         state.inspect(|state| state.inspect(&mut layer));
         layer
     }
@@ -144,7 +144,7 @@ fn layer_row(layer: &LayerSnapshot, executor: &str) -> [String; 6] {
         None => format!("{wait:.1?}"),
     });
     let breaker = layer.breaker.map(|state| format!("{state:?}"));
-    let full = layer.refuses_new_keys.then(|| "at max_keys".to_owned());
+    let full = layer.is_at_max_keys.then(|| "at max_keys".to_owned());
     [
         format!("{}{}", layer.kind, or_blank(own_name)),
         or_blank(layer.limit),

@@ -80,13 +80,13 @@ impl<F: Future, A: Timer> UnderDeadline<F, A> {
         if !std::mem::replace(this.has_started, true)
             && (this.timed.work.is_none() || deadline_has_passed())
         {
-            Refusal::tell(Some(Refusal::TooLate));
+            Refusal::TooLate.tell();
             this.timed.project().work.set(None);
             return Poll::Ready(None);
         }
         let output = ready!(this.timed.poll(cx));
         if output.is_none() && *this.is_callers {
-            Refusal::tell(Some(Refusal::OutOfTime));
+            Refusal::OutOfTime.tell();
         }
         Poll::Ready(output)
     }

@@ -40,9 +40,4 @@ impl<T: Default, const N: usize> Window<T, N> {
     pub(crate) fn slices(&self) -> &[T; N] {
         &self.slices
     }
-
-    /// When all that it holds will be forgotten.
-    pub(crate) fn empty_at(&self, length: Duration) -> Moment {
-        self.ends_at.map_or(Moment::LONG_AGO, |at| at + (length - length / N as u32))
-    }
 }

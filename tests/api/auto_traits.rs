@@ -50,7 +50,7 @@ pin_traits!(shared_by_cloning: Clone, Unpin =>
     layer::BreakerLayer, layer::Breaker<S>, layer::BreakerState, layer::HedgeLayer, layer::Hedge<S>,
     layer::LiftLayer, layer::Lift<S>, layer::TimeoutLayer, layer::Timeout<S>,
     layer::RetryLayer<Policy>, layer::Retry<S, Policy>, layer::ThrottleLayer, layer::Throttle<S>,
-    layer::RateLimitForKey, layer::ThrottleForKey,
+    layer::BreakerForKey, layer::RateLimitForKey, layer::ThrottleForKey,
     layer::CancelOnShutdownLayer, layer::CancelOnShutdown<S>,
     layer::PollLayer<u32, u32, E>, layer::Polling<S, u32, u32, E>,
     scheduler::AtomicLayer, scheduler::Atomic<S>, promise::Resolver<u32, E>, promise::Share<F, u32, E>,

@@ -189,7 +189,7 @@ impl RateLimiter {
 impl Inspect for RateLimiter {
     fn inspect(&self, layer: &mut LayerSnapshot) {
         let (mut state, now) = (self.0.lock(), Moment::now());
-        layer.refuses_new_keys = state.buckets.is_full(now);
+        layer.is_at_max_keys = state.buckets.is_full(now);
         layer.queued = Some(state.waiting.total);
         for (key, bucket) in state.buckets.iter() {
             let queued =

@@ -81,12 +81,12 @@ impl Controller {
         Sample { number: self.next_call - 1, began: now, window }
     }
 
-    pub(super) fn finish(&mut self, sample: Sample, now: Moment, health: Option<Health>) {
+    pub(super) fn finish(&mut self, sample: Sample, now: Moment, health: Health) {
         let took = now.since(sample.began);
         match health {
-            Some(Health::Good) => self.succeeded(took),
-            Some(Health::Bad) => self.failed(sample, took),
-            None => {}
+            Health::Good => self.succeeded(took),
+            Health::Bad => self.failed(sample, took),
+            Health::Abandoned | Health::Unknown => {}
         }
         self.in_flight -= 1;
         if sample.window == Some(self.window.id) {

@@ -18,14 +18,11 @@ use tower_layer::Layer;
 use tower_service::Service;
 
 use self::controller::{Controller, Sample};
-use super::{
-    health::{Health, poll_health},
-    slot::InSlot,
-};
+use super::{health::Health, slot::InSlot};
 use crate::{
     AnyError, FromFault,
     admission::{Limiter, Shed},
-    call::RequestFor,
+    call::{RequestFor, Signal},
     telemetry::{Kind, Meter, MeteredCall, Metric},
     time::Moment,
     util::{Mutex, opaque_debug, setting::Picks},
@@ -234,7 +231,7 @@ impl<W> Guard<W> {
         }
     }
 
-    fn finish(&mut self, health: Option<Health>) {
+    fn finish(&mut self, health: Health) {
         if let Some(sample) = self.sample.take() {
             self.layer.control(|controller, now| controller.finish(sample, now, health));
         }
@@ -243,7 +240,7 @@ impl<W> Guard<W> {
 
 impl<W> Drop for Guard<W> {
     fn drop(&mut self) {
-        self.finish(None);
+        self.finish(Health::Abandoned);
     }
 }
 
@@ -271,10 +268,10 @@ where
         this.call.watch(cx.waker(), |call| {
             ready!(this.inner.as_mut().poll_slot(cx, call));
             this.guard.begin_if(this.inner.has_slot());
-            let (outcome, health) =
-                ready!(poll_health(&*this.guard.layer.when, || this.inner.as_mut().poll_work(cx)));
+            let (polled, signal) = Signal::during(|| this.inner.as_mut().poll_work(cx));
+            let outcome = ready!(polled);
             // The limit changes first, so that a cut keeps this slot from the next call.
-            this.guard.finish(health);
+            this.guard.finish(Health::of(&outcome, signal, &*this.guard.layer.when));
             this.inner.release();
             Poll::Ready(outcome)
         })

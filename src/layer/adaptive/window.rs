@@ -129,20 +129,20 @@ impl Window {
 
     /// Notes the end of one of its calls. One that failed or was dropped has a latency only if it
     /// was slow: quick refusals must not make an overloaded service look fast.
-    pub(super) fn record(&mut self, took: Duration, health: Option<Health>, usual: Option<f64>) {
+    pub(super) fn record(&mut self, took: Duration, health: Health, usual: Option<f64>) {
         let is_slow = usual.is_some_and(|usual| took.as_secs_f64() > SLOW * usual);
         let sums = &mut self.sums;
         sums.unfinished -= 1.0;
-        if health == Some(Health::Good) || is_slow {
+        if health == Health::Good || is_slow {
             sums.add_latency(took, 1.0);
         }
         match health {
-            Some(Health::Good) => sums.successes += 1.0,
-            Some(Health::Bad) => {
+            Health::Good => sums.successes += 1.0,
+            Health::Bad => {
                 sums.errors += 1.0;
                 sums.slow_errors += f64::from(is_slow);
             }
-            None => {}
+            Health::Abandoned | Health::Unknown => {}
         }
     }
 

@@ -5,6 +5,7 @@ use std::{sync::Arc, time::Duration};
 use super::{
     BreakerState,
     circuit::{Admission, Circuit, Rules},
+    tally::Thresholds,
 };
 use crate::{
     Key,
@@ -26,6 +27,8 @@ const NEEDS_LOCK: u64 = u64::MAX;
 pub(super) struct Circuits {
     /// The epoch of the only circuit while that is closed, so that a call comes in without a lock.
     closed_epoch: AtomicU64,
+    /// The calls with no key that have begun.
+    begun: AtomicU64,
     state: Mutex<State>,
 }
 
@@ -35,27 +38,65 @@ pub(super) struct State {
     pub(super) circuits: PerKey<Circuit>,
     /// How many are not closed.
     pub(super) open: usize,
+    /// The next keys to go at `max_keys`, last first, unless they have been used since this time.
+    unused: Vec<(Moment, Key)>,
 }
 
 /// What a call tells its circuit at its end.
 pub(super) struct Ticket {
     key: Option<Box<Key>>,
     admission: Admission,
+    /// Since when the call has waited for the service, rather than in one of our queues.
+    pub(super) began: Option<Moment>,
+}
+
+impl State {
+    /// At `max_keys`, forgets the key that was unused for longest, unless all have calls in flight.
+    fn make_room_for(&mut self, key: &Key, now: Moment) {
+        if !self.circuits.is_full(now) || self.circuits.get(key).is_some() {
+            return;
+        }
+        if !self.forget_one_unused() {
+            self.list_unused();
+            self.forget_one_unused();
+        }
+    }
+
+    fn forget_one_unused(&mut self) -> bool {
+        while let Some((used_at, key)) = self.unused.pop() {
+            let is_unused = |circuit: &&Circuit| circuit.used_at == used_at && circuit.calls() == 0;
+            if let Some(circuit) = self.circuits.get(&key).filter(is_unused) {
+                self.open -= usize::from(circuit.last_state() != BreakerState::Closed);
+                self.circuits.remove(&key);
+                return true;
+            }
+        }
+        false
+    }
+
+    /// Lists an eighth of the keys at a time, so that calls need keep no order among them.
+    #[cold]
+    fn list_unused(&mut self) {
+        let idle = self.circuits.iter().filter(|(_, circuit)| circuit.calls() == 0);
+        let mut idle: Vec<_> =
+            idle.filter_map(|(key, circuit)| Some((circuit.used_at, key?))).collect();
+        idle.sort_unstable_by_key(|(used_at, _)| *used_at);
+        idle.truncate(idle.len().div_ceil(8));
+        self.unused = idle.into_iter().rev().map(|(used_at, key)| (used_at, key.clone())).collect();
+    }
 }
 
 impl Circuits {
     pub(super) fn new() -> Arc<Self> {
+        let window = Duration::from_secs(10);
         let rules = Rules {
-            failure_ratio: 0.5,
-            min_calls: 20,
-            window: Duration::from_secs(10),
-            consecutive: None,
+            thresholds: Thresholds { failure_ratio: 0.5, min_calls: 20, window, consecutive: None },
             pause: Duration::from_secs(5),
             max_pause: Duration::from_secs(60),
         };
-        let state =
-            Mutex::new(State { rules, is_per_key: false, circuits: PerKey::new(), open: 0 });
-        Arc::new(Self { closed_epoch: AtomicU64::new(0), state })
+        let (circuits, unused) = (PerKey::new(), Vec::new());
+        let state = Mutex::new(State { rules, is_per_key: false, circuits, open: 0, unused });
+        Arc::new(Self { closed_epoch: AtomicU64::new(0), begun: AtomicU64::new(0), state })
     }
 
     #[inline]
@@ -71,27 +112,38 @@ impl Circuits {
     #[inline]
     pub(super) fn admit(&self, meter: &Meter) -> Result<Ticket, Refusal> {
         let epoch = self.closed_epoch.load(Ordering::Acquire);
-        if epoch != NEEDS_LOCK {
-            return Ok(Ticket { key: None, admission: Admission { epoch, probe_began: None } });
+        if epoch == NEEDS_LOCK {
+            return self.admit_locked(meter);
         }
+        let admission = Admission { epoch, number: self.count_without_key(), probe_began: None };
+        Ok(Ticket { key: None, admission, began: None })
+    }
+
+    fn admit_locked(&self, meter: &Meter) -> Result<Ticket, Refusal> {
         let key = options::key().filter(|_| self.state.lock().is_per_key);
-        let admission = self.change(key.as_ref(), meter, |circuit, _, now| {
-            circuit.admit(now).inspect(|_| circuit.calls += usize::from(key.is_some()))
-        })?;
-        Ok(Ticket { admission: admission.ok_or(Refusal::CircuitOpen)?, key: key.map(Box::new) })
+        let count = |circuit: &mut Circuit| match key {
+            Some(_) => {
+                circuit.begun += 1;
+                circuit.begun - 1
+            }
+            None => self.count_without_key(),
+        };
+        let admission =
+            self.change(key.as_ref(), meter, |circuit, _, now| circuit.admit(now, count))??;
+        Ok(Ticket { admission, key: key.map(Box::new), began: None })
     }
 
     #[inline]
-    pub(super) fn finish(
-        &self,
-        Ticket { key, admission }: Ticket,
-        health: Option<Health>,
-        meter: &Meter,
-    ) {
+    fn count_without_key(&self) -> u64 {
+        self.begun.fetch_add(1, Ordering::Relaxed)
+    }
+
+    #[inline]
+    pub(super) fn finish(&self, ticket: Ticket, health: Health, meter: &Meter) {
+        let Ticket { key, admission, began } = ticket;
         // Its key is in the table, so this cannot be refused.
         let _ = self.change(key.as_deref(), meter, |circuit, rules, now| {
-            circuit.calls -= usize::from(key.is_some());
-            circuit.record(admission, health, rules, now);
+            circuit.record(admission, began, health, rules, now);
         });
     }
 
@@ -104,7 +156,9 @@ impl Circuits {
         f: impl FnOnce(&mut Circuit, &Rules, Moment) -> T,
     ) -> Result<T, Refusal> {
         let now = Moment::now();
-        let (output, changed_to) = self.locked(|State { rules, circuits, open, .. }| {
+        let (output, changed_to) = self.locked(|state| {
+            key.inspect(|key| state.make_room_for(key, now));
+            let State { rules, circuits, open, .. } = state;
             circuits.with(key, now, |circuit| {
                 let before = circuit.last_state();
                 let output = f(circuit, rules, now);
@@ -143,9 +197,9 @@ impl Circuits {
 impl Inspect for Circuits {
     fn inspect(&self, layer: &mut LayerSnapshot) {
         let (mut state, now) = (self.state.lock(), Moment::now());
-        layer.refuses_new_keys = state.circuits.is_full(now);
+        layer.is_at_max_keys = state.circuits.is_full(now);
         for (key, circuit) in state.circuits.iter() {
-            let (running, breaker) = (circuit.calls, Some(circuit.state(now)));
+            let (running, breaker) = (circuit.calls(), Some(circuit.state(now)));
             match key {
                 None => layer.breaker = breaker,
                 Some(_) if running == 0 && breaker == Some(BreakerState::Closed) => {}

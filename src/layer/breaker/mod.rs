@@ -2,11 +2,14 @@
 
 mod circuit;
 mod circuits;
+mod hangs;
+mod tally;
 
 use std::{
+    fmt,
     pin::Pin,
     sync::Arc,
-    task::{Context, Poll, ready},
+    task::{Context, Poll},
     time::Duration,
 };
 
@@ -15,10 +18,10 @@ use tower_layer::Layer;
 use tower_service::Service;
 
 use self::circuits::{Circuits, State, Ticket};
-use super::health::{Health, poll_health};
+use super::health::Health;
 use crate::{
-    AnyError, FromFault,
-    call::{Dispatch, RequestFor},
+    AnyError, FromFault, Key,
+    call::{Dispatch, RequestFor, Signal},
     telemetry::{Kind, Meter, MeteredCall},
     time::Moment,
     util::{opaque_debug, setting::Picks},
@@ -36,9 +39,16 @@ use crate::{
 /// assert_eq!(breaker.state(), BreakerState::Closed);
 /// ```
 ///
-/// Put the timeout inside it. A call that is dropped, as by a timeout outside, is neither a success
-/// nor a failure. Nor is one that ran out of its [deadline](crate::deadline), that one of our own
-/// layers refused, or that began before the last change of state.
+/// A call that one of our own layers refused, or that began before the last change of state, is
+/// neither a success nor a failure.
+///
+/// Put the timeout inside it, where it is a failure. A call that is dropped or runs out of its
+/// [deadline](crate::deadline) may just have had an impatient caller. It is a failure only if no
+/// call has succeeded since it began, and one of these holds. Time in our queues does not count.
+///
+/// - It ran for over 1 s and twice the usual time of a success, and no older call still waits.
+/// - Calls have been given up for a whole [`window`](Self::window) with no success, and one of them
+///   ran for longer than the usual time. That is 1 s for a service that has never answered.
 ///
 /// One layer value, with its clones, is one breaker with one set of settings, except for
 /// [`when`](Self::when). Each change of state is a `tracing` event.
@@ -62,7 +72,8 @@ pub enum BreakerState {
 }
 
 impl BreakerLayer {
-    /// A breaker that opens when half of at least 20 calls in 10 s have failed, for 5 s at first.
+    /// A breaker that opens when half of at least 20 calls in 10 s have failed, or 20 in a row. It
+    /// stays open for 5 s at first.
     pub fn new() -> Self {
         Self {
             circuits: Circuits::new(),
@@ -90,6 +101,9 @@ impl<W> BreakerLayer<W> {
 
     /// Opens when this share of the calls in the window has failed. Default: 0.5.
     ///
+    /// Calls that are still in flight when a later one ends count as successes meanwhile. So a few
+    /// quick errors among many slow calls do not open it.
+    ///
     /// # Panics
     ///
     /// If it is not above 0 and at most 1.
@@ -99,10 +113,11 @@ impl<W> BreakerLayer<W> {
             ratio > 0.0 && ratio <= 1.0,
             "failure_ratio must be above 0 and at most 1, got {ratio}"
         );
-        self.set(|state| state.rules.failure_ratio = ratio)
+        self.set(|state| state.rules.thresholds.failure_ratio = ratio)
     }
 
-    /// Applies the ratio only once the window has this many calls. Default: 20.
+    /// Applies the ratio only once the window has this many calls. So many failures in a row open it
+    /// however long they took, unless a whole window passed with no call. Default: 20.
     ///
     /// # Panics
     ///
@@ -110,7 +125,7 @@ impl<W> BreakerLayer<W> {
     #[track_caller]
     pub fn min_calls(self, calls: u32) -> Self {
         assert!(calls > 0, "min_calls must be at least 1, got 0");
-        self.set(|state| state.rules.min_calls = calls)
+        self.set(|state| state.rules.thresholds.min_calls = calls)
     }
 
     /// How long a call counts, to within a tenth. Default: 10 s.
@@ -121,11 +136,11 @@ impl<W> BreakerLayer<W> {
     #[track_caller]
     pub fn window(self, window: Duration) -> Self {
         assert!(!window.is_zero(), "window must be longer than 0, got {window:?}");
-        self.set(|state| state.rules.window = window)
+        self.set(|state| state.rules.thresholds.window = window)
     }
 
-    /// Also opens after this many failures in a row, however far apart. Use it where traffic is too
-    /// thin to fill the window. Default: off.
+    /// Also opens after this many failures in a row, however far apart. Use it where calls are
+    /// more than a window apart. Default: off.
     ///
     /// # Panics
     ///
@@ -133,7 +148,7 @@ impl<W> BreakerLayer<W> {
     #[track_caller]
     pub fn consecutive(self, failures: u32) -> Self {
         assert!(failures > 0, "consecutive must be at least 1, got 0");
-        self.set(|state| state.rules.consecutive = Some(failures))
+        self.set(|state| state.rules.thresholds.consecutive = Some(failures))
     }
 
     /// How long it stays open at first. Each failed probe doubles that. A probe that is dropped, or
@@ -156,13 +171,15 @@ impl<W> BreakerLayer<W> {
 
     /// Gives each [key](crate::Key) a breaker of its own. Calls with no key share one.
     ///
-    /// A key takes memory until it is closed and its window is empty. So one that is open, or has
-    /// failures in a row under [`consecutive`](Self::consecutive), stays until a call succeeds.
+    /// A key takes memory until it is closed and its window is empty. One that is open, or has
+    /// failures in a row under [`consecutive`](Self::consecutive), stays until a call succeeds or
+    /// [`max_keys`](Self::max_keys) needs its place.
     pub fn per_key(self) -> Self {
         self.set(|state| state.is_per_key = true)
     }
 
-    /// Ends the call of a new key as `Rejected` while this many keys are kept. Default: 100,000.
+    /// Keeps at most this many keys. For a new one, it forgets the key that was unused for longest.
+    /// If every key has a call in flight, the new call ends as `Rejected`. Default: 100,000.
     ///
     /// # Panics
     ///
@@ -178,6 +195,24 @@ impl<W> BreakerLayer<W> {
         self.circuits.locked(|state| state.circuits.without_key().state(Moment::now()))
     }
 
+    /// The breaker of one key.
+    ///
+    /// ```
+    /// # use taskwright::layer::{BreakerLayer, BreakerState};
+    /// let breaker = BreakerLayer::new().per_key();
+    /// assert_eq!(breaker.for_key("eu.example").state(), BreakerState::Closed);
+    /// ```
+    ///
+    /// # Panics
+    ///
+    /// If the layer was not given [`per_key`](Self::per_key).
+    #[track_caller]
+    pub fn for_key(&self, key: impl Into<Key>) -> BreakerForKey {
+        let is_per_key = self.circuits.locked(|state| state.is_per_key);
+        assert!(is_per_key, "for_key needs a layer that was given per_key");
+        BreakerForKey { circuits: Arc::clone(&self.circuits), key: key.into() }
+    }
+
     fn set(self, change: impl FnOnce(&mut State)) -> Self {
         self.circuits.locked(change);
         self
@@ -185,6 +220,30 @@ impl<W> BreakerLayer<W> {
 }
 
 metered_layer!(BreakerLayer<W>, state: circuits);
+
+/// The breaker of one key. See [`BreakerLayer::for_key`].
+#[derive(Clone)]
+#[must_use]
+pub struct BreakerForKey {
+    circuits: Arc<Circuits>,
+    key: Key,
+}
+
+impl BreakerForKey {
+    /// The state now. A key that the layer does not know is closed.
+    pub fn state(&self) -> BreakerState {
+        self.circuits.locked(|state| {
+            let circuit = state.circuits.get(&self.key);
+            circuit.map_or(BreakerState::Closed, |circuit| circuit.state(Moment::now()))
+        })
+    }
+}
+
+impl fmt::Debug for BreakerForKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("BreakerForKey").field("key", &self.key).finish_non_exhaustive()
+    }
+}
 
 impl<W> Clone for BreakerLayer<W> {
     fn clone(&self) -> Self {
@@ -256,8 +315,14 @@ struct Guard<W> {
 }
 
 impl<W> Guard<W> {
+    fn note_wait(&mut self, signal: Signal) {
+        if let Some(Ticket { began, .. }) = &mut self.ticket {
+            *began = (signal != Signal::Queued).then(|| began.unwrap_or_else(Moment::now));
+        }
+    }
+
     #[inline]
-    fn finish(&mut self, health: Option<Health>) {
+    fn finish(&mut self, health: Health) {
         if let Some(ticket) = self.ticket.take() {
             self.layer.circuits.finish(ticket, health, &self.layer.meter);
         }
@@ -267,7 +332,7 @@ impl<W> Guard<W> {
 impl<W> Drop for Guard<W> {
     #[inline]
     fn drop(&mut self) {
-        self.finish(None);
+        self.finish(Health::Abandoned);
     }
 }
 
@@ -294,10 +359,14 @@ where
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
         this.call.watch(cx.waker(), |_| {
-            let (outcome, health) =
-                ready!(poll_health(&*this.guard.layer.when, || this.inner.poll(cx)));
-            this.guard.finish(health);
-            Poll::Ready(outcome)
+            let (polled, signal) = Signal::during(|| this.inner.poll(cx));
+            match &polled {
+                Poll::Ready(outcome) => {
+                    this.guard.finish(Health::of(outcome, signal, &*this.guard.layer.when));
+                }
+                Poll::Pending => this.guard.note_wait(signal),
+            }
+            polled
         })
     }
 }

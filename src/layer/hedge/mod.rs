@@ -17,7 +17,7 @@ use self::latencies::Latencies;
 use super::Retryable;
 use crate::{
     FromFault, RetryBudget,
-    call::{Dispatch, Refusal, RequestFor},
+    call::{Dispatch, RequestFor, Signal},
     retry::may_retry_after,
     telemetry::{Kind, Meter, MeteredCall, Metric},
     time::{self, Moment, ReusedTimer, Timer},
@@ -181,7 +181,7 @@ pub struct HedgeFuture<S, R, F, E> {
 /// What few calls need is boxed, to keep the others small.
 struct Attempts<S, R, F, E> {
     second: Second<S, R, F, E>,
-    first_error: Option<Box<(E, Option<Refusal>)>>,
+    first_error: Option<Box<(E, Signal)>>,
     began: Moment,
     shared: Arc<Shared<S>>,
 }
@@ -222,7 +222,7 @@ where
         let outcome = ready!(second.as_mut().poll(cx));
         self.second = Second::None;
         // Its refusal must not be taken for the call's, if a timeout ends that in this poll.
-        Refusal::tell(None);
+        Signal::None.tell();
         Poll::Ready(outcome.ok())
     }
 
@@ -251,16 +251,16 @@ where
         let (mut first, attempts, mut round) = (this.first, this.attempts, this.turns.round());
         this.call.watch(cx.waker(), |call| {
             if let Some(future) = first.as_mut().as_pin_mut()
-                && let (Poll::Ready(outcome), refusal) =
-                    Refusal::during(|| round.poll(cx.waker(), || future.poll(cx)))
+                && let (Poll::Ready(outcome), signal) =
+                    Signal::during(|| round.poll(cx.waker(), || future.poll(cx)))
             {
                 first.set(None);
-                if refusal.is_none() {
+                if signal.refusal().is_none() {
                     attempts.shared.layer.record(attempts.began);
                 }
                 match (outcome, &attempts.second) {
                     (Err(error), Second::Running(_)) => {
-                        attempts.first_error = Some(Box::new((error, refusal)))
+                        attempts.first_error = Some(Box::new((error, signal)))
                     }
                     (outcome, _) => {
                         attempts.end();
@@ -279,9 +279,9 @@ where
             if first.is_some() {
                 return Poll::Pending;
             }
-            let (error, refusal) =
+            let (error, signal) =
                 *attempts.first_error.take().unwrap_or_else(|| polled_after_completion());
-            Refusal::tell(refusal);
+            signal.tell();
             Poll::Ready(Err(error))
         })
     }

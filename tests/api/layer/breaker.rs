@@ -188,19 +188,37 @@ async fn only_picked_errors_and_timeouts_inside_it_are_failures() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn keys_are_apart_and_forgotten_only_once_they_equal_a_new_one() {
+async fn at_max_keys_the_key_that_was_unused_for_longest_goes() {
     let api = behind(&BreakerLayer::new().min_calls(1).per_key().max_keys(2));
-    let give =
-        async |key, outcome: Outcome| api.task().key(key).run(|| async { outcome.clone() }).await;
-    assert_eq!(give("dead", FAILED).await, FAILED);
+    let give = async |key, outcome: Outcome| {
+        after(ms(1), ()).await;
+        api.task().key(key).run(|| async { outcome.clone() }).await
+    };
+    assert_eq!([give("dead", FAILED).await, give("gone", FAILED).await], [FAILED; 2]);
     assert_eq!(give("dead", Ok(1)).await, OPEN);
-    assert_eq!(give("well", Ok(1)).await, Ok(1));
-    assert_eq!(give("new", Ok(1)).await, fault(Fault::Rejected));
-    repeat(&api, 1, Ok(1)).await;
-
-    after(secs(11), ()).await;
     assert_eq!(give("new", Ok(1)).await, Ok(1));
-    assert_eq!(give("newer", Ok(1)).await, fault(Fault::Rejected));
+    assert_eq!(give("dead", Ok(1)).await, OPEN);
+    assert_eq!(give("gone", Ok(1)).await, Ok(1));
+    repeat(&api, 1, Ok(1)).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_key_with_a_call_in_flight_does_not_go() {
+    let api = behind(&BreakerLayer::new().per_key().max_keys(1));
+    let running = api.task().key(1).submit(never);
+    assert_eq!(api.task().key(2).run(never).await, fault(Fault::Rejected));
+    drop(running);
+    assert_eq!(api.task().key(2).run(|| async { Ok(1) }).await, Ok(1));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_healthy_host_is_served_after_100_000_others_have_failed_once() {
+    let api = behind(&BreakerLayer::new().per_key().consecutive(5));
+    for host in 0..100_000 {
+        assert_eq!(api.task().key(host).run(|| async { FAILED }).await, FAILED);
+    }
+    after(secs(7 * 86_400), ()).await;
+    assert_eq!(api.task().key("healthy").run(|| async { Ok(1) }).await, Ok(1));
 }
 
 #[test]
@@ -256,4 +274,15 @@ async fn a_deadline_inside_it_is_a_failure_only_if_the_work_had_the_layers_whole
     after(secs(5), ()).await;
     assert_eq!((polled_late.await, breaker.state()), (fault(Fault::TimedOut), Closed));
     assert_eq!((executor.run(9).await, breaker.state()), (fault(Fault::TimedOut), Open));
+}
+
+#[tokio::test(start_paused = true)]
+async fn for_key_gives_the_state_of_one_key() {
+    let breaker = BreakerLayer::new().consecutive(1).per_key();
+    let (dead, well) = (breaker.for_key("dead"), breaker.for_key("well"));
+    assert_eq!(behind(&breaker).task().key("dead").run(|| async { FAILED }).await, FAILED);
+    assert_eq!([dead.state(), well.state(), breaker.state()], [Open, Closed, Closed]);
+    after(secs(5), ()).await;
+    assert_eq!(dead.state(), HalfOpen);
+    assert!(panic_of(|| BreakerLayer::new().for_key(1)).contains("was given per_key"));
 }

@@ -2,6 +2,7 @@ mod adaptive;
 mod breaker;
 mod cancel_on_shutdown;
 mod hedge;
+mod hung_host;
 mod keys;
 mod limits_model;
 mod map;

@@ -1,0 +1,84 @@
+//! The recent outcomes of a closed circuit, and whether they are bad enough to open it.
+
+use std::time::Duration;
+
+use crate::time::{Moment, Window};
+
+pub(super) struct Thresholds {
+    pub(super) failure_ratio: f64,
+    pub(super) min_calls: u32,
+    pub(super) window: Duration,
+    pub(super) consecutive: Option<u32>,
+}
+
+#[derive(Default)]
+pub(super) struct Tally {
+    window: Window<Counts, 10>,
+    /// Since the last success, or the last time that the window was empty with no call under way.
+    /// Slow or rare calls may never fill the window.
+    run: Counts,
+    /// Since the last success. Counted only under `consecutive`.
+    in_a_row: u32,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Counts {
+    calls: u32,
+    failures: u32,
+    /// How many more calls are in flight that a later one has overtaken. They count as successes
+    /// meanwhile: errors can come much sooner than answers, so at first they are all that ends.
+    overtaken: i32,
+}
+
+impl Counts {
+    #[inline]
+    fn add(&mut self, other: Self) {
+        self.calls = self.calls.saturating_add(other.calls);
+        self.failures = self.failures.saturating_add(other.failures);
+        self.overtaken = self.overtaken.saturating_add(other.overtaken);
+    }
+
+    fn is_over(self, thresholds: &Thresholds) -> bool {
+        let all = f64::from(self.calls) + f64::from(self.overtaken.max(0));
+        self.calls >= thresholds.min_calls
+            && f64::from(self.failures) / all >= thresholds.failure_ratio
+    }
+}
+
+impl Tally {
+    pub(super) fn has_failures_in_a_row(&self) -> bool {
+        self.in_a_row > 0
+    }
+
+    pub(super) fn end_run(&mut self) {
+        self.run = Counts::default();
+    }
+
+    /// Says whether the circuit is to open.
+    #[inline]
+    pub(super) fn add(
+        &mut self,
+        failed: bool,
+        overtaken: i32,
+        thresholds: &Thresholds,
+        now: Moment,
+    ) -> bool {
+        let call = Counts { calls: 1, failures: failed.into(), overtaken };
+        self.window.advance(now, thresholds.window).add(call);
+        if failed {
+            self.run.add(call);
+            self.in_a_row += u32::from(thresholds.consecutive.is_some());
+        } else {
+            (self.run, self.in_a_row) = (Counts::default(), 0);
+        }
+        self.window.slices().iter().any(|slice| slice.failures > 0) && self.is_over(thresholds)
+    }
+
+    fn is_over(&self, thresholds: &Thresholds) -> bool {
+        let mut window = Counts::default();
+        self.window.slices().iter().for_each(|slice| window.add(*slice));
+        window.is_over(thresholds)
+            || self.run.is_over(thresholds)
+            || thresholds.consecutive.is_some_and(|most| self.in_a_row >= most)
+    }
+}
