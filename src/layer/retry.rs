@@ -15,7 +15,7 @@ use tower_service::Service;
 use crate::{
     FromFault, RetryPolicy,
     call::{Dispatch, Refusal, RequestFor},
-    retry::{Attempts, RetryLoop},
+    retry::{Attempts, Hint, RetryLoop},
     snapshot::{Listed, Waiting},
     telemetry::{Kind, Meter, MeteredCall},
     time,
@@ -159,8 +159,9 @@ where
     }
 
     #[inline]
-    fn retry_after(&self, attempt: u32, outcome: &Result<T, E>) -> Option<Duration> {
-        (!self.is_halted()).then(|| self.shared.layer.policy.retry_after(attempt, outcome))?
+    fn retry_after(&self, attempt: u32, outcome: &Result<T, E>, hint: Hint) -> Option<Duration> {
+        (!self.is_halted())
+            .then(|| self.shared.layer.policy.retry_after_hint(attempt, outcome, hint))?
     }
 
     fn set_aside(&mut self, outcome: Result<T, E>) {

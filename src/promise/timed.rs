@@ -11,7 +11,7 @@ use pin_project::pin_project;
 
 use crate::{
     Fault, FromFault, RetryPolicy,
-    retry::{Attempts, RetryLoop},
+    retry::{Attempts, Hint, RetryLoop},
     telemetry::{self, MeteredCall},
     time::{InlineTimer, Timed, Timer},
     util::{coop, opaque_debug},
@@ -98,8 +98,8 @@ where
         (self.f)()
     }
 
-    fn retry_after(&self, attempt: u32, outcome: &Result<T, E>) -> Option<Duration> {
-        self.policy.retry_after(attempt, outcome)
+    fn retry_after(&self, attempt: u32, outcome: &Result<T, E>, hint: Hint) -> Option<Duration> {
+        self.policy.retry_after_hint(attempt, outcome, hint)
     }
 
     fn name(&self) -> &str {

@@ -2,8 +2,9 @@
 
 use std::{fmt, time::Duration};
 
-use super::{RetryBudget, RetryPolicy, may_retry_after};
+use super::{Hint, RetryBudget, RetryPolicy, may_retry_after};
 use crate::{
+    call::Refusal,
     time::Moment,
     util::{
         setting::{DurationFrom, Picks, SeesRetry, Unset},
@@ -12,6 +13,9 @@ use crate::{
 };
 
 /// Retries errors with a growing wait: `min(sleep × exponent^(n-1), max_sleep)` after attempt `n`.
+///
+/// Around a breaker that is open, it gives up at once if none of its attempts would come after the
+/// breaker's pause.
 ///
 /// ```
 /// use std::{io, time::Duration};
@@ -137,8 +141,9 @@ impl<W, D, O> Backoff<W, D, O> {
 
     /// Takes the wait from the error where it names one, as HTTP's `Retry-After` does.
     ///
-    /// That wait replaces the schedule's, and has no jitter. If it is longer than `max_sleep`, the
-    /// error stands. The other settings still decide whether there is a retry at all.
+    /// That wait replaces the schedule's, unless it is 0. It has no jitter, so callers who are told
+    /// the same wait come back together. If it is longer than `max_sleep`, the error stands. The
+    /// other settings still decide whether there is a retry at all.
     ///
     /// ```
     /// use std::time::Duration;
@@ -177,10 +182,27 @@ impl Schedule {
         }
     }
 
-    fn wait_after(&self, attempt: u32) -> Duration {
+    fn longest_wait_after(&self, attempt: u32) -> Duration {
         let growth = self.exponent.powf(f64::from(attempt.saturating_sub(1)));
-        let wait = scale(self.sleep, growth).min(self.max_sleep);
+        scale(self.sleep, growth).min(self.max_sleep)
+    }
+
+    fn wait_after(&self, attempt: u32) -> Duration {
+        let wait = self.longest_wait_after(attempt);
         scale(wait, 1.0 - self.jitter * fastrand::f64()).min(wait)
+    }
+
+    /// Whether one of the attempts that are left could come after `pause`, and before the deadline.
+    #[cold]
+    fn outlasts(&self, attempt: u32, pause: Duration) -> bool {
+        // More attempts than these are taken to outlast any pause.
+        const FORESEEN: u32 = 64;
+        let left = self.max_attempts.map(|most| attempt..most);
+        let waits = left.filter(|left| left.end - attempt <= FORESEEN).map(|left| {
+            left.map(|attempt| self.longest_wait_after(attempt))
+                .fold(Duration::ZERO, Duration::saturating_add)
+        });
+        waits.is_none_or(|waits| waits >= pause) && may_retry_after(pause)
     }
 }
 
@@ -200,19 +222,34 @@ where
 {
     #[inline]
     fn retry_after(&self, attempt: u32, outcome: &Result<T, E>) -> Option<Duration> {
+        self.retry_after_hint(attempt, outcome, Hint::default())
+    }
+
+    #[inline]
+    fn retry_after_hint(
+        &self,
+        attempt: u32,
+        outcome: &Result<T, E>,
+        hint: Hint,
+    ) -> Option<Duration> {
         match outcome {
             Ok(_) => {
                 self.schedule.count_call(attempt);
                 None
             }
-            Err(error) => self.after_failure(attempt, Some(error)),
+            Err(error) => self.after_failure(attempt, Some(error), hint),
         }
     }
 }
 
 impl<W, D, O> Backoff<W, D, O> {
     /// A failure with no `error` goes by the schedule alone.
-    pub(crate) fn after_failure<E>(&self, attempt: u32, error: Option<&E>) -> Option<Duration>
+    pub(crate) fn after_failure<E>(
+        &self,
+        attempt: u32,
+        error: Option<&E>,
+        hint: Hint,
+    ) -> Option<Duration>
     where
         W: Picks<E>,
         D: DurationFrom<E>,
@@ -222,11 +259,16 @@ impl<W, D, O> Backoff<W, D, O> {
         self.schedule.count_call(attempt);
         if error.is_some_and(|error| !self.when.picks(error))
             || max_attempts.is_some_and(|most| attempt >= most)
+            || matches!(hint.0.refusal(), Some(Refusal::CircuitOpen(until))
+                if !self.schedule.outlasts(attempt, until.since(Moment::now())))
         {
             return None;
         }
         let named = error.and_then(|error| self.delay_from.duration_from(error));
-        let wait = named.unwrap_or_else(|| self.schedule.wait_after(attempt));
+        // A server that says 0 every time would else be asked in a tight loop.
+        let wait = named
+            .filter(|named| !named.is_zero())
+            .unwrap_or_else(|| self.schedule.wait_after(attempt));
         // The budget comes last, so that it pays only for a retry that is made.
         let is_made = wait <= *max_sleep
             && may_retry_after(wait)

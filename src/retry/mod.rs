@@ -13,6 +13,7 @@ use std::{
 
 use pin_project::pin_project;
 
+pub(crate) use self::policy::Hint;
 pub use self::{
     backoff::{AnyError, Backoff},
     budget::RetryBudget,
@@ -44,7 +45,7 @@ pub(crate) fn may_retry_after(wait: Duration) -> bool {
 pub(crate) trait Attempts<F: Future> {
     fn start(&mut self) -> F;
 
-    fn retry_after(&self, attempt: u32, outcome: &F::Output) -> Option<Duration>;
+    fn retry_after(&self, attempt: u32, outcome: &F::Output, hint: Hint) -> Option<Duration>;
 
     /// Takes the outcome of an attempt that another will follow.
     fn set_aside(&mut self, _outcome: F::Output) {}
@@ -141,7 +142,7 @@ impl<A: Attempts<F>, F: Future> RetryLoop<A, F> {
                     let (attempt, was_made) = (*this.made, refusal != Some(Refusal::TooLateInside));
                     let mut delay = None;
                     unwind::contain("retry policy", || {
-                        delay = attempts.retry_after(attempt, &outcome)
+                        delay = attempts.retry_after(attempt, &outcome, Hint(signal))
                     });
                     let Some(delay) = delay.filter(|delay| may_retry_after(*delay)) else {
                         break if was_made { outcome } else { attempts.when_too_late(outcome) };

@@ -2,6 +2,8 @@
 
 use std::{sync::Arc, time::Duration};
 
+use crate::{call::Signal, util::opaque_debug};
+
 /// Decides whether to make another attempt, and when.
 ///
 /// [`Backoff`](crate::Backoff) is the ready-made one. Closures are policies too, if their
@@ -26,7 +28,19 @@ pub trait RetryPolicy<T, E> {
     /// It is asked after every attempt, successful ones too; the first is number 1. If it panics,
     /// that is logged and `outcome` stands.
     fn retry_after(&self, attempt: u32, outcome: &Result<T, E>) -> Option<Duration>;
+
+    /// As `retry_after`, with what the layers inside know of the attempt.
+    #[doc(hidden)]
+    fn retry_after_hint(&self, attempt: u32, outcome: &Result<T, E>, _: Hint) -> Option<Duration> {
+        self.retry_after(attempt, outcome)
+    }
 }
+
+/// Only this crate can name or make one.
+#[derive(Clone, Copy, Default)]
+pub struct Hint(pub(crate) Signal);
+
+opaque_debug!(Hint);
 
 impl<T, E, F> RetryPolicy<T, E> for F
 where
@@ -42,5 +56,14 @@ where
 impl<T, E, P: RetryPolicy<T, E> + ?Sized> RetryPolicy<T, E> for Arc<P> {
     fn retry_after(&self, attempt: u32, outcome: &Result<T, E>) -> Option<Duration> {
         P::retry_after(self, attempt, outcome)
+    }
+
+    fn retry_after_hint(
+        &self,
+        attempt: u32,
+        outcome: &Result<T, E>,
+        hint: Hint,
+    ) -> Option<Duration> {
+        P::retry_after_hint(self, attempt, outcome, hint)
     }
 }

@@ -16,6 +16,7 @@ use super::{
 };
 use crate::{
     Backoff, BoxError, Error, Fault,
+    retry::Hint,
     telemetry::Metric,
     time::{InlineTimer, Moment, Timed, Timer},
     util::{
@@ -173,8 +174,10 @@ impl JobBuilder<'_> {
                     failures.saturating_add(1)
                 };
                 let ask = || match &failure {
-                    Error::Task(error) => backoff.after_failure(failures, Some(error)),
-                    Error::Fault(_) => backoff.after_failure(failures, None),
+                    Error::Task(error) => {
+                        backoff.after_failure(failures, Some(error), Hint::default())
+                    }
+                    Error::Fault(_) => backoff.after_failure(failures, None, Hint::default()),
                 };
                 let Some(wait) = unwind::contain("retry policy", ask).flatten() else {
                     return Outcome(Some(Err(failure)));

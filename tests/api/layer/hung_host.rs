@@ -148,3 +148,18 @@ async fn calls_that_have_long_been_in_flight_do_not_keep_it_closed() {
     assert_eq!(call(&api, ms(10), HANGS).await, Ok(1));
     assert!(opens(&breaker, (ms(100), ms(2100)), |_| api.submit(|| async { FAILED })).await);
 }
+
+#[tokio::test(start_paused = true)]
+async fn retry_gives_up_at_once_unless_an_attempt_would_come_after_the_pause() {
+    let breaker = BreakerLayer::new().consecutive(1);
+    let (api, guarded) = (readme_stack(&breaker), Executor::tokio().with_breaker(breaker.clone()));
+    let succeeds = || async { Outcome::Ok(1) };
+    assert_eq!(guarded.run(|| async { FAILED }).await, FAILED);
+    assert_eq!(timed(api.run(succeeds)).await, (OPEN, secs(0)));
+
+    let tireless = guarded.with_retry(Backoff::default().forever());
+    assert_eq!(timed(deadline::scope(secs(4), tireless.run(succeeds))).await, (OPEN, secs(0)));
+
+    after(secs(2), ()).await;
+    assert_eq!(timed(api.run(succeeds)).await, (Ok(1), secs(3)));
+}

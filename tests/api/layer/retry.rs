@@ -192,3 +192,12 @@ async fn a_retry_that_is_not_made_is_neither_shown_nor_paid_for() {
     assert_eq!(shown.get(), 0);
     assert_eq!((executor.run(fails).await, shown.get()), (Err(Oops::Task(4)), 1));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_named_wait_of_zero_leaves_the_wait_to_the_schedule() {
+    let (policy, attempts) = (Backoff::default().forever(), Count::default());
+    let policy = policy.delay_from(|_: &Oops| Some(Duration::ZERO));
+    let executor = Executor::tokio().with_retry(policy).with_deadline(secs(5));
+    let fails = || after(ms(2), Outcome::<u32>::Err(Oops::Task(attempts.hit() as u32)));
+    assert_eq!(executor.run(fails).await, Err(Oops::Task(3)));
+}
