@@ -10,14 +10,15 @@ use std::{
 };
 
 use pin_project::pin_project;
+use tokio::time::Instant;
 use tower_layer::Layer;
 use tower_service::Service;
 
 use self::latencies::Latencies;
 use super::Retryable;
 use crate::{
-    FromFault, RetryBudget,
-    call::{Dispatch, RequestFor, Signal},
+    FromFault, Options, RetryBudget,
+    call::{Carried, Dispatch, RequestFor, Signal, options},
     retry::may_retry_after,
     telemetry::{Kind, Meter, MeteredCall, Metric},
     time::{self, Moment, ReusedTimer, Timer},
@@ -36,11 +37,14 @@ use crate::{
 ///     .with_hedge(HedgeLayer::at_percentile(0.95));
 /// ```
 ///
+/// The first attempt's clock does not run while it waits for a throttle or a rate limit inside. The
+/// second has a priority that is 1 higher, so that it does not wait behind all later calls.
+///
 /// A failure waits for the other attempt, if that has started. If both fail, the first attempt's
 /// error stands. A call that is marked [`once`](crate::Options::once) gets no second attempt.
 ///
 /// By default at most a tenth of recent calls get one, so a service that is slow for everybody gets
-/// little more load. One layer value, with its clones, has one budget and one percentile.
+/// little more load. One layer value, with its clones, has one budget and one percentile, for all keys.
 #[derive(Clone)]
 #[must_use]
 pub struct HedgeLayer {
@@ -62,8 +66,9 @@ impl HedgeLayer {
     }
 
     /// Starts the second attempt when the first is slower than this share of the first attempts of
-    /// about the last 30 s. One that lost counts with the time that it had taken. There is no second
-    /// attempt until there are 100 to go by.
+    /// about the last 30 s, or of about the last 100 if those are more. One that lost counts with the
+    /// time that it had taken. There is no second attempt until there are 100 to go by, and 30 s
+    /// without a call forget them all.
     ///
     /// # Panics
     ///
@@ -90,12 +95,14 @@ impl HedgeLayer {
         Self { budget, ..self }
     }
 
+    /// For the second attempt of a call whose first begins `now`.
     #[inline]
-    fn delay(&self, now: Moment) -> Option<Duration> {
-        match &self.delay {
+    fn timer(&self, now: Instant) -> ReusedTimer {
+        let delay = match &self.delay {
             Delay::Fixed(delay) => Some(*delay),
-            Delay::Percentile(latencies) => latencies.lock().percentile(now),
-        }
+            Delay::Percentile(latencies) => latencies.lock().percentile(now.into()),
+        };
+        ReusedTimer::at(delay.and_then(|delay| now.checked_add(delay)))
     }
 
     #[inline]
@@ -144,21 +151,15 @@ where
 
     #[inline]
     fn call(&mut self, request: R) -> Self::Future {
-        let (layer, now) = (&self.shared.layer, tokio::time::Instant::now());
-        let (call, began) = (layer.meter.call(), now.into());
-        let second = match layer.delay(began) {
-            Some(delay) => Second::Due(ReusedTimer::at(now.checked_add(delay)), request.clone()),
-            None => {
-                layer.budget.count_call(began);
-                Second::None
-            }
-        };
+        let (layer, now) = (&self.shared.layer, Instant::now());
+        let (call, second) = (layer.meter.call(), Second::Due(layer.timer(now), request.clone()));
         HedgeFuture {
             first: Some(request.send_to(&mut self.inner)),
             attempts: Attempts {
                 second,
                 first_error: None,
-                began,
+                began: now.into(),
+                is_queued: false,
                 shared: Arc::clone(&self.shared),
             },
             turns: Turns::default(),
@@ -183,13 +184,14 @@ struct Attempts<S, R, F, E> {
     second: Second<S, R, F, E>,
     first_error: Option<Box<(E, Signal)>>,
     began: Moment,
+    is_queued: bool,
     shared: Arc<Shared<S>>,
 }
 
 enum Second<S, R, F, E> {
     /// The budget counts the call only as this stage ends, or a long delay would outlast the count.
     Due(ReusedTimer, R),
-    Running(Pin<Box<Dispatch<S, R, F, E>>>),
+    Running(Pin<Box<Dispatch<S, R, F, E>>>, Carried),
     /// It has failed, or there is to be none.
     None,
 }
@@ -214,16 +216,48 @@ where
             {
                 call.add(Metric::HedgeTotal, 1.0);
                 emit!(debug, executor = layer.meter.name(), "hedging");
-                self.second =
-                    Second::Running(Box::pin(Dispatch::lazy(spare.lock().clone(), request)));
+                let sooner = Options::new().priority(options::priority().saturating_add(1));
+                let second = Box::pin(Dispatch::lazy(spare.lock().clone(), request));
+                self.second = Second::Running(second, sooner.over_current().carried());
             }
         }
-        let Second::Running(second) = &mut self.second else { return Poll::Ready(None) };
-        let outcome = ready!(second.as_mut().poll(cx));
+        let Second::Running(second, options) = &mut self.second else { return Poll::Ready(None) };
+        // What it tells must not be taken for the call's, which the first attempt stands for.
+        let _hidden = Signal::hide();
+        let outcome = ready!(options.in_force(|| second.as_mut().poll(cx)));
         self.second = Second::None;
-        // Its refusal must not be taken for the call's, if a timeout ends that in this poll.
-        Signal::None.tell();
         Poll::Ready(outcome.ok())
+    }
+
+    /// Starts the first attempt's clock anew when it has left a queue.
+    #[inline]
+    fn note_queue(&mut self, is_queued: bool) {
+        if let Second::Due(timer, _) = &mut self.second
+            && std::mem::replace(&mut self.is_queued, is_queued)
+            && !is_queued
+        {
+            let now = Instant::now();
+            Pin::new(&mut *timer).stop();
+            (*timer, self.began) = (self.shared.layer.timer(now), now.into());
+        }
+    }
+
+    /// Gives the call's outcome, unless that waits for the second attempt.
+    #[inline]
+    fn end_first(&mut self, outcome: Result<T, E>, signal: Signal) -> Option<Result<T, E>> {
+        if signal.refusal().is_none() {
+            self.shared.layer.record(self.began);
+        }
+        match (outcome, &self.second) {
+            (Err(error), Second::Running(..)) => {
+                self.first_error = Some(Box::new((error, signal)));
+                None
+            }
+            (outcome, _) => {
+                self.end();
+                Some(outcome)
+            }
+        }
     }
 
     #[inline]
@@ -250,23 +284,19 @@ where
         let this = self.project();
         let (mut first, attempts, mut round) = (this.first, this.attempts, this.turns.round());
         this.call.watch(cx.waker(), |call| {
-            if let Some(future) = first.as_mut().as_pin_mut()
-                && let (Poll::Ready(outcome), signal) =
-                    Signal::during(|| round.poll(cx.waker(), || future.poll(cx)))
-            {
-                first.set(None);
-                if signal.refusal().is_none() {
-                    attempts.shared.layer.record(attempts.began);
-                }
-                match (outcome, &attempts.second) {
-                    (Err(error), Second::Running(_)) => {
-                        attempts.first_error = Some(Box::new((error, signal)))
-                    }
-                    (outcome, _) => {
-                        attempts.end();
+            if let Some(future) = first.as_mut().as_pin_mut() {
+                let (polled, signal) =
+                    Signal::during(|| round.poll(cx.waker(), || future.poll(cx)));
+                attempts.note_queue(polled.is_pending() && signal == Signal::Queued);
+                if let Poll::Ready(outcome) = polled {
+                    first.set(None);
+                    if let Some(outcome) = attempts.end_first(outcome, signal) {
                         return Poll::Ready(outcome);
                     }
                 }
+            }
+            if attempts.is_queued {
+                return Poll::Pending;
             }
             if let Some(value) = ready!(round.poll(cx.waker(), || attempts.poll_second(cx, call))) {
                 if first.is_some() {

@@ -140,3 +140,44 @@ async fn a_second_attempt_that_is_shed_does_not_hide_a_timeout_at_the_same_time(
 fn a_percentile_without_meaning_panics() {
     assert!(panic_of(|| HedgeLayer::at_percentile(95.0)).contains("between 0 and 1, got 95"));
 }
+
+#[tokio::test(start_paused = true)]
+async fn parts_that_stall_are_hedged_though_a_thousand_wait_for_a_throttle() {
+    let api = Executor::tokio().with_throttle(16).with_hedge(HedgeLayer::after(ms(200))).into_dyn();
+    let (api, attempts) = (&api, &Count::default());
+    let part = |n: u32| async move {
+        let own = Count::default();
+        let attempt = || {
+            attempts.hit();
+            after(if own.hit() == 1 && n % 50 == 49 { secs(20) } else { ms(50) }, Outcome::Ok(n))
+        };
+        api.run(attempt).await
+    };
+    let (_, took) = timed(futures::future::try_join_all((0..1000).map(part))).await;
+    assert!(took < secs(4) && attempts.get() == 1020, "{took:?}, {} attempts", attempts.get());
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_wait_for_a_token_is_no_reason_for_a_second_attempt() {
+    let rate = taskwright::layer::RateLimitLayer::new(100, secs(1));
+    let limited = Executor::tokio().with_rate_limit(rate.clone());
+    let api = limited.with_hedge(generous(HedgeLayer::after(ms(50)))).into_dyn();
+    rate.pause(secs(1));
+    assert_eq!(race(&api, [(40, Ok(1)), (1, Ok(2))]).await, (Ok(1), ms(1040), 1));
+    rate.pause(secs(1));
+    assert_eq!(race(&api, [(90, Ok(1)), (1, Ok(2))]).await, (Ok(2), ms(1051), 2));
+}
+
+#[tokio::test(start_paused = true)]
+async fn thin_traffic_has_a_percentile_too() {
+    for gap in [ms(333), secs(10)] {
+        let api = hedged(HedgeLayer::at_percentile(0.95).budget(RetryBudget::new(0.1, 1)));
+        for n in 1..=1000 {
+            let is_slow = n > 100 && n % 30 == 0;
+            let plan = [(if is_slow { 300 } else { 10 }, Ok(1)), (10, Ok(2))];
+            let (outcome, took, _) = race(&api, plan).await;
+            assert_eq!(outcome, Ok(if is_slow { 2 } else { 1 }), "call {n}");
+            after(gap - took, ()).await;
+        }
+    }
+}
