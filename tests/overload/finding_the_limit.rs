@@ -41,6 +41,6 @@ fn throughput_stays_near_capacity_and_latency_near_the_unloaded_one() {
             ));
         }
         println!("seed {seed}: share of capacity and latency ratio {figures:.2?}");
-        assert!(figures.iter().all(|&(throughput, latency)| throughput >= 0.9 && latency <= 1.7));
+        assert!(figures.iter().all(|&(throughput, latency)| throughput >= 0.98 && latency <= 1.3));
     });
 }

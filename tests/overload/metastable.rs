@@ -63,7 +63,7 @@ fn with_timeout_and_retry_alone_goodput_never_returns() {
 }
 
 #[test]
-fn with_the_adaptive_limit_and_shedding_it_is_back_within_15_seconds() {
+fn with_the_adaptive_limit_and_shedding_it_is_back_within_3_seconds() {
     for_each_seed(async |seed| {
         let client = Executor::tokio()
             .with_timeout(secs(1))
@@ -75,7 +75,7 @@ fn with_the_adaptive_limit_and_shedding_it_is_back_within_15_seconds() {
         println!(
             "seed {seed}: back in {recovery:?} s; goodput {before:.3} before, {later:.3} from 15 s on"
         );
-        assert!(recovery.is_some_and(|seconds| seconds <= 15) && later >= 0.9);
+        assert!(recovery.is_some_and(|seconds| seconds <= 3) && before == 1.0 && later >= 0.99);
     });
 }
 

@@ -72,7 +72,8 @@ pub(super) struct Search {
     /// Whether the baseline has been through a dip that did not help.
     is_checked: bool,
     trial: Option<Trial>,
-    was_suspect: bool,
+    /// The calls in flight in the last window, if that was suspect.
+    suspect: Option<f64>,
     windows_to_rest: u32,
     windows_to_check: u32,
     windows_since_outage: u32,
@@ -104,7 +105,7 @@ impl Search {
             baseline: None,
             is_checked: false,
             trial: None,
-            was_suspect: false,
+            suspect: None,
             windows_to_rest: 0,
             windows_to_check: FIRST_CHECK,
             windows_since_outage: RELAPSE_WINDOWS,
@@ -159,7 +160,9 @@ impl Search {
         let is_calm = baseline.is_calm(&reading);
         let is_suspect = (is_busy && baseline.is_slow(&reading)) || baseline.is_failing(&reading);
         let is_alarming = is_busy && baseline.slowness(&reading) > ALARMING_SLOWNESS;
-        let was_suspect = std::mem::replace(&mut self.was_suspect, is_suspect);
+        // Trouble that goes on with far fewer in flight is the two ends of an outage.
+        let was_suspect = self.suspect.is_some_and(|before| reading.in_flight > DEEP_DIP * before);
+        self.suspect = is_suspect.then_some(reading.in_flight);
         if binds(&reading) {
             let windows = if is_calm { 1 } else { UNCALM_WINDOWS };
             self.windows_to_check = self.windows_to_check.saturating_sub(windows);
@@ -184,6 +187,11 @@ impl Search {
     }
 
     fn after_dip(&mut self, baseline: &Baseline, trial: Trial, dip: Reading) {
+        let was_suspect = baseline.is_slow(&trial.before) || baseline.is_failing(&trial.before);
+        if self.is_checked && !was_suspect && baseline.is_calm(&dip) {
+            // A routine check has found the baseline right.
+            return;
+        }
         let has_helped = dip.is_faster_than(&trial.before, SIGMAS_WITHOUT_REBOUND);
         // The rebound is there to rule out trouble that passed by itself.
         if dip.has_timeouts() || (has_helped && (trial.load_did_harm || baseline.is_slow(&dip))) {
@@ -224,7 +232,7 @@ impl Search {
 
     fn begin_trial(&mut self, level: f64, before: Reading, load_did_harm: bool) {
         self.trial = Some(Trial { level: level.max(self.floor), before, dip: None, load_did_harm });
-        (self.rise, self.was_suspect, self.windows_to_check) = (0.0, false, CHECK_EVERY);
+        (self.rise, self.suspect, self.windows_to_check) = (0.0, None, CHECK_EVERY);
     }
 
     fn raise_ceiling(&mut self, limit_binds: bool) {
