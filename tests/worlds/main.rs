@@ -7,6 +7,7 @@ mod adaptive;
 mod judge;
 mod run;
 mod server;
+mod stacks;
 mod world;
 
 use std::{env, ops::Range};
