@@ -35,7 +35,7 @@ impl ExecutorSnapshot {
 /// counted there.
 ///
 /// With `per_key`, its table also has the five keys with the most calls. A breaker shows first those
-/// that are not closed. A layer that refuses new keys says `at max_keys`.
+/// that are not closed. A layer whose table of keys is full says `at max_keys`.
 #[derive(Clone, Debug)]
 pub struct LayerSnapshot {
     kind: &'static str,
