@@ -7,9 +7,9 @@ use std::{
 };
 
 use pin_project::pin_project;
-use tokio::time::{Instant, Sleep, sleep, sleep_until};
+use tokio::time::{Instant, Sleep, sleep_until};
 
-use super::{Timer, is_reachable};
+use super::{Timer, far};
 use crate::util::runtime;
 
 #[pin_project]
@@ -45,7 +45,7 @@ impl Timer for InlineTimer {
     }
 
     fn due(&self) -> Option<Instant> {
-        let due = self.sleep.as_ref().map(Sleep::deadline).or(self.at)?;
+        let due = self.at?;
         if self.is_real_time && !self.is_armed() {
             Instant::now().checked_add(real_time_until(due))
         } else {
@@ -67,17 +67,20 @@ impl Future for InlineTimer {
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
         let mut this = self.project();
-        if let Some(at) = this.at.take().filter(is_reachable) {
+        if this.sleep.is_none()
+            && let Some(at) = this.at.take().filter(|at| far::first_stop(*at).is_some())
+        {
             let needs_watchdog = *this.on_watchdog
                 && !runtime::own().is_some_and(|own| runtime::keeps_own_time(&own));
             let _runtime = runtime::enter(needs_watchdog.then(runtime::watchdog));
-            this.sleep.set(Some(if *this.is_real_time {
-                sleep(real_time_until(at))
-            } else {
-                sleep_until(at)
-            }));
+            let at = if *this.is_real_time { Instant::now() + real_time_until(at) } else { at };
+            *this.at = Some(at);
+            this.sleep.set(far::first_stop(at).map(sleep_until));
         }
-        this.sleep.as_pin_mut().map_or(Poll::Pending, |sleep| sleep.poll(cx))
+        match (this.sleep.as_pin_mut(), *this.at) {
+            (Some(sleep), Some(at)) => far::poll_until(sleep, at, cx),
+            _ => Poll::Pending,
+        }
     }
 }
 

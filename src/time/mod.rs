@@ -1,6 +1,7 @@
 //! Timers on tokio's clock, and the one future that races work against one.
 
 mod deadline;
+mod far;
 mod inline;
 mod moment;
 mod overdue;
@@ -9,7 +10,6 @@ mod window;
 
 use std::{
     pin::Pin,
-    sync::LazyLock,
     task::{Context, Poll, ready},
     time::Duration,
 };
@@ -67,18 +67,6 @@ pub(crate) trait Timer: Future<Output = ()> + Sized {
                 .map(|()| None),
         }
     }
-}
-
-const CENTURY: Duration = Duration::from_secs(36_525 * 86_400);
-
-/// A timer over a century away is never. Before 1.54, tokio steps towards each of its timers two
-/// years at a time as it stops, and any version's rounding overflows at the very end of time.
-#[inline]
-fn is_reachable(at: &Instant) -> bool {
-    /// Spares nearly every timer a look at the clock.
-    static SURELY_NEAR: LazyLock<Instant> =
-        LazyLock::new(|| Instant::from_std(std::time::Instant::now()) + CENTURY);
-    *at < *SURELY_NEAR || at.saturating_duration_since(Instant::now()) <= CENTURY
 }
 
 /// Gives the work's output, or drops the work and gives `None`. Ready work wins a tie.

@@ -8,7 +8,7 @@
 use std::{
     cell::RefCell,
     pin::Pin,
-    task::{Context, Poll, Waker, ready},
+    task::{Context, Poll, Waker},
 };
 
 use tokio::{
@@ -16,7 +16,7 @@ use tokio::{
     time::{Instant, Sleep, sleep_until},
 };
 
-use super::{Timer, is_reachable};
+use super::{Timer, far};
 use crate::util::{coop, runtime};
 
 const MOST_SPARES: usize = 1024;
@@ -106,14 +106,10 @@ impl Future for ReusedTimer {
     type Output = ();
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
-        let Some(at) = self.at.filter(is_reachable) else { return Poll::Pending };
-        let mut sleep = self.armed.get_or_insert_with(|| Armed::by(at)).sleep();
-        loop {
-            ready!(sleep.as_mut().poll(cx));
-            if sleep.deadline() >= at {
-                return Poll::Ready(());
-            }
-            sleep.as_mut().reset(at);
+        let Some(at) = self.at else { return Poll::Pending };
+        if self.armed.is_none() {
+            self.armed = far::first_stop(at).map(Armed::by);
         }
+        self.armed.as_mut().map_or(Poll::Pending, |armed| far::poll_until(armed.sleep(), at, cx))
     }
 }
