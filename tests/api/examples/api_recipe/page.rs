@@ -51,7 +51,7 @@ impl Client {
     }
 
     async fn order(&self, url: &str) -> Result<(), ApiError> {
-        let post = || async { Ok(drop(self.http.post(url).send().await?.error_for_status()?)) };
+        let post = || async { Ok(self.http.post(url).send().await?.error_for_status().map(drop)?) };
         self.api.task().once().run(post).await // not safe to repeat
     }
 }
