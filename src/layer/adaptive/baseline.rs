@@ -15,8 +15,9 @@ const STRAY_ERRORS: f64 = 0.05;
 /// So many points more errors than chance explains are suspect.
 const SUSPECT_ERRORS: f64 = 0.1;
 
-/// A larger share of timeouts is never usual. A service that works for callers who have left
-/// answers no better right after a cut.
+/// A larger share of timeouts beside slow successes is never usual: a service that works for callers
+/// who have left answers no better right after a cut. Beside quick successes, it may be one dead host
+/// among many.
 const MOST_TIMEOUTS: f64 = 0.15;
 
 /// Two latencies that are closer than this share count as the same, however even the calls are.
@@ -24,6 +25,9 @@ const LEAST_DIFFERENCE: f64 = 0.1;
 
 /// Likewise for two shares of errors.
 const LEAST_ERROR_DIFFERENCE: f64 = 0.3;
+
+/// The mean latency of a window can be off by this factor, if a few calls are very slow.
+const MOST_CHANCE: f64 = 2.5;
 
 /// The baseline is an average of about this many readings, so that one lucky window cannot set it.
 const MEMORY: f64 = 20.0;
@@ -38,14 +42,16 @@ fn share_noise(share: f64, calls: f64) -> f64 {
 }
 
 impl Reading {
-    pub(super) fn has_timeouts(&self) -> bool {
-        self.slow_errors > MOST_TIMEOUTS + 2.0 * share_noise(MOST_TIMEOUTS, self.outcomes)
-    }
-
     /// By more than so many standard errors.
     pub(super) fn is_faster_than(&self, other: &Self, sigmas: f64) -> bool {
         let noise = self.noise().hypot(other.noise());
         (other.typical / self.typical).ln() > LEAST_DIFFERENCE.max(sigmas * noise)
+    }
+
+    /// Whether it is so much faster that the work itself must have changed. The latency of a full
+    /// service falls only as much as the calls in flight do.
+    pub(super) fn has_other_work_than(&self, other: &Self) -> bool {
+        self.mean / other.mean < (self.in_flight / other.in_flight).min(1.0) / MOST_CHANCE
     }
 
     /// By more than so many standard errors.
@@ -76,11 +82,12 @@ impl Latency {
         Self { typical, spread, mean, weight: 1.0 }
     }
 
-    /// Takes in a reading that is not slower, but for chance. A clearly faster one replaces it.
-    fn learn(&mut self, reading: &Reading) {
+    /// Takes in a reading that is not slower, but for chance. Where the load may be what
+    /// has changed, a clearly faster one replaces it. Elsewhere that may just be quicker work.
+    fn learn(&mut self, reading: &Reading, is_limited: bool) {
         let noise = self.spread.max(reading.spread) / reading.timed.sqrt();
         let rise = (reading.typical / self.typical).ln();
-        if -rise > LEAST_DIFFERENCE.max(3.0 * noise) {
+        if is_limited && -rise > LEAST_DIFFERENCE.max(3.0 * noise) {
             *self = Self::of(reading);
         } else if rise < 2.0 * noise {
             self.weight = MEMORY.min(self.weight + 1.0);
@@ -102,9 +109,10 @@ impl Baseline {
         self.latency.mean
     }
 
-    /// Near a ceiling, errors may come from the load, so there they can only lower the usual share.
-    pub(super) fn learn(&mut self, reading: &Reading, is_near_ceiling: bool) {
-        self.latency.learn(reading);
+    /// Near a ceiling, errors may come from the load, so they can only lower the usual share.
+    pub(super) fn learn(&mut self, reading: &Reading, is_dip: bool, is_near_ceiling: bool) {
+        let is_same_work = reading.mean * MOST_CHANCE > self.latency.mean;
+        self.latency.learn(reading, is_dip || (is_near_ceiling && is_same_work));
         let chance = 3.0 * share_noise(self.errors, reading.outcomes);
         if reading.errors - self.errors < if is_near_ceiling { -chance } else { chance } {
             // Four times as fast as the latency, since it begins as a guess.
@@ -134,10 +142,15 @@ impl Baseline {
         reading.errors - self.errors - 2.0 * share_noise(self.errors, reading.outcomes)
     }
 
+    pub(super) fn is_timing_out(&self, reading: &Reading) -> bool {
+        reading.slow_errors > MOST_TIMEOUTS + 2.0 * share_noise(MOST_TIMEOUTS, reading.outcomes)
+            && reading.mean > SUSPECT_SLOWNESS * self.latency.mean
+    }
+
     pub(super) fn is_calm(&self, reading: &Reading) -> bool {
         self.slowness(reading) < CALM_SLOWNESS
             && self.extra_errors(reading) <= 0.0
-            && !reading.has_timeouts()
+            && !self.is_timing_out(reading)
     }
 
     pub(super) fn is_slow(&self, reading: &Reading) -> bool {
@@ -145,6 +158,6 @@ impl Baseline {
     }
 
     pub(super) fn is_failing(&self, reading: &Reading) -> bool {
-        self.extra_errors(reading) > SUSPECT_ERRORS || reading.has_timeouts()
+        self.extra_errors(reading) > SUSPECT_ERRORS || self.is_timing_out(reading)
     }
 }

@@ -25,6 +25,9 @@ const FAILING: (u32, f64) = (8, 0.9);
 /// So many are an outage.
 const OUTAGE: (u32, f64) = (30, 0.5);
 
+/// So many usual latencies with no call in flight are a pause in the traffic.
+const PAUSE: u32 = 10;
+
 pub(super) struct Controller {
     pub(super) range: RangeInclusive<usize>,
     limit: f64,
@@ -33,6 +36,7 @@ pub(super) struct Controller {
     search: Search,
     window: Window,
     in_flight: usize,
+    last_change: Moment,
     failures_in_a_row: u32,
     /// The number of the next call, and of the first one after the last cut.
     next_call: u64,
@@ -57,6 +61,7 @@ impl Controller {
             first_limit: limit,
             window: Window::default(),
             in_flight: 0,
+            last_change: Moment::NEVER,
             failures_in_a_row: 0,
             next_call: 0,
             first_after_cut: 0,
@@ -75,6 +80,10 @@ impl Controller {
     }
 
     pub(super) fn begin(&mut self, now: Moment) -> Sample {
+        if self.in_flight == 0 && self.is_slow(now.since(self.last_change) / PAUSE) {
+            self.search.note_pause();
+        }
+        self.pass_until(now);
         self.in_flight += 1;
         self.next_call += 1;
         let window = self.window.take(now, self.in_flight, self.limit());
@@ -82,13 +91,17 @@ impl Controller {
     }
 
     pub(super) fn finish(&mut self, sample: Sample, now: Moment, health: Health) {
+        self.pass_until(now);
         let took = now.since(sample.began);
         match health {
             Health::Good => self.succeeded(took),
             Health::Bad => self.failed(sample, took),
+            // Under a deadline and no timeout, that is all that overload shows of itself.
+            Health::Abandoned if self.is_slow(took) => self.failed(sample, took),
             Health::Abandoned | Health::Unknown => {}
         }
         self.in_flight -= 1;
+        self.window.note_time(took);
         if sample.window == Some(self.window.id) {
             self.window.record(took, health, self.search.usual_latency());
         }
@@ -96,6 +109,15 @@ impl Controller {
             self.search.judge(reading, self.first_limit);
         }
         self.limit = self.limit.min(self.search.ceiling()).max(*self.range.start() as f64);
+    }
+
+    fn pass_until(&mut self, now: Moment) {
+        let span = now.since(std::mem::replace(&mut self.last_change, now));
+        self.window.pass(span, self.in_flight, self.limit());
+    }
+
+    fn is_slow(&self, took: Duration) -> bool {
+        self.search.usual_latency().is_some_and(|usual| took.as_secs_f64() > usual)
     }
 
     fn succeeded(&mut self, took: Duration) {
@@ -111,8 +133,7 @@ impl Controller {
     fn failed(&mut self, sample: Sample, took: Duration) {
         self.failures_in_a_row = self.failures_in_a_row.saturating_add(1);
         let run = self.failures_in_a_row;
-        let is_slow = |usual| took.as_secs_f64() > usual;
-        if run == OUTAGE.0 && self.search.usual_latency().is_some_and(is_slow) {
+        if run == OUTAGE.0 && self.is_slow(took) {
             self.search.note_outage(self.limit);
         }
         // The calls that were in flight at a cut say nothing of the limit since.

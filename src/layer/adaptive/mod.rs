@@ -49,12 +49,15 @@ use crate::{
 ///   in steps for as long as that does no harm. If not, the new latency and errors count as usual.
 /// - While the limit holds calls back, it makes that trial now and then without a reason.
 /// - While every call fails, the limit falls. It grows back from the first success.
-/// - More than 15% of slow failures, such as timeouts, never count as usual. A service that has so
-///   many whatever its load ends at the bottom of the range.
+/// - Over 15% of timeouts never count as usual while the other calls are slow too.
 ///
-/// Put the timeout inside it. A call that is dropped, as by a timeout outside, is no failure. Nor is
-/// one that ran out of its [deadline](crate::deadline), or that one of our own layers refused.
-/// Give calls of very different cost a layer each. One layer value, with its clones, is one limit
+/// Put the timeout inside it. A call that is dropped or runs out of its [deadline](crate::deadline)
+/// counts only in a run with no success, and only if it had more than the usual time. So under a
+/// deadline, also [`shed`](Self::shed), or calls leave the queue with no time left. A call that one
+/// of our own layers refused does not count.
+///
+/// Give calls of very different cost a layer each: where batches of them take turns, the limit can
+/// stay far too low. One layer value, with its clones, is one limit
 /// with one set of settings, except for [`when`](Self::when) and [`queue_limit`](Self::queue_limit).
 #[must_use]
 pub struct AdaptiveLayer<W = AnyError> {

@@ -4,7 +4,7 @@
 //! own. So suspicion leads to a trial: one window with fewer calls at once (the dip), and one with
 //! as many as before (the rebound). If the dip was better, the load did the harm, and the ceiling
 //! falls. If not, the dip is the new baseline. A dip ends when its window is full, not when that is
-//! read, so it costs a healthy service a few dozen calls at most.
+//! read, so it holds a healthy service back for as short a time as it can.
 
 use super::{baseline::Baseline, window::Reading};
 
@@ -47,7 +47,10 @@ const CHECK_EVERY: u32 = 60;
 /// A window that is not calm counts as this many, so that a stale baseline cannot cut for long.
 const UNCALM_WINDOWS: u32 = 6;
 
-/// The limit binds if this share of the calls takes the last slot.
+/// Errors with fewer calls in flight are not blamed on their number.
+const FEWEST_IN_FLIGHT: f64 = 2.5;
+
+/// The limit binds if every slot is taken so often.
 const BINDING: f64 = 0.2;
 
 /// Calls in flight are near the ceiling from this share of it on.
@@ -89,6 +92,18 @@ struct Trial {
     /// Whether that is known from before. Then a dip that does not help is followed by one deeper
     /// one, since among several clients one's own dip helps only a little.
     load_did_harm: bool,
+}
+
+impl Trial {
+    /// If `reading` and the one before it are of different work, the slower of the two.
+    fn slower_work(&self, reading: &Reading) -> Option<Reading> {
+        let last = self.dip.unwrap_or(self.before);
+        let (quicker, slower) =
+            if reading.mean < last.mean { (reading, &last) } else { (&last, reading) };
+        // A backlog of abandoned calls also comes and goes, whatever is in flight.
+        let has_timeouts = self.before.slow_errors + slower.slow_errors > 0.0;
+        (!has_timeouts && quicker.has_other_work_than(slower)).then_some(*slower)
+    }
 }
 
 fn binds(reading: &Reading) -> bool {
@@ -136,12 +151,21 @@ impl Search {
         }
     }
 
+    /// What was suspected before a long pause says nothing of the traffic after it.
+    pub(super) fn note_pause(&mut self) {
+        (self.trial, self.suspect) = (None, None);
+    }
+
     /// Slowness alone is no reason for a trial with fewer in flight than the `first_limit`, unless
     /// the limit binds: no call is lost to it, and a dip in thin traffic lasts long.
     pub(super) fn judge(&mut self, reading: Reading, first_limit: f64) {
-        let is_near_ceiling = self.is_near_ceiling(&reading);
+        if let Some(slower) = self.trial.and_then(|trial| trial.slower_work(&reading)) {
+            // The work comes in kinds, so the slower one is usual too.
+            (self.baseline, self.trial) = (Some(Baseline::new(&slower)), None);
+        }
+        let (is_near_ceiling, is_dip) = (self.is_near_ceiling(&reading), self.dip().is_some());
         let baseline = self.baseline.get_or_insert_with(|| Baseline::new(&reading));
-        baseline.learn(&reading, is_near_ceiling);
+        baseline.learn(&reading, is_dip, is_near_ceiling);
         let baseline = *baseline;
         self.windows_since_outage = self.windows_since_outage.saturating_add(1);
         match self.trial.take() {
@@ -158,7 +182,8 @@ impl Search {
 
     fn watch(&mut self, baseline: &Baseline, reading: Reading, is_busy: bool) {
         let is_calm = baseline.is_calm(&reading);
-        let is_suspect = (is_busy && baseline.is_slow(&reading)) || baseline.is_failing(&reading);
+        let is_suspect = (is_busy && baseline.is_slow(&reading))
+            || (reading.in_flight >= FEWEST_IN_FLIGHT && baseline.is_failing(&reading));
         let is_alarming = is_busy && baseline.slowness(&reading) > ALARMING_SLOWNESS;
         // Trouble that goes on with far fewer in flight is the two ends of an outage.
         let was_suspect = self.suspect.is_some_and(|before| reading.in_flight > DEEP_DIP * before);
@@ -194,7 +219,9 @@ impl Search {
         }
         let has_helped = dip.is_faster_than(&trial.before, SIGMAS_WITHOUT_REBOUND);
         // The rebound is there to rule out trouble that passed by itself.
-        if dip.has_timeouts() || (has_helped && (trial.load_did_harm || baseline.is_slow(&dip))) {
+        if baseline.is_timing_out(&dip)
+            || (has_helped && (trial.load_did_harm || baseline.is_slow(&dip)))
+        {
             self.descend(baseline, trial.level, dip);
         } else {
             self.trial = Some(Trial { dip: Some(dip), ..trial });
@@ -202,7 +229,7 @@ impl Search {
     }
 
     fn after_rebound(&mut self, baseline: &Baseline, trial: Trial, dip: Reading, rebound: Reading) {
-        let is_slower = dip.is_faster_than(&rebound, SIGMAS) || rebound.has_timeouts();
+        let is_slower = dip.is_faster_than(&rebound, SIGMAS) || baseline.is_timing_out(&rebound);
         let fails_more =
             baseline.extra_errors(&rebound) > 0.0 && dip.fails_less_than(&rebound, SIGMAS);
         if baseline.is_calm(&rebound) && (self.is_checked || !is_slower) {

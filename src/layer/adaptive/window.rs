@@ -23,7 +23,8 @@ const SHORTEST: Duration = Duration::from_millis(50);
 /// Seconds that are added to each latency. Smaller differences come from timers and threads.
 const RESOLUTION: f64 = 0.001;
 
-/// After this many mean latencies, calls that have not ended count with the time so far.
+/// After this many mean latencies, calls that have not ended count with the time so far. A window
+/// waits longer if calls are known to take longer.
 const PATIENCE: f64 = 30.0;
 
 /// A failure that took this many usual latencies is taken for a timeout.
@@ -40,16 +41,17 @@ pub(super) struct Reading {
     pub(super) typical: f64,
     /// The standard deviation of their logarithms.
     pub(super) spread: f64,
-    pub(super) mean: f64,
-    /// The number of calls that those three come from.
+    /// The number of calls that those two come from.
     pub(super) timed: f64,
+    /// The mean latency of the successes alone.
+    pub(super) mean: f64,
     /// Shares of the `outcomes`.
     pub(super) errors: f64,
     pub(super) slow_errors: f64,
     pub(super) outcomes: f64,
-    /// How many were in flight as a call began, itself included.
+    /// How many calls were in flight.
     pub(super) in_flight: f64,
-    /// The share of the calls that took the last slot.
+    /// How often every slot was taken.
     pub(super) at_limit: f64,
 }
 
@@ -68,6 +70,8 @@ pub(super) struct Window {
     pub(super) id: WindowId,
     wanted_calls: f64,
     round_trip: Duration,
+    /// Twice the time of a recent slow call.
+    longest_wait: Duration,
     opened: Option<Moment>,
     filled: Option<Moment>,
     sums: Sums,
@@ -79,21 +83,23 @@ struct Sums {
     unfinished: f64,
     in_flight: f64,
     at_limit: f64,
+    /// The same two over time, since the first calls of a batch find nothing in flight.
+    call_seconds: f64,
+    seconds_at_limit: f64,
+    seconds: f64,
     successes: f64,
     errors: f64,
     slow_errors: f64,
+    success_seconds: f64,
     timed: f64,
-    seconds: f64,
     logs: f64,
     squared_logs: f64,
 }
 
 impl Sums {
     fn add_latency(&mut self, took: Duration, calls: f64) {
-        let seconds = took.as_secs_f64() + RESOLUTION;
-        let log = seconds.ln();
+        let log = (took.as_secs_f64() + RESOLUTION).ln();
         self.timed += calls;
-        self.seconds += calls * seconds;
         self.logs += calls * log;
         self.squared_logs += calls * log * log;
     }
@@ -106,8 +112,23 @@ impl Window {
         (self.opened, self.filled, self.sums) = (None, None, Sums::default());
     }
 
+    /// For every call that ends, in this window or not.
+    pub(super) fn note_time(&mut self, took: Duration) {
+        self.longest_wait = self.longest_wait.max(took.saturating_mul(2));
+    }
+
     pub(super) fn is_full(&self) -> bool {
         self.filled.is_some()
+    }
+
+    /// For each span in which no call began or ended.
+    pub(super) fn pass(&mut self, span: Duration, in_flight: usize, limit: usize) {
+        if self.opened.is_some() && !self.is_full() {
+            let seconds = span.as_secs_f64();
+            self.sums.seconds += seconds;
+            self.sums.call_seconds += seconds * in_flight as f64;
+            self.sums.seconds_at_limit += seconds * f64::from(in_flight >= limit);
+        }
     }
 
     /// Takes a call that begins, unless it is full.
@@ -137,7 +158,10 @@ impl Window {
             sums.add_latency(took, 1.0);
         }
         match health {
-            Health::Good => sums.successes += 1.0,
+            Health::Good => {
+                sums.successes += 1.0;
+                sums.success_seconds += took.as_secs_f64() + RESOLUTION;
+            }
             Health::Bad => {
                 sums.errors += 1.0;
                 sums.slow_errors += f64::from(is_slow);
@@ -149,8 +173,10 @@ impl Window {
     /// Once it is over, begins anew. Gives the reading, unless too few calls succeeded.
     pub(super) fn read_if_over(&mut self, now: Moment) -> Option<Reading> {
         let (waited, sums) = (now.since(self.filled?), &mut self.sums);
-        let mean = (sums.seconds / sums.timed.max(1.0)).max(self.round_trip.as_secs_f64());
-        if sums.unfinished > 0.0 && (mean == 0.0 || waited.as_secs_f64() <= PATIENCE * mean) {
+        let mean =
+            (sums.success_seconds / sums.successes.max(1.0)).max(self.round_trip.as_secs_f64());
+        let patience = (PATIENCE * mean).max(self.longest_wait.as_secs_f64());
+        if sums.unfinished > 0.0 && (mean == 0.0 || waited.as_secs_f64() <= patience) {
             return None;
         }
         sums.add_latency(waited, sums.unfinished);
@@ -158,18 +184,19 @@ impl Window {
         let reading = (sums.successes > LEAST_SUCCESSES * sums.begun).then(|| Reading {
             typical: log.exp(),
             spread: (sums.squared_logs / sums.timed - log * log).max(0.0).sqrt(),
-            mean: sums.seconds / sums.timed,
+            mean: sums.success_seconds / sums.successes,
             timed: sums.timed,
             errors: sums.errors / outcomes,
             slow_errors: sums.slow_errors / outcomes,
             outcomes,
-            in_flight: sums.in_flight / sums.begun,
-            at_limit: sums.at_limit / sums.begun,
+            in_flight: (sums.in_flight / sums.begun).max(sums.call_seconds / sums.seconds),
+            at_limit: (sums.at_limit / sums.begun).max(sums.seconds_at_limit / sums.seconds),
         });
         if let Some(Reading { spread, mean, .. }) = reading {
             self.wanted_calls = (spread / PRECISION).powi(2).min(MOST_CALLS);
             self.round_trip = Duration::from_secs_f64(mean);
         }
+        self.longest_wait = self.longest_wait.mul_f64(0.75);
         self.restart();
         reading
     }

@@ -7,7 +7,8 @@ use std::time::Duration;
 
 use crate::time::Moment;
 
-/// A host that has never answered is not blamed for less than this.
+/// A host is never blamed for less than this. It may have slower endpoints than those that have
+/// answered, and impatient probes would then keep it open against every patient caller.
 const FAIR_TIME: Duration = Duration::from_secs(1);
 
 /// The usual time of a success is a mean over about so many.
@@ -17,7 +18,7 @@ const MEMORY: u32 = 16;
 pub(super) struct Hangs {
     /// When the last success came, and their usual time.
     successes: Option<(Moment, Duration)>,
-    /// When the first call began that was abandoned since, and the longest that one of those ran.
+    /// When the first call was abandoned since, and the longest that one of those ran.
     silence: Option<(Moment, Duration)>,
 }
 
@@ -45,11 +46,13 @@ impl Hangs {
             return false;
         }
         let (ran, usual) = (now.since(began), self.successes.map(|(_, usual)| usual));
-        let (since, longest) = self.silence.get_or_insert((began, ran));
+        let (since, longest) = self.silence.get_or_insert((now, ran));
         *longest = ran.max(*longest);
-        let is_clear = is_oldest && ran > FAIR_TIME.max(2 * usual.unwrap_or_default());
+        // One batch that is dropped says nothing against a host whose usual time is not known.
+        let is_clear =
+            is_oldest && ran > FAIR_TIME && usual.map_or(began >= *since, |usual| ran > 2 * usual);
         // Behind a queue each call has only the end of its deadline left, so the longest speaks for all.
-        let had_time = usual.map_or(*longest >= FAIR_TIME, |usual| *longest > usual);
+        let had_time = *longest >= FAIR_TIME && usual.is_none_or(|usual| *longest > usual);
         is_clear || (had_time && now.since(*since) >= window)
     }
 }

@@ -46,9 +46,12 @@ use crate::{
 /// [deadline](crate::deadline) may just have had an impatient caller. It is a failure only if no
 /// call has succeeded since it began, and one of these holds. Time in our queues does not count.
 ///
-/// - It ran for over 1 s and twice the usual time of a success, and no older call still waits.
+/// - It ran for over 1 s and twice the usual time of a success, and no older call still waits. If
+///   none has ever succeeded, it must also have begun after another was given up.
 /// - Calls have been given up for a whole [`window`](Self::window) with no success, and one of them
-///   ran for longer than the usual time. That is 1 s for a service that has never answered.
+///   ran for 1 s and for longer than the usual time.
+///
+/// So under deadlines of less than 1 s, only a timeout inside it shows that a service hangs.
 ///
 /// One layer value, with its clones, is one breaker with one set of settings, except for
 /// [`when`](Self::when). Each change of state is a `tracing` event.

@@ -1,4 +1,7 @@
-use std::time::Duration;
+use std::{
+    sync::{Arc, Mutex},
+    time::Duration,
+};
 
 use futures::future::join_all;
 use taskwright::{
@@ -101,6 +104,63 @@ async fn a_straggler_in_an_outage_does_not_keep_the_limit_down_after_it() {
     }
     load(&api, 50, ms(100), secs(3)).await;
     assert!(layer.limit() >= 50, "{}", layer.limit());
+}
+
+/// Makes 3,000 calls, 50 a second, each of which takes `latency(n)`. Gives how many were shed.
+async fn shed_of(api: &DynExecutor<Oops>, latency: fn(u32) -> Duration) -> usize {
+    let mut calls = Vec::new();
+    for n in 0..3000 {
+        calls.push(api.submit(move || after(latency(n), Ok(1))));
+        after(ms(20), ()).await;
+    }
+    join_all(calls).await.into_iter().filter(|outcome| *outcome == fault(Fault::Rejected)).count()
+}
+
+fn shedding() -> DynExecutor<Oops> {
+    limited(&AdaptiveLayer::new(1..=400).shed(ms(50), ms(500)))
+}
+
+#[tokio::test(start_paused = true)]
+async fn one_dead_host_among_four_does_not_starve_the_others() {
+    let api = shedding();
+    assert_eq!(shed_of(&api, |_| ms(100)).await, 0);
+    let one_dead = |n| if n % 4 == 0 { secs(3600) } else { ms(100) };
+    let (first_minute, second) = (shed_of(&api, one_dead).await, shed_of(&api, one_dead).await);
+    assert!(first_minute < 60 && second == 0, "{first_minute}, {second}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn errors_in_thin_traffic_do_not_hold_back_the_next_busy_time() {
+    for errors_until in [60, 90, 120] {
+        let api = shedding();
+        for n in 0..errors_until {
+            _ = api
+                .run(|| after(ms(100), if n % 2 == 0 { Err(Oops::Task(1)) } else { Ok(1) }))
+                .await;
+        }
+        after(secs(3600), ()).await;
+        assert_eq!(shed_of(&api, |_| ms(100)).await, 0);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn it_defends_a_server_under_a_deadline_with_no_timeout() {
+    let layer = AdaptiveLayer::new(1..=500).shed(ms(100), secs(1));
+    let api =
+        Executor::tokio().with_adaptive_limit(layer).with_deadline(secs(1)).into_dyn::<Oops>();
+    // It does 20 calls a second, abandoned ones too, and gets 40.
+    let (free_at, mut calls) = (Arc::new(Mutex::new(Instant::now())), Vec::new());
+    for _ in 0..4000 {
+        let free_at = Arc::clone(&free_at);
+        calls.push(api.submit(move || {
+            let mut free_at = free_at.lock().unwrap();
+            *free_at = Instant::now().max(*free_at) + ms(50);
+            after(*free_at + ms(150) - Instant::now(), Ok(1))
+        }));
+        after(ms(25), ()).await;
+    }
+    let served = join_all(calls).await[2000..].iter().filter(|outcome| outcome.is_ok()).count();
+    assert!(served > 900, "{served} of 1,000");
 }
 
 #[tokio::test(start_paused = true)]
