@@ -4,7 +4,6 @@ use std::mem;
 
 use futures::future::BoxFuture;
 
-use super::record::Exit;
 use crate::{BoxError, Error, Fault, util::Mutex};
 
 /// What a job's future may give: `()`, or `Result<T, E>` with `E: Into<BoxError>`.
@@ -97,6 +96,14 @@ impl<T: Send + 'static, E: Into<BoxError> + Send + 'static> IntoOutcome for Outc
     fn into_outcome(self) -> Self {
         self
     }
+}
+
+/// How a runner's work on a job ended.
+#[derive(Clone, Copy)]
+pub(super) enum Exit {
+    Value,
+    Failure,
+    Stopped,
 }
 
 /// A job's body without its types.

@@ -1,29 +1,12 @@
-//! The jobs of one runtime that are not due yet, and the one task that waits for them all.
+//! The jobs of one runtime that are not due yet. The task of `timer.rs` waits for them all.
 //!
 //! A job that is closed leaves its entry behind. The task throws those away when they come up, or
-//! when they outnumber the rest. It runs only while there is a job.
+//! when they outnumber the rest.
 
-use std::{
-    cmp::Ordering,
-    collections::BinaryHeap,
-    future::poll_fn,
-    mem,
-    pin::pin,
-    sync::Arc,
-    task::{Context, Poll, Waker, ready},
-};
+use std::{cmp::Ordering, collections::BinaryHeap, mem, sync::Arc, task::Waker};
 
-use tokio::runtime;
-
-use super::{
-    Scheduler,
-    record::{EndReason, Record, Stage},
-    state::Transition,
-};
-use crate::time::{InlineTimer, Moment, Timer};
-
-/// Keeps short the time for which the task holds the scheduler's lock.
-const MOST_AT_ONCE: usize = 256;
+use super::record::{Record, Stage};
+use crate::time::Moment;
 
 #[derive(Default)]
 pub(super) struct Delayed {
@@ -110,11 +93,17 @@ impl Delayed {
         self.entries.peek().is_some_and(|entry| entry.due <= at)
     }
 
+    /// For a task that is dropped before it has ended.
+    pub(super) fn take_all(&mut self) -> impl Iterator<Item = Arc<Record>> + use<> {
+        self.has_timer = false;
+        mem::take(&mut self.entries).into_iter().map(|entry| entry.job)
+    }
+
     fn is_mostly_closed(&self) -> bool {
         self.entries.len() > 2 * self.open
     }
 
-    fn pop_due(&mut self, now: Moment) -> Option<Option<Arc<Record>>> {
+    pub(super) fn pop_due(&mut self, now: Moment) -> Option<Option<Arc<Record>>> {
         self.entries.peek().filter(|entry| entry.due <= now)?;
         let job = self.entries.pop().filter(Entry::is_open).map(|entry| entry.job);
         self.open -= usize::from(job.is_some());
@@ -122,7 +111,7 @@ impl Delayed {
     }
 
     /// The time of the next entry, for the task to wait for. `None` ends the task.
-    fn next_due(&mut self, waker: &mut Option<Waker>) -> Option<Moment> {
+    pub(super) fn next_due(&mut self, waker: &mut Option<Waker>) -> Option<Moment> {
         if self.is_mostly_closed() {
             self.entries.retain(Entry::is_open);
         }
@@ -135,59 +124,5 @@ impl Delayed {
             (self.has_timer, self.timer) = (false, None);
         }
         self.timer_due
-    }
-}
-
-/// `None` once it has ended by itself.
-struct TimerTask(Option<(Scheduler, runtime::Id)>);
-
-impl Scheduler {
-    pub(super) fn spawn_timer(&self, runtime: &runtime::Handle) {
-        let mut task = TimerTask(Some((self.clone(), runtime.id())));
-        crate::util::runtime::spawn(runtime, async move {
-            let (mut timer, mut armed_for) = (pin!(InlineTimer::at(None)), Moment::NEVER);
-            poll_fn(|cx| {
-                while let Some(due) = task.start_due_jobs(cx) {
-                    if mem::replace(&mut armed_for, due) != due {
-                        timer.set(InlineTimer::at(due.to_instant()).even_without_timers());
-                    }
-                    ready!(timer.as_mut().poll(cx));
-                }
-                task.0 = None;
-                Poll::Ready(())
-            })
-            .await;
-        });
-    }
-}
-
-impl TimerTask {
-    fn start_due_jobs(&self, cx: &Context<'_>) -> Option<Moment> {
-        let (scheduler, runtime) = self.0.as_ref()?;
-        let (now, mut waker) = (Moment::now(), Some(cx.waker().clone()));
-        let mut state = scheduler.lock();
-        for _ in 0..MOST_AT_ONCE {
-            let Some(job) = state.run_queue(*runtime)?.delayed.pop_due(now) else { break };
-            job.into_iter().for_each(|job| state.make_due(job));
-        }
-        let next = state.run_queue(*runtime)?.delayed.next_due(&mut waker);
-        let transitions = state.fill_up();
-        scheduler.unlock_and_start_runners(state);
-        transitions.into_iter().for_each(Transition::announce);
-        next
-    }
-}
-
-impl Drop for TimerTask {
-    /// Its runtime is shutting down, so its jobs will never be due.
-    fn drop(&mut self) {
-        let Some((scheduler, runtime)) = &self.0 else { return };
-        let entries = scheduler.lock().run_queue(*runtime).map(|queue| {
-            queue.delayed.has_timer = false;
-            mem::take(&mut queue.delayed.entries)
-        });
-        for entry in entries.into_iter().flatten() {
-            scheduler.close_job(&entry.job, EndReason::Cancelled);
-        }
     }
 }

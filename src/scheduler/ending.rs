@@ -7,7 +7,8 @@ use tokio_util::sync::CancellationToken;
 
 use super::{
     JobRef, Report, Scheduler,
-    record::{Closing, EndReason, Exit, Record, Stage, Status},
+    body::Exit,
+    record::{Closing, EndReason, Record, Stage, Status},
     run_queue::{NextJob, Offer, RunnerState},
     state::{State, Transition},
 };

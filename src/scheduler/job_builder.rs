@@ -41,8 +41,15 @@ pub struct JobBuilder<'a> {
     location: Option<&'static Location<'static>>,
 }
 
+impl Scheduler {
+    /// Gives the next job a name, a timeout, a key, a priority or a delay, or makes it a daemon.
+    pub fn job(&self) -> JobBuilder<'_> {
+        JobBuilder::new(self)
+    }
+}
+
 impl<'a> JobBuilder<'a> {
-    pub(super) fn new(scheduler: &'a Scheduler) -> Self {
+    fn new(scheduler: &'a Scheduler) -> Self {
         Self {
             scheduler,
             name: None,

@@ -51,17 +51,17 @@ macro_rules! job_queries {
 
         /// Whether it waits for a slot, or is not due yet.
         pub fn is_pending(&self) -> bool {
-            self.record.stage_in(&self.scheduler) <= Stage::Pending
+            self.scheduler.stage_of(&self.record) <= Stage::Pending
         }
 
         /// Whether it has a slot, or is shielded or a daemon, and has not ended.
         pub fn is_active(&self) -> bool {
-            self.record.stage_in(&self.scheduler).is_active()
+            self.scheduler.stage_of(&self.record).is_active()
         }
 
         /// Whether it has ended, in any way.
         pub fn is_closed(&self) -> bool {
-            self.record.stage_in(&self.scheduler) == Stage::Closed
+            self.scheduler.stage_of(&self.record) == Stage::Closed
         }
     };
 }
@@ -104,7 +104,7 @@ impl fmt::Debug for JobRef {
         f.debug_struct("Job")
             .field("id", &self.id())
             .field("name", &self.name())
-            .field("state", &self.record.stage_in(&self.scheduler))
+            .field("state", &self.scheduler.stage_of(&self.record))
             .finish()
     }
 }

@@ -18,6 +18,7 @@ mod runner;
 mod snapshot;
 mod spawn;
 mod state;
+mod timer;
 
 use std::{fmt, sync::Arc, time::Duration};
 
@@ -109,6 +110,17 @@ impl Scheduler {
         state
     }
 
+    /// Never `Arriving`.
+    fn stage_of<B: ?Sized>(&self, job: &Record<B>) -> Stage {
+        let stage = job.status.lock().stage;
+        if stage != Stage::Arriving {
+            return stage;
+        }
+        // Locking empties the inbox.
+        drop(self.lock());
+        job.status.lock().stage
+    }
+
     /// The time on the clock that a new job will run on.
     fn now(&self) -> Moment {
         let runtime = self.0.runtime.clone().unwrap_or_else(crate::util::runtime::current);
@@ -189,7 +201,7 @@ impl Scheduler {
     /// Whether `job` is active or pending in this scheduler.
     pub fn contains(&self, job: &JobRef) -> bool {
         Arc::ptr_eq(&self.0, &job.scheduler.0)
-            && matches!(job.record.stage_in(self), Stage::Active | Stage::Pending)
+            && matches!(self.stage_of(&job.record), Stage::Active | Stage::Pending)
     }
 
     /// A snapshot of the active jobs and then the pending ones, each oldest first.

@@ -5,7 +5,7 @@ use std::{mem, panic::Location, sync::Arc, task::Waker, time::Duration};
 use tokio::runtime;
 use tokio_util::sync::CancellationToken;
 
-use super::{Scheduler, body::Body};
+use super::body::Body;
 use crate::{
     Key,
     admission::EntryId,
@@ -123,14 +123,6 @@ pub(super) enum Claim {
     Skip,
 }
 
-/// How a runner's work on a job ended.
-#[derive(Clone, Copy)]
-pub(super) enum Exit {
-    Value,
-    Failure,
-    Stopped,
-}
-
 /// A running job has been asked to end.
 pub(super) struct Closing {
     pub(super) reason: EndReason,
@@ -206,17 +198,6 @@ impl JobMetrics {
 }
 
 impl<B: ?Sized> Record<B> {
-    /// Never `Arriving`.
-    pub(super) fn stage_in(&self, scheduler: &Scheduler) -> Stage {
-        let stage = self.status.lock().stage;
-        if stage != Stage::Arriving {
-            return stage;
-        }
-        // Locking empties the inbox.
-        drop(scheduler.lock());
-        self.status.lock().stage
-    }
-
     /// For a runner that took this from the ready jobs.
     pub(super) fn claim(&self) -> Claim {
         let mut status = self.status.lock();

@@ -13,7 +13,8 @@ use tokio::{runtime, task::coop};
 
 use super::{
     Scheduler,
-    record::{Claim, EndReason, Exit, Record},
+    body::Exit,
+    record::{Claim, EndReason, Record},
     run_queue::{NewRunners, NextJob, Offer, RunQueue, RunnerState},
 };
 use crate::{

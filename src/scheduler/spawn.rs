@@ -11,7 +11,7 @@ use std::{
 use tokio_util::sync::CancellationToken;
 
 use super::{
-    Job, JobBuilder, JobOutput, Scheduler,
+    Job, JobOutput, Scheduler,
     delayed::Needs,
     record::{Acceptance, EndReason, Record, Stage},
     state::SpawnMode,
@@ -80,11 +80,6 @@ impl Scheduler {
         O: JobOutput,
     {
         self.job().spawn_with(job)
-    }
-
-    /// Gives the next job a name, a timeout, a key, a priority or a delay, or makes it a daemon.
-    pub fn job(&self) -> JobBuilder<'_> {
-        JobBuilder::new(self)
     }
 
     /// Starts `future` now, outside the limit and the counts, so that it survives its caller's

@@ -1,0 +1,67 @@
+//! The one task that waits for a runtime's delayed jobs. It runs only while there is one.
+
+use std::{
+    future::poll_fn,
+    mem,
+    pin::pin,
+    task::{Context, Poll, ready},
+};
+
+use tokio::runtime;
+
+use super::{Scheduler, record::EndReason, state::Transition};
+use crate::time::{InlineTimer, Moment, Timer};
+
+/// Keeps short the time for which the task holds the scheduler's lock.
+const MOST_AT_ONCE: usize = 256;
+
+/// `None` once it has ended by itself.
+struct TimerTask(Option<(Scheduler, runtime::Id)>);
+
+impl Scheduler {
+    pub(super) fn spawn_timer(&self, runtime: &runtime::Handle) {
+        let mut task = TimerTask(Some((self.clone(), runtime.id())));
+        crate::util::runtime::spawn(runtime, async move {
+            let (mut timer, mut armed_for) = (pin!(InlineTimer::at(None)), Moment::NEVER);
+            poll_fn(|cx| {
+                while let Some(due) = task.start_due_jobs(cx) {
+                    if mem::replace(&mut armed_for, due) != due {
+                        timer.set(InlineTimer::at(due.to_instant()).even_without_timers());
+                    }
+                    ready!(timer.as_mut().poll(cx));
+                }
+                task.0 = None;
+                Poll::Ready(())
+            })
+            .await;
+        });
+    }
+}
+
+impl TimerTask {
+    fn start_due_jobs(&self, cx: &Context<'_>) -> Option<Moment> {
+        let (scheduler, runtime) = self.0.as_ref()?;
+        let (now, mut waker) = (Moment::now(), Some(cx.waker().clone()));
+        let mut state = scheduler.lock();
+        for _ in 0..MOST_AT_ONCE {
+            let Some(job) = state.run_queue(*runtime)?.delayed.pop_due(now) else { break };
+            job.into_iter().for_each(|job| state.make_due(job));
+        }
+        let next = state.run_queue(*runtime)?.delayed.next_due(&mut waker);
+        let transitions = state.fill_up();
+        scheduler.unlock_and_start_runners(state);
+        transitions.into_iter().for_each(Transition::announce);
+        next
+    }
+}
+
+impl Drop for TimerTask {
+    /// Its runtime is shutting down, so its jobs will never be due.
+    fn drop(&mut self) {
+        let Some((scheduler, runtime)) = &self.0 else { return };
+        let jobs = scheduler.lock().run_queue(*runtime).map(|queue| queue.delayed.take_all());
+        for job in jobs.into_iter().flatten() {
+            scheduler.close_job(&job, EndReason::Cancelled);
+        }
+    }
+}
