@@ -6,6 +6,7 @@ mod line;
 mod list;
 mod per_key;
 mod rate;
+mod roster;
 mod shed;
 mod waiting_per_key;
 
@@ -15,6 +16,7 @@ pub(crate) use self::{
     list::EntryId,
     per_key::{Expires, PerKey},
     rate::{RateLimiter, TokenWait},
+    roster::{Listed, Roster},
     shed::Shed,
     waiting_per_key::WaitingPerKey,
 };

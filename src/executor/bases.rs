@@ -2,12 +2,14 @@
 
 use std::sync::Arc;
 
-use super::{Executor, Settings, SyncBase, ThreadPool, ThreadState, TokioBase, Tower};
+use super::{
+    Executor, Settings, SyncBase, ThreadPool, ThreadState, TokioBase, Tower, layers::Layers,
+};
 #[cfg(feature = "process")]
 use crate::process::{ProcessBase, ProcessPool};
 use crate::{
     call::Lifecycle,
-    snapshot::{Inspect, Layers},
+    snapshot::Inspect,
     telemetry::{DEFAULT_NAME, Kind, Meter},
 };
 

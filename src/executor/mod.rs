@@ -6,6 +6,7 @@ mod boxed;
 mod call;
 mod direct;
 mod erased;
+mod layers;
 mod parts;
 mod settings;
 mod shutdown;

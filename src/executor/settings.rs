@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{CallFuture, call::Submitted};
+use super::{CallFuture, call::Submitted, layers::Layers};
 use crate::{
     Fault, FromFault, Handle,
     call::{
@@ -11,7 +11,6 @@ use crate::{
     },
     deadline,
     handle::{Start, Work},
-    snapshot::Layers,
     time,
     util::runtime,
 };

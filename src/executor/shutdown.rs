@@ -10,11 +10,10 @@ use std::{
 use pin_project::pin_project;
 use tokio_util::sync::{CancellationToken, WaitForCancellationFutureOwned};
 
-use super::Settings;
+use super::{Settings, layers::Layers};
 use crate::{
     Fault,
     call::Lifecycle,
-    snapshot::Layers,
     time::{InlineTimer, Timed, Timer},
     util::{coop, emit, opaque_debug},
 };

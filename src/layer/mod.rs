@@ -147,7 +147,7 @@ mod timeout;
 
 pub use self::{
     adaptive::{Adaptive, AdaptiveFuture, AdaptiveLayer},
-    breaker::{Breaker, BreakerForKey, BreakerFuture, BreakerLayer, BreakerState},
+    breaker::{Breaker, BreakerForKey, BreakerFuture, BreakerLayer},
     cancel_on_shutdown::{CancelOnShutdown, CancelOnShutdownFuture, CancelOnShutdownLayer},
     deadline::{Deadline, DeadlineFuture, DeadlineLayer},
     flat_map::{FlatMap, FlatMapFuture, FlatMapLayer, Rescue, RescueFuture, RescueLayer},
@@ -164,6 +164,7 @@ pub use self::{
     throttle::{Throttle, ThrottleForKey, ThrottleFuture, ThrottleLayer},
     timeout::{Timeout, TimeoutFuture, TimeoutLayer},
 };
+pub use crate::snapshot::executor::BreakerState;
 
 /// Lets an executor put its name on a layer, and list it in snapshots.
 pub(crate) trait Metered {

@@ -14,9 +14,9 @@ use tower_service::Service;
 
 use crate::{
     FromFault, RetryPolicy,
+    admission::{Listed, Roster},
     call::{Dispatch, Refusal, RequestFor},
     retry::{Attempts, Hint, RetryLoop},
-    snapshot::{Listed, Waiting},
     telemetry::{Kind, Meter, MeteredCall},
     time,
     util::{Mutex, opaque_debug},
@@ -42,7 +42,7 @@ impl<R: Clone> Retryable for R {}
 /// under a rate limit, the result is the error of the one before.
 pub struct RetryLayer<P> {
     policy: Arc<P>,
-    backing_off: Arc<Waiting>,
+    backing_off: Arc<Roster>,
     meter: Meter,
     halt: Option<CancellationToken>,
 }
@@ -52,7 +52,7 @@ impl<P> RetryLayer<P> {
     pub fn new(policy: P) -> Self {
         Self {
             policy: Arc::new(policy),
-            backing_off: Waiting::new(),
+            backing_off: Roster::new(),
             meter: Meter::new(Kind::Retry, None),
             halt: None,
         }

@@ -20,13 +20,13 @@ pub use self::{
     policy::RetryPolicy,
 };
 use crate::{
+    admission::Listed,
     call::{
         Refusal, Signal,
         cancel::{self, Question},
         options,
     },
     deadline,
-    snapshot::Listed,
     telemetry::{Level, MeteredCall, Metric, Stopwatch},
     time::{self, ReusedTimer, Timer},
     util::{coop, emit, polled_after_completion, unwind},

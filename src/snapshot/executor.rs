@@ -3,10 +3,10 @@
 use std::{cmp::Reverse, fmt, sync::Arc, time::Duration};
 
 use super::{
-    Inspect, keep_best,
+    keep_best,
     table::{self, or_blank, shortened},
 };
-use crate::{Key, layer::BreakerState, time::Moment};
+use crate::{Key, time::Moment};
 
 const MOST_KEYS: usize = 5;
 
@@ -14,9 +14,9 @@ const MOST_KEYS: usize = 5;
 /// another, so under traffic their counts need not add up.
 #[derive(Clone, Debug)]
 pub struct ExecutorSnapshot {
-    pub(super) name: Arc<str>,
-    pub(super) unfinished: usize,
-    pub(super) layers: Vec<LayerSnapshot>,
+    pub(crate) name: Arc<str>,
+    pub(crate) unfinished: usize,
+    pub(crate) layers: Vec<LayerSnapshot>,
 }
 
 impl ExecutorSnapshot {
@@ -29,6 +29,23 @@ impl ExecutorSnapshot {
     pub fn layers(&self) -> &[LayerSnapshot] {
         &self.layers
     }
+}
+
+/// The shared state of a layer that has any.
+pub(crate) trait Inspect: Send + Sync {
+    fn inspect(&self, layer: &mut LayerSnapshot);
+}
+
+/// Whether a [`BreakerLayer`](crate::layer::BreakerLayer) lets calls through.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum BreakerState {
+    /// All calls go through.
+    Closed,
+    /// None does.
+    Open,
+    /// One at a time does, as a probe.
+    HalfOpen,
 }
 
 /// One layer or base. A call that only passes through a layer, as through a timeout, is not

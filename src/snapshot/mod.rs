@@ -24,21 +24,17 @@
 //! tokio
 //! ```
 
-mod executor;
-mod layers;
+pub(crate) mod executor;
 mod scheduler;
 mod table;
-mod waiting;
 
-pub(crate) use self::{
-    executor::KeySnapshot,
-    layers::{Inspect, Layers},
-    scheduler::{JobSnapshot, JobState},
-    waiting::{Listed, Waiting},
-};
 pub use self::{
     executor::{ExecutorSnapshot, LayerSnapshot},
     scheduler::SchedulerSnapshot,
+};
+pub(crate) use self::{
+    executor::{Inspect, KeySnapshot},
+    scheduler::{JobSnapshot, JobState},
 };
 
 /// Adds `item` to `best`, which is kept in order of `rank` and no longer than `most`.

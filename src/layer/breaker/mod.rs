@@ -18,7 +18,7 @@ use tower_layer::Layer;
 use tower_service::Service;
 
 use self::circuits::{Circuits, State, Ticket};
-use super::health::Health;
+use super::{BreakerState, health::Health};
 use crate::{
     AnyError, FromFault, Key,
     call::{Dispatch, RequestFor, Signal},
@@ -60,18 +60,6 @@ pub struct BreakerLayer<W = AnyError> {
     circuits: Arc<Circuits>,
     when: Arc<W>,
     meter: Meter,
-}
-
-/// Whether a [`BreakerLayer`] lets calls through.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-#[non_exhaustive]
-pub enum BreakerState {
-    /// All calls go through.
-    Closed,
-    /// None does.
-    Open,
-    /// One at a time does, as a probe.
-    HalfOpen,
 }
 
 impl BreakerLayer {

@@ -5,17 +5,15 @@ use std::{
     sync::Arc,
 };
 
-use super::{ExecutorSnapshot, LayerSnapshot};
-use crate::{call::Lifecycle, telemetry::Meter};
-
-/// The shared state of a layer that has any.
-pub(crate) trait Inspect: Send + Sync {
-    fn inspect(&self, layer: &mut LayerSnapshot);
-}
+use crate::{
+    call::Lifecycle,
+    snapshot::{ExecutorSnapshot, Inspect, LayerSnapshot},
+    telemetry::Meter,
+};
 
 /// Innermost first.
 #[derive(Clone, Default)]
-pub(crate) struct Layers(Arc<Vec<Entry>>);
+pub(super) struct Layers(Arc<Vec<Entry>>);
 
 #[derive(Clone)]
 struct Entry {
@@ -29,12 +27,12 @@ impl UnwindSafe for Layers {}
 impl RefUnwindSafe for Layers {}
 
 impl Layers {
-    pub(crate) fn push(&mut self, meter: &Meter, state: Option<Arc<dyn Inspect>>) {
+    pub(super) fn push(&mut self, meter: &Meter, state: Option<Arc<dyn Inspect>>) {
         let entry = Entry { kind: meter.kind_label(), name: meter.name().into(), state };
         Arc::make_mut(&mut self.0).push(entry);
     }
 
-    pub(crate) fn snapshot(&self, lifecycle: &Lifecycle) -> ExecutorSnapshot {
+    pub(super) fn snapshot(&self, lifecycle: &Lifecycle) -> ExecutorSnapshot {
         let layer = |Entry { kind, name, state }: &Entry| {
             LayerSnapshot::of(kind, Arc::clone(name), state.as_deref())
         };

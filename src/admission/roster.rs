@@ -2,19 +2,19 @@
 
 use std::sync::Arc;
 
-use super::{Inspect, LayerSnapshot};
+use super::{EntryId, Line};
 use crate::{
-    admission::{EntryId, Line},
+    snapshot::{Inspect, LayerSnapshot},
     time::Moment,
     util::Mutex,
 };
 
-pub(crate) struct Waiting(Mutex<Line<Moment>>);
+pub(crate) struct Roster(Mutex<Line<Moment>>);
 
 /// Lists one call until it is dropped.
-pub(crate) struct Listed(Arc<Waiting>, EntryId);
+pub(crate) struct Listed(Arc<Roster>, EntryId);
 
-impl Waiting {
+impl Roster {
     pub(crate) fn new() -> Arc<Self> {
         Arc::new(Self(Mutex::new(Line::default())))
     }
@@ -31,7 +31,7 @@ impl Drop for Listed {
     }
 }
 
-impl Inspect for Waiting {
+impl Inspect for Roster {
     fn inspect(&self, layer: &mut LayerSnapshot) {
         self.0.lock().inspect_waiting(layer, |since| *since);
     }
