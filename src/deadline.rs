@@ -42,9 +42,11 @@ use pin_project::pin_project;
 use tokio::time::Instant;
 
 use crate::{
-    Fault, FromFault, telemetry,
-    time::{InlineTimer, Timer, UnderDeadline, deadline_in_force},
-    util::{coop, opaque_debug},
+    Fault, FromFault,
+    call::{UnderDeadline, budget, deadline_in_force},
+    telemetry,
+    time::{InlineTimer, Timer},
+    util::opaque_debug,
 };
 
 /// The time until the earliest deadline in force: zero once it has passed, `None` if there is none.
@@ -88,7 +90,7 @@ impl<F: Future<Output = Result<T, E>>, T, E: FromFault> Future for Scope<F> {
     type Output = Result<T, E>;
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        coop::poll(cx.waker(), || {
+        budget::poll(cx.waker(), || {
             let in_time = ready!(self.project().0.poll(cx)).ok_or(Fault::TimedOut);
             Poll::Ready(in_time.inspect_err(|_| telemetry::internal_timeout())?)
         })

@@ -57,8 +57,8 @@ pub use self::{
     call::{Key, Options},
     error::{BoxError, Error, Fault, FromFault, Panic, PollError, WorkerError, WorkerErrorKind},
     handle::{Handle, Proxy},
-    retry::{AnyError, Backoff, RetryBudget, RetryPolicy},
-    util::setting::Unset,
+    retry::{Backoff, RetryBudget, RetryPolicy},
+    util::setting::{AnyError, Unset},
 };
 pub use self::{
     executor::{BoxExecutor, DynExecutor, Executor},

@@ -8,7 +8,17 @@ use std::sync::{
     atomic::{AtomicBool, Ordering},
 };
 
-use super::context;
+use crate::util::{Scoped, scoped};
+
+scoped! {
+    /// Set by a handle. Stops at the base.
+    pub(super) Listener: Option<Cancel> = None;
+}
+
+scoped! {
+    /// Is read only together with `Listener`.
+    ListenersFlag: Option<AbortFlag> = None;
+}
 
 /// How far `Handle::cancel` has got.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -69,40 +79,34 @@ pub(crate) fn ask<T>(
     f: impl FnOnce() -> T,
 ) -> (T, Reply) {
     let cancel = Cancel { question, answer: Answer::NoObjection, is_inline };
-    let _cancel = context::set(|context| &context.cancel, Some(cancel));
-    let _abort_flag = context::set(|context| &context.abort_flag, abort_flag);
+    let _cancel = Listener::scope(Some(cancel));
+    let _abort_flag = ListenersFlag::scope(abort_flag);
     let output = f();
-    let answer = current().unwrap_or(cancel).answer;
-    (output, Reply { answer, abort_flag: context::with(|context| context.abort_flag.take()) })
-}
-
-/// `None` if no handle listens.
-#[inline]
-fn current() -> Option<Cancel> {
-    context::with(|context| context.cancel.get())
+    let answer = Listener::get().unwrap_or(cancel).answer;
+    (output, Reply { answer, abort_flag: ListenersFlag::replace(None) })
 }
 
 #[inline]
 pub(crate) fn question() -> Question {
-    current().map_or(Question::NotAsked, |cancel| cancel.question)
+    Listener::get().map_or(Question::NotAsked, |cancel| cancel.question)
 }
 
 /// A spent budget must cut short neither the poll inside `submit` nor one that asks the question.
 pub(crate) fn needs_whole_poll() -> bool {
-    current().is_some_and(|cancel| cancel.is_inline || cancel.question == Question::Asked)
+    Listener::get().is_some_and(|cancel| cancel.is_inline || cancel.question == Question::Asked)
 }
 
 pub(crate) fn answer(answer: Answer) {
-    if let Some(cancel) = current() {
+    if let Some(cancel) = Listener::get() {
         let answered = Cancel { answer: cancel.answer.max(answer), ..cancel };
-        context::with(|context| context.cancel.set(Some(answered)));
+        Listener::set(Some(answered));
     }
 }
 
 /// For work that joins or leaves a queue: the flag of its handle, if it has one.
 pub(crate) fn abort_flag() -> Option<AbortFlag> {
-    current()?;
-    let flag = context::with(|context| context.abort_flag.take()).unwrap_or_default();
-    context::with(|context| context.abort_flag.replace(Some(flag.clone())));
+    Listener::get()?;
+    let flag = ListenersFlag::replace(None).unwrap_or_default();
+    ListenersFlag::set(Some(flag.clone()));
     Some(flag)
 }

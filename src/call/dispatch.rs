@@ -10,8 +10,7 @@ use pin_project::pin_project;
 
 use crate::{
     FromFault,
-    call::{LastCheck, Refusal, RequestFor},
-    time,
+    call::{self, LastCheck, Refusal, RequestFor},
     util::{coop, polled_after_completion},
 };
 
@@ -99,8 +98,8 @@ where
             _ => Ok(()),
         };
         Poll::Ready(match self.as_mut().project_replace(Self::Done) {
-            DispatchOwned::Waiting(..) if time::deadline_has_passed() => {
-                Err(Refusal::TooLate.into_error())
+            DispatchOwned::Waiting(..) if call::deadline_has_passed() => {
+                Err(Refusal::too_late().into_error())
             }
             DispatchOwned::Waiting(mut service, request, _) => {
                 readiness.map(|()| self.set(Self::Called(request.send_to(&mut service))))

@@ -1,25 +1,33 @@
 //! What every call has, whichever layers it passes: its context, its count in the executor's
-//! lifecycle, and its way into a tower service.
+//! lifecycle, its share of tokio's budget, and its way into a tower service.
 
+pub(crate) mod budget;
 pub(crate) mod cancel;
 pub(crate) mod context;
+mod deadline;
 mod dispatch;
+mod expiry;
 mod key;
-mod last_check;
 mod lifecycle;
 pub(crate) mod options;
 mod request;
 mod signal;
 mod span;
+mod timed;
+mod under_deadline;
 
 pub(crate) use self::{
+    budget::{Round, SetMember, Turns},
     context::UserFuture,
+    deadline::{deadline_has_passed, deadline_in_force, replace_deadline, tighten_deadline},
     dispatch::Dispatch,
-    last_check::LastCheck,
+    expiry::{LastCheck, leave_timeouts},
     lifecycle::{InFlight, Lifecycle, OnShutdown},
     options::Carried,
     request::RequestFor,
-    signal::{Refusal, Signal},
+    signal::{Refusal, Signal, check_deadline},
     span::{InSpan, TaskSpan, in_span},
+    timed::{Timed, poll_race},
+    under_deadline::UnderDeadline,
 };
 pub use self::{key::Key, options::Options};

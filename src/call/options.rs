@@ -2,7 +2,13 @@
 
 use std::sync::Arc;
 
-use super::{Key, context};
+use super::Key;
+use crate::util::{Scoped, scoped};
+
+scoped! {
+    /// Stops at the base.
+    pub(super) InForce: Option<Arc<Options>> = None;
+}
 
 /// A call's key and priority, and whether it may be repeated.
 ///
@@ -75,7 +81,7 @@ impl Carried {
         impl Swapped<'_> {
             #[inline]
             fn swap(&mut self) {
-                *self.0 = context::with(|context| context.options.replace(self.0.take()));
+                *self.0 = InForce::replace(self.0.take());
             }
         }
 
@@ -94,12 +100,10 @@ impl Carried {
 
 #[inline]
 fn read<T>(f: impl FnOnce(&Arc<Options>) -> T) -> Option<T> {
-    context::with(|context| {
-        let options = context.options.take()?;
-        let output = f(&options);
-        context.options.set(Some(options));
-        Some(output)
-    })
+    let options = InForce::replace(None)?;
+    let output = f(&options);
+    InForce::set(Some(options));
+    Some(output)
 }
 
 #[inline]

@@ -5,8 +5,17 @@
 
 use std::task::Poll;
 
-use super::context;
-use crate::{Fault, FromFault, time::Moment};
+use super::{deadline_has_passed, deadline_in_force};
+use crate::{
+    Fault, FromFault,
+    time::Moment,
+    util::{Scoped, scoped},
+};
+
+scoped! {
+    /// Goes up. One in a user's future stops at the base, and one under `run` or `submit` there.
+    Told: Signal = Signal::None;
+}
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) enum Signal {
@@ -23,10 +32,8 @@ pub(crate) enum Signal {
 pub(crate) enum Refusal {
     /// A queue or a table of keys is full.
     Rejected,
-    /// It could not start before its deadline or timeout.
-    TooLate,
-    /// As that, for a deadline further in, so there is time for another attempt.
-    TooLateInside,
+    /// It could not start before this deadline, or before its timeout.
+    TooLate(Moment),
     /// It started, and the time that its request named ran out.
     OutOfTime,
     /// No call can go through before this time.
@@ -38,7 +45,7 @@ impl Signal {
     /// For the result that this poll gives.
     #[inline]
     pub(crate) fn tell(self) {
-        context::with(|context| context.signal.set(self));
+        Told::set(self);
     }
 
     /// Passes on the poll of a place in a queue.
@@ -53,13 +60,13 @@ impl Signal {
     #[inline]
     pub(crate) fn during<T>(poll: impl FnOnce() -> T) -> (T, Self) {
         Self::None.tell();
-        (poll(), context::with(|context| context.signal.get()))
+        (poll(), Told::get())
     }
 
     /// Keeps signals from the layers around, until the guard is dropped.
     #[inline]
     pub(crate) fn hide() -> impl Sized {
-        context::set(|context| &context.signal, Self::None)
+        Told::scope(Self::None)
     }
 
     #[inline]
@@ -71,7 +78,19 @@ impl Signal {
     }
 }
 
+/// For work that is about to start.
+#[inline]
+pub(crate) fn check_deadline() -> Result<(), Refusal> {
+    if deadline_has_passed() { Err(Refusal::too_late()) } else { Ok(()) }
+}
+
 impl Refusal {
+    /// For the deadline in force.
+    #[cold]
+    pub(crate) fn too_late() -> Self {
+        Self::TooLate(deadline_in_force().map_or(Moment::NEVER, Moment::from))
+    }
+
     #[inline]
     pub(crate) fn tell(self) {
         Signal::Refused(self).tell();
@@ -83,14 +102,6 @@ impl Refusal {
         self.tell();
         Fault::from(self).into()
     }
-
-    /// For a deadline that is earlier than any around it.
-    #[inline]
-    pub(crate) fn keep_too_late_inside() {
-        if context::with(|context| context.signal.get()) == Signal::Refused(Self::TooLate) {
-            Self::TooLateInside.tell();
-        }
-    }
 }
 
 impl From<Refusal> for Fault {
@@ -98,7 +109,7 @@ impl From<Refusal> for Fault {
         match refusal {
             Refusal::Rejected => Self::Rejected,
             Refusal::CircuitOpen(_) => Self::CircuitOpen,
-            Refusal::TooLate | Refusal::TooLateInside | Refusal::OutOfTime => Self::TimedOut,
+            Refusal::TooLate(_) | Refusal::OutOfTime => Self::TimedOut,
             Refusal::ShutDown => Self::Cancelled,
         }
     }

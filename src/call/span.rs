@@ -9,7 +9,12 @@ use std::{
 use pin_project::pin_project;
 use tracing::{Span, dispatcher, span::Entered};
 
-use crate::{call::context, util::unwind};
+use crate::util::{Scoped, scoped, unwind};
+
+scoped! {
+    /// The id and generation of the inherited span. Reaches all that runs in that span.
+    Lineage: Option<(u64, u8)> = None;
+}
 
 /// A span stays open while its children do. So work that opens a span and starts its own successor
 /// would keep them all, and close them recursively. This is where such a line is cut.
@@ -27,7 +32,7 @@ impl TaskSpan {
     pub(crate) fn inherit() -> Option<Self> {
         let span = unwind::contain("subscriber", Span::current)?;
         let id = span.id()?.into_u64();
-        let generation = context::with(|context| context.lineage.get())
+        let generation = Lineage::get()
             .map_or(0, |(inherited, generation)| generation + u8::from(inherited != id));
         Some(Self { span, generation }).filter(|_| generation < MOST_GENERATIONS)
     }
@@ -46,7 +51,7 @@ pub(crate) fn in_span<T>(span: Option<&TaskSpan>, f: impl FnOnce() -> T) -> T {
 
     let _scope = span.map(|TaskSpan { span, generation }| {
         let own = span.id().map(|id| (id.into_u64(), *generation));
-        let lineage = context::set(|context| &context.lineage, own);
+        let lineage = Lineage::scope(own);
         (Scope(unwind::contain("subscriber", || span.enter())), lineage)
     });
     f()

@@ -10,8 +10,8 @@ use tokio::runtime;
 
 use crate::{
     Fault, FromFault,
-    call::{Carried, InFlight, Refusal, Signal},
-    util::{coop, opaque_debug, unwind},
+    call::{Carried, InFlight, Refusal, Signal, budget},
+    util::{opaque_debug, unwind},
 };
 
 /// The future of [`Executor::run`](super::Executor::run), and of an executor as a tower service.
@@ -97,7 +97,9 @@ where
 
     #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        coop::poll(cx.waker(), || self.poll_keeping_guard(cx).map(|(outcome, _in_flight)| outcome))
+        budget::poll(cx.waker(), || {
+            self.poll_keeping_guard(cx).map(|(outcome, _in_flight)| outcome)
+        })
     }
 }
 

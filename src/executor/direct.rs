@@ -11,9 +11,8 @@ use tower_service::Service;
 use super::task::{AsyncTask, BlockingTask, Seal};
 use crate::{
     FromFault,
-    call::{Refusal, context},
+    call::{self, Refusal, context},
     telemetry::{Meter, MeteredCall},
-    time,
     util::{opaque_debug, polled_after_completion, unwind},
 };
 
@@ -78,7 +77,7 @@ impl<R, F: Future<Output = Result<T, E>>, T, E: FromFault> Stage<R, F> {
     #[inline]
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<F::Output> {
         if matches!(*self, Self::Unstarted(..)) {
-            time::check_deadline().map_err(Refusal::into_error::<E>)?;
+            call::check_deadline().map_err(Refusal::into_error::<E>)?;
         }
         let _outside = context::leave_layers();
         if matches!(*self, Self::Unstarted(..))

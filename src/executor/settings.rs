@@ -6,12 +6,11 @@ use super::{CallFuture, call::Submitted, layers::Layers};
 use crate::{
     Fault, FromFault, Handle,
     call::{
-        Carried, InFlight, Lifecycle,
+        self, Carried, InFlight, Lifecycle,
         cancel::{self, Question},
     },
     deadline,
     handle::{Start, Work},
-    time,
     util::runtime,
 };
 
@@ -56,7 +55,7 @@ impl Settings {
         }
         let (runtime, _entered) = runtime::enter(self.runtime.as_ref());
         let (work, reply) = cancel::ask(Question::NotAsked, None, false, || -> Work<T, E> {
-            let Some(at) = time::deadline_in_force() else {
+            let Some(at) = call::deadline_in_force() else {
                 return Box::pin(Submitted(CallFuture::new(in_flight, None, Some(options), call)));
             };
             let call = || deadline::Scope::until(at, call());

@@ -13,9 +13,9 @@ use tokio_util::sync::{CancellationToken, WaitForCancellationFutureOwned};
 use super::{Settings, layers::Layers};
 use crate::{
     Fault,
-    call::Lifecycle,
-    time::{InlineTimer, Timed, Timer},
-    util::{coop, emit, opaque_debug},
+    call::{Lifecycle, Timed, budget},
+    time::{InlineTimer, Timer},
+    util::{emit, opaque_debug},
 };
 
 /// The future of [`Executor::shutdown`](super::Executor::shutdown). Shutdown goes on without it.
@@ -39,7 +39,7 @@ impl Future for Shutdown {
     type Output = ();
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
-        coop::poll(cx.waker(), || self.project().0.poll(cx))
+        budget::poll(cx.waker(), || self.project().0.poll(cx))
     }
 }
 
@@ -70,7 +70,7 @@ impl Future for ShutdownTimeout {
     type Output = Result<(), Fault>;
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        coop::poll(cx.waker(), || {
+        budget::poll(cx.waker(), || {
             let this = self.project();
             if ready!(this.drained.poll(cx)).is_some() {
                 return Poll::Ready(Ok(()));

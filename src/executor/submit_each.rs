@@ -11,10 +11,7 @@ use futures::Stream;
 use tower_service::Service;
 
 use super::Executor;
-use crate::{
-    FromFault, Handle,
-    util::{coop, opaque_debug},
-};
+use crate::{FromFault, Handle, call::budget, util::opaque_debug};
 
 /// The stream of [`Executor::submit_each`].
 #[must_use = "streams do nothing unless polled"]
@@ -37,7 +34,7 @@ where
     type Item = Result<T, E>;
 
     fn poll_next(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
-        coop::poll(cx.waker(), || {
+        budget::poll(cx.waker(), || {
             let this = self.get_mut();
             let room = this.window - this.outstanding.len();
             let requests = this.requests.by_ref().take(room);

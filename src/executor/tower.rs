@@ -10,9 +10,8 @@ use tower_service::Service;
 
 use crate::{
     FromFault,
-    call::{Dispatch, RequestFor},
+    call::{self, Dispatch, RequestFor},
     telemetry::{Meter, MeteredCall},
-    time,
     util::{opaque_debug, unwind},
 };
 
@@ -47,7 +46,7 @@ where
         let call = self.meter.as_ref().map_or(MeteredCall::UNMETERED, Meter::call);
         // Through a clone: under a layer such as load-shed, a service keeps its place in line even
         // after it has been called.
-        let inner = time::check_deadline().map_or_else(Dispatch::Refused, |()| {
+        let inner = call::check_deadline().map_or_else(Dispatch::Refused, |()| {
             unwind::catch(|| Dispatch::now(&mut self.inner.clone(), request))
                 .unwrap_or_else(|panicked| Dispatch::Failed(panicked.into()))
         });

@@ -17,10 +17,9 @@ use tokio::runtime;
 use crate::{
     Error, Fault,
     call::{
-        InFlight,
+        self, InFlight,
         cancel::{self, Answer, Question, Reply},
     },
-    time,
     util::{Mutex, MutexGuard, nesting, polled_after_completion, unwind, wake},
 };
 
@@ -300,7 +299,7 @@ impl<T, E> Future for Driver<T, E> {
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
         if let Some(cell) = &self.0 {
             // Its runtime may itself run under one, on a pool thread.
-            let _deadline = time::replace_deadline(None);
+            let _deadline = call::replace_deadline(None);
             std::task::ready!(cell.drive(cx, false));
         }
         self.0 = None;

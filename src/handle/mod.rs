@@ -19,8 +19,8 @@ use self::cell::{Driver, Reporter, Stage};
 pub use self::proxy::Proxy;
 use crate::{
     Error, FromFault,
-    call::{InSpan, TaskSpan, cancel::Reply},
-    util::{coop, emit},
+    call::{InSpan, TaskSpan, budget, cancel::Reply},
+    util::emit,
 };
 
 /// Work that is under way, and a future of its outcome. Dropping it aborts the work.
@@ -134,7 +134,7 @@ impl<T, E> Handle<T, E> {
             self.cell.ask_to_cancel();
         }
         poll_fn(|cx| {
-            coop::poll(cx.waker(), || {
+            budget::poll(cx.waker(), || {
                 if is_protected { Poll::Ready(false) } else { self.cell.poll_cancelled(cx) }
             })
         })
@@ -178,7 +178,7 @@ impl<T, E: FromFault> Future for Handle<T, E> {
     type Output = Result<T, E>;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        coop::poll(cx.waker(), || {
+        budget::poll(cx.waker(), || {
             // A second poll nearly always follows the outcome, and then needs no waker.
             let woken = mem::replace(&mut self.was_polled, true);
             let outcome = match woken.then(|| self.cell.poll_outcome(None)) {

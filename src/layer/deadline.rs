@@ -15,9 +15,9 @@ use tower_service::Service;
 use super::timeout::timed_out;
 use crate::{
     FromFault, Unset,
-    call::RequestFor,
+    call::{self, RequestFor, UnderDeadline},
     telemetry::{Kind, Meter, MeteredCall},
-    time::{self, ReusedTimer, Timer, UnderDeadline},
+    time::{ReusedTimer, Timer},
     util::{opaque_debug, setting::DurationFrom},
 };
 
@@ -120,9 +120,9 @@ where
         let call = meter.call();
         let asked = from_request.duration_from(&request).filter(|asked| asked < duration);
         let duration = asked.unwrap_or(*duration);
-        let is_too_late = duration.is_zero() || time::deadline_has_passed();
+        let is_too_late = duration.is_zero() || call::deadline_has_passed();
         let timer = ReusedTimer::after(duration);
-        let _deadline = time::tighten_deadline(timer.due());
+        let _deadline = call::tighten_deadline(timer.due());
         let work = (!is_too_late).then(|| request.send_to(&mut self.inner));
         DeadlineFuture { inner: UnderDeadline::new(timer, work, asked.is_some()), call }
     }

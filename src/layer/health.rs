@@ -1,8 +1,7 @@
 //! What a call's outcome says about the service, for the breaker and the adaptive limit.
 
 use crate::{
-    call::{Refusal, Signal},
-    time,
+    call::{self, Refusal, Signal},
     util::setting::Picks,
 };
 
@@ -23,7 +22,7 @@ impl Health {
         match (outcome, signal.refusal()) {
             (_, Some(Refusal::OutOfTime)) => Self::Abandoned,
             (_, Some(_)) => Self::Unknown,
-            (Err(_), None) if time::deadline_has_passed() => Self::Abandoned,
+            (Err(_), None) if call::deadline_has_passed() => Self::Abandoned,
             (Err(error), None) if when.picks(error) => Self::Bad,
             _ => Self::Good,
         }

@@ -12,8 +12,8 @@ use tower_service::Service;
 
 use crate::{
     Options,
-    call::{Carried, RequestFor},
-    util::{coop, opaque_debug},
+    call::{Carried, RequestFor, budget},
+    util::opaque_debug,
 };
 
 /// Gives each call the [`Options`] that a function takes from its request. They reach the layers
@@ -104,7 +104,7 @@ impl<F: Future> Future for WithOptionsFuture<F> {
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<F::Output> {
         let this = self.project();
-        coop::poll(cx.waker(), || this.options.in_force(|| this.inner.poll(cx)))
+        budget::poll(cx.waker(), || this.options.in_force(|| this.inner.poll(cx)))
     }
 }
 

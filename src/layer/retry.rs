@@ -15,10 +15,9 @@ use tower_service::Service;
 use crate::{
     FromFault, RetryPolicy,
     admission::{Listed, Roster},
-    call::{Dispatch, Refusal, RequestFor},
+    call::{self, Dispatch, Refusal, RequestFor},
     retry::{Attempts, Hint, RetryLoop},
     telemetry::{Kind, Meter, MeteredCall},
-    time,
     util::{Mutex, opaque_debug},
 };
 
@@ -165,7 +164,7 @@ where
     }
 
     fn set_aside(&mut self, outcome: Result<T, E>) {
-        self.last_error = time::deadline_in_force().and(outcome.err()).map(Box::new);
+        self.last_error = call::deadline_in_force().and(outcome.err()).map(Box::new);
     }
 
     fn when_too_late(&mut self, outcome: Result<T, E>) -> Result<T, E> {

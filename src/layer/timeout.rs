@@ -12,9 +12,9 @@ use tower_service::Service;
 
 use crate::{
     Fault, FromFault,
-    call::RequestFor,
+    call::{RequestFor, Timed},
     telemetry::{Kind, Meter, MeteredCall, Metric},
-    time::{ReusedTimer, Timed, Timer},
+    time::{ReusedTimer, Timer},
     util::{emit, opaque_debug},
 };
 

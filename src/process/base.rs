@@ -19,10 +19,9 @@ use super::{
 use crate::{
     Fault, FromFault,
     admission::{Limiter, Permit},
-    call::{Lifecycle, OnShutdown, Refusal},
+    call::{self, Lifecycle, OnShutdown, Refusal},
     snapshot::Inspect,
     telemetry::{Meter, MeteredCall},
-    time,
     util::{emit, opaque_debug, unwind},
 };
 
@@ -104,7 +103,7 @@ impl Workers {
                     (self.finish_start(Start::begin(&self.settings, &self.lifecycle)?).await?, 0)
                 }
             };
-            if let Err(too_late) = time::check_deadline() {
+            if let Err(too_late) = call::check_deadline() {
                 self.idle.put_back(worker, tasks_run);
                 return Err(too_late.into());
             }

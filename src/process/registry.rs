@@ -10,7 +10,7 @@ use super::{
     ProcessPool, Task, platform,
     wire::{self, Header, Message},
 };
-use crate::{Fault, WorkerErrorKind, time, util::unwind};
+use crate::{Fault, WorkerErrorKind, call, util::unwind};
 
 static INSTALLED_IN_MAIN: AtomicBool = AtomicBool::new(false);
 
@@ -53,7 +53,7 @@ impl Registry {
     }
 
     fn answer(&self, mut request: &[u8]) -> Vec<u8> {
-        let _deadline = time::replace_deadline(wire::take_deadline(&mut request));
+        let _deadline = call::replace_deadline(wire::take_deadline(&mut request));
         let header: Header = rmp_serde::from_read(&mut request).expect("the parent sends a header");
         let Some(run) = self.0.get(&header.task) else {
             return wire::untyped_reply(None);

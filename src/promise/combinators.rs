@@ -11,7 +11,8 @@ use pin_project::pin_project;
 use super::Resolver;
 use crate::{
     Error, Fault, FromFault,
-    util::{Chain, Then, chain, coop, opaque_debug, unwind},
+    call::budget,
+    util::{Chain, Then, chain, opaque_debug, unwind},
 };
 
 /// Declares the future of a method that acts on the outcome of `A`, a promise of `T` or `E`.
@@ -38,7 +39,7 @@ macro_rules! combinator {
             #[inline]
             fn poll(self: Pin<&mut Self>, $cx: &mut Context<'_>) -> Poll<Self::Output> {
                 let $this = self.project().inner;
-                coop::poll($cx.waker(), || $poll)
+                budget::poll($cx.waker(), || $poll)
             }
         }
 
@@ -175,7 +176,7 @@ impl<A: Future, F: FnOnce()> Future for Ensure<A, F> {
     type Output = A::Output;
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<A::Output> {
-        coop::poll(cx.waker(), || self.project().0.poll(cx).map(|(outcome, _runs_now)| outcome))
+        budget::poll(cx.waker(), || self.project().0.poll(cx).map(|(outcome, _runs_now)| outcome))
     }
 }
 

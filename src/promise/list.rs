@@ -10,7 +10,10 @@ use futures::{Stream, StreamExt, stream::FuturesUnordered};
 use futures_buffered::FuturesUnorderedBounded;
 use pin_project::pin_project;
 
-use crate::util::{SetMember, coop, opaque_debug, polled_after_completion};
+use crate::{
+    call::{SetMember, budget},
+    util::{opaque_debug, polled_after_completion},
+};
 
 /// Tags an output with its place in the input.
 #[pin_project]
@@ -32,7 +35,7 @@ pub(super) fn poll_next<S: Stream + Unpin>(
     set: &mut S,
     cx: &mut Context<'_>,
 ) -> Poll<Option<S::Item>> {
-    coop::poll(cx.waker(), || set.poll_next_unpin(cx))
+    budget::poll(cx.waker(), || set.poll_next_unpin(cx))
 }
 
 fn unwrap_all<T>(slots: Vec<Option<T>>) -> Vec<T> {

@@ -10,9 +10,9 @@ use super::{
 };
 use crate::{
     FromFault, Handle,
-    call::{UserFuture, cancel::Reply},
+    call::{Timed, UserFuture, cancel::Reply},
     handle::Start,
-    time::{InlineTimer, Timed, Timer},
+    time::{InlineTimer, Timer},
     util::{Chain, Then, runtime},
 };
 

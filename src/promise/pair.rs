@@ -7,7 +7,10 @@ use std::{
 
 use pin_project::pin_project;
 
-use crate::util::{Round, Turns, coop, opaque_debug, polled_after_completion};
+use crate::{
+    call::{Round, Turns, budget},
+    util::{opaque_debug, polled_after_completion},
+};
 
 /// The future of [`Promise::zip`](super::Promise::zip).
 #[pin_project]
@@ -67,7 +70,7 @@ where
     type Output = Result<(T, U), E>;
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        coop::poll(cx.waker(), || {
+        budget::poll(cx.waker(), || {
             let mut this = self.project();
             let round = &mut this.turns.round();
             let left = this.left.as_mut().advance(round, cx);
@@ -99,7 +102,7 @@ impl<A: Future, B: Future<Output = A::Output>> Future for Or<A, B> {
     type Output = A::Output;
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<A::Output> {
-        coop::poll(cx.waker(), || {
+        budget::poll(cx.waker(), || {
             let this = self.project();
             let (mut slot, mut round) = (this.0, this.1.round());
             let pair = slot.as_mut().as_pin_mut().unwrap_or_else(|| polled_after_completion());

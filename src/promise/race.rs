@@ -10,7 +10,8 @@ use futures_buffered::FuturesUnorderedBounded;
 use super::list::poll_next;
 use crate::{
     Fault, FromFault,
-    util::{SetMember, Turns, coop, opaque_debug, polled_after_completion},
+    call::{SetMember, Turns, budget},
+    util::{opaque_debug, polled_after_completion},
 };
 
 /// In order of completion, the first value that passes `predicate`; else the last outcome. The
@@ -143,7 +144,7 @@ where
     type Output = Result<(Result<T, E>, Vec<A>), E>;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        coop::poll(cx.waker(), || {
+        budget::poll(cx.waker(), || {
             let Self { promises, turns } = &mut *self;
             if promises.is_empty() {
                 return Poll::Ready(Err(Fault::Empty.into()));

@@ -10,8 +10,9 @@ use pin_project::pin_project;
 
 use crate::{
     Error, Fault, Handle,
+    call::budget,
     handle::Cell,
-    util::{Then, coop, opaque_debug},
+    util::{Then, opaque_debug},
 };
 
 /// A promise that is written once, through any clone of the resolver.
@@ -108,7 +109,7 @@ impl<A: Future<Output = Result<T, E>>, T, E> Future for Update<A, T, E> {
     type Output = Result<(), AlreadyResolved>;
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        coop::poll(cx.waker(), || {
+        budget::poll(cx.waker(), || {
             let (outcome, resolver) = ready!(self.project().0.poll(cx));
             Poll::Ready(resolver.set(outcome))
         })

@@ -11,9 +11,8 @@ use std::{
 
 use crate::{
     Fault,
-    call::context,
-    time,
-    util::{Mutex, WakerId, Wakers, coop, opaque_debug, unwind, wake},
+    call::{self, budget, context},
+    util::{Mutex, WakerId, Wakers, opaque_debug, unwind, wake},
 };
 
 /// The future of [`Promise::share`](super::Promise::share).
@@ -74,8 +73,8 @@ impl<A: Future<Output = Result<T, E>>, T, E> Shared<A, T, E> {
         let poll = || work.as_mut().poll(&mut Context::from_waker(&waker));
         // One reader's `Handle::cancel`, timeout or deadline must not reach work that others wait for.
         let _outside = context::leave_layers();
-        let _expiry = context::set(|context| &context.expiry, None);
-        let _deadline = time::replace_deadline(None);
+        let _expiry = call::leave_timeouts();
+        let _deadline = call::replace_deadline(None);
         let outcome = match unwind::catch(poll) {
             Ok(Poll::Ready(outcome)) => Ok(outcome),
             Err(panicked) => Err(panicked),
@@ -98,7 +97,7 @@ impl<A: Future<Output = Result<T, E>>, T: Clone, E: Clone> Future for Share<A, T
     type Output = Result<T, E>;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        coop::poll(cx.waker(), || {
+        budget::poll(cx.waker(), || {
             if self.shared.outcome.get().is_none() {
                 let times_woken = self.register(cx);
                 self.shared.drive(times_woken);

@@ -11,10 +11,11 @@ use pin_project::pin_project;
 
 use crate::{
     Fault, FromFault, RetryPolicy,
+    call::{Timed, budget},
     retry::{Attempts, Hint, RetryLoop},
     telemetry::{self, MeteredCall},
-    time::{InlineTimer, Timed, Timer},
-    util::{coop, opaque_debug},
+    time::{InlineTimer, Timer},
+    util::opaque_debug,
 };
 
 /// The future of [`Promise::within`](super::Promise::within) and
@@ -27,7 +28,7 @@ impl<A: Future<Output = Result<T, E>>, T, E: FromFault> Future for Within<A> {
     type Output = Result<T, E>;
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        coop::poll(cx.waker(), || {
+        budget::poll(cx.waker(), || {
             let in_time = ready!(self.project().0.poll(cx)).ok_or(Fault::TimedOut);
             Poll::Ready(in_time.inspect_err(|_| telemetry::internal_timeout())?)
         })
@@ -56,7 +57,7 @@ impl<E> Future for Wait<E> {
     type Output = Result<(), E>;
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        coop::poll(cx.waker(), || self.project().0.poll(cx).map(Ok))
+        budget::poll(cx.waker(), || self.project().0.poll(cx).map(Ok))
     }
 }
 
@@ -121,7 +122,7 @@ where
     type Output = Result<T, E>;
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        coop::poll(cx.waker(), || self.project().0.poll(cx, &MeteredCall::UNMETERED))
+        budget::poll(cx.waker(), || self.project().0.poll(cx, &MeteredCall::UNMETERED))
     }
 }
 

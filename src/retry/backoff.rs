@@ -7,7 +7,7 @@ use crate::{
     call::Refusal,
     time::Moment,
     util::{
-        setting::{DurationFrom, Picks, SeesRetry, Unset},
+        setting::{AnyError, DurationFrom, Picks, SeesRetry, Unset},
         unwind,
     },
 };
@@ -39,11 +39,6 @@ pub struct Backoff<W = AnyError, D = Unset, O = Unset> {
     delay_from: D,
     on_retry: O,
 }
-
-/// The default of a `when` setting, which picks every error.
-#[derive(Clone, Copy, Debug)]
-#[non_exhaustive]
-pub struct AnyError;
 
 #[derive(Clone, Debug)]
 struct Schedule {

@@ -5,7 +5,6 @@ mod budget;
 mod policy;
 
 use std::{
-    mem,
     pin::Pin,
     task::{Context, Poll, ready},
     time::Duration,
@@ -14,22 +13,18 @@ use std::{
 use pin_project::pin_project;
 
 pub(crate) use self::policy::Hint;
-pub use self::{
-    backoff::{AnyError, Backoff},
-    budget::RetryBudget,
-    policy::RetryPolicy,
-};
+pub use self::{backoff::Backoff, budget::RetryBudget, policy::RetryPolicy};
 use crate::{
     admission::Listed,
     call::{
-        Refusal, Signal,
+        self, LastCheck, Refusal, Signal,
         cancel::{self, Question},
         options,
     },
     deadline,
     telemetry::{Level, MeteredCall, Metric, Stopwatch},
-    time::{self, ReusedTimer, Timer},
-    util::{coop, emit, polled_after_completion, unwind},
+    time::{Moment, ReusedTimer, Timer},
+    util::{emit, polled_after_completion, unwind},
 };
 
 /// Whether the current call can make another attempt after `wait`.
@@ -39,6 +34,15 @@ pub(crate) fn may_retry_after(wait: Duration) -> bool {
     cancel::question() == Question::NotAsked
         && !options::is_once()
         && deadline::remaining().is_none_or(fits)
+}
+
+/// The deadline that an attempt was too late for.
+#[inline]
+fn missed_deadline(signal: Signal) -> Option<Moment> {
+    match signal {
+        Signal::Refused(Refusal::TooLate(deadline)) if deadline != Moment::NEVER => Some(deadline),
+        _ => None,
+    }
 }
 
 /// What the loop needs from its user.
@@ -69,7 +73,7 @@ pub(crate) struct RetryLoop<A, F> {
     /// `None` once the loop has ended, so that nothing holds the request any longer.
     attempts: Option<A>,
     made: u32,
-    was_held_back: bool,
+    last_check: LastCheck,
     #[pin]
     step: Step<F>,
 }
@@ -84,13 +88,23 @@ enum Step<F> {
 impl<A, F> RetryLoop<A, F> {
     /// Starts the first attempt when it is polled.
     pub(crate) fn lazy(attempts: A) -> Self {
-        Self { attempts: Some(attempts), made: 0, was_held_back: false, step: Step::Due }
+        Self {
+            attempts: Some(attempts),
+            made: 0,
+            last_check: LastCheck::default(),
+            step: Step::Due,
+        }
     }
 
     /// Takes over from a first attempt that has been started.
     #[inline]
     pub(crate) fn begun(attempts: A, first: F) -> Self {
-        Self { attempts: Some(attempts), made: 1, was_held_back: false, step: Step::Running(first) }
+        Self {
+            attempts: Some(attempts),
+            made: 1,
+            last_check: LastCheck::default(),
+            step: Step::Running(first),
+        }
     }
 
     /// The loop's user, if no attempt is running and the loop has not ended.
@@ -119,14 +133,8 @@ impl<A: Attempts<F>, F: Future> RetryLoop<A, F> {
         let outcome = loop {
             match this.step.as_mut().project() {
                 StepProj::Due => {
-                    // After a stall. The deadline's future drops this one, unless it only borrows it.
-                    if time::deadline_has_passed()
-                        && !mem::replace(this.was_held_back, true)
-                        && time::is_overdue()
-                    {
-                        coop::wake_after_yield(cx);
-                        return Poll::Pending;
-                    }
+                    // If it is refused here, the attempt itself finds that it is too late.
+                    let _ = ready!(this.last_check.poll(cx));
                     *this.made = this.made.saturating_add(1);
                     if *this.made > 1 {
                         call.add(Metric::RetryTotal, 1.0);
@@ -135,11 +143,16 @@ impl<A: Attempts<F>, F: Future> RetryLoop<A, F> {
                 }
                 StepProj::Running(future) => {
                     let (polled, signal) = Signal::during(|| future.poll(cx));
-                    let (outcome, refusal) = (ready!(polled), signal.refusal());
-                    if refusal == Some(Refusal::TooLate) && time::deadline_in_force().is_some() {
+                    let outcome = ready!(polled);
+                    let (attempt, missed) = (*this.made, missed_deadline(signal));
+                    // A deadline further in leaves time for another attempt.
+                    if missed
+                        .zip(call::deadline_in_force())
+                        .is_some_and(|(at, own)| at >= own.into())
+                    {
                         break attempts.when_too_late(outcome);
                     }
-                    let (attempt, was_made) = (*this.made, refusal != Some(Refusal::TooLateInside));
+                    let was_made = missed.is_none();
                     let mut delay = None;
                     unwind::contain("retry policy", || {
                         delay = attempts.retry_after(attempt, &outcome, Hint(signal))

@@ -13,14 +13,14 @@ use tokio::sync::futures::OwnedNotified;
 
 use super::{
     Scheduler,
-    record::{EndReason, Record},
+    record::{CurrentJob, EndReason, Record},
     state::State,
 };
 use crate::{
     Fault,
-    call::context,
+    call::{Turns, budget, poll_race},
     time::{InlineTimer, Moment, Timer},
-    util::{Turns, coop, emit, opaque_debug},
+    util::{Scoped, emit, opaque_debug},
 };
 
 /// A job that awaits one of these is not waited for itself.
@@ -97,7 +97,7 @@ fn outside_limit(state: &State) -> impl Iterator<Item = &Arc<Record>> {
 }
 
 fn is_caller(job: &Arc<Record>) -> bool {
-    Some(job.id) == context::with(|context| context.job.get())
+    Some(job.id) == CurrentJob::get()
 }
 
 /// Whether no job but the caller could run before `time_is_up`.
@@ -196,7 +196,7 @@ impl Future for Idle {
     type Output = ();
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
-        coop::poll(cx.waker(), || self.project().0.poll(cx, None).map(drop))
+        budget::poll(cx.waker(), || self.project().0.poll(cx, None).map(drop))
     }
 }
 
@@ -208,7 +208,7 @@ impl Future for Close {
     type Output = ();
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
-        coop::poll(cx.waker(), || self.project().0.poll(cx, None).map(drop))
+        budget::poll(cx.waker(), || self.project().0.poll(cx, None).map(drop))
     }
 }
 
@@ -229,13 +229,13 @@ impl Future for WaitAndClose {
     type Output = Result<(), Fault>;
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        coop::poll(cx.waker(), || {
+        budget::poll(cx.waker(), || {
             let mut this = self.project();
             if this.cancelled_any.is_none() {
                 let time_is_up = this.timer.due().map(Moment::from);
                 let jobs_ended =
                     |cx: &mut Context<'_>| this.jobs_ended.as_mut().poll(cx, time_is_up);
-                let in_time = ready!(this.timer.poll_race(&mut Turns::default(), cx, jobs_ended));
+                let in_time = ready!(poll_race(this.timer, &mut Turns::default(), cx, jobs_ended));
                 let scheduler = &this.jobs_ended.scheduler;
                 if in_time != Some(true) {
                     let (executor, snapshot) = (scheduler.name(), scheduler.snapshot());

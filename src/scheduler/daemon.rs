@@ -16,9 +16,10 @@ use super::{
 };
 use crate::{
     Backoff, BoxError, Error, Fault,
+    call::Timed,
     retry::Hint,
     telemetry::Metric,
-    time::{InlineTimer, Moment, Timed, Timer},
+    time::{InlineTimer, Moment, Timer},
     util::{
         coop::requeue,
         setting::{DurationFrom, Picks, SeesRetry},

@@ -14,7 +14,8 @@ use super::{
 };
 use crate::{
     Error, Fault,
-    time::{InlineTimer, Timed, Timer},
+    call::Timed,
+    time::{InlineTimer, Timer},
     util::{MutexGuard, nesting, runtime, unwind, wake},
 };
 

@@ -18,8 +18,9 @@ use super::{
 };
 use crate::{
     Error, Fault, FromFault,
+    call::{Turns, budget, poll_race},
     time::{InlineTimer, Timer},
-    util::{Turns, coop, opaque_debug},
+    util::opaque_debug,
 };
 
 /// A future of a job's outcome. Dropping it leaves the job running.
@@ -112,7 +113,7 @@ impl<T, E: FromFault> Future for Job<T, E> {
     type Output = Result<T, E>;
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        coop::poll(cx.waker(), || {
+        budget::poll(cx.waker(), || {
             let mut waker = Some(cx.waker().clone());
             let mut status = self.record.status.lock();
             if status.stage != Stage::Closed {
@@ -188,14 +189,15 @@ impl<T, E: FromFault> Future for WaitTimeout<T, E> {
     type Output = Result<T, E>;
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        coop::poll(cx.waker(), || {
+        budget::poll(cx.waker(), || {
             let mut this = self.project();
             if let Some(job) = this.job {
-                if let Some(outcome) = ready!(this.timer.poll_race(
-                    &mut Turns::default(),
-                    cx,
-                    |cx| Pin::new(&mut *job).poll(cx)
-                )) {
+                if let Some(outcome) =
+                    ready!(poll_race(this.timer, &mut Turns::default(), cx, |cx| Pin::new(
+                        &mut *job
+                    )
+                    .poll(cx)))
+                {
                     return Poll::Ready(outcome);
                 }
                 let job_ref = job.to_ref();

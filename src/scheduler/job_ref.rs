@@ -16,10 +16,7 @@ use super::{
     Scheduler,
     record::{EndReason, Record, Stage},
 };
-use crate::{
-    Fault,
-    util::{coop, opaque_debug},
-};
+use crate::{Fault, call::budget, util::opaque_debug};
 
 /// Identifies, inspects and closes a job, but cannot take its outcome.
 ///
@@ -145,7 +142,7 @@ impl Future for CloseJobRef {
     type Output = Result<(), Fault>;
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        coop::poll(cx.waker(), || {
+        budget::poll(cx.waker(), || {
             let overran = ready!(self.poll_closed(cx, true));
             Poll::Ready(if overran { Err(Fault::TimedOut) } else { Ok(()) })
         })

@@ -42,8 +42,9 @@ use self::{
     state::{State, Transition},
 };
 use crate::{
+    call,
     telemetry::Meter,
-    time::{self, Moment},
+    time::Moment,
     util::{Mutex, MutexGuard, emit, unwind},
 };
 
@@ -223,7 +224,7 @@ impl Scheduler {
 
     /// Gives `report` to the exception handler, or logs it as an error if there is none.
     pub fn call_exception_handler(&self, report: Report) {
-        let _deadline = time::replace_deadline(None);
+        let _deadline = call::replace_deadline(None);
         unwind::contain("exception handler", || match self.exception_handler() {
             Some(handler) => handler(self, report),
             None => emit!(error, executor = self.name(), kind = ?report.kind(), "{report}"),

@@ -11,8 +11,13 @@ use crate::{
     admission::EntryId,
     call::{TaskSpan, in_span},
     telemetry::{Ending, Level, MeteredCall},
-    util::Mutex,
+    util::{Mutex, scoped},
 };
+
+scoped! {
+    /// Its id. Reaches all that is polled inside it.
+    pub(super) CurrentJob: Option<u64> = None;
+}
 
 /// It holds neither its scheduler nor its runtime: their reference counts would bounce between
 /// cores with every job.

@@ -14,13 +14,13 @@ use tokio::{runtime, task::coop};
 use super::{
     Scheduler,
     body::Exit,
-    record::{Claim, EndReason, Record},
+    record::{Claim, CurrentJob, EndReason, Record},
     run_queue::{NewRunners, NextJob, Offer, RunQueue, RunnerState},
 };
 use crate::{
-    call::context,
-    time::{self, InlineTimer, Timer},
-    util::{Turns, coop::requeue, emit, nesting, unwind},
+    call::{self, Turns, poll_race},
+    time::{InlineTimer, Timer},
+    util::{Scoped, coop::requeue, emit, nesting, unwind},
 };
 
 impl Scheduler {
@@ -131,7 +131,7 @@ impl Runner {
             let (mut timer, mut turns) = (Box::pin(InlineTimer::after(timeout)), Turns::default());
             // The timer panics on a runtime without one, which must cost only this job.
             let mut race = |cx: &mut Context<'_>| {
-                guarded(job, || timer.as_mut().poll_race(&mut turns, cx, &mut poll))
+                guarded(job, || poll_race(timer.as_mut(), &mut turns, cx, &mut poll))
             };
             exit = poll_fn(|cx| race(cx).unwrap_or(Poll::Ready(Some(Exit::Failure)))).await;
             if exit.is_none() {
@@ -223,9 +223,9 @@ fn listen_for_close(job: &Record, cx: &Context<'_>) -> Poll<Exit> {
 /// Runs a job's own code: in its span, and with a panic as its outcome.
 #[inline]
 fn guarded<T>(job: &Record, f: impl FnOnce() -> T) -> Option<T> {
-    let current = context::set(|context| &context.job, Some(job.id));
+    let current = CurrentJob::scope(Some(job.id));
     // Its runtime may itself run under one, on a pool thread.
-    let _deadline = time::replace_deadline(None);
+    let _deadline = call::replace_deadline(None);
     let output = job.in_span(|| unwind::catch(f));
     drop(current);
     output.map_err(|panicked| unwind::contain("drop", || job.body.store_fault(panicked))).ok()

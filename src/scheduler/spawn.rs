@@ -18,8 +18,9 @@ use super::{
 };
 use crate::{
     Fault,
+    call::budget,
     time::Moment,
-    util::{coop, emit, opaque_debug, polled_after_completion, wake},
+    util::{emit, opaque_debug, polled_after_completion, wake},
 };
 
 impl Scheduler {
@@ -183,7 +184,7 @@ impl<T, E> Future for Spawn<T, E> {
     type Output = Result<Job<T, E>, Fault>;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        coop::poll(cx.waker(), || {
+        budget::poll(cx.waker(), || {
             let accepted = match &self.0 {
                 Some(Ok(job)) => ready!(job.poll_accept(cx)),
                 _ => Ok(()),

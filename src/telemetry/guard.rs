@@ -10,10 +10,7 @@ use super::{
     recorder,
     series::Series,
 };
-use crate::{
-    time::Moment,
-    util::{coop, emit},
-};
+use crate::{call::budget, time::Moment, util::emit};
 
 // Every layer's future carries these.
 const _: () = assert!(size_of::<MeteredCall>() <= 16 && size_of::<Level>() <= 8);
@@ -62,7 +59,7 @@ impl MeteredCall {
         }
 
         let mut guard = EndOnDrop(self, Some(Ending::Error));
-        let polled = coop::poll(waker, || poll(guard.0));
+        let polled = budget::poll(waker, || poll(guard.0));
         guard.1 = match &polled {
             Poll::Pending => None,
             Poll::Ready(Ok(_)) => Some(Ending::Value),

@@ -1,4 +1,4 @@
-//! Small tools that know nothing of executors, jobs or promises.
+//! Small tools that know nothing of calls, jobs or promises.
 
 mod burst;
 pub(crate) mod chain;
@@ -6,6 +6,7 @@ pub(crate) mod coop;
 pub(crate) mod nesting;
 mod opaque;
 pub(crate) mod runtime;
+mod scoped;
 pub(crate) mod setting;
 mod sync;
 pub(crate) mod unwind;
@@ -14,8 +15,8 @@ mod wakers;
 pub(crate) use self::{
     burst::{Slab, shrink_map, smaller_capacity},
     chain::{Chain, Then},
-    coop::{Round, SetMember, Turns},
     opaque::{opaque_debug, polled_after_completion},
+    scoped::{Scoped, scoped},
     sync::{Mutex, MutexGuard, atomic, per_thread, wake},
     unwind::emit,
     wakers::{WakerId, Wakers},

@@ -10,7 +10,12 @@ use tokio::{
     time::Instant,
 };
 
-use crate::{call::context, util::unwind};
+use crate::util::{Scoped, scoped, unwind};
+
+scoped! {
+    /// Reaches all that a pool's closure does.
+    Lent: Option<Id> = None;
+}
 
 static BACKGROUND: LazyLock<Runtime> = LazyLock::new(|| {
     Builder::new_multi_thread()
@@ -66,14 +71,14 @@ pub(crate) fn keeps_own_time(runtime: &Handle) -> bool {
 /// what the closure does with this crate does not depend on it.
 pub(crate) fn lend<T>(runtime: &Handle, f: impl FnOnce() -> T) -> T {
     let _entered = runtime.enter();
-    let _lent = context::set(|context| &context.lent_runtime, Some(runtime.id()));
+    let _lent = Lent::scope(Some(runtime.id()));
     f()
 }
 
 /// Whether the current runtime, and so tokio's clock, is only [lent](lend).
 #[inline]
 pub(crate) fn is_lent() -> bool {
-    context::with(|context| context.lent_runtime.get()).is_some() && own().is_none()
+    Lent::get().is_some() && own().is_none()
 }
 
 /// The time on the clock of the [`current`] runtime.
@@ -86,9 +91,7 @@ pub(crate) fn now() -> Instant {
 #[inline]
 pub(crate) fn own() -> Option<Handle> {
     let current = Handle::try_current().ok()?;
-    context::with(|context| context.lent_runtime.get())
-        .is_none_or(|lent| lent != current.id())
-        .then_some(current)
+    Lent::get().is_none_or(|lent| lent != current.id()).then_some(current)
 }
 
 /// Enters the `chosen` runtime, or the background one if this thread is in none.

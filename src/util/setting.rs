@@ -2,7 +2,10 @@
 
 use std::time::Duration;
 
-use crate::AnyError;
+/// The default of a `when` setting, which picks every error.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct AnyError;
 
 /// Stands in a builder's type for a function that was not given.
 #[derive(Clone, Copy, Debug)]

@@ -19,9 +19,9 @@ use self::{
 use super::{PerKey, WaitingPerKey, has_room};
 use crate::{
     Key,
-    call::{Refusal, options},
+    call::{self, Refusal, options},
     snapshot::{Inspect, KeySnapshot, LayerSnapshot},
-    time::{self, Moment},
+    time::Moment,
     util::{Mutex, wake},
 };
 
@@ -62,8 +62,8 @@ impl Waiting {
 
 /// Whether a call that gets its token at `turn` may still start.
 fn check_turn(turn: Moment) -> Result<(), Refusal> {
-    if time::deadline_in_force().is_some_and(|at| turn >= at.into()) {
-        Err(Refusal::TooLate)
+    if call::deadline_in_force().is_some_and(|at| turn >= at.into()) {
+        Err(Refusal::too_late())
     } else {
         Ok(())
     }

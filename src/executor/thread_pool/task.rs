@@ -18,11 +18,10 @@ use crate::{
     Fault,
     admission::EntryId,
     call::{
-        InFlight, TaskSpan,
+        self, InFlight, TaskSpan,
         cancel::{self, AbortFlag, Answer, Question},
         in_span, options,
     },
-    time,
     util::{Mutex, polled_after_completion, runtime, unwind, wake},
 };
 
@@ -112,8 +111,8 @@ impl<L: Local, R: RunsOn<L, Future = F> + Send, F: Send> Runnable<L> for Task<R,
             may_be_cancelled || self.aborted.as_ref().is_some_and(AbortFlag::is_raised);
         if let Some((task, span)) = self.begin(may_be_cancelled) {
             let start = || {
-                let _deadline = time::replace_deadline(self.deadline);
-                time::check_deadline()?;
+                let _deadline = call::replace_deadline(self.deadline);
+                call::check_deadline()?;
                 in_span(span.as_ref(), || {
                     unwind::catch(|| task.run_on(local)).inspect_err(|_| local.clear())
                 })
@@ -155,7 +154,7 @@ impl<R, F, L> TaskOutcome<R, F, L> {
     {
         let task = Arc::new(Task {
             runtime: runtime::current(),
-            deadline: time::deadline_in_force(),
+            deadline: call::deadline_in_force(),
             aborted: cancel::abort_flag(),
             state: Mutex::new(State {
                 stage: Stage::Queued(closure),

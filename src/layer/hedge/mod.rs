@@ -18,11 +18,11 @@ use self::latencies::Latencies;
 use super::Retryable;
 use crate::{
     FromFault, Options, RetryBudget,
-    call::{Carried, Dispatch, RequestFor, Signal, options},
+    call::{Carried, Dispatch, LastCheck, RequestFor, Signal, Turns, options},
     retry::may_retry_after,
     telemetry::{Kind, Meter, MeteredCall, Metric},
-    time::{self, Moment, ReusedTimer, Timer},
-    util::{Mutex, Turns, emit, opaque_debug, polled_after_completion},
+    time::{Moment, ReusedTimer, Timer},
+    util::{Mutex, emit, opaque_debug, polled_after_completion},
 };
 
 /// Starts one more attempt when the first is slow. The first success wins, and the other attempt is
@@ -211,7 +211,7 @@ where
             layer.budget.count_call(Moment::now());
             if let Second::Due(_, request) = std::mem::replace(&mut self.second, Second::None)
                 && may_retry_after(Duration::ZERO)
-                && !time::is_overdue()
+                && LastCheck::default().poll(cx) == Poll::Ready(Ok(()))
                 && layer.budget.try_spend()
             {
                 call.add(Metric::HedgeTotal, 1.0);

@@ -11,8 +11,9 @@ use super::{
 };
 use crate::{
     Fault, PollError,
+    call::Timed,
     telemetry::Meter,
-    time::{InlineTimer, Timed, Timer},
+    time::{InlineTimer, Timer},
     util::{emit, unwind},
 };
 

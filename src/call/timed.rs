@@ -1,0 +1,68 @@
+//! The one race of work against a timer.
+
+use std::{
+    pin::Pin,
+    task::{Context, Poll, ready},
+};
+
+use pin_project::pin_project;
+
+use super::{budget::Turns, expiry};
+use crate::{
+    time::{InlineTimer, Timer},
+    util::{coop, polled_after_completion},
+};
+
+/// Polls `work`, and gives `None` if it is still pending when the time is up.
+#[inline]
+pub(crate) fn poll_race<A: Timer, T>(
+    mut timer: Pin<&mut A>,
+    turns: &mut Turns,
+    cx: &mut Context<'_>,
+    work: impl FnOnce(&mut Context<'_>) -> Poll<T>,
+) -> Poll<Option<T>> {
+    let mut round = turns.round();
+    let in_force = timer.due().filter(|_| timer.is_armed()).map(expiry::InForce::new);
+    if let Poll::Ready(output) = round.poll(cx.waker(), || work(cx)) {
+        return Poll::Ready(Some(output));
+    }
+    if in_force.is_some_and(|in_force| in_force.must_fire()) {
+        return Poll::Ready(None);
+    }
+    round.poll(cx.waker(), || coop::without_budget(cx, |cx| timer.as_mut().poll(cx))).map(|()| None)
+}
+
+/// Gives the work's output, or drops the work and gives `None`. Ready work wins a tie.
+#[pin_project]
+pub(crate) struct Timed<F, A = InlineTimer> {
+    #[pin]
+    pub(super) timer: A,
+    #[pin]
+    pub(super) work: Option<F>,
+    pub(super) turns: Turns,
+}
+
+impl<F, A> Timed<F, A> {
+    #[inline]
+    pub(crate) fn new(timer: A, work: F) -> Self {
+        Self { timer, work: Some(work), turns: Turns::default() }
+    }
+
+    pub(super) fn drop_work(self: Pin<&mut Self>) {
+        self.project().work.set(None);
+    }
+}
+
+impl<F: Future, A: Timer> Future for Timed<F, A> {
+    type Output = Option<F::Output>;
+
+    #[inline]
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        let mut this = self.project();
+        let Some(work) = this.work.as_mut().as_pin_mut() else { polled_after_completion() };
+        let output = ready!(poll_race(this.timer.as_mut(), this.turns, cx, |cx| work.poll(cx)));
+        this.work.set(None);
+        this.timer.stop();
+        Poll::Ready(output)
+    }
+}

@@ -1,0 +1,66 @@
+//! A value of each thread's that is in force for a while, such as one poll.
+
+use std::{cell::Cell, mem};
+
+/// Declare one with `scoped!`.
+pub(crate) trait Scoped: Sized {
+    type Value: Default;
+
+    fn with<T>(f: impl FnOnce(&Cell<Self::Value>) -> T) -> T;
+
+    #[inline]
+    fn get() -> Self::Value
+    where
+        Self::Value: Copy,
+    {
+        Self::with(Cell::get)
+    }
+
+    #[inline]
+    fn replace(value: Self::Value) -> Self::Value {
+        Self::with(|cell| cell.replace(value))
+    }
+
+    #[inline]
+    fn set(value: Self::Value) {
+        Self::replace(value);
+    }
+
+    /// Keeps `value` in force until the guard is dropped.
+    #[inline]
+    fn scope(value: Self::Value) -> Restore<Self> {
+        Restore(Self::replace(value))
+    }
+}
+
+#[must_use]
+pub(crate) struct Restore<S: Scoped>(S::Value);
+
+impl<S: Scoped> Drop for Restore<S> {
+    #[inline]
+    fn drop(&mut self) {
+        S::set(mem::take(&mut self.0));
+    }
+}
+
+macro_rules! scoped {
+    ($(#[$doc:meta])* $visibility:vis $name:ident: $type:ty = $value:expr;) => {
+        $(#[$doc])*
+        $visibility struct $name;
+
+        impl crate::util::Scoped for $name {
+            type Value = $type;
+
+            #[inline]
+            fn with<T>(f: impl FnOnce(&std::cell::Cell<$type>) -> T) -> T {
+                use std::{cell::Cell, mem::ManuallyDrop};
+                // Every scope puts back what it found, so nothing is left to drop at a thread's exit.
+                crate::util::per_thread! {
+                    static VALUE: ManuallyDrop<Cell<$type>> = ManuallyDrop::new(Cell::new($value));
+                }
+                VALUE.with(|cell| f(cell))
+            }
+        }
+    };
+}
+pub(crate) use scoped;
