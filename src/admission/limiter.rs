@@ -21,7 +21,7 @@ use crate::{
     snapshot::{Inspect, LayerSnapshot},
     time::{Moment, ReusedTimer, Timer},
     util::{
-        Mutex,
+        Mutex, Rare,
         atomic::{AtomicBool, AtomicUsize, Ordering},
         wake,
     },
@@ -127,23 +127,24 @@ impl Limiter {
     }
 
     /// Takes a slot for the current call, or else a place in a line shorter than `queue_limit`.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn enter(self: &Arc<Self>, queue_limit: Option<usize>) -> Result<Permit, Refusal> {
-        let key = self.tells_keys_apart().then(options::key).flatten();
-        let (entry, stage) = if key.is_none() && self.change_word(|word| word.checked_sub(ONE_SLOT))
-        {
-            (EntryId::NONE, Stage::Admitted)
+        let has_key = self.tells_keys_apart() && options::has_key();
+        let (entry, queued) = if !has_key && self.change_word(|word| word.checked_sub(ONE_SLOT)) {
+            (EntryId::NONE, None)
         } else {
-            self.enter_locked(key, queue_limit).ok_or(Refusal::Rejected)?
+            self.enter_locked(has_key, queue_limit).ok_or(Refusal::Rejected)?
         };
-        Ok(Permit { limiter: Arc::clone(self), entry, stage })
+        Ok(Permit { limiter: Arc::clone(self), entry, queued: queued.into() })
     }
 
+    #[inline(never)]
     fn enter_locked(
         &self,
-        key: Option<Key>,
+        has_key: bool,
         queue_limit: Option<usize>,
-    ) -> Option<(EntryId, Stage)> {
+    ) -> Option<(EntryId, Option<Queued>)> {
+        let key = has_key.then(options::key).flatten();
         // All that can be done outside the lock is, since every waiting call contends for it.
         let (priority, waiter) =
             (options::priority(), Waiter { waker: None, since: Moment::now() });
@@ -164,12 +165,10 @@ impl Limiter {
             Some((entry, !has_slot, shed.map(|shed| shed.longest_wait(line.newest_first))))
         })?;
         let expiry = || longest_wait.map(|wait| Box::new(ReusedTimer::after(wait)));
-        Some((
-            entry,
-            if is_queued { Stage::Queued(LastCheck::new(), expiry()) } else { Stage::Admitted },
-        ))
+        Some((entry, is_queued.then(|| Queued { last_check: LastCheck::new(), expiry: expiry() })))
     }
 
+    #[inline(never)]
     fn leave_locked(&self, entry: EntryId) {
         let (_own_waker, next) = self.locked(|State { line, .. }| {
             line.unlisted -= usize::from(entry == EntryId::NONE);
@@ -219,23 +218,24 @@ pub(crate) struct Permit {
     limiter: Arc<Limiter>,
     /// `NONE` for a slot that is not listed.
     entry: EntryId,
-    stage: Stage,
+    /// Empty once it knows that it has its slot.
+    queued: Rare<Queued>,
 }
 
-enum Stage {
-    /// Under shedding, with the end of its wait.
-    Queued(LastCheck, Option<Box<ReusedTimer>>),
-    Admitted,
+struct Queued {
+    last_check: LastCheck,
+    /// Under shedding, the end of its wait.
+    expiry: Option<Box<ReusedTimer>>,
 }
 
 impl Permit {
     #[inline]
     pub(crate) fn has_slot(&self) -> bool {
-        matches!(self.stage, Stage::Admitted)
+        self.queued.is_none()
     }
 
     pub(crate) fn poll_slot(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Refusal>> {
-        if let Stage::Queued(last_check, expiry) = &mut self.stage {
+        if let Some(Queued { last_check, expiry }) = &mut *self.queued {
             let mut waker = Some(cx.waker().clone());
             let mut state = self.limiter.state.lock();
             if !state.line.is_running(self.entry) {
@@ -250,7 +250,7 @@ impl Permit {
             drop(state);
             ready!(last_check.poll(cx))?;
             expiry.iter_mut().for_each(|expiry| Pin::new(&mut **expiry).stop());
-            self.stage = Stage::Admitted;
+            *self.queued = None;
         }
         Poll::Ready(Ok(()))
     }

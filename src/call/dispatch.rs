@@ -11,7 +11,7 @@ use pin_project::pin_project;
 use crate::{
     FromFault,
     call::{self, LastCheck, Refusal, RequestFor},
-    util::{coop, polled_after_completion},
+    util::{Rare, coop, polled_after_completion},
 };
 
 /// A layer such as load-shed would take a spent budget for a service that is not ready.
@@ -32,14 +32,34 @@ fn take_used<S: Clone>(service: &mut S) -> S {
 
 /// The service's future and error are parameters, not projections: rustc cannot always prove a
 /// projection `Send` inside `tokio::spawn` ("implementation is not general enough").
-#[pin_project(project = DispatchProj, project_replace = DispatchOwned)]
+#[pin_project(project = DispatchProj)]
 pub(crate) enum Dispatch<S, R, F, E> {
+    Called(#[pin] F),
+    /// Empty once it is done.
+    Uncalled(Rare<Uncalled<S, R, E>>),
+}
+
+pub(crate) enum Uncalled<S, R, E> {
     /// With a check once the service has made it wait.
     Waiting(S, R, Option<LastCheck>),
-    Called(#[pin] F),
     Failed(E),
     Refused(Refusal),
-    Done,
+}
+
+impl<S, R, F, E> Dispatch<S, R, F, E> {
+    pub(crate) const DONE: Self = Self::Uncalled(Rare::NONE);
+
+    fn uncalled(why: Uncalled<S, R, E>) -> Self {
+        Self::Uncalled(Some(why).into())
+    }
+
+    pub(crate) fn refused(refusal: Refusal) -> Self {
+        Self::uncalled(Uncalled::Refused(refusal))
+    }
+
+    pub(crate) fn failed(error: E) -> Self {
+        Self::uncalled(Uncalled::Failed(error))
+    }
 }
 
 impl<S, R, F, E> Dispatch<S, R, F, E>
@@ -59,8 +79,8 @@ where
             not_ready => {
                 let used = take_used(service);
                 match not_ready {
-                    Poll::Ready(Err(error)) => Self::Failed(error),
-                    _ => Self::Waiting(used, request, Some(LastCheck::new())),
+                    Poll::Ready(Err(error)) => Self::failed(error),
+                    _ => Self::uncalled(Uncalled::Waiting(used, request, Some(LastCheck::new()))),
                 }
             }
         }
@@ -68,7 +88,7 @@ where
 
     /// Asks `service` at the first poll.
     pub(crate) fn lazy(service: S, request: R) -> Self {
-        Self::Waiting(service, request, None)
+        Self::uncalled(Uncalled::Waiting(service, request, None))
     }
 
     /// For a call that has to wait in our own queue first.
@@ -81,9 +101,13 @@ where
         Self::lazy(service.clone(), request)
     }
 
+    #[inline(never)]
     fn poll_call(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<(), E>> {
-        let readiness = match self.as_mut().project() {
-            DispatchProj::Waiting(service, _, last_check) => {
+        let DispatchProj::Uncalled(uncalled) = self.as_mut().project() else {
+            return Poll::Ready(Ok(()));
+        };
+        let readiness = match &mut **uncalled {
+            Some(Uncalled::Waiting(service, _, last_check)) => {
                 let Poll::Ready(readiness) = poll_ready::<S, R>(service, cx) else {
                     last_check.get_or_insert_with(LastCheck::new);
                     return Poll::Pending;
@@ -97,16 +121,15 @@ where
             }
             _ => Ok(()),
         };
-        Poll::Ready(match self.as_mut().project_replace(Self::Done) {
-            DispatchOwned::Waiting(..) if call::deadline_has_passed() => {
+        Poll::Ready(match uncalled.take().unwrap_or_else(|| polled_after_completion()) {
+            Uncalled::Waiting(..) if call::deadline_has_passed() => {
                 Err(Refusal::too_late().into_error())
             }
-            DispatchOwned::Waiting(mut service, request, _) => {
+            Uncalled::Waiting(mut service, request, _) => {
                 readiness.map(|()| self.set(Self::Called(request.send_to(&mut service))))
             }
-            DispatchOwned::Failed(error) => Err(error),
-            DispatchOwned::Refused(refusal) => Err(refusal.into_error()),
-            _ => polled_after_completion(),
+            Uncalled::Failed(error) => Err(error),
+            Uncalled::Refused(refusal) => Err(refusal.into_error()),
         })
     }
 }

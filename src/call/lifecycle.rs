@@ -173,6 +173,11 @@ impl InFlight {
         self.lifecycle.aborts()
     }
 
+    #[inline(never)]
+    fn stop_listening(&self) {
+        let _waker = self.lifecycle.on_abort.lock().leave(self.waker_id);
+    }
+
     /// Ready once there have been more aborts than `ignored`.
     pub(crate) fn poll_abort(&mut self, cx: &Context<'_>, ignored: usize) -> Poll<()> {
         let mut waker = Some(cx.waker().clone());
@@ -186,7 +191,7 @@ impl Drop for InFlight {
     #[inline]
     fn drop(&mut self) {
         if self.waker_id != WakerId::NONE {
-            let _waker = self.lifecycle.on_abort.lock().leave(self.waker_id);
+            self.stop_listening();
         }
         if self.lifecycle.state.fetch_sub(ONE, Ordering::AcqRel) == CLOSED + ONE {
             self.lifecycle.last_one_ended();

@@ -117,6 +117,11 @@ pub(crate) fn key() -> Option<Key> {
 }
 
 #[inline]
+pub(crate) fn has_key() -> bool {
+    read(|options| options.key.is_some()).unwrap_or(false)
+}
+
+#[inline]
 pub(crate) fn priority() -> i32 {
     read(|options| options.priority).flatten().unwrap_or(0)
 }

@@ -11,7 +11,7 @@ use tokio::runtime;
 use crate::{
     Fault, FromFault,
     call::{Carried, InFlight, Refusal, Signal, budget},
-    util::{opaque_debug, unwind},
+    util::{Rare, opaque_debug, unwind},
 };
 
 /// The future of [`Executor::run`](super::Executor::run), and of an executor as a tower service.
@@ -24,7 +24,7 @@ pub struct CallFuture<F> {
     /// `None` if the call was refused.
     #[pin]
     work: Option<F>,
-    runtime: Option<runtime::Handle>,
+    runtime: Rare<runtime::Handle>,
     options: Carried,
     /// Whether it was called as a tower service, and so is one with the layers around it.
     is_in_stack: bool,
@@ -45,11 +45,11 @@ impl<F> CallFuture<F> {
         let is_in_stack = own_options.is_none();
         let mut options = own_options.unwrap_or_else(Carried::inherit);
         if in_flight.is_none() {
-            return Self { work: None, runtime: None, options, is_in_stack, in_flight };
+            return Self { work: None, runtime: Rare::NONE, options, is_in_stack, in_flight };
         }
         let _entered = crate::util::runtime::ensure(runtime);
         let work = Some(options.in_force(call));
-        Self { work, runtime: runtime.cloned(), options, is_in_stack, in_flight }
+        Self { work, runtime: runtime.cloned().into(), options, is_in_stack, in_flight }
     }
 }
 

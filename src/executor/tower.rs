@@ -46,9 +46,9 @@ where
         let call = self.meter.as_ref().map_or(MeteredCall::UNMETERED, Meter::call);
         // Through a clone: under a layer such as load-shed, a service keeps its place in line even
         // after it has been called.
-        let inner = call::check_deadline().map_or_else(Dispatch::Refused, |()| {
+        let inner = call::check_deadline().map_or_else(Dispatch::refused, |()| {
             unwind::catch(|| Dispatch::now(&mut self.inner.clone(), request))
-                .unwrap_or_else(|panicked| Dispatch::Failed(panicked.into()))
+                .unwrap_or_else(|panicked| Dispatch::failed(panicked.into()))
         });
         TowerFuture { inner, call }
     }

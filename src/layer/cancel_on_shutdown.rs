@@ -69,7 +69,7 @@ where
     fn call(&mut self, request: R) -> Self::Future {
         let call = self.meter.call();
         let inner = if self.token.is_cancelled() {
-            Dispatch::Done
+            Dispatch::DONE
         } else {
             Dispatch::now(&mut self.inner, request)
         };
@@ -108,7 +108,7 @@ where
                     return Poll::Ready(outcome);
                 }
             }
-            this.inner.set(Dispatch::Done);
+            this.inner.set(Dispatch::DONE);
             call.cancel_for_shutdown();
             Poll::Ready(Err(Refusal::ShutDown.into_error()))
         })

@@ -17,7 +17,7 @@ use crate::{
     admission::{RateLimiter, TokenWait},
     call::{Dispatch, RequestFor, Signal},
     telemetry::{Kind, Level, Meter, MeteredCall},
-    util::opaque_debug,
+    util::{Rare, opaque_debug},
 };
 
 /// Starts at most so many calls in a period, evenly spaced, and queues the rest by priority and in
@@ -263,9 +263,9 @@ where
             Ok(Some(wait)) => {
                 (Dispatch::later(&mut self.inner, request), Some((wait, call.waiting())))
             }
-            Err(refusal) => (Dispatch::Refused(refusal), None),
+            Err(refusal) => (Dispatch::refused(refusal), None),
         };
-        RateLimitFuture { inner, wait, call }
+        RateLimitFuture { inner, wait: wait.into(), call }
     }
 }
 
@@ -275,7 +275,7 @@ where
 pub struct RateLimitFuture<S, R, F, E> {
     #[pin]
     inner: Dispatch<S, R, F, E>,
-    wait: Option<(Box<TokenWait>, Level)>,
+    wait: Rare<(Box<TokenWait>, Level)>,
     call: MeteredCall,
 }
 
@@ -291,11 +291,11 @@ where
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let mut this = self.project();
         this.call.watch(cx.waker(), |_| {
-            if let Some((wait, _)) = this.wait {
+            if let Some((wait, _)) = &mut **this.wait {
                 if let Err(too_late) = ready!(Signal::queued_until(wait.poll(cx))) {
-                    this.inner.set(Dispatch::Refused(too_late));
+                    this.inner.set(Dispatch::refused(too_late));
                 }
-                *this.wait = None;
+                **this.wait = None;
             }
             this.inner.poll(cx)
         })

@@ -18,7 +18,7 @@ use crate::{
     call::{self, Dispatch, Refusal, RequestFor},
     retry::{Attempts, Hint, RetryLoop},
     telemetry::{Kind, Meter, MeteredCall},
-    util::{Mutex, opaque_debug},
+    util::{Mutex, Rare, opaque_debug},
 };
 
 /// A request that can be sent again: every type that is `Clone`.
@@ -122,8 +122,8 @@ where
     fn call(&mut self, request: R) -> Self::Future {
         let call = self.shared.layer.meter.call();
         let first = Dispatch::Called(request.clone().send_to(&mut self.inner));
-        let repeat = Repeat { shared: Arc::clone(&self.shared), request, last_error: None };
-        RetryFuture { call, halted: None, inner: RetryLoop::begun(repeat, first) }
+        let repeat = Repeat { shared: Arc::clone(&self.shared), request, last_error: Rare::NONE };
+        RetryFuture { call, halted: Rare::NONE, inner: RetryLoop::begun(repeat, first) }
     }
 }
 
@@ -131,7 +131,7 @@ struct Repeat<S, P, R, E> {
     shared: Arc<Shared<S, P>>,
     request: R,
     /// Kept only under a deadline, which may refuse the next attempt.
-    last_error: Option<Box<E>>,
+    last_error: Rare<Box<E>>,
 }
 
 impl<S, P, R, E> Repeat<S, P, R, E> {
@@ -164,9 +164,10 @@ where
     }
 
     fn set_aside(&mut self, outcome: Result<T, E>) {
-        self.last_error = call::deadline_in_force().and(outcome.err()).map(Box::new);
+        *self.last_error = call::deadline_in_force().and(outcome.err()).map(Box::new);
     }
 
+    #[cold]
     fn when_too_late(&mut self, outcome: Result<T, E>) -> Result<T, E> {
         outcome.map_err(|too_late| self.last_error.take().map_or(too_late, |error| *error))
     }
@@ -189,7 +190,7 @@ pub struct RetryFuture<S, P, R, F, E> {
     #[pin]
     inner: RepeatLoop<S, P, R, F, E>,
     /// Boxed to keep every other call's future small: few ever back off under a halt.
-    halted: Option<Pin<Box<WaitForCancellationFutureOwned>>>,
+    halted: Rare<Pin<Box<WaitForCancellationFutureOwned>>>,
     call: MeteredCall,
 }
 

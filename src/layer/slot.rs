@@ -53,7 +53,7 @@ where
                 queued: call.waiting(),
             },
             Err(refusal) => {
-                Self { inner: Dispatch::Refused(refusal), permit: None, queued: Level::default() }
+                Self { inner: Dispatch::refused(refusal), permit: None, queued: Level::default() }
             }
         }
     }
@@ -70,13 +70,18 @@ where
         cx: &mut Context<'_>,
         call: &MeteredCall,
     ) -> Poll<()> {
+        if self.has_slot() { Poll::Ready(()) } else { self.poll_queue(cx, call) }
+    }
+
+    #[inline(never)]
+    fn poll_queue(self: Pin<&mut Self>, cx: &mut Context<'_>, call: &MeteredCall) -> Poll<()> {
         let mut this = self.project();
-        if let Some(permit) = this.permit.as_mut().filter(|permit| !permit.has_slot()) {
+        if let Some(permit) = this.permit {
             let admitted = ready!(Signal::queued_until(permit.poll_slot(cx)));
             *this.queued = Level::default();
             if let Err(refusal) = admitted {
                 *this.permit = None;
-                this.inner.set(Dispatch::Refused(refusal));
+                this.inner.set(Dispatch::refused(refusal));
                 if refusal == Refusal::Rejected {
                     call.add(Metric::ShedTotal, 1.0);
                 }
@@ -94,7 +99,7 @@ where
     #[inline]
     pub(super) fn release(self: Pin<&mut Self>) {
         let mut this = self.project();
-        this.inner.set(Dispatch::Done);
+        this.inner.set(Dispatch::DONE);
         *this.permit = None;
     }
 }

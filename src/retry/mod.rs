@@ -24,7 +24,7 @@ use crate::{
     deadline,
     telemetry::{Level, MeteredCall, Metric, Stopwatch},
     time::{Moment, ReusedTimer, Timer},
-    util::{emit, polled_after_completion, unwind},
+    util::{Rare, emit, polled_after_completion, unwind},
 };
 
 /// Whether the current call can make another attempt after `wait`.
@@ -80,9 +80,13 @@ pub(crate) struct RetryLoop<A, F> {
 
 #[pin_project(project = StepProj)]
 enum Step<F> {
-    Due,
     Running(#[pin] F),
-    BackingOff(#[pin] ReusedTimer, Level, Stopwatch, Option<Listed>),
+    /// Empty once the next attempt is due.
+    BackingOff(Rare<(ReusedTimer, Level, Stopwatch, Option<Listed>)>),
+}
+
+impl<F> Step<F> {
+    const DUE: Self = Self::BackingOff(Rare::NONE);
 }
 
 impl<A, F> RetryLoop<A, F> {
@@ -92,7 +96,7 @@ impl<A, F> RetryLoop<A, F> {
             attempts: Some(attempts),
             made: 0,
             last_check: LastCheck::default(),
-            step: Step::Due,
+            step: Step::DUE,
         }
     }
 
@@ -116,7 +120,7 @@ impl<A, F> RetryLoop<A, F> {
     #[inline]
     pub(crate) fn end(self: Pin<&mut Self>) {
         let mut this = self.project();
-        this.step.set(Step::Due);
+        this.step.set(Step::DUE);
         *this.attempts = None;
     }
 }
@@ -128,63 +132,78 @@ impl<A: Attempts<F>, F: Future> RetryLoop<A, F> {
         cx: &mut Context<'_>,
         call: &MeteredCall,
     ) -> Poll<F::Output> {
-        let mut this = self.as_mut().project();
-        let Some(attempts) = this.attempts else { polled_after_completion() };
         let outcome = loop {
-            match this.step.as_mut().project() {
-                StepProj::Due => {
-                    // If it is refused here, the attempt itself finds that it is too late.
-                    let _ = ready!(this.last_check.poll(cx));
-                    *this.made = this.made.saturating_add(1);
-                    if *this.made > 1 {
-                        call.add(Metric::RetryTotal, 1.0);
-                    }
-                    this.step.set(Step::Running(attempts.start()));
-                }
-                StepProj::Running(future) => {
-                    let (polled, signal) = Signal::during(|| future.poll(cx));
-                    let outcome = ready!(polled);
-                    let (attempt, missed) = (*this.made, missed_deadline(signal));
-                    // A deadline further in leaves time for another attempt.
-                    if missed
-                        .zip(call::deadline_in_force())
-                        .is_some_and(|(at, own)| at >= own.into())
-                    {
-                        break attempts.when_too_late(outcome);
-                    }
-                    let was_made = missed.is_none();
-                    let mut delay = None;
-                    unwind::contain("retry policy", || {
-                        delay = attempts.retry_after(attempt, &outcome, Hint(signal))
-                    });
-                    let Some(delay) = delay.filter(|delay| may_retry_after(*delay)) else {
-                        break if was_made { outcome } else { attempts.when_too_late(outcome) };
-                    };
-                    emit!(debug, executor = attempts.name(), attempt, ?delay, "retrying");
-                    if was_made {
-                        attempts.set_aside(outcome);
-                    }
-                    if delay.is_zero() {
-                        this.step.set(Step::Due);
-                        cx.waker().wake_by_ref();
-                        return Poll::Pending;
-                    }
-                    let timer = ReusedTimer::after(delay);
-                    this.step.set(Step::BackingOff(
-                        timer,
-                        call.waiting(),
-                        call.stopwatch(),
-                        attempts.list_as_waiting(),
-                    ));
-                }
-                StepProj::BackingOff(mut timer, ..) => {
-                    ready!(timer.as_mut().poll(cx));
-                    timer.stop();
-                    this.step.set(Step::Due);
-                }
+            let this = self.as_mut().project();
+            let (Some(attempts), StepProj::Running(future)) = (this.attempts, this.step.project())
+            else {
+                ready!(self.as_mut().poll_start(cx, call));
+                continue;
+            };
+            let (polled, signal) = Signal::during(|| future.poll(cx));
+            let outcome = ready!(polled);
+            let (attempt, missed) = (*this.made, missed_deadline(signal));
+            // A deadline further in leaves time for another attempt.
+            if missed
+                .is_some_and(|at| call::deadline_in_force().is_some_and(|own| at >= own.into()))
+            {
+                break attempts.when_too_late(outcome);
             }
+            let (mut delay, was_made) = (None, missed.is_none());
+            unwind::contain("retry policy", || {
+                delay = attempts.retry_after(attempt, &outcome, Hint(signal))
+            });
+            let Some(delay) = delay.filter(|delay| may_retry_after(*delay)) else {
+                break if was_made { outcome } else { attempts.when_too_late(outcome) };
+            };
+            ready!(self.as_mut().back_off(cx, call, delay, was_made.then_some(outcome)));
         };
         self.end();
         Poll::Ready(outcome)
+    }
+
+    /// Pending if there is no delay, so that a retry always yields.
+    #[cold]
+    fn back_off(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        call: &MeteredCall,
+        delay: Duration,
+        outcome: Option<F::Output>,
+    ) -> Poll<()> {
+        let mut this = self.project();
+        let Some(attempts) = this.attempts else { polled_after_completion() };
+        emit!(debug, executor = attempts.name(), attempt = *this.made, ?delay, "retrying");
+        outcome.into_iter().for_each(|outcome| attempts.set_aside(outcome));
+        if delay.is_zero() {
+            this.step.set(Step::DUE);
+            cx.waker().wake_by_ref();
+            return Poll::Pending;
+        }
+        let timer = ReusedTimer::after(delay);
+        let wait = (timer, call.waiting(), call.stopwatch(), attempts.list_as_waiting());
+        this.step.set(Step::BackingOff(Some(wait).into()));
+        Poll::Ready(())
+    }
+
+    /// Waits out the back-off, and starts an attempt.
+    #[inline(never)]
+    fn poll_start(self: Pin<&mut Self>, cx: &mut Context<'_>, call: &MeteredCall) -> Poll<()> {
+        let mut this = self.project();
+        let Some(attempts) = this.attempts else { polled_after_completion() };
+        if let StepProj::BackingOff(wait) = this.step.as_mut().project()
+            && let Some((timer, ..)) = &mut **wait
+        {
+            ready!(Pin::new(&mut *timer).poll(cx));
+            Pin::new(timer).stop();
+            **wait = None;
+        }
+        // If it is refused here, the attempt itself finds that it is too late.
+        let _ = ready!(this.last_check.poll(cx));
+        *this.made = this.made.saturating_add(1);
+        if *this.made > 1 {
+            call.add(Metric::RetryTotal, 1.0);
+        }
+        this.step.set(Step::Running(attempts.start()));
+        Poll::Ready(())
     }
 }

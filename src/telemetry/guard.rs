@@ -1,6 +1,7 @@
 //! Guards that keep the gauges right: each takes back on drop what it added.
 
 use std::{
+    mem::ManuallyDrop,
     sync::Arc,
     task::{Poll, Waker},
 };
@@ -24,15 +25,17 @@ pub(crate) enum Ending {
 }
 
 /// One call in one layer. Dropped before it ends, it counts as cancelled.
-pub(crate) struct MeteredCall(Option<(Arc<Series>, Moment)>);
+///
+/// Its `Drop` and that of `Level` empty them out of line, so that nothing else is left to inline.
+pub(crate) struct MeteredCall(ManuallyDrop<Option<(Arc<Series>, Moment)>>);
 
 impl MeteredCall {
-    pub(crate) const UNMETERED: Self = Self(None);
+    pub(crate) const UNMETERED: Self = Self(ManuallyDrop::new(None));
 
     pub(super) fn begin(series: Arc<Series>) -> Self {
         let now = Moment::now();
         series.begin(now).add(Metric::FutureTotal, 1.0).add(Metric::FutureInProgress, 1.0);
-        Self(Some((series, now)))
+        Self(ManuallyDrop::new(Some((series, now))))
     }
 
     #[inline]
@@ -76,6 +79,7 @@ impl MeteredCall {
         }
     }
 
+    #[cold]
     fn record(&mut self, ending: Ending) {
         let Some((series, began)) = self.0.take() else { return };
         let now = Moment::now();
@@ -91,14 +95,14 @@ impl MeteredCall {
 
     /// Adds to one of the layer's own metrics.
     pub(crate) fn add(&self, metric: Metric, amount: f64) {
-        if let Some((series, _)) = &self.0 {
+        if let Some((series, _)) = &*self.0 {
             series.resume(Moment::now()).add(metric, amount);
         }
     }
 
     pub(crate) fn cancel_for_shutdown(&mut self) {
         emit!(debug, "cancelled by shutdown");
-        match &self.0 {
+        match &*self.0 {
             Some((series, _)) if series.kind == Kind::CancelOnShutdown => {
                 self.add(Metric::ShutdownCancel, 1.0)
             }
@@ -133,19 +137,24 @@ impl Drop for MeteredCall {
 
 /// Holds the `N`th of its layer's own levels one higher. `N` is in the type to keep it one word.
 #[derive(Default)]
-pub(crate) struct Level<const N: usize = 0>(Option<Arc<Series>>);
+pub(crate) struct Level<const N: usize = 0>(ManuallyDrop<Option<Arc<Series>>>);
 
 impl<const N: usize> Level<N> {
     pub(crate) fn raise(series: Option<Arc<Series>>) -> Self {
-        Self(series.inspect(|series| series.add_own(Sort::Level, N, 1.0)))
+        Self(ManuallyDrop::new(series.inspect(|series| series.add_own(Sort::Level, N, 1.0))))
+    }
+
+    #[cold]
+    fn lower(&mut self) {
+        self.0.take().inspect(|series| series.add_own(Sort::Level, N, -1.0));
     }
 }
 
 impl<const N: usize> Drop for Level<N> {
     #[inline]
     fn drop(&mut self) {
-        if let Some(series) = &self.0 {
-            series.add_own(Sort::Level, N, -1.0);
+        if self.0.is_some() {
+            self.lower();
         }
     }
 }

@@ -17,7 +17,7 @@ use tokio::{
 };
 
 use super::{Timer, far};
-use crate::util::{coop, runtime};
+use crate::util::{Rare, coop, runtime};
 
 const MOST_SPARES: usize = 1024;
 
@@ -28,7 +28,7 @@ thread_local! {
 
 pub(crate) struct ReusedTimer {
     at: Option<Instant>,
-    armed: Option<Armed>,
+    armed: Rare<Armed>,
 }
 
 struct Armed {
@@ -81,7 +81,7 @@ impl Armed {
 impl Timer for ReusedTimer {
     #[inline]
     fn at(at: Option<Instant>) -> Self {
-        Self { at, armed: None }
+        Self { at, armed: Rare::NONE }
     }
 
     #[inline]
@@ -108,7 +108,7 @@ impl Future for ReusedTimer {
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
         let Some(at) = self.at else { return Poll::Pending };
         if self.armed.is_none() {
-            self.armed = far::first_stop(at).map(Armed::by);
+            *self.armed = far::first_stop(at).map(Armed::by);
         }
         self.armed.as_mut().map_or(Poll::Pending, |armed| far::poll_until(armed.sleep(), at, cx))
     }

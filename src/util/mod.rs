@@ -5,6 +5,7 @@ pub(crate) mod chain;
 pub(crate) mod coop;
 pub(crate) mod nesting;
 mod opaque;
+mod rare;
 pub(crate) mod runtime;
 mod scoped;
 pub(crate) mod setting;
@@ -16,6 +17,7 @@ pub(crate) use self::{
     burst::{Slab, shrink_map, smaller_capacity},
     chain::{Chain, Then},
     opaque::{opaque_debug, polled_after_completion},
+    rare::Rare,
     scoped::{Scoped, scoped},
     sync::{Mutex, MutexGuard, atomic, per_thread, wake},
     unwind::emit,

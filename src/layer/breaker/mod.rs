@@ -293,7 +293,7 @@ where
                 guard.ticket = Some(ticket);
                 Dispatch::now(&mut self.inner, request)
             }
-            Err(refusal) => Dispatch::Refused(refusal),
+            Err(refusal) => Dispatch::refused(refusal),
         };
         BreakerFuture { inner, guard, call }
     }
