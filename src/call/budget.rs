@@ -83,6 +83,16 @@ impl Round<'_> {
             self.turns.was_cut_short = true;
             return Poll::Pending;
         }
+        self.poll_first(waker, child)
+    }
+
+    /// For the first child, whose parent has just found that there is budget.
+    #[inline]
+    pub(crate) fn poll_first<T>(
+        &mut self,
+        waker: &Waker,
+        child: impl FnOnce() -> Poll<T>,
+    ) -> Poll<T> {
         let refund = self.refunds.then(|| take_unit(waker));
         let output = ready!(child());
         if let Some(Poll::Ready(unit)) = refund {

@@ -7,29 +7,43 @@ use std::{
 
 use pin_project::pin_project;
 
-use super::{budget::Turns, expiry};
+use super::{
+    budget::{Round, Turns},
+    expiry,
+};
 use crate::{
     time::{InlineTimer, Timer},
     util::{coop, polled_after_completion},
 };
 
 /// Polls `work`, and gives `None` if it is still pending when the time is up.
-#[inline]
+#[inline(always)]
 pub(crate) fn poll_race<A: Timer, T>(
-    mut timer: Pin<&mut A>,
+    timer: Pin<&mut A>,
     turns: &mut Turns,
     cx: &mut Context<'_>,
     work: impl FnOnce(&mut Context<'_>) -> Poll<T>,
 ) -> Poll<Option<T>> {
+    // Most work ends in its first poll, when the timer is not armed yet.
+    let in_force = timer.is_armed().then(|| timer.due().map(expiry::InForce::new)).flatten();
     let mut round = turns.round();
-    let in_force = timer.due().filter(|_| timer.is_armed()).map(expiry::InForce::new);
-    if let Poll::Ready(output) = round.poll(cx.waker(), || work(cx)) {
+    if let Poll::Ready(output) = round.poll_first(cx.waker(), || work(cx)) {
         return Poll::Ready(Some(output));
     }
+    poll_timer(timer, in_force, round, cx).map(|()| None)
+}
+
+#[inline(never)]
+fn poll_timer(
+    mut timer: Pin<&mut impl Timer>,
+    in_force: Option<expiry::InForce>,
+    mut round: Round<'_>,
+    cx: &mut Context<'_>,
+) -> Poll<()> {
     if in_force.is_some_and(|in_force| in_force.must_fire()) {
-        return Poll::Ready(None);
+        return Poll::Ready(());
     }
-    round.poll(cx.waker(), || coop::without_budget(cx, |cx| timer.as_mut().poll(cx))).map(|()| None)
+    round.poll(cx.waker(), || coop::without_budget(cx, |cx| timer.as_mut().poll(cx)))
 }
 
 /// Gives the work's output, or drops the work and gives `None`. Ready work wins a tie.

@@ -26,7 +26,7 @@ pub(crate) trait Timer: Future<Output = ()> + Sized {
     /// Lets go of the runtime's timer.
     fn stop(self: Pin<&mut Self>);
 
-    #[inline]
+    #[inline(always)]
     fn after(wait: Duration) -> Self {
         Self::at(runtime::now().checked_add(wait))
     }
