@@ -9,7 +9,10 @@ mod turn;
 
 use std::{
     fmt,
-    sync::{Arc, OnceLock},
+    sync::{
+        Arc, OnceLock,
+        atomic::{AtomicBool, Ordering},
+    },
 };
 
 use self::series::Series;
@@ -37,6 +40,8 @@ struct Identity {
     name: Option<Arc<str>>,
     /// Set at the first use that finds a recorder.
     series: OnceLock<Arc<Series>>,
+    /// Whether it has a series, or metrics are forced on. If not, a call only looks for a recorder.
+    is_metered: AtomicBool,
     is_shut_down: Mutex<bool>,
 }
 
@@ -46,6 +51,7 @@ impl Meter {
             kind,
             name,
             series: OnceLock::new(),
+            is_metered: recorder::is_forced_on().into(),
             is_shut_down: Mutex::new(false),
         }))
     }
@@ -88,6 +94,12 @@ impl Meter {
 
     #[inline]
     pub(crate) fn call(&self) -> MeteredCall {
+        let may_count = self.0.is_metered.load(Ordering::Relaxed) || recorder::is_installed();
+        if may_count { self.begin_call() } else { MeteredCall::UNMETERED }
+    }
+
+    #[inline(never)]
+    fn begin_call(&self) -> MeteredCall {
         self.series().map_or(MeteredCall::UNMETERED, MeteredCall::begin)
     }
 
@@ -126,6 +138,7 @@ impl Identity {
     #[cold]
     fn make_series(&self) -> &Arc<Series> {
         let name = self.name.clone().unwrap_or_else(|| DEFAULT_NAME.into());
+        self.is_metered.store(true, Ordering::Relaxed);
         // Held throughout, so that a shutdown either is seen here or finds the series.
         let is_shut_down = self.is_shut_down.lock();
         self.series.get_or_init(|| Arc::new(Series::new(self.kind, name, !*is_shut_down)))

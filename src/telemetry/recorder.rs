@@ -140,9 +140,17 @@ pub(super) const VERSIONS: &[Version] = &[
     version!(metrics_024),
 ];
 
-#[inline]
 pub(super) fn is_any() -> bool {
-    VERSIONS.iter().any(|version| FORCED.unwrap_or_else(version.has_size))
+    !VERSIONS.is_empty() && FORCED.unwrap_or_else(is_installed)
+}
+
+#[inline]
+pub(super) fn is_installed() -> bool {
+    VERSIONS.iter().any(|version| (version.has_size)())
+}
+
+pub(super) fn is_forced_on() -> bool {
+    *FORCED == Some(true)
 }
 
 /// Counts a rare event for which no layer keeps an instrument.
