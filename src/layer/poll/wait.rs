@@ -2,16 +2,17 @@
 
 use std::{
     future::poll_fn,
-    pin::Pin,
+    pin::{Pin, pin},
     sync::Arc,
     task::{Context, Poll},
 };
 
+use futures::future::select;
 use tokio::sync::oneshot;
 
 use super::{Shared, driver::Driver, entry::Entry};
 use crate::{
-    Fault, FromFault, Promise,
+    Fault, FromFault,
     admission::EntryId,
     call::{
         InFlight, InSpan, TaskSpan,
@@ -63,7 +64,8 @@ impl<K, T, E> TicketWait<K, T, E> {
                 }
                 None => Poll::Pending,
             });
-            let outcome = unwind::catch_async(cancelling).or(aborted).await;
+            let outcome =
+                select(pin!(unwind::catch_async(cancelling)), aborted).await.factor_first().0;
             let agreed = match outcome.unwrap_or_else(|fault| Err(fault.into())) {
                 Ok(agreed) => {
                     emit!(debug, executor, agreed, "the cancel function answered");
