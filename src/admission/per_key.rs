@@ -78,6 +78,11 @@ impl<S: Expires> PerKey<S> {
         &self.without_key
     }
 
+    #[inline]
+    pub(crate) fn without_key_mut(&mut self) -> &mut S {
+        &mut self.without_key
+    }
+
     pub(crate) fn iter(&self) -> impl Iterator<Item = (Option<&Key>, &S)> {
         let keyed = self.states.iter().map(|(key, (state, _))| (Some(key), state));
         keyed.chain([(None, &self.without_key)])

@@ -27,7 +27,17 @@ impl Moment {
     /// Zero if `earlier` is not.
     #[inline]
     pub(crate) fn since(self, earlier: Self) -> Duration {
-        Duration::from_nanos(if self > earlier { self.0.abs_diff(earlier.0) } else { 0 })
+        Duration::from_nanos(self.nanos_since(earlier))
+    }
+
+    #[inline]
+    pub(crate) fn nanos_since(self, earlier: Self) -> u64 {
+        if self > earlier { self.0.abs_diff(earlier.0) } else { 0 }
+    }
+
+    #[cold]
+    fn before_origin(instant: Instant) -> Self {
+        Self(0) - (*ORIGIN - instant)
     }
 
     /// `None` is never.
@@ -47,11 +57,11 @@ fn nanos(duration: Duration) -> u64 {
 }
 
 impl From<Instant> for Moment {
-    #[inline]
+    #[inline(always)]
     fn from(instant: Instant) -> Self {
         match instant.checked_duration_since(*ORIGIN) {
             Some(after) => Self(0) + after,
-            None => Self(0) - (*ORIGIN - instant),
+            None => Self::before_origin(instant),
         }
     }
 }

@@ -22,7 +22,7 @@ use crate::{
     call::{self, Refusal, options},
     snapshot::{Inspect, KeySnapshot, LayerSnapshot},
     time::Moment,
-    util::{Mutex, wake},
+    util::{Mutex, MutexGuard, wake},
 };
 
 pub(crate) struct RateLimiter(Mutex<State>);
@@ -61,6 +61,7 @@ impl Waiting {
 }
 
 /// Whether a call that gets its token at `turn` may still start.
+#[inline]
 fn check_turn(turn: Moment) -> Result<(), Refusal> {
     if call::deadline_in_force().is_some_and(|at| turn >= at.into()) {
         Err(Refusal::too_late())
@@ -158,6 +159,23 @@ impl RateLimiter {
     ) -> Result<Option<Box<TokenWait>>, Refusal> {
         let now = Moment::now();
         let mut guard = self.0.lock();
+        let State { rates, is_per_key, buckets, waiting } = &mut *guard;
+        let bucket = buckets.without_key_mut();
+        if !*is_per_key && waiting.total == 0 && bucket.next_token(rates.common) <= now {
+            check_turn(now)?;
+            bucket.take_token(rates.common, now);
+            return Ok(None);
+        }
+        self.enter_any(guard, now, queue_limit)
+    }
+
+    #[inline(never)]
+    fn enter_any(
+        self: &Arc<Self>,
+        mut guard: MutexGuard<'_, State>,
+        now: Moment,
+        queue_limit: Option<usize>,
+    ) -> Result<Option<Box<TokenWait>>, Refusal> {
         let State { rates, is_per_key, buckets, waiting } = &mut *guard;
         let key = is_per_key.then(options::key).flatten();
         let rate = rates.of(key.as_ref(), now);

@@ -97,6 +97,11 @@ impl Circuit {
         }
     }
 
+    #[inline]
+    pub(super) fn stays_closed_at_success(&self, now: Moment) -> bool {
+        matches!(&self.stage, Stage::Closed(tally) if !tally.has_failures(now))
+    }
+
     /// `count` counts the call, and gives its number.
     pub(super) fn admit(
         &mut self,
@@ -124,7 +129,7 @@ impl Circuit {
     /// `began` is when the service was first seen to keep the call waiting, if it was.
     ///
     /// A probe that has lost its place still counts, or a slow service could never close it.
-    #[inline]
+    #[inline(always)]
     pub(super) fn record(
         &mut self,
         admission: Admission,
@@ -159,7 +164,7 @@ impl Circuit {
     }
 
     /// Whether the call has failed. `None` if it says nothing about the service.
-    #[inline]
+    #[inline(always)]
     fn judge(
         &mut self,
         admission: Admission,
@@ -185,7 +190,7 @@ impl Circuit {
             return self.hangs.blames_host(began, is_oldest, window, now).then_some(true);
         }
         if health == Health::Good {
-            self.hangs.note_success(now.since(began), now);
+            self.hangs.note_success(began, now);
         }
         Some(health == Health::Bad)
     }

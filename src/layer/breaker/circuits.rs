@@ -119,6 +119,7 @@ impl Circuits {
         Ok(Ticket { key: None, admission, began: None })
     }
 
+    #[inline(never)]
     fn admit_locked(&self, meter: &Meter) -> Result<Ticket, Refusal> {
         let key = options::key().filter(|_| self.state.lock().is_per_key);
         let count = |circuit: &mut Circuit| match key {
@@ -140,7 +141,19 @@ impl Circuits {
 
     #[inline]
     pub(super) fn finish(&self, ticket: Ticket, health: Health, meter: &Meter) {
-        let Ticket { key, admission, began } = ticket;
+        if health == Health::Good && ticket.key.is_none() {
+            let (now, mut state) = (Moment::now(), self.state.lock());
+            let State { rules, circuits, .. } = &mut *state;
+            let circuit = circuits.without_key_mut();
+            if circuit.stays_closed_at_success(now) {
+                return circuit.record(ticket.admission, ticket.began, Health::Good, rules, now);
+            }
+        }
+        self.finish_any(ticket, health, meter);
+    }
+
+    #[inline(never)]
+    fn finish_any(&self, Ticket { key, admission, began }: Ticket, health: Health, meter: &Meter) {
         // Its key is in the table, so this cannot be refused.
         let _ = self.change(key.as_deref(), meter, |circuit, rules, now| {
             circuit.record(admission, began, health, rules, now);

@@ -12,19 +12,20 @@ use crate::time::Moment;
 const FAIR_TIME: Duration = Duration::from_secs(1);
 
 /// The usual time of a success is a mean over about so many.
-const MEMORY: u32 = 16;
+const MEMORY: u64 = 16;
 
 #[derive(Default)]
 pub(super) struct Hangs {
-    /// When the last success came, and their usual time.
-    successes: Option<(Moment, Duration)>,
+    /// When the last success came, and their usual time in nanoseconds.
+    successes: Option<(Moment, u64)>,
     /// When the first call was abandoned since, and the longest that one of those ran.
     silence: Option<(Moment, Duration)>,
 }
 
 impl Hangs {
     #[inline]
-    pub(super) fn note_success(&mut self, took: Duration, now: Moment) {
+    pub(super) fn note_success(&mut self, began: Moment, now: Moment) {
+        let took = now.nanos_since(began);
         let usual =
             self.successes.map_or(took, |(_, usual)| usual - usual / MEMORY + took / MEMORY);
         (self.successes, self.silence) = (Some((now, usual)), None);
@@ -45,7 +46,8 @@ impl Hangs {
         if self.successes.is_some_and(|(last, _)| last > began) {
             return false;
         }
-        let (ran, usual) = (now.since(began), self.successes.map(|(_, usual)| usual));
+        let (ran, usual) =
+            (now.since(began), self.successes.map(|(_, usual)| Duration::from_nanos(usual)));
         let (since, longest) = self.silence.get_or_insert((now, ran));
         *longest = ran.max(*longest);
         // One batch that is dropped says nothing against a host whose usual time is not known.

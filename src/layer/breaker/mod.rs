@@ -306,13 +306,18 @@ struct Guard<W> {
 }
 
 impl<W> Guard<W> {
+    #[cold]
+    fn abandon(&mut self) {
+        self.finish(Health::Abandoned);
+    }
+
     fn note_wait(&mut self, signal: Signal) {
         if let Some(Ticket { began, .. }) = &mut self.ticket {
             *began = (signal != Signal::Queued).then(|| began.unwrap_or_else(Moment::now));
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn finish(&mut self, health: Health) {
         if let Some(ticket) = self.ticket.take() {
             self.layer.circuits.finish(ticket, health, &self.layer.meter);
@@ -323,7 +328,9 @@ impl<W> Guard<W> {
 impl<W> Drop for Guard<W> {
     #[inline]
     fn drop(&mut self) {
-        self.finish(Health::Abandoned);
+        if self.ticket.is_some() {
+            self.abandon();
+        }
     }
 }
 

@@ -19,6 +19,8 @@ pub(super) struct Tally {
     run: Counts,
     /// Since the last success. Counted only under `consecutive`.
     in_a_row: u32,
+    /// The window has no failure from then on.
+    clean_at: Option<Moment>,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -50,12 +52,17 @@ impl Tally {
         self.in_a_row > 0
     }
 
+    #[inline]
+    pub(super) fn has_failures(&self, now: Moment) -> bool {
+        self.clean_at.is_some_and(|at| now <= at)
+    }
+
     pub(super) fn end_run(&mut self) {
         self.run = Counts::default();
     }
 
     /// Says whether the circuit is to open.
-    #[inline]
+    #[inline(always)]
     pub(super) fn add(
         &mut self,
         failed: bool,
@@ -67,11 +74,12 @@ impl Tally {
         self.window.advance(now, thresholds.window).add(call);
         if failed {
             self.run.add(call);
+            self.clean_at = Some(now + thresholds.window);
             self.in_a_row += u32::from(thresholds.consecutive.is_some());
         } else {
             (self.run, self.in_a_row) = (Counts::default(), 0);
         }
-        self.window.slices().iter().any(|slice| slice.failures > 0) && self.is_over(thresholds)
+        self.has_failures(now) && self.is_over(thresholds)
     }
 
     fn is_over(&self, thresholds: &Thresholds) -> bool {
