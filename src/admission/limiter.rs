@@ -165,7 +165,23 @@ impl Limiter {
             Some((entry, !has_slot, shed.map(|shed| shed.longest_wait(line.newest_first))))
         })?;
         let expiry = || longest_wait.map(|wait| Box::new(ReusedTimer::after(wait)));
-        Some((entry, is_queued.then(|| Queued { last_check: LastCheck::new(), expiry: expiry() })))
+        Some((
+            entry,
+            is_queued.then(|| Queued {
+                last_check: LastCheck::new(),
+                has_waited: false,
+                expiry: expiry(),
+            }),
+        ))
+    }
+
+    /// Says whether the entry has a slot, and leaves `waker` with it.
+    fn has_slot_or_listens(&self, entry: EntryId, waker: &Waker) -> bool {
+        // Declared first, so that the old one is dropped after the lock is released.
+        let mut waker = Some(waker.clone());
+        let line = &mut self.state.lock().line;
+        mem::swap(&mut line.get_mut(entry).expect("a permit keeps its entry").waker, &mut waker);
+        line.is_running(entry)
     }
 
     #[inline(never)]
@@ -224,6 +240,7 @@ pub(crate) struct Permit {
 
 struct Queued {
     last_check: LastCheck,
+    has_waited: bool,
     /// Under shedding, the end of its wait.
     expiry: Option<Box<ReusedTimer>>,
 }
@@ -235,19 +252,14 @@ impl Permit {
     }
 
     pub(crate) fn poll_slot(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Refusal>> {
-        if let Some(Queued { last_check, expiry }) = &mut *self.queued {
-            let mut waker = Some(cx.waker().clone());
-            let mut state = self.limiter.state.lock();
-            if !state.line.is_running(self.entry) {
-                mem::swap(
-                    &mut state.line.get_mut(self.entry).expect("a permit keeps its entry").waker,
-                    &mut waker,
-                );
-                drop(state);
+        if let Some(Queued { last_check, has_waited, expiry }) = &mut *self.queued {
+            // A call that has waited is nearly always woken for its slot, and needs no new waker.
+            let is_woken = mem::replace(has_waited, true)
+                && self.limiter.state.lock().line.is_running(self.entry);
+            if !is_woken && !self.limiter.has_slot_or_listens(self.entry, cx.waker()) {
                 let Some(expiry) = expiry else { return Poll::Pending };
                 return Pin::new(&mut **expiry).poll(cx).map(|()| Err(Refusal::Rejected));
             }
-            drop(state);
             ready!(last_check.poll(cx))?;
             expiry.iter_mut().for_each(|expiry| Pin::new(&mut **expiry).stop());
             *self.queued = None;

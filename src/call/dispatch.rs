@@ -91,16 +91,6 @@ where
         Self::uncalled(Uncalled::Waiting(service, request, None))
     }
 
-    /// For a call that has to wait in our own queue first.
-    pub(crate) fn later(service: &mut S, request: R) -> Self
-    where
-        S: Clone,
-    {
-        // Neither the waiting call nor the layer may keep a place further in.
-        drop(take_used(service));
-        Self::lazy(service.clone(), request)
-    }
-
     #[inline(never)]
     fn poll_call(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<(), E>> {
         let DispatchProj::Uncalled(uncalled) = self.as_mut().project() else {
@@ -151,5 +141,44 @@ where
             DispatchProj::Called(future) => future.poll(cx),
             _ => unreachable!("the call has been made"),
         }
+    }
+}
+
+/// The service inside a layer that has a queue.
+#[derive(Clone)]
+pub(crate) struct BehindQueue<S> {
+    service: S,
+    /// Only then may it hold a place further in.
+    is_used: bool,
+}
+
+impl<S> BehindQueue<S> {
+    pub(crate) fn new(service: S) -> Self {
+        Self { service, is_used: true }
+    }
+}
+
+impl<S: Clone> BehindQueue<S> {
+    /// For a call that need not wait.
+    #[inline]
+    pub(crate) fn now<R, F, E>(&mut self, request: R) -> Dispatch<S, R, F, E>
+    where
+        R: RequestFor<S, Future = F, Error = E>,
+        E: FromFault,
+    {
+        self.is_used = true;
+        Dispatch::now(&mut self.service, request)
+    }
+
+    /// For a call that waits. Neither it nor the layer may keep a place further in meanwhile.
+    pub(crate) fn later<R, F, E>(&mut self, request: R) -> Dispatch<S, R, F, E>
+    where
+        R: RequestFor<S, Future = F, Error = E>,
+        E: FromFault,
+    {
+        if mem::take(&mut self.is_used) {
+            drop(take_used(&mut self.service));
+        }
+        Dispatch::lazy(self.service.clone(), request)
     }
 }

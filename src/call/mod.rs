@@ -20,7 +20,7 @@ pub(crate) use self::{
     budget::{Round, SetMember, Turns},
     context::UserFuture,
     deadline::{deadline_has_passed, deadline_in_force, replace_deadline, tighten_deadline},
-    dispatch::Dispatch,
+    dispatch::{BehindQueue, Dispatch},
     expiry::{LastCheck, leave_timeouts},
     lifecycle::{InFlight, Lifecycle, OnShutdown},
     options::Carried,

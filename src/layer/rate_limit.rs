@@ -15,7 +15,7 @@ use tower_service::Service;
 use crate::{
     FromFault, Key,
     admission::{RateLimiter, TokenWait},
-    call::{Dispatch, RequestFor, Signal},
+    call::{BehindQueue, Dispatch, RequestFor, Signal},
     telemetry::{Kind, Level, Meter, MeteredCall},
     util::{Rare, opaque_debug},
 };
@@ -233,14 +233,17 @@ impl<S> Layer<S> for RateLimitLayer {
     type Service = RateLimit<S>;
 
     fn layer(&self, inner: S) -> RateLimit<S> {
-        RateLimit { inner, layer: Arc::new(Self { meter: self.meter.built(), ..self.clone() }) }
+        RateLimit {
+            inner: BehindQueue::new(inner),
+            layer: Arc::new(Self { meter: self.meter.built(), ..self.clone() }),
+        }
     }
 }
 
 /// The service of [`RateLimitLayer`].
 #[derive(Clone)]
 pub struct RateLimit<S> {
-    inner: S,
+    inner: BehindQueue<S>,
     layer: Arc<RateLimitLayer>,
 }
 
@@ -259,10 +262,8 @@ where
     fn call(&mut self, request: R) -> Self::Future {
         let call = self.layer.meter.call();
         let (inner, wait) = match self.layer.limiter.enter(self.layer.queue_limit) {
-            Ok(None) => (Dispatch::now(&mut self.inner, request), None),
-            Ok(Some(wait)) => {
-                (Dispatch::later(&mut self.inner, request), Some((wait, call.waiting())))
-            }
+            Ok(None) => (self.inner.now(request), None),
+            Ok(Some(wait)) => (self.inner.later(request), Some((wait, call.waiting()))),
             Err(refusal) => (Dispatch::refused(refusal), None),
         };
         RateLimitFuture { inner, wait: wait.into(), call }

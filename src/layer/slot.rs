@@ -11,7 +11,7 @@ use pin_project::pin_project;
 use crate::{
     FromFault,
     admission::{Limiter, Permit},
-    call::{Dispatch, Refusal, RequestFor, Signal},
+    call::{BehindQueue, Dispatch, Refusal, RequestFor, Signal},
     telemetry::{Level, MeteredCall, Metric},
 };
 
@@ -34,7 +34,7 @@ where
     pub(super) fn new(
         limiter: &Arc<Limiter>,
         queue_limit: Option<usize>,
-        service: &mut S,
+        service: &mut BehindQueue<S>,
         request: R,
         call: &MeteredCall,
     ) -> Self
@@ -42,16 +42,12 @@ where
         S: Clone,
     {
         match limiter.enter(queue_limit) {
-            Ok(permit) if permit.has_slot() => Self {
-                inner: Dispatch::now(service, request),
-                permit: Some(permit),
-                queued: Level::default(),
-            },
-            Ok(permit) => Self {
-                inner: Dispatch::later(service, request),
-                permit: Some(permit),
-                queued: call.waiting(),
-            },
+            Ok(permit) if permit.has_slot() => {
+                Self { inner: service.now(request), permit: Some(permit), queued: Level::default() }
+            }
+            Ok(permit) => {
+                Self { inner: service.later(request), permit: Some(permit), queued: call.waiting() }
+            }
             Err(refusal) => {
                 Self { inner: Dispatch::refused(refusal), permit: None, queued: Level::default() }
             }

@@ -16,7 +16,7 @@ use super::slot::InSlot;
 use crate::{
     FromFault, Key,
     admission::{self, Limiter, Shed},
-    call::RequestFor,
+    call::{BehindQueue, RequestFor},
     telemetry::{Kind, Meter, MeteredCall},
     util::opaque_debug,
 };
@@ -201,14 +201,14 @@ impl<S> Layer<S> for ThrottleLayer {
 
     fn layer(&self, inner: S) -> Throttle<S> {
         let layer = Arc::new(Self { meter: self.meter.built(), ..self.clone() });
-        Throttle { inner, layer }
+        Throttle { inner: BehindQueue::new(inner), layer }
     }
 }
 
 /// The service of [`ThrottleLayer`].
 #[derive(Clone)]
 pub struct Throttle<S> {
-    inner: S,
+    inner: BehindQueue<S>,
     layer: Arc<ThrottleLayer>,
 }
 

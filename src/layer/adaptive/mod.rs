@@ -22,7 +22,7 @@ use super::{health::Health, slot::InSlot};
 use crate::{
     AnyError, FromFault,
     admission::{Limiter, Shed},
-    call::{RequestFor, Signal},
+    call::{BehindQueue, RequestFor, Signal},
     telemetry::{Kind, Meter, MeteredCall, Metric},
     time::Moment,
     util::{Mutex, opaque_debug, setting::Picks},
@@ -179,13 +179,13 @@ impl<S, W> Layer<S> for AdaptiveLayer<W> {
     fn layer(&self, inner: S) -> Adaptive<S, W> {
         let layer = Arc::new(Self { meter: self.meter.built(), ..self.clone() });
         layer.report();
-        Adaptive { inner, layer }
+        Adaptive { inner: BehindQueue::new(inner), layer }
     }
 }
 
 /// The service of [`AdaptiveLayer`].
 pub struct Adaptive<S, W = AnyError> {
-    inner: S,
+    inner: BehindQueue<S>,
     layer: Arc<AdaptiveLayer<W>>,
 }
 
