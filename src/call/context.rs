@@ -20,7 +20,7 @@ use crate::util::Scoped;
 /// task starts clean.
 #[inline]
 pub(crate) fn leave_layers() -> impl Sized {
-    (cancel::Listener::scope(None), options::InForce::scope(None), Signal::hide())
+    (cancel::Listener::scope(None), options::leave(), Signal::hide())
 }
 
 /// A future of the user's, polled outside the layers. It could be any mix of calls, and some mixes

@@ -160,7 +160,7 @@ impl<S> BehindQueue<S> {
 
 impl<S: Clone> BehindQueue<S> {
     /// For a call that need not wait.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn now<R, F, E>(&mut self, request: R) -> Dispatch<S, R, F, E>
     where
         R: RequestFor<S, Future = F, Error = E>,

@@ -3,11 +3,11 @@
 use std::sync::Arc;
 
 use super::Key;
-use crate::util::{Scoped, scoped};
+use crate::util::{Rare, Scoped, scoped};
 
 scoped! {
     /// Stops at the base.
-    pub(super) InForce: Option<Arc<Options>> = None;
+    InForce: Option<Arc<Options>> = None;
 }
 
 /// A call's key and priority, and whether it may be repeated.
@@ -96,6 +96,12 @@ impl Carried {
         swapped.swap();
         f()
     }
+}
+
+/// Hides the options until the guard is dropped. Most calls have none to put back.
+#[inline]
+pub(super) fn leave() -> impl Sized {
+    Rare::from(read(|_| ()).map(|()| InForce::scope(None)))
 }
 
 #[inline]

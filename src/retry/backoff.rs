@@ -220,7 +220,7 @@ where
         self.retry_after_hint(attempt, outcome, Hint::default())
     }
 
-    #[inline]
+    #[inline(always)]
     fn retry_after_hint(
         &self,
         attempt: u32,

@@ -37,7 +37,7 @@ pub(crate) trait Scoped: Sized {
 pub(crate) struct Restore<S: Scoped>(S::Value);
 
 impl<S: Scoped> Drop for Restore<S> {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
         S::set(mem::take(&mut self.0));
     }
