@@ -18,7 +18,7 @@ fn client(World { t, .. }: World) -> Client {
 
 #[test]
 fn it_passes_every_healthy_world_and_nine_in_ten_of_all() {
-    let Extent { worlds, seeds } = Extent::of(grid());
+    let Extent { worlds, seeds } = Extent::of(grid(), 5);
     let verdicts = on_all_cores(&worlds, |&(number, world)| {
         let judged = |seed| judge(world, &play(world, 1000 * seed + number, || client(world)));
         Vec::from_iter(seeds.clone().map(judged))

@@ -22,11 +22,11 @@ struct Extent {
 }
 
 impl Extent {
-    fn of(worlds: Vec<World>) -> Self {
+    /// A plain run takes one world in `every`, which must share no factor with the list's periods.
+    fn of(worlds: Vec<World>, every: usize) -> Self {
         let worlds = (0..).zip(worlds);
         let Ok(seeds) = env::var("WORLD_SEEDS") else {
-            // Every fifth meets each situation, kind of call times, share of errors and T.
-            return Self { worlds: worlds.step_by(5).collect(), seeds: 1..2 };
+            return Self { worlds: worlds.step_by(every).collect(), seeds: 1..2 };
         };
         let parse = |(from, to): (&str, &str)| Some(from.parse().ok()?..to.parse().ok()?);
         let seeds = seeds.split_once("..").and_then(parse);

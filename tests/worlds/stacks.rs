@@ -155,7 +155,7 @@ fn lost(calls: &[Call]) -> f64 {
 
 /// The greatest `figure` over these worlds and all seeds, with its world.
 fn worst(worlds: Vec<World>, figure: impl Fn(World, u64) -> f64 + Sync) -> (f64, World) {
-    let Extent { worlds, seeds } = Extent::of(worlds);
+    let Extent { worlds, seeds } = Extent::of(worlds, 13);
     let figures = on_all_cores(&worlds, |&(number, world)| {
         let figures = seeds.clone().map(|seed| figure(world, 1000 * seed + number));
         (figures.fold(f64::MIN, f64::max), world)
