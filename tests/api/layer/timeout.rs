@@ -1,4 +1,8 @@
-use std::time::Duration;
+use std::{
+    sync::Arc,
+    task::{Context, Poll, Waker},
+    time::Duration,
+};
 
 use taskwright::{Backoff, Executor, Fault, layer::TimeoutLayer};
 use tower::{Layer, Service, service_fn};
@@ -69,4 +73,43 @@ async fn a_call_that_has_ended_does_not_move_the_paused_clock() {
     let (sender, from_a_thread) = tokio::sync::oneshot::channel();
     std::thread::spawn(|| (std::thread::sleep(ms(20)), sender.send(())));
     assert_eq!(timed(from_a_thread).await, (Ok(()), ms(0)));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn spare_timers_keep_at_most_one_finished_task_on_a_thread() {
+    struct Task;
+    impl std::task::Wake for Task {
+        fn wake(self: Arc<Self>) {}
+    }
+
+    let executor = Executor::tokio().with_timeout(secs(3600));
+    let tasks = [(); 50].map(|()| Arc::new(Task));
+    let mut calls = tasks.each_ref().map(|task| {
+        let call = executor.run(|| async { Outcome::Ok((tokio::task::yield_now().await, 1).1) });
+        (Box::pin(tokio::task::unconstrained(call)), Waker::from(Arc::clone(task)))
+    });
+    for expected in [Poll::Pending, Poll::Ready(Ok(1))] {
+        for (call, waker) in &mut calls {
+            assert_eq!(call.as_mut().poll(&mut Context::from_waker(waker)), expected);
+        }
+    }
+    drop(calls);
+    assert_eq!(tasks.iter().filter(|task| Arc::strong_count(task) > 1).count(), 1);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_spare_timer_fires_for_the_same_task_and_for_another() {
+    let executor = Executor::tokio().with_timeout(ms(5));
+    let waits_once = || async { Outcome::Ok((tokio::task::yield_now().await, 1).1) };
+    for idle in [ms(0), ms(2), ms(10)] {
+        _ = executor.run(waits_once).await;
+        after(idle, ()).await;
+        assert_eq!(executor.run(never).await, fault(Fault::TimedOut));
+        _ = executor.run(waits_once).await;
+        let with_own_waker = futures::stream::FuturesUnordered::from_iter([executor.run(never)]);
+        assert_eq!(
+            futures::StreamExt::collect::<Vec<_>>(with_own_waker).await,
+            [fault(Fault::TimedOut)]
+        );
+    }
 }
