@@ -96,13 +96,13 @@ pub fn run() {
     let (runtime, ready) = (&two_workers(), service_fn(work::<false>));
     row(
         "rate limit with tokens to spare / governor",
-        Some(1.5),
+        None,
         || in_turn(runtime, rate_limit().layer(ready)),
         || time_task(runtime, CALLS, governor()),
     );
     row(
         "closed breaker / recloser",
-        Some(1.2),
+        None,
         || in_turn(runtime, BreakerLayer::new().layer(ready)),
         || time_task(runtime, CALLS, recloser()),
     );

@@ -1,6 +1,7 @@
 //! Time for each item, as a ratio to a peer. `cargo bench -- jobs` runs the rows that name `jobs`.
 
 mod collect;
+mod get;
 mod guards;
 mod instructions;
 mod jobs;
@@ -15,11 +16,13 @@ mod threads;
 fn main() {
     scale::serve_sample();
     let unit = if instructions::are_wanted() { "instructions" } else { "nanoseconds" };
-    support::heading(&format!("{unit} for each item"), "ours", "peer");
+    let other = if instructions::are_checked() { "record" } else { "peer" };
+    support::heading(&format!("{unit} for each item"), "ours", other);
+    get::run();
     stack::run_in_turn();
     guards::run();
     if instructions::are_wanted() {
-        return;
+        return instructions::conclude();
     }
     stack::run_across_threads();
     jobs::run();

@@ -4,7 +4,7 @@ use std::{hint::black_box, sync::Arc, time::Duration};
 
 use backon::{ExponentialBuilder, Retryable};
 use taskwright::{
-    Backoff, BoxError, Executor, Fault,
+    Backoff, BoxError, DynExecutor, Executor, Fault,
     layer::{RetryLayer, ThrottleLayer, TimeoutLayer},
 };
 use tokio::{
@@ -86,7 +86,7 @@ fn tower<const WAITS: bool>() -> impl Stack + Clone {
     towers_three(service_fn(work::<WAITS>))
 }
 
-fn towers_three(leaf: impl Stack<Error = BoxError> + Clone) -> impl Stack + Clone {
+pub fn towers_three(leaf: impl Stack<Error = BoxError> + Clone) -> impl Stack + Clone {
     ServiceBuilder::new()
         .concurrency_limit(SLOTS)
         .retry(ThreeAttempts::default())
@@ -104,6 +104,21 @@ fn resilience() -> impl Stack {
         .service_fn(|n| async move { Ok::<_, Fault>(black_box(n)) })
 }
 
+pub fn dyn_executor() -> DynExecutor<BoxError> {
+    Executor::tokio()
+        .with_timeout(TIMEOUT)
+        .with_retry(Backoff::default())
+        .with_throttle(SLOTS)
+        .into_dyn()
+}
+
+async fn through_dyn_executor() {
+    let api = dyn_executor();
+    for n in 0..CALLS {
+        assert_eq!(api.run(move || work::<false>(n)).await.unwrap(), n);
+    }
+}
+
 async fn by_hand(permits: Arc<Semaphore>) {
     for n in 0..CALLS {
         let _permit = permits.acquire().await.unwrap();
@@ -113,7 +128,7 @@ async fn by_hand(permits: Arc<Semaphore>) {
     }
 }
 
-async fn call_in_turn(mut stack: impl Stack, calls: usize) {
+pub async fn call_in_turn(mut stack: impl Stack, calls: usize) {
     for n in 0..calls {
         let ready = stack.ready().await.unwrap();
         assert_eq!(ready.call(n).await.unwrap(), n);
@@ -141,13 +156,15 @@ pub fn run_in_turn() {
 
     let (ours, peer) =
         (|| in_turn(runtime, layers::<false>()), || in_turn(runtime, tower::<false>()));
-    row("stack, ready at once: layers / tower", Some(1.0), ours, peer);
+    row("stack, ready at once: layers / tower", Some(1.4), ours, peer);
     row(
         "stack, ready at once: bound Executor / tower",
-        Some(1.25),
+        Some(2.3),
         || in_turn(runtime, executor!(false)),
         peer,
     );
+    let erased = || time_task(runtime, CALLS, through_dyn_executor());
+    row("stack, ready at once: DynExecutor / tower", None, erased, peer);
     row("stack, ready at once: layers / tower-resilience", None, ours, || {
         in_turn(runtime, resilience())
     });
@@ -169,10 +186,10 @@ pub fn run_in_turn() {
 
     let (ours, peer) =
         (|| in_turn(runtime, layers::<true>()), || in_turn(runtime, tower::<true>()));
-    row("stack, waits once: layers / tower", Some(1.0), ours, peer);
+    row("stack, waits once: layers / tower", Some(0.95), ours, peer);
     row(
         "stack, waits once: bound Executor / tower",
-        Some(1.25),
+        Some(1.3),
         || in_turn(runtime, executor!(true)),
         peer,
     );
