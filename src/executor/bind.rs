@@ -7,7 +7,7 @@ use std::{
 
 use tower_service::Service;
 
-use crate::util::opaque_debug;
+use crate::util::{clone_fields, opaque_debug};
 
 /// The request that [`Bind`] sends inward: its function and one argument.
 pub struct BoundCall<F, A> {
@@ -24,20 +24,12 @@ impl<F, A> BoundCall<F, A> {
     }
 }
 
-impl<F, A: Clone> Clone for BoundCall<F, A> {
-    fn clone(&self) -> Self {
-        Self { f: Arc::clone(&self.f), argument: self.argument.clone() }
-    }
-}
+clone_fields!([F, A: Clone] BoundCall<F, A> { f, argument });
 
 /// The request that [`FlatBind`] sends inward: its function and one argument.
 pub struct FlatCall<F, A>(pub(super) BoundCall<F, A>);
 
-impl<F, A: Clone> Clone for FlatCall<F, A> {
-    fn clone(&self) -> Self {
-        Self(self.0.clone())
-    }
-}
+clone_fields!([F, A: Clone] FlatCall<F, A> { 0 });
 
 macro_rules! binding_service {
     ($(#[$doc:meta])* $service:ident, $request:ident, $wrap:path) => {
@@ -47,11 +39,7 @@ macro_rules! binding_service {
             pub(super) f: Arc<F>,
         }
 
-        impl<S: Clone, F> Clone for $service<S, F> {
-            fn clone(&self) -> Self {
-                Self { inner: self.inner.clone(), f: Arc::clone(&self.f) }
-            }
-        }
+        clone_fields!([S: Clone, F] $service<S, F> { inner, f });
 
         impl<S: Service<$request<F, A>>, F, A> Service<A> for $service<S, F> {
             type Response = S::Response;

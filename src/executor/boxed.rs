@@ -9,7 +9,7 @@ use futures::future::BoxFuture;
 use tower_service::Service;
 
 use super::Executor;
-use crate::util::opaque_debug;
+use crate::util::{clone_fields, opaque_debug};
 
 /// An executor whose type can be written in a struct field. See [`Executor::boxed`].
 pub type BoxExecutor<Request, T, E> = Executor<Boxed<Request, T, E>>;
@@ -30,11 +30,7 @@ impl<R, T, E> Boxed<R, T, E> {
     }
 }
 
-impl<Request, T, E> Clone for Boxed<Request, T, E> {
-    fn clone(&self) -> Self {
-        Self(Arc::clone(&self.0))
-    }
-}
+clone_fields!([Request, T, E] Boxed<Request, T, E> { 0 });
 
 impl<Request, T, E> Service<Request> for Boxed<Request, T, E> {
     type Response = T;

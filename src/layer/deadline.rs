@@ -18,7 +18,7 @@ use crate::{
     call::{self, RequestFor, UnderDeadline},
     telemetry::{Kind, Meter, MeteredCall},
     time::{ReusedTimer, Timer},
-    util::{opaque_debug, setting::DurationFrom},
+    util::{clone_fields, opaque_debug, setting::DurationFrom},
 };
 
 /// Gives each call a [deadline](crate::deadline), at which it ends as `TimedOut`.
@@ -67,11 +67,7 @@ impl From<Duration> for DeadlineLayer {
     }
 }
 
-impl<F> Clone for DeadlineLayer<F> {
-    fn clone(&self) -> Self {
-        Self { from_request: Arc::clone(&self.from_request), meter: self.meter.clone(), ..*self }
-    }
-}
+clone_fields!([F] DeadlineLayer<F> { duration, from_request, meter });
 
 impl<F> fmt::Debug for DeadlineLayer<F> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -96,11 +92,7 @@ pub struct Deadline<S, F = Unset> {
     layer: DeadlineLayer<F>,
 }
 
-impl<S: Clone, F> Clone for Deadline<S, F> {
-    fn clone(&self) -> Self {
-        Self { inner: self.inner.clone(), layer: self.layer.clone() }
-    }
-}
+clone_fields!([S: Clone, F] Deadline<S, F> { inner, layer });
 
 impl<S, F, R> Service<R> for Deadline<S, F>
 where

@@ -94,17 +94,9 @@ macro_rules! function_layer {
             }
         }
 
-        impl<F> Clone for $layer<F> {
-            fn clone(&self) -> Self {
-                Self { f: self.f.clone(), meter: self.meter.clone() }
-            }
-        }
+        crate::util::clone_fields!([F] $layer<F> { f, meter });
 
-        impl<S: Clone, F> Clone for $service<S, F> {
-            fn clone(&self) -> Self {
-                Self { inner: self.inner.clone(), layer: self.layer.clone() }
-            }
-        }
+        crate::util::clone_fields!([S: Clone, F] $service<S, F> { inner, layer });
     };
 }
 

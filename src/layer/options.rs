@@ -13,7 +13,7 @@ use tower_service::Service;
 use crate::{
     Options,
     call::{Carried, RequestFor, budget},
-    util::opaque_debug,
+    util::{clone_fields, opaque_debug},
 };
 
 /// Gives each call the [`Options`] that a function takes from its request. They reach the layers
@@ -46,11 +46,7 @@ impl<F> OptionsLayer<F> {
     }
 }
 
-impl<F> Clone for OptionsLayer<F> {
-    fn clone(&self) -> Self {
-        Self(Arc::clone(&self.0))
-    }
-}
+clone_fields!([F] OptionsLayer<F> { 0 });
 
 impl<S, F> Layer<S> for OptionsLayer<F> {
     type Service = WithOptions<S, F>;
@@ -66,11 +62,7 @@ pub struct WithOptions<S, F> {
     layer: OptionsLayer<F>,
 }
 
-impl<S: Clone, F> Clone for WithOptions<S, F> {
-    fn clone(&self) -> Self {
-        self.layer.layer(self.inner.clone())
-    }
-}
+clone_fields!([S: Clone, F] WithOptions<S, F> { inner, layer });
 
 impl<S, F, R> Service<R> for WithOptions<S, F>
 where

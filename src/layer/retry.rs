@@ -18,7 +18,7 @@ use crate::{
     call::{self, Dispatch, Refusal, RequestFor},
     retry::{Attempts, Hint, RetryLoop},
     telemetry::{Kind, Meter, MeteredCall},
-    util::{Mutex, Rare, opaque_debug},
+    util::{Mutex, Rare, clone_fields, opaque_debug},
 };
 
 /// A request that can be sent again: every type that is `Clone`.
@@ -65,16 +65,7 @@ impl<P> RetryLayer<P> {
 
 metered_layer!(RetryLayer<P>, state: backing_off);
 
-impl<P> Clone for RetryLayer<P> {
-    fn clone(&self) -> Self {
-        Self {
-            policy: Arc::clone(&self.policy),
-            backing_off: Arc::clone(&self.backing_off),
-            meter: self.meter.clone(),
-            halt: self.halt.clone(),
-        }
-    }
-}
+clone_fields!([P] RetryLayer<P> { policy, backing_off, meter, halt });
 
 impl<S: Clone, P> Layer<S> for RetryLayer<P> {
     type Service = Retry<S, P>;
@@ -99,12 +90,7 @@ struct Shared<S, P> {
     spare: Mutex<S>,
 }
 
-impl<S: Clone, P> Clone for Retry<S, P> {
-    #[inline]
-    fn clone(&self) -> Self {
-        Self { inner: self.inner.clone(), shared: Arc::clone(&self.shared) }
-    }
-}
+clone_fields!([S: Clone, P] Retry<S, P> { inner, shared });
 
 impl<S, P, R> Service<R> for Retry<S, P>
 where

@@ -12,7 +12,7 @@ use crate::{
     Error, Fault, Handle,
     call::budget,
     handle::Cell,
-    util::{Then, opaque_debug},
+    util::{Then, clone_fields, opaque_debug},
 };
 
 /// A promise that is written once, through any clone of the resolver.
@@ -94,11 +94,7 @@ impl<T, E> Resolver<T, E> {
     }
 }
 
-impl<T, E> Clone for Resolver<T, E> {
-    fn clone(&self) -> Self {
-        Self(Arc::clone(&self.0))
-    }
-}
+clone_fields!([T, E] Resolver<T, E> { 0 });
 
 /// The future of [`Resolver::update`].
 #[pin_project]

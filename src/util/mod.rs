@@ -3,8 +3,8 @@
 mod burst;
 pub(crate) mod chain;
 pub(crate) mod coop;
+mod impls;
 pub(crate) mod nesting;
-mod opaque;
 mod rare;
 pub(crate) mod runtime;
 mod scoped;
@@ -16,7 +16,7 @@ mod wakers;
 pub(crate) use self::{
     burst::{Slab, shrink_map, smaller_capacity},
     chain::{Chain, Then},
-    opaque::{opaque_debug, polled_after_completion},
+    impls::{clone_fields, opaque_debug, polled_after_completion},
     rare::Rare,
     scoped::{Scoped, scoped},
     sync::{Mutex, MutexGuard, atomic, per_thread, wake},

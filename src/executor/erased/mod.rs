@@ -15,7 +15,11 @@ use tower_service::Service;
 
 use self::request::{AnyTask, AnyValue, Attempted, TypedCall};
 use super::{CallFuture, Executor, Settings, Shutdown, ShutdownTimeout, Stack, TaskBuilder};
-use crate::{FromFault, Handle, snapshot::ExecutorSnapshot, util::opaque_debug};
+use crate::{
+    FromFault, Handle,
+    snapshot::ExecutorSnapshot,
+    util::{clone_fields, opaque_debug},
+};
 
 /// An executor for struct fields. It runs any `|| async { .. }` that fails with `E`, whatever that
 /// borrows or gives.
@@ -190,11 +194,7 @@ impl<E: FromFault> TaskBuilder<'_, DynExecutor<E>> {
     }
 }
 
-impl<E> Clone for DynExecutor<E> {
-    fn clone(&self) -> Self {
-        Self { stack: Arc::clone(&self.stack), settings: self.settings.clone() }
-    }
-}
+clone_fields!([E] DynExecutor<E> { stack, settings });
 
 impl<E> fmt::Debug for DynExecutor<E> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

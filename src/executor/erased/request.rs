@@ -12,7 +12,7 @@ use futures::future::BoxFuture;
 
 use crate::{
     executor::task::{AsyncTask, Seal},
-    util::{Mutex, opaque_debug, polled_after_completion},
+    util::{Mutex, clone_fields, opaque_debug, polled_after_completion},
 };
 
 /// Stands for the value in the layers. Only an attempt that has stored one can make it.
@@ -58,11 +58,7 @@ impl<F: Send + Sync, T: Send> Slot<T> for Shared<F, T> {
     }
 }
 
-impl<E> Clone for AnyTask<'_, E> {
-    fn clone(&self) -> Self {
-        Self(Arc::clone(&self.0))
-    }
-}
+clone_fields!([E] AnyTask<'_, E> { 0 });
 
 impl<'a, E> AsyncTask for AnyTask<'a, E> {
     type Future = Attempted<'a, E>;

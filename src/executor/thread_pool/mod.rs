@@ -27,7 +27,7 @@ use crate::{
     call::{Lifecycle, OnShutdown, UserFuture},
     snapshot::Inspect,
     telemetry::{Meter, MeteredCall},
-    util::{Chain, opaque_debug, unwind},
+    util::{Chain, clone_fields, opaque_debug, unwind},
 };
 
 /// The base of [`Executor::thread_pool`](super::Executor::thread_pool),
@@ -47,11 +47,7 @@ impl<L> Drop for Owner<L> {
     }
 }
 
-impl<L> Clone for ThreadPool<L> {
-    fn clone(&self) -> Self {
-        Self(Arc::clone(&self.0))
-    }
-}
+clone_fields!([L] ThreadPool<L> { 0 });
 
 fn new_pool<L: Local>(
     max: Option<usize>,

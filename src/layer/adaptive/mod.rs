@@ -25,7 +25,7 @@ use crate::{
     call::{BehindQueue, RequestFor, Signal},
     telemetry::{Kind, Meter, MeteredCall, Metric},
     time::Moment,
-    util::{Mutex, opaque_debug, setting::Picks},
+    util::{Mutex, clone_fields, opaque_debug, setting::Picks},
 };
 
 /// A throttle that finds its own limit: as many calls at once as the service takes without getting
@@ -161,17 +161,7 @@ impl<W> AdaptiveLayer<W> {
 
 metered_layer!(AdaptiveLayer<W>, state: limiter);
 
-impl<W> Clone for AdaptiveLayer<W> {
-    fn clone(&self) -> Self {
-        Self {
-            limiter: Arc::clone(&self.limiter),
-            controller: Arc::clone(&self.controller),
-            queue_limit: self.queue_limit,
-            when: Arc::clone(&self.when),
-            meter: self.meter.clone(),
-        }
-    }
-}
+clone_fields!([W] AdaptiveLayer<W> { limiter, controller, queue_limit, when, meter });
 
 impl<S, W> Layer<S> for AdaptiveLayer<W> {
     type Service = Adaptive<S, W>;
@@ -189,11 +179,7 @@ pub struct Adaptive<S, W = AnyError> {
     layer: Arc<AdaptiveLayer<W>>,
 }
 
-impl<S: Clone, W> Clone for Adaptive<S, W> {
-    fn clone(&self) -> Self {
-        Self { inner: self.inner.clone(), layer: Arc::clone(&self.layer) }
-    }
-}
+clone_fields!([S: Clone, W] Adaptive<S, W> { inner, layer });
 
 impl<S, W, R> Service<R> for Adaptive<S, W>
 where

@@ -24,7 +24,7 @@ use crate::{
     call::{Dispatch, RequestFor, Signal},
     telemetry::{Kind, Meter, MeteredCall},
     time::Moment,
-    util::{opaque_debug, setting::Picks},
+    util::{clone_fields, opaque_debug, setting::Picks},
 };
 
 /// A circuit breaker. When too many calls fail, it ends further ones as `CircuitOpen` without
@@ -236,15 +236,7 @@ impl fmt::Debug for BreakerForKey {
     }
 }
 
-impl<W> Clone for BreakerLayer<W> {
-    fn clone(&self) -> Self {
-        Self {
-            circuits: Arc::clone(&self.circuits),
-            when: Arc::clone(&self.when),
-            meter: self.meter.clone(),
-        }
-    }
-}
+clone_fields!([W] BreakerLayer<W> { circuits, when, meter });
 
 impl<S, W> Layer<S> for BreakerLayer<W> {
     type Service = Breaker<S, W>;
@@ -261,11 +253,7 @@ pub struct Breaker<S, W = AnyError> {
     layer: Arc<BreakerLayer<W>>,
 }
 
-impl<S: Clone, W> Clone for Breaker<S, W> {
-    fn clone(&self) -> Self {
-        Self { inner: self.inner.clone(), layer: Arc::clone(&self.layer) }
-    }
-}
+clone_fields!([S: Clone, W] Breaker<S, W> { inner, layer });
 
 impl<S, W, R> Service<R> for Breaker<S, W>
 where

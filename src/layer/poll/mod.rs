@@ -23,7 +23,7 @@ use crate::{
     call::{Lifecycle, RequestFor},
     snapshot::Inspect,
     telemetry::{Kind, Meter, MeteredCall},
-    util::{Chain, chain, opaque_debug},
+    util::{Chain, chain, clone_fields, opaque_debug},
 };
 
 /// For an inner service that starts a remote task and returns a ticket: one poll function watches
@@ -182,15 +182,7 @@ impl<Ticket, T, E> PollLayer<Ticket, T, E> {
 
 metered_layer!(PollLayer<Ticket, T, E>, state: inspected);
 
-impl<Ticket, T, E> Clone for PollLayer<Ticket, T, E> {
-    fn clone(&self) -> Self {
-        Self {
-            owner: Arc::clone(&self.owner),
-            inspected: Arc::clone(&self.inspected),
-            meter: self.meter.clone(),
-        }
-    }
-}
+clone_fields!([Ticket, T, E] PollLayer<Ticket, T, E> { owner, inspected, meter });
 
 impl<S, Ticket, T, E> Layer<S> for PollLayer<Ticket, T, E> {
     type Service = Polling<S, Ticket, T, E>;
@@ -211,11 +203,7 @@ struct Shared<K, T, E> {
     lifecycle: Option<Arc<Lifecycle>>,
 }
 
-impl<S: Clone, Ticket, T, E> Clone for Polling<S, Ticket, T, E> {
-    fn clone(&self) -> Self {
-        Self { inner: self.inner.clone(), shared: Arc::clone(&self.shared) }
-    }
-}
+clone_fields!([S: Clone, Ticket, T, E] Polling<S, Ticket, T, E> { inner, shared });
 
 impl<S, R, Ticket, T, E> Service<R> for Polling<S, Ticket, T, E>
 where

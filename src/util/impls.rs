@@ -1,4 +1,4 @@
-//! `Debug` for types that hold closures and futures.
+//! `Debug` and `Clone` for types that hold closures and futures.
 
 /// Implements `Debug` as the bare type name, with no bound on the parameters.
 macro_rules! opaque_debug {
@@ -11,6 +11,20 @@ macro_rules! opaque_debug {
     )+};
 }
 pub(crate) use opaque_debug;
+
+/// Implements `Clone` field by field, with only the bounds in the brackets. A derived one would ask
+/// it of a closure behind an `Arc` too.
+macro_rules! clone_fields {
+    ([$($generics:tt)+] $type:ty { $($field:tt),+ }) => {
+        impl<$($generics)+> Clone for $type {
+            #[inline]
+            fn clone(&self) -> Self {
+                Self { $($field: self.$field.clone()),+ }
+            }
+        }
+    };
+}
+pub(crate) use clone_fields;
 
 /// The panic of every future here that is polled again after it gave its output.
 #[cold]
