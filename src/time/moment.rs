@@ -35,11 +35,6 @@ impl Moment {
         if self > earlier { self.0.abs_diff(earlier.0) } else { 0 }
     }
 
-    #[cold]
-    fn before_origin(instant: Instant) -> Self {
-        Self(0) - (*ORIGIN - instant)
-    }
-
     /// `None` is never.
     pub(crate) fn to_instant(self) -> Option<Instant> {
         let distance = Duration::from_nanos(self.0.unsigned_abs());
@@ -61,7 +56,7 @@ impl From<Instant> for Moment {
     fn from(instant: Instant) -> Self {
         match instant.checked_duration_since(*ORIGIN) {
             Some(after) => Self(0) + after,
-            None => Self::before_origin(instant),
+            None => Self(0) - (*ORIGIN - instant),
         }
     }
 }

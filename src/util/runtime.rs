@@ -78,12 +78,7 @@ pub(crate) fn lend<T>(runtime: &Handle, f: impl FnOnce() -> T) -> T {
 /// Whether the current runtime, and so tokio's clock, is only [lent](lend).
 #[inline]
 pub(crate) fn is_lent() -> bool {
-    Lent::get().is_some() && has_no_own()
-}
-
-#[cold]
-fn has_no_own() -> bool {
-    own().is_none()
+    Lent::get().is_some() && own().is_none()
 }
 
 /// The time on the clock of the [`current`] runtime.
