@@ -133,7 +133,7 @@ impl Limiter {
         let (entry, queued) = if !has_key && self.change_word(|word| word.checked_sub(ONE_SLOT)) {
             (EntryId::NONE, None)
         } else {
-            self.enter_locked(has_key, queue_limit).ok_or(Refusal::Rejected)?
+            self.enter_locked(has_key, queue_limit).ok_or(Refusal::QueueFull)?
         };
         Ok(Permit { limiter: Arc::clone(self), entry, queued: queued.into() })
     }
@@ -258,7 +258,7 @@ impl Permit {
                 && self.limiter.state.lock().line.is_running(self.entry);
             if !is_woken && !self.limiter.has_slot_or_listens(self.entry, cx.waker()) {
                 let Some(expiry) = expiry else { return Poll::Pending };
-                return Pin::new(&mut **expiry).poll(cx).map(|()| Err(Refusal::Rejected));
+                return Pin::new(&mut **expiry).poll(cx).map(|()| Err(Refusal::Shed));
             }
             ready!(last_check.poll(cx))?;
             expiry.iter_mut().for_each(|expiry| Pin::new(&mut **expiry).stop());

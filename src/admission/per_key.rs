@@ -37,7 +37,7 @@ impl<S: Expires> PerKey<S> {
         }
     }
 
-    /// Runs `f` on the key's state. `Rejected` if the key is new and there are too many.
+    /// Runs `f` on the key's state. Refuses if the key is new and there are too many.
     #[inline]
     pub(crate) fn with<T>(
         &mut self,
@@ -49,7 +49,7 @@ impl<S: Expires> PerKey<S> {
         let Some(key) = key else { return Ok(f(&mut self.without_key)) };
         if !self.states.contains_key(key) {
             if self.states.len() >= self.max_keys {
-                return Err(Refusal::Rejected);
+                return Err(Refusal::TooManyKeys);
             }
             self.states.insert(key.clone(), (S::default(), Moment::NEVER));
         }

@@ -10,6 +10,7 @@ mod expiry;
 mod key;
 mod lifecycle;
 pub(crate) mod options;
+mod refusal;
 mod request;
 mod signal;
 mod span;
@@ -24,10 +25,15 @@ pub(crate) use self::{
     expiry::{LastCheck, leave_timeouts},
     lifecycle::{InFlight, Lifecycle, OnShutdown},
     options::Carried,
+    refusal::{Refusal, check_deadline},
     request::RequestFor,
-    signal::{Refusal, Signal, check_deadline},
+    signal::Signal,
     span::{InSpan, TaskSpan, in_span},
     timed::{Timed, poll_race},
     under_deadline::UnderDeadline,
 };
-pub use self::{key::Key, options::Options};
+pub use self::{
+    key::Key,
+    options::Options,
+    refusal::{Reason, Refused},
+};

@@ -5,10 +5,9 @@
 
 use std::task::Poll;
 
-use super::{deadline_has_passed, deadline_in_force};
+use super::Refusal;
 use crate::{
     Fault, FromFault,
-    time::Moment,
     util::{Scoped, scoped},
 };
 
@@ -25,20 +24,6 @@ pub(crate) enum Signal {
     Queued,
     /// With an error.
     Refused(Refusal),
-}
-
-/// Why one of our layers ended a call, where that says nothing about the service.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Refusal {
-    /// A queue or a table of keys is full.
-    Rejected,
-    /// It could not start before this deadline, or before its timeout.
-    TooLate(Moment),
-    /// It started, and the time that its request named ran out.
-    OutOfTime,
-    /// No call can go through before this time.
-    CircuitOpen(Moment),
-    ShutDown,
 }
 
 impl Signal {
@@ -78,19 +63,7 @@ impl Signal {
     }
 }
 
-/// For work that is about to start.
-#[inline]
-pub(crate) fn check_deadline() -> Result<(), Refusal> {
-    if deadline_has_passed() { Err(Refusal::too_late()) } else { Ok(()) }
-}
-
 impl Refusal {
-    /// For the deadline in force.
-    #[cold]
-    pub(crate) fn too_late() -> Self {
-        Self::TooLate(deadline_in_force().map_or(Moment::NEVER, Moment::from))
-    }
-
     #[inline]
     pub(crate) fn tell(self) {
         Signal::Refused(self).tell();
@@ -101,16 +74,5 @@ impl Refusal {
     pub(crate) fn into_error<E: FromFault>(self) -> E {
         self.tell();
         Fault::from(self).into()
-    }
-}
-
-impl From<Refusal> for Fault {
-    fn from(refusal: Refusal) -> Self {
-        match refusal {
-            Refusal::Rejected => Self::Rejected,
-            Refusal::CircuitOpen(_) => Self::CircuitOpen,
-            Refusal::TooLate(_) | Refusal::OutOfTime => Self::TimedOut,
-            Refusal::ShutDown => Self::Cancelled,
-        }
     }
 }

@@ -9,7 +9,7 @@ use pin_project::pin_project;
 use tokio::runtime;
 
 use crate::{
-    Fault, FromFault,
+    FromFault,
     call::{Carried, InFlight, Refusal, Signal, budget},
     util::{Rare, opaque_debug, unwind},
 };
@@ -68,8 +68,7 @@ where
         let _entered = crate::util::runtime::ensure(this.runtime.as_ref());
         let (Some(work), Some(in_flight)) = (this.work.as_mut().as_pin_mut(), &mut *this.in_flight)
         else {
-            Refusal::ShutDown.tell();
-            return Poll::Ready((Err(Fault::Closed.into()), None));
+            return Poll::Ready((Err(Refusal::Closed.into_error()), None));
         };
         let polled = if in_flight.aborts() > 0 {
             Poll::Pending

@@ -8,13 +8,13 @@ use tower_service::Service;
 
 use super::{Bind, BoxExecutor, Boxed, Executor, FlatBind, Tower};
 use crate::{
-    Options,
+    Options, Refused,
     layer::{
         Adaptive, AdaptiveLayer, Breaker, BreakerLayer, CancelOnShutdown, CancelOnShutdownLayer,
         Deadline, DeadlineLayer, FlatMap, FlatMapLayer, HandleError, HandleLayer, Hedge,
-        HedgeLayer, Map, MapLayer, Metered, OptionsLayer, PollLayer, Polling, RateLimit,
-        RateLimitLayer, Rescue, RescueLayer, Retry, RetryLayer, Throttle, ThrottleLayer, Timeout,
-        TimeoutLayer, TryMap, TryMapLayer, WithOptions,
+        HedgeLayer, Map, MapLayer, MapRefusal, MapRefusalLayer, Metered, OptionsLayer, PollLayer,
+        Polling, RateLimit, RateLimitLayer, Rescue, RescueLayer, Retry, RetryLayer, Throttle,
+        ThrottleLayer, Timeout, TimeoutLayer, TryMap, TryMapLayer, WithOptions,
     },
 };
 
@@ -36,6 +36,14 @@ impl<S, Local> Executor<S, Local> {
     /// Turns each error into a value. See [`HandleLayer`].
     pub fn with_handle<T, E, F: Fn(E) -> T>(self, f: F) -> Executor<HandleError<S, F>, Local> {
         self.with(HandleLayer::new(f))
+    }
+
+    /// Gives a call that a layer inside refused your own error. See [`MapRefusalLayer`].
+    pub fn with_map_refusal<E, F: Fn(Refused) -> E>(
+        self,
+        f: F,
+    ) -> Executor<MapRefusal<S, F>, Local> {
+        self.with(MapRefusalLayer::new(f))
     }
 
     /// Continues each value with a future. See [`FlatMapLayer`].

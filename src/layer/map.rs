@@ -10,7 +10,8 @@ use pin_project::pin_project;
 use tower_service::Service;
 
 use crate::{
-    call::RequestFor,
+    Refused,
+    call::{Refusal, RequestFor, Signal},
     telemetry::MeteredCall,
     util::{Then, opaque_debug},
 };
@@ -19,7 +20,7 @@ use crate::{
 macro_rules! mapping_layer {
     (
         $(#[$doc:meta])* $layer:ident, $service:ident, $future:ident $(<$new:ident>)?,
-        F: Fn($input:ty) -> $output:ty, gives $value:ty, |$outcome:ident, $f:ident| $apply:expr
+        F: Fn($input:ty) -> $output:ty, gives $value:ty, |$outcome:ident, $signal:pat_param, $f:ident| $apply:expr
     ) => {
         function_layer!($(#[$doc])* $layer, $service, Map);
 
@@ -60,7 +61,10 @@ macro_rules! mapping_layer {
 
             fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
                 let this = self.project();
-                this.call.watch(cx.waker(), |_| this.inner.poll(cx).map(|($outcome, $f)| $apply))
+                this.call.watch(cx.waker(), |_| {
+                    let (polled, $signal) = Signal::during(|| this.inner.poll(cx));
+                    polled.map(|($outcome, $f)| $apply)
+                })
             }
         }
 
@@ -71,17 +75,45 @@ macro_rules! mapping_layer {
 mapping_layer! {
     /// Maps the value: `T -> U`.
     MapLayer, Map, MapFuture<U>,
-    F: Fn(T) -> U, gives U, |outcome, f| outcome.map(&*f)
+    F: Fn(T) -> U, gives U, |outcome, _, f| outcome.map(&*f)
 }
 
 mapping_layer! {
     /// Maps the value and may fail: `T -> Result<U, E>`. An outer retry sees that failure.
     TryMapLayer, TryMap, TryMapFuture<U>,
-    F: Fn(T) -> Result<U, E>, gives U, |outcome, f| outcome.and_then(&*f)
+    F: Fn(T) -> Result<U, E>, gives U, |outcome, _, f| outcome.and_then(&*f)
 }
 
 mapping_layer! {
     /// Turns a call's error into a value: `E -> T`. An error from `poll_ready` is not a call's.
     HandleLayer, HandleError, HandleErrorFuture,
-    F: Fn(E) -> T, gives T, |outcome, f| Ok(outcome.unwrap_or_else(&*f))
+    F: Fn(E) -> T, gives T, |outcome, _, f| Ok(outcome.unwrap_or_else(&*f))
+}
+
+mapping_layer! {
+    /// Gives a call that a layer inside refused your own error, in place of its fault:
+    /// `Refused -> E`. The layers outside still know it for a refusal.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use taskwright::{Executor, Fault, Refused, layer::RateLimitLayer};
+    ///
+    /// #[derive(Debug, thiserror::Error)]
+    /// enum ApiError {
+    ///     #[error("come back in {0:?}")]
+    ///     Busy(Option<Duration>),
+    ///     #[error(transparent)]
+    ///     Fault(#[from] Fault),
+    /// }
+    ///
+    /// let executor = Executor::tokio()
+    ///     .with_rate_limit(RateLimitLayer::new(10, Duration::from_secs(1)).queue_limit(0))
+    ///     .with_map_refusal(|refused: Refused| ApiError::Busy(refused.retry_after()));
+    /// ```
+    ///
+    /// An executor that is shut down refuses a call before any of its own layers sees it.
+    MapRefusalLayer, MapRefusal, MapRefusalFuture,
+    F: Fn(Refused) -> E, gives T, |outcome, signal, f| outcome.map_err(|error| {
+        signal.refusal().and_then(Refusal::to_refused).map_or(error, &*f)
+    })
 }

@@ -146,8 +146,8 @@ pub use self::{
     hedge::{Hedge, HedgeFuture, HedgeLayer},
     lift::{Lift, LiftFuture, LiftLayer},
     map::{
-        HandleError, HandleErrorFuture, HandleLayer, Map, MapFuture, MapLayer, TryMap,
-        TryMapFuture, TryMapLayer,
+        HandleError, HandleErrorFuture, HandleLayer, Map, MapFuture, MapLayer, MapRefusal,
+        MapRefusalFuture, MapRefusalLayer, TryMap, TryMapFuture, TryMapLayer,
     },
     options::{OptionsLayer, WithOptions, WithOptionsFuture},
     poll::{PollDescriptor, PollFuture, PollLayer, Polling},

@@ -15,7 +15,7 @@ use tower_service::Service;
 use crate::{
     FromFault, RetryPolicy,
     admission::{Listed, Roster},
-    call::{self, Dispatch, Refusal, RequestFor},
+    call::{self, Dispatch, Refusal, RequestFor, Signal},
     retry::{Attempts, Hint, RetryLoop},
     telemetry::{Kind, Meter, MeteredCall},
     util::{Mutex, Rare, clone_fields, opaque_debug},
@@ -117,7 +117,7 @@ struct Repeat<S, P, R, E> {
     shared: Arc<Shared<S, P>>,
     request: R,
     /// Kept only under a deadline, which may refuse the next attempt.
-    last_error: Rare<Box<E>>,
+    last_error: Rare<Box<(E, Signal)>>,
 }
 
 impl<S, P, R, E> Repeat<S, P, R, E> {
@@ -149,13 +149,19 @@ where
             .then(|| self.shared.layer.policy.retry_after_hint(attempt, outcome, hint))?
     }
 
-    fn set_aside(&mut self, outcome: Result<T, E>) {
-        *self.last_error = call::deadline_in_force().and(outcome.err()).map(Box::new);
+    fn set_aside(&mut self, outcome: Result<T, E>, signal: Signal) {
+        let error = call::deadline_in_force().and(outcome.err());
+        *self.last_error = error.map(|error| Box::new((error, signal)));
     }
 
     #[cold]
     fn when_too_late(&mut self, outcome: Result<T, E>) -> Result<T, E> {
-        outcome.map_err(|too_late| self.last_error.take().map_or(too_late, |error| *error))
+        let Some(last) = self.last_error.take().filter(|_| outcome.is_err()) else {
+            return outcome;
+        };
+        let (error, signal) = *last;
+        signal.tell();
+        Err(error)
     }
 
     fn list_as_waiting(&self) -> Option<Listed> {

@@ -78,7 +78,7 @@ where
             if let Err(refusal) = admitted {
                 *this.permit = None;
                 this.inner.set(Dispatch::refused(refusal));
-                if refusal == Refusal::Rejected {
+                if refusal == Refusal::Shed {
                     call.add(Metric::ShedTotal, 1.0);
                 }
             }

@@ -23,7 +23,7 @@ use crate::{
     },
     deadline,
     telemetry::{Level, MeteredCall, Metric, Stopwatch},
-    time::{Moment, ReusedTimer, Timer},
+    time::{ReusedTimer, Timer},
     util::{Rare, emit, polled_after_completion, unwind},
 };
 
@@ -36,15 +36,6 @@ pub(crate) fn may_retry_after(wait: Duration) -> bool {
         && deadline::remaining().is_none_or(fits)
 }
 
-/// The deadline that an attempt was too late for.
-#[inline]
-fn missed_deadline(signal: Signal) -> Option<Moment> {
-    match signal {
-        Signal::Refused(Refusal::TooLate(deadline)) if deadline != Moment::NEVER => Some(deadline),
-        _ => None,
-    }
-}
-
 /// What the loop needs from its user.
 pub(crate) trait Attempts<F: Future> {
     fn start(&mut self) -> F;
@@ -52,7 +43,7 @@ pub(crate) trait Attempts<F: Future> {
     fn retry_after(&self, attempt: u32, outcome: &F::Output, hint: Hint) -> Option<Duration>;
 
     /// Takes the outcome of an attempt that another will follow.
-    fn set_aside(&mut self, _outcome: F::Output) {}
+    fn set_aside(&mut self, _outcome: F::Output, _: Signal) {}
 
     /// The result, if the attempt with this outcome came too late to start.
     fn when_too_late(&mut self, outcome: F::Output) -> F::Output {
@@ -141,7 +132,8 @@ impl<A: Attempts<F>, F: Future> RetryLoop<A, F> {
             };
             let (polled, signal) = Signal::during(|| future.poll(cx));
             let outcome = ready!(polled);
-            let (attempt, missed) = (*this.made, missed_deadline(signal));
+            let (attempt, missed) =
+                (*this.made, signal.refusal().and_then(Refusal::missed_deadline));
             // A deadline further in leaves time for another attempt.
             if missed
                 .is_some_and(|at| call::deadline_in_force().is_some_and(|own| at >= own.into()))
@@ -155,7 +147,7 @@ impl<A: Attempts<F>, F: Future> RetryLoop<A, F> {
             let Some(delay) = delay.filter(|delay| may_retry_after(*delay)) else {
                 break if was_made { outcome } else { attempts.when_too_late(outcome) };
             };
-            ready!(self.as_mut().back_off(cx, call, delay, was_made.then_some(outcome)));
+            ready!(self.as_mut().back_off(cx, call, delay, was_made.then_some((outcome, signal))));
         };
         self.end();
         Poll::Ready(outcome)
@@ -168,12 +160,13 @@ impl<A: Attempts<F>, F: Future> RetryLoop<A, F> {
         cx: &mut Context<'_>,
         call: &MeteredCall,
         delay: Duration,
-        outcome: Option<F::Output>,
+        outcome: Option<(F::Output, Signal)>,
     ) -> Poll<()> {
         let mut this = self.project();
         let Some(attempts) = this.attempts else { polled_after_completion() };
         emit!(debug, executor = attempts.name(), attempt = *this.made, ?delay, "retrying");
-        outcome.into_iter().for_each(|outcome| attempts.set_aside(outcome));
+        outcome.into_iter().for_each(|(outcome, signal)| attempts.set_aside(outcome, signal));
+        Signal::None.tell();
         if delay.is_zero() {
             this.step.set(Step::DUE);
             cx.waker().wake_by_ref();

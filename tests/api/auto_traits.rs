@@ -27,10 +27,11 @@ macro_rules! pin_traits {
 
 pin_traits!(errors_are_errors: std::error::Error, Clone, Eq, Unpin =>
     Fault, taskwright::Error<std::fmt::Error>, taskwright::WorkerError, taskwright::Panic, promise::AlreadyResolved,
+    taskwright::Refused,
 );
 
 pin_traits!(plain_data: Copy, Unpin, UnwindSafe, RefUnwindSafe =>
-    taskwright::WorkerErrorKind, taskwright::ReportKind, taskwright::AnyError,
+    taskwright::WorkerErrorKind, taskwright::ReportKind, taskwright::AnyError, taskwright::Reason,
 );
 
 pin_traits!(shared_by_cloning: Clone, Unpin =>
@@ -50,6 +51,7 @@ pin_traits!(shared_by_cloning: Clone, Unpin =>
     layer::BreakerLayer, layer::Breaker<S>, layer::BreakerState, layer::HedgeLayer, layer::Hedge<S>,
     layer::LiftLayer, layer::Lift<S>, layer::TimeoutLayer, layer::Timeout<S>,
     layer::RetryLayer<Policy>, layer::Retry<S, Policy>, layer::ThrottleLayer, layer::Throttle<S>,
+    layer::MapRefusalLayer<Func>, layer::MapRefusal<S, Func>,
     layer::BreakerForKey, layer::RateLimitForKey, layer::ThrottleForKey,
     layer::CancelOnShutdownLayer, layer::CancelOnShutdown<S>,
     layer::PollLayer<u32, u32, E>, layer::Polling<S, u32, u32, E>,

@@ -141,6 +141,7 @@ async fn try_layers(tried: &mut Tried) {
         FlatMapLayer::new(value::<u32, Oops>),
         RescueLayer::new(|_: Oops| one()),
         LiftLayer::new(),
+        MapRefusalLayer::new(|_: taskwright::Refused| Oops::Task(0)),
         RateLimitLayer::new(1, secs(1)).burst(u32::MAX),
         RateLimitLayer::new(1, secs(1)).queue_limit(0),
         taskwright::layer::AdaptiveLayer::new(1..=9),

@@ -43,12 +43,12 @@ struct Waiting {
 
 impl Waiting {
     /// Counts the current call, if there is room. Gives the key for `remove`.
-    fn add(&mut self, queue_limit: Option<usize>) -> Result<Option<Key>, Refusal> {
+    fn add(&mut self, queue_limit: Option<usize>, turn: Moment) -> Result<Option<Key>, Refusal> {
         let key = self.per_key.limit.and_then(|_| options::key());
         if !has_room(self.total, queue_limit)
             || key.as_ref().is_some_and(|key| !self.per_key.has_room_for(key))
         {
-            return Err(Refusal::Rejected);
+            return Err(Refusal::RateLimited(turn));
         }
         self.total += 1;
         Ok(key.inspect(|key| self.per_key.add(key)))
@@ -63,10 +63,9 @@ impl Waiting {
 /// Whether a call that gets its token at `turn` may still start.
 #[inline]
 fn check_turn(turn: Moment) -> Result<(), Refusal> {
-    if call::deadline_in_force().is_some_and(|at| turn >= at.into()) {
-        Err(Refusal::too_late())
-    } else {
-        Ok(())
+    match call::deadline_in_force().map(Moment::from) {
+        Some(deadline) if turn >= deadline => Err(Refusal::TokenTooLate { deadline, turn }),
+        _ => Ok(()),
     }
 }
 
@@ -182,11 +181,11 @@ impl RateLimiter {
         let place = buckets.with(key.as_ref(), now, |bucket| {
             let turn = bucket.turn_of_newcomer(rate, now, options::priority);
             check_turn(turn.map_or(now, |turn| turn.max(now)))?;
-            if turn.is_none() {
+            let Some(turn) = turn else {
                 bucket.take_token(rate, now);
                 return Ok(None);
-            }
-            let counted_as = waiting.add(queue_limit)?;
+            };
+            let counted_as = waiting.add(queue_limit, turn)?;
             Ok(Some((bucket.join(options::priority(), now), counted_as)))
         })??;
         drop(guard);

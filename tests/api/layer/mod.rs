@@ -10,6 +10,7 @@ mod one_key;
 mod poll;
 mod poll_cancel;
 mod rate_limit;
+mod refusals;
 mod retry;
 mod shed;
 mod throttle;

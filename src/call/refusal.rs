@@ -1,0 +1,160 @@
+//! Why a layer did not make a call.
+
+use std::{fmt, io, time::Duration};
+
+use super::{deadline_has_passed, deadline_in_force};
+use crate::{Fault, time::Moment};
+
+/// Why a layer did not let a call start, and when to come back.
+///
+/// It converts into the [`Fault`] that the call has. A layer's `acquire` gives one, and
+/// [`MapRefusalLayer`](crate::layer::MapRefusalLayer) shows you that of a call.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("refused: {reason}")]
+pub struct Refused {
+    reason: Reason,
+    retry_after: Option<Duration>,
+}
+
+impl Refused {
+    /// Why.
+    pub fn reason(&self) -> Reason {
+        self.reason
+    }
+
+    /// How long after the refusal a call could start, if no others come first. Only a rate limit
+    /// and an open breaker know that.
+    pub fn retry_after(&self) -> Option<Duration> {
+        self.retry_after
+    }
+}
+
+/// The reason of a [`Refused`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Reason {
+    /// A throttle or an adaptive limit had no slot, and no place to wait. [`Fault::Rejected`].
+    QueueFull,
+    /// The call waited for as long as `shed` allows. [`Fault::Rejected`].
+    Shed,
+    /// A rate limit had no token, and no place to wait. [`Fault::Rejected`].
+    RateLimited,
+    /// The call's key is new, and the layer has its `max_keys`. [`Fault::Rejected`].
+    TooManyKeys,
+    /// A breaker is open, or waits for its probe. [`Fault::CircuitOpen`].
+    CircuitOpen,
+    /// The call could not start before its deadline. [`Fault::TimedOut`].
+    TooLate,
+    /// An executor has been shut down. [`Fault::Closed`].
+    Closed,
+}
+
+impl fmt::Display for Reason {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::QueueFull => "the queue is full",
+            Self::Shed => "shed under overload",
+            Self::RateLimited => "over the rate limit",
+            Self::TooManyKeys => "too many keys",
+            Self::CircuitOpen => "the circuit breaker is open",
+            Self::TooLate => "too late for the deadline",
+            Self::Closed => "closed to new work",
+        })
+    }
+}
+
+impl From<Refused> for Fault {
+    fn from(refused: Refused) -> Self {
+        match refused.reason {
+            Reason::QueueFull | Reason::Shed | Reason::RateLimited | Reason::TooManyKeys => {
+                Self::Rejected
+            }
+            Reason::CircuitOpen => Self::CircuitOpen,
+            Reason::TooLate => Self::TimedOut,
+            Reason::Closed => Self::Closed,
+        }
+    }
+}
+
+/// As for its [`Fault`].
+impl From<Refused> for io::Error {
+    fn from(refused: Refused) -> Self {
+        Fault::from(refused).into()
+    }
+}
+
+/// Why one of our layers ended a call, where that says nothing about the service.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Refusal {
+    QueueFull,
+    Shed,
+    /// With the time of its token.
+    RateLimited(Moment),
+    TooManyKeys,
+    /// No call can go through before this time.
+    CircuitOpen(Moment),
+    /// It could not start before this deadline, or before its timeout.
+    TooLate(Moment),
+    /// The same, since its token would come only at `turn`.
+    TokenTooLate {
+        deadline: Moment,
+        turn: Moment,
+    },
+    Closed,
+    /// It started, and the time that its request named ran out.
+    OutOfTime,
+    /// It was accepted, and then cancelled by a shutdown.
+    ShutDown,
+}
+
+/// For work that is about to start.
+#[inline]
+pub(crate) fn check_deadline() -> Result<(), Refusal> {
+    if deadline_has_passed() { Err(Refusal::too_late()) } else { Ok(()) }
+}
+
+impl Refusal {
+    /// For the deadline in force.
+    #[cold]
+    pub(crate) fn too_late() -> Self {
+        Self::TooLate(deadline_in_force().map_or(Moment::NEVER, Moment::from))
+    }
+
+    /// The deadline that the call was too late for.
+    #[inline]
+    pub(crate) fn missed_deadline(self) -> Option<Moment> {
+        match self {
+            Self::TooLate(deadline) | Self::TokenTooLate { deadline, .. } => {
+                Some(deadline).filter(|deadline| *deadline != Moment::NEVER)
+            }
+            _ => None,
+        }
+    }
+
+    /// `None` for a call that had been let in.
+    pub(crate) fn to_refused(self) -> Option<Refused> {
+        let (reason, retry_at) = match self {
+            Self::QueueFull => (Reason::QueueFull, None),
+            Self::Shed => (Reason::Shed, None),
+            Self::RateLimited(turn) => (Reason::RateLimited, Some(turn)),
+            Self::TooManyKeys => (Reason::TooManyKeys, None),
+            Self::CircuitOpen(until) => (Reason::CircuitOpen, Some(until)),
+            Self::TooLate(_) => (Reason::TooLate, None),
+            Self::TokenTooLate { turn, .. } => (Reason::TooLate, Some(turn)),
+            Self::Closed => (Reason::Closed, None),
+            Self::OutOfTime | Self::ShutDown => return None,
+        };
+        let wait = retry_at.filter(|at| *at != Moment::NEVER).map(|at| at.since(Moment::now()));
+        Some(Refused { reason, retry_after: wait.filter(|wait| !wait.is_zero()) })
+    }
+}
+
+impl From<Refusal> for Fault {
+    fn from(refusal: Refusal) -> Self {
+        match refusal.to_refused() {
+            Some(refused) => refused.into(),
+            None if refusal == Refusal::OutOfTime => Self::TimedOut,
+            None => Self::Cancelled,
+        }
+    }
+}
