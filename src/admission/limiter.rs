@@ -3,7 +3,7 @@
 //! Invariants:
 //! 1. A call has its slot from the moment that the line starts it, whether or not it knows yet.
 //! 2. Nobody waits who could have a slot, so a newcomer cannot overtake.
-//! 3. Dropping a [`Permit`] is the only way to give up a slot or a place.
+//! 3. Dropping a [`Claim`] is the only way to give up a slot or a place.
 //! 4. While nobody waits and the limit is not exceeded, the free slots are counted in an atomic
 //!    word, and the line's `unlisted` is stale. Otherwise the word is `LOCKED`.
 
@@ -128,14 +128,14 @@ impl Limiter {
 
     /// Takes a slot for the current call, or else a place in a line shorter than `queue_limit`.
     #[inline(always)]
-    pub(crate) fn enter(self: &Arc<Self>, queue_limit: Option<usize>) -> Result<Permit, Refusal> {
+    pub(crate) fn enter(self: &Arc<Self>, queue_limit: Option<usize>) -> Result<Claim, Refusal> {
         let has_key = self.tells_keys_apart() && options::has_key();
         let (entry, queued) = if !has_key && self.change_word(|word| word.checked_sub(ONE_SLOT)) {
             (EntryId::NONE, None)
         } else {
             self.enter_locked(has_key, queue_limit).ok_or(Refusal::QueueFull)?
         };
-        Ok(Permit { limiter: Arc::clone(self), entry, queued: queued.into() })
+        Ok(Claim { limiter: Arc::clone(self), entry, queued: queued.into() })
     }
 
     #[inline(never)]
@@ -180,7 +180,7 @@ impl Limiter {
         // Declared first, so that the old one is dropped after the lock is released.
         let mut waker = Some(waker.clone());
         let line = &mut self.state.lock().line;
-        mem::swap(&mut line.get_mut(entry).expect("a permit keeps its entry").waker, &mut waker);
+        mem::swap(&mut line.get_mut(entry).expect("a claim keeps its entry").waker, &mut waker);
         line.is_running(entry)
     }
 
@@ -230,7 +230,7 @@ impl Inspect for Limiter {
 }
 
 /// A place in line that turns into a slot.
-pub(crate) struct Permit {
+pub(crate) struct Claim {
     limiter: Arc<Limiter>,
     /// `NONE` for a slot that is not listed.
     entry: EntryId,
@@ -245,7 +245,7 @@ struct Queued {
     expiry: Option<Box<ReusedTimer>>,
 }
 
-impl Permit {
+impl Claim {
     #[inline]
     pub(crate) fn has_slot(&self) -> bool {
         self.queued.is_none()
@@ -268,7 +268,7 @@ impl Permit {
     }
 }
 
-impl Drop for Permit {
+impl Drop for Claim {
     #[inline]
     fn drop(&mut self) {
         let is_listed = self.entry != EntryId::NONE;

@@ -11,7 +11,7 @@ mod shed;
 mod waiting_per_key;
 
 pub(crate) use self::{
-    limiter::{Limiter, Permit},
+    limiter::{Claim, Limiter},
     line::Line,
     list::EntryId,
     per_key::{Expires, PerKey},

@@ -10,17 +10,17 @@ use pin_project::pin_project;
 
 use crate::{
     FromFault,
-    admission::{Limiter, Permit},
+    admission::{Claim, Limiter},
     call::{BehindQueue, Dispatch, Refusal, RequestFor, Signal},
     telemetry::{Level, MeteredCall, Metric},
 };
 
 #[pin_project]
 pub(super) struct InSlot<S, R, F, E> {
-    // Declared before the permit, so that the work is gone before its slot is free.
+    // Declared before the claim, so that the work is gone before its slot is free.
     #[pin]
     inner: Dispatch<S, R, F, E>,
-    permit: Option<Permit>,
+    claim: Option<Claim>,
     queued: Level,
 }
 
@@ -42,21 +42,21 @@ where
         S: Clone,
     {
         match limiter.enter(queue_limit) {
-            Ok(permit) if permit.has_slot() => {
-                Self { inner: service.now(request), permit: Some(permit), queued: Level::default() }
+            Ok(claim) if claim.has_slot() => {
+                Self { inner: service.now(request), claim: Some(claim), queued: Level::default() }
             }
-            Ok(permit) => {
-                Self { inner: service.later(request), permit: Some(permit), queued: call.waiting() }
+            Ok(claim) => {
+                Self { inner: service.later(request), claim: Some(claim), queued: call.waiting() }
             }
             Err(refusal) => {
-                Self { inner: Dispatch::refused(refusal), permit: None, queued: Level::default() }
+                Self { inner: Dispatch::refused(refusal), claim: None, queued: Level::default() }
             }
         }
     }
 
     #[inline]
     pub(super) fn has_slot(&self) -> bool {
-        self.permit.as_ref().is_some_and(Permit::has_slot)
+        self.claim.as_ref().is_some_and(Claim::has_slot)
     }
 
     /// Ready once the call has its slot or has been refused.
@@ -72,11 +72,11 @@ where
     #[inline(never)]
     fn poll_queue(self: Pin<&mut Self>, cx: &mut Context<'_>, call: &MeteredCall) -> Poll<()> {
         let mut this = self.project();
-        if let Some(permit) = this.permit {
-            let admitted = ready!(Signal::queued_until(permit.poll_slot(cx)));
+        if let Some(claim) = this.claim {
+            let admitted = ready!(Signal::queued_until(claim.poll_slot(cx)));
             *this.queued = Level::default();
             if let Err(refusal) = admitted {
-                *this.permit = None;
+                *this.claim = None;
                 this.inner.set(Dispatch::refused(refusal));
                 if refusal == Refusal::Shed {
                     call.add(Metric::ShedTotal, 1.0);
@@ -96,6 +96,6 @@ where
     pub(super) fn release(self: Pin<&mut Self>) {
         let mut this = self.project();
         this.inner.set(Dispatch::DONE);
-        *this.permit = None;
+        *this.claim = None;
     }
 }

@@ -18,7 +18,7 @@ use super::{
 };
 use crate::{
     Fault, FromFault,
-    admission::{Limiter, Permit},
+    admission::{Claim, Limiter},
     call::{self, Lifecycle, OnShutdown, Refusal},
     snapshot::Inspect,
     telemetry::{Meter, MeteredCall},
@@ -68,16 +68,16 @@ impl ProcessBase {
 impl Workers {
     async fn run<T: Task>(
         self: Arc<Self>,
-        permit: Result<Permit, Refusal>,
+        claim: Result<Claim, Refusal>,
         task: T,
     ) -> Result<T::Output, T::Error> {
-        let mut permit = permit.map_err(Refusal::into_error::<T::Error>)?;
-        std::future::poll_fn(|cx| permit.poll_slot(cx))
+        let mut claim = claim.map_err(Refusal::into_error::<T::Error>)?;
+        std::future::poll_fn(|cx| claim.poll_slot(cx))
             .await
             .map_err(Refusal::into_error::<T::Error>)?;
         let mut request = wire::request(task, self.settings.max_message_size)?;
         let reply = self.exchange(&mut request).await?;
-        drop((permit, request));
+        drop((claim, request));
         let reply: Reply<T::Output, T::Error> = wire::decode::<T, _>(&reply, Message::Reply)?;
         reply.ok_or_else(registry::unregistered::<T>)??
     }
