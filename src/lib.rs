@@ -54,6 +54,7 @@ pub use tokio_util::sync::CancellationToken;
 pub use tower_service::Service;
 
 pub use self::{
+    admission::Permit,
     call::{Key, Options, Reason, Refused},
     error::{BoxError, Error, Fault, FromFault, Panic, PollError, WorkerError, WorkerErrorKind},
     handle::{Handle, Proxy},

@@ -5,11 +5,13 @@ mod limiter;
 mod line;
 mod list;
 mod per_key;
+mod permit;
 mod rate;
 mod roster;
 mod shed;
 mod waiting_per_key;
 
+pub use self::permit::Permit;
 pub(crate) use self::{
     limiter::{Claim, Limiter},
     line::Line,

@@ -13,7 +13,8 @@ scoped! {
 /// A call's key and priority, and whether it may be repeated.
 ///
 /// [`Executor::task`](crate::Executor::task) sets the same for one call. This type is for
-/// [`OptionsLayer`](crate::layer::OptionsLayer), which takes them from each request.
+/// [`OptionsLayer`](crate::layer::OptionsLayer), which takes them from each request, and for a
+/// layer's `acquire`.
 #[derive(Clone, Debug, Default)]
 #[must_use]
 pub struct Options {

@@ -120,6 +120,7 @@ macro_rules! always_ready {
     };
 }
 
+mod acquire;
 mod adaptive;
 mod breaker;
 mod cancel_on_shutdown;
@@ -138,6 +139,7 @@ mod throttle;
 mod timeout;
 
 pub use self::{
+    acquire::Acquire,
     adaptive::{Adaptive, AdaptiveFuture, AdaptiveLayer},
     breaker::{Breaker, BreakerForKey, BreakerFuture, BreakerLayer},
     cancel_on_shutdown::{CancelOnShutdown, CancelOnShutdownFuture, CancelOnShutdownLayer},

@@ -12,8 +12,9 @@ use pin_project::pin_project;
 use tower_layer::Layer;
 use tower_service::Service;
 
+use super::acquire::{Acquire, Entry};
 use crate::{
-    FromFault, Key,
+    FromFault, Key, Options, Permit, Refused,
     admission::{RateLimiter, TokenWait},
     call::{BehindQueue, Dispatch, RequestFor, Signal},
     telemetry::{Kind, Level, Meter, MeteredCall},
@@ -145,6 +146,42 @@ impl RateLimitLayer {
         assert!(max_keys > 0, "max_keys must be at least 1, got 0");
         self.limiter.set_max_keys(max_keys);
         self
+    }
+
+    /// Takes a token with no call. It waits in the same line as the calls, and counts as one in the
+    /// metrics until it has the token.
+    ///
+    /// # Errors
+    ///
+    /// The queue is full, there are too many keys, or its turn would not come before the
+    /// [deadline](crate::deadline).
+    ///
+    /// # Cancel safety
+    ///
+    /// It takes its token or place now. Dropping the future frees the place.
+    pub fn acquire(&self, options: Options) -> Acquire {
+        Acquire::new(&self.meter, options, || {
+            self.limiter.enter(self.queue_limit).map(Entry::Token)
+        })
+    }
+
+    /// As [`acquire`](Self::acquire), without waiting.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use taskwright::{Options, layer::RateLimitLayer};
+    ///
+    /// let logins = RateLimitLayer::new(1, Duration::from_secs(60)).per_key();
+    /// assert!(logins.try_acquire(Options::new().key("ada")).is_ok());
+    /// let refused = logins.try_acquire(Options::new().key("ada")).unwrap_err();
+    /// assert!(refused.retry_after().is_some());
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// [`RateLimited`](crate::Reason::RateLimited) with the wait for a token, or too many keys.
+    pub fn try_acquire(&self, options: Options) -> Result<Permit, Refused> {
+        Acquire::now(&self.meter, options, || self.limiter.enter(Some(0)).map(Entry::Token))
     }
 
     /// Changes the rate at once, for every key that has no rate of its own. Tokens that were spent

@@ -12,9 +12,12 @@ use pin_project::pin_project;
 use tower_layer::Layer;
 use tower_service::Service;
 
-use super::slot::InSlot;
+use super::{
+    acquire::{Acquire, Entry},
+    slot::InSlot,
+};
 use crate::{
-    FromFault, Key,
+    FromFault, Key, Options, Permit, Refused,
     admission::{self, Limiter, Shed},
     call::{BehindQueue, RequestFor},
     telemetry::{Kind, Meter, MeteredCall},
@@ -113,6 +116,39 @@ impl ThrottleLayer {
     pub fn shed(self, target: Duration, interval: Duration) -> Self {
         self.limiter.set_shed(Shed::new(target, interval));
         Self { meter: self.meter.of_kind(Kind::SheddingThrottle), ..self }
+    }
+
+    /// Takes a slot with no call, for a stream or a connection. It waits in the same line as the
+    /// calls, and counts as one in the metrics until it has the slot.
+    ///
+    /// ```
+    /// use taskwright::{Options, layer::ThrottleLayer};
+    ///
+    /// # #[tokio::main] async fn main() -> anyhow::Result<()> {
+    /// let connections = ThrottleLayer::new(100).per_key(1);
+    /// let permit = connections.acquire(Options::new().key("ada")).await?;
+    /// assert!(connections.try_acquire(Options::new().key("ada")).is_err());
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// The queue is full or is shed, or the [deadline](crate::deadline) has passed.
+    ///
+    /// # Cancel safety
+    ///
+    /// It takes its slot or place now. Dropping the future frees that.
+    pub fn acquire(&self, options: Options) -> Acquire {
+        Acquire::new(&self.meter, options, || self.limiter.enter(self.queue_limit).map(Entry::Slot))
+    }
+
+    /// As [`acquire`](Self::acquire), without waiting. It overtakes nobody.
+    ///
+    /// # Errors
+    ///
+    /// [`QueueFull`](crate::Reason::QueueFull) if no slot is free.
+    pub fn try_acquire(&self, options: Options) -> Result<Permit, Refused> {
+        Acquire::now(&self.meter, options, || self.limiter.enter(Some(0)).map(Entry::Slot))
     }
 
     /// The limit now in force.

@@ -13,7 +13,7 @@ use tower::{Layer, Service, service_fn};
 
 use super::{finished, model, race, run_tasks, start};
 use crate::{
-    Executor, Fault, Handle,
+    Executor, Fault, Handle, Options,
     layer::{PollDescriptor, PollLayer, RateLimitLayer, ThrottleLayer},
 };
 
@@ -49,6 +49,23 @@ fn release_against_joining_the_line() {
         let ((), joined) = race(|| drop(holder), join);
         assert_eq!(finished(&joined), Ok(1));
         assert_one_free_slot(&mut service);
+    });
+}
+
+#[test]
+fn a_permit_is_dropped_against_acquire_and_try_acquire() {
+    model(|| {
+        let throttle = ThrottleLayer::new(1);
+        let permit = throttle.try_acquire(Options::new()).unwrap();
+        let acquire = || {
+            let waiting = start(throttle.acquire(Options::new()));
+            run_tasks();
+            assert!(throttle.try_acquire(Options::new()).is_err(), "the line was overtaken");
+            waiting
+        };
+        let ((), waiting) = race(|| drop(permit), acquire);
+        drop(finished(&waiting).unwrap());
+        assert_one_free_slot(&mut throttle.layer(service_fn(echo)));
     });
 }
 

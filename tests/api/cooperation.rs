@@ -157,6 +157,8 @@ async fn try_layers(tried: &mut Tried) {
         CancelOnShutdownLayer::new(CancellationToken::new()),
         CancelOnShutdownLayer::new(cancelled),
     );
+    let throttle = ThrottleLayer::new(1);
+    tried.yields(|| throttle.acquire(taskwright::Options::new())).await;
     let watch = PollLayer::<u32, u32, Oops>::new(|_| async { Ok(None) });
     let mut polling = watch.layer(service_fn(ready));
     tried.yields(|| polling.call(Err(Oops::Task(1)))).await;

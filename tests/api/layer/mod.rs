@@ -1,3 +1,4 @@
+mod acquire;
 mod adaptive;
 mod breaker;
 mod cancel_on_shutdown;
