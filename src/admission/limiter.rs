@@ -43,6 +43,8 @@ pub(crate) struct Limiter {
     /// The number of free slots, unless it has the `LOCKED` bit.
     word: AtomicUsize,
     tells_keys_apart: AtomicBool,
+    /// If set, a [`HeldSlot`] comes on top of the limit, up to this many slots in all.
+    most_slots: Option<usize>,
     state: Mutex<State>,
 }
 
@@ -50,6 +52,9 @@ struct State {
     line: Waiters,
     shed: Option<Shed>,
     queue_limit_per_key: Option<usize>,
+    /// As it was set. The line's is higher by `held_on_top`.
+    limit: Option<usize>,
+    held_on_top: usize,
 }
 
 impl State {
@@ -71,33 +76,41 @@ fn admit_next(line: &mut Waiters) -> Option<Option<Waker>> {
 
 impl Limiter {
     pub(crate) fn new(limit: Option<usize>) -> Arc<Self> {
+        Self::with_most_slots(limit, None)
+    }
+
+    /// For a limit that is found from the calls alone, and so knows nothing of held slots.
+    pub(crate) fn with_most_slots(limit: Option<usize>, most_slots: Option<usize>) -> Arc<Self> {
         Arc::new(Self {
             word: AtomicUsize::new(LOCKED),
             tells_keys_apart: AtomicBool::new(false),
+            most_slots,
             state: Mutex::new(State {
                 line: Line::new(limit),
                 shed: None,
                 queue_limit_per_key: None,
+                limit,
+                held_on_top: 0,
             }),
         })
     }
 
     pub(crate) fn limit(&self) -> Option<usize> {
-        self.state.lock().line.limit
+        self.state.lock().limit
     }
 
     pub(crate) fn set_limit(&self, limit: Option<usize>) {
-        self.change_limits(|line| line.limit = limit);
+        self.change_limits(|state| state.limit = limit);
     }
 
     pub(crate) fn set_limit_per_key(&self, limit: usize) {
-        self.change_limits(|line| line.set_limit_per_key(limit));
+        self.change_limits(|state| state.line.set_limit_per_key(limit));
         self.tells_keys_apart.store(true, Ordering::Release);
     }
 
     /// `None` returns the key to the limit that every key has.
     pub(crate) fn set_limit_of(&self, key: &Key, limit: Option<usize>) {
-        self.change_limits(|line| line.tell_keys_apart().set_limit_of(key, limit));
+        self.change_limits(|state| state.line.tell_keys_apart().set_limit_of(key, limit));
     }
 
     pub(crate) fn set_queue_limit_per_key(&self, limit: Option<usize>) {
@@ -118,9 +131,12 @@ impl Limiter {
         self.state.lock().shed = Some(shed);
     }
 
-    fn change_limits(&self, change: impl FnOnce(&mut Waiters)) {
-        let admitted: Vec<_> = self.locked(|State { line, .. }| {
-            change(line);
+    fn change_limits(&self, change: impl FnOnce(&mut State)) {
+        let admitted: Vec<_> = self.locked(|state| {
+            change(state);
+            let State { line, limit, held_on_top, .. } = state;
+            let most = self.most_slots.unwrap_or(usize::MAX);
+            line.limit = limit.map(|limit| limit.saturating_add(*held_on_top).min(most));
             std::iter::from_fn(|| admit_next(line)).collect()
         });
         admitted.into_iter().for_each(wake);
@@ -274,6 +290,26 @@ impl Drop for Claim {
         let is_listed = self.entry != EntryId::NONE;
         if is_listed || !self.limiter.change_word(|word| word.checked_add(ONE_SLOT)) {
             self.limiter.leave_locked(self.entry);
+        }
+    }
+}
+
+/// A slot with no call in it.
+pub(super) struct HeldSlot(Claim);
+
+impl HeldSlot {
+    pub(super) fn new(slot: Claim) -> Self {
+        if slot.limiter.most_slots.is_some() {
+            slot.limiter.change_limits(|state| state.held_on_top += 1);
+        }
+        Self(slot)
+    }
+}
+
+impl Drop for HeldSlot {
+    fn drop(&mut self) {
+        if self.0.limiter.most_slots.is_some() {
+            self.0.limiter.change_limits(|state| state.held_on_top -= 1);
         }
     }
 }

@@ -21,6 +21,8 @@ pub struct Options {
     key: Option<Key>,
     priority: Option<i32>,
     is_once: bool,
+    /// Whether its slots are to outlive it.
+    is_holding: bool,
 }
 
 impl Options {
@@ -47,6 +49,10 @@ impl Options {
         self
     }
 
+    pub(crate) fn holding(self) -> Self {
+        Self { is_holding: true, ..self }
+    }
+
     /// These, and for what they leave unsaid the options in force.
     pub(crate) fn over_current(self) -> Self {
         let Some(outer) = current() else { return self };
@@ -54,11 +60,13 @@ impl Options {
             key: self.key.or_else(|| outer.key.clone()),
             priority: self.priority.or(outer.priority),
             is_once: self.is_once || outer.is_once,
+            is_holding: self.is_holding || outer.is_holding,
         }
     }
 
     pub(crate) fn carried(self) -> Carried {
-        let is_plain = self.key.is_none() && self.priority.is_none() && !self.is_once;
+        let is_plain =
+            self.key.is_none() && self.priority.is_none() && !self.is_once && !self.is_holding;
         Carried((!is_plain).then(|| Arc::new(self)))
     }
 }
@@ -136,4 +144,9 @@ pub(crate) fn priority() -> i32 {
 #[inline]
 pub(crate) fn is_once() -> bool {
     read(|options| options.is_once).unwrap_or(false)
+}
+
+#[inline]
+pub(crate) fn is_holding() -> bool {
+    read(|options| options.is_holding).unwrap_or(false)
 }

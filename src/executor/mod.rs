@@ -6,6 +6,7 @@ mod boxed;
 mod call;
 mod direct;
 mod erased;
+mod holding;
 mod layers;
 mod parts;
 mod settings;
@@ -35,6 +36,7 @@ pub use self::{
     call::CallFuture,
     direct::{SyncBase, TaskFuture, TokioBase},
     erased::{DynExecutor, DynFuture},
+    holding::Holding,
     parts::Parts,
     shutdown::{Shutdown, ShutdownTimeout},
     submit_each::SubmitEach,
@@ -168,7 +170,8 @@ impl<S, L> Executor<S, L> {
         self.0.settings.submit(in_flight, Carried::default(), || self.0.stack.call_shared(request))
     }
 
-    /// Gives the next call a key or a priority, or says that it must not be repeated.
+    /// Gives the next call a key or a priority, says that it must not be repeated, or keeps its
+    /// slots.
     pub fn task(&self) -> TaskBuilder<'_, Self> {
         TaskBuilder::new(self)
     }

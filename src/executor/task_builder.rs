@@ -2,7 +2,7 @@
 
 use tower_service::Service;
 
-use super::{CallFuture, Executor, Parts};
+use super::{CallFuture, Executor, Holding, Parts};
 use crate::{FromFault, Handle, Key, Options};
 
 /// Options for one call. See [`Executor::task`].
@@ -54,6 +54,31 @@ impl<S: Clone, L> TaskBuilder<'_, Executor<S, L>> {
     {
         let Parts { stack, settings, .. } = &self.executor.0;
         settings.run(self.options.carried(), || stack.call_shared(request))
+    }
+
+    /// As [`run`](Self::run), and the value's slots in every throttle and adaptive limit stay taken
+    /// until the [`Permit`](crate::Permit) is dropped. Use it for a value that is still at work,
+    /// such as a body that streams.
+    ///
+    /// ```
+    /// use taskwright::{Executor, Fault};
+    ///
+    /// # #[tokio::main] async fn main() -> Result<(), Fault> {
+    /// let downloads = Executor::tokio().with_throttle(4);
+    /// let open = || async { Ok::<_, Fault>("a stream") };
+    /// let (stream, permit) = downloads.task().run_holding(open).await?;
+    /// // Read the stream, and then:
+    /// drop(permit);
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// The slots of an attempt that fails, is retried or loses a hedge are free at once. So are
+    /// those inside a layer that has the value and then waits, as `with_flat_map` and `with_poll` do.
+    pub fn run_holding<R>(self, request: R) -> Holding<CallFuture<S::Future>>
+    where
+        S: Service<R, Error: FromFault>,
+    {
+        Holding(Self { options: self.options.holding(), ..self }.run(request))
     }
 
     /// See [`Executor::submit`].

@@ -9,9 +9,9 @@ use std::{
 use pin_project::pin_project;
 
 use crate::{
-    FromFault,
+    FromFault, Permit,
     admission::{Claim, Limiter},
-    call::{BehindQueue, Dispatch, Refusal, RequestFor, Signal},
+    call::{BehindQueue, Dispatch, Refusal, RequestFor, Signal, options},
     telemetry::{Level, MeteredCall, Metric},
 };
 
@@ -92,10 +92,14 @@ where
         self.project().inner.poll(cx)
     }
 
+    /// The slot goes with the value of a call that is holding.
     #[inline]
-    pub(super) fn release(self: Pin<&mut Self>) {
+    pub(super) fn release(self: Pin<&mut Self>, has_value: bool) {
         let mut this = self.project();
         this.inner.set(Dispatch::DONE);
+        if has_value && options::is_holding() {
+            Permit::keep(this.claim);
+        }
         *this.claim = None;
     }
 }

@@ -33,8 +33,9 @@ use crate::{
 /// throttle deadlocks once the throttle is full. Calls that it admits at about the same time run
 /// side by side, so they may reach a queue further in, such as a pool's, in either order.
 ///
-/// The slot is free once the call gives its value. For HTTP that is the response's head, so read
-/// the body inside the call if it is to count.
+/// The slot is free once the call gives its value. For HTTP that is the response's head. If the
+/// body is to count, read it inside the call, or use
+/// [`run_holding`](crate::executor::TaskBuilder::run_holding).
 ///
 /// ```
 /// use taskwright::{Executor, layer::ThrottleLayer};
@@ -293,7 +294,7 @@ where
         this.call.watch(cx.waker(), |call| {
             ready!(this.inner.as_mut().poll_slot(cx, call));
             let outcome = ready!(this.inner.as_mut().poll_work(cx));
-            this.inner.release();
+            this.inner.release(outcome.is_ok());
             Poll::Ready(outcome)
         })
     }

@@ -14,7 +14,7 @@ use tower::{Layer, Service, service_fn};
 use super::{finished, model, race, run_tasks, start};
 use crate::{
     Executor, Fault, Handle, Options,
-    layer::{PollDescriptor, PollLayer, RateLimitLayer, ThrottleLayer},
+    layer::{AdaptiveLayer, PollDescriptor, PollLayer, RateLimitLayer, ThrottleLayer},
 };
 
 fn echo(n: u32) -> Ready<Result<u32, Fault>> {
@@ -66,6 +66,19 @@ fn a_permit_is_dropped_against_acquire_and_try_acquire() {
         let ((), waiting) = race(|| drop(permit), acquire);
         drop(finished(&waiting).unwrap());
         assert_one_free_slot(&mut throttle.layer(service_fn(echo)));
+    });
+}
+
+#[test]
+fn a_slot_on_top_of_an_adaptive_limit_is_freed_against_a_call() {
+    model(|| {
+        let mut executor =
+            Executor::tokio().with_adaptive_limit(AdaptiveLayer::new(1..=1)).bind(echo);
+        let held = executor.task().run_holding(0).now_or_never().unwrap().unwrap();
+        let call = || (start(executor.run(1)), run_tasks()).0;
+        let ((), waiting) = race(|| drop(held), call);
+        assert_eq!(finished(&waiting), Ok(1));
+        assert_one_free_slot(&mut executor);
     });
 }
 

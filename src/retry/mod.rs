@@ -15,6 +15,7 @@ use pin_project::pin_project;
 pub(crate) use self::policy::Hint;
 pub use self::{backoff::Backoff, budget::RetryBudget, policy::RetryPolicy};
 use crate::{
+    Permit,
     admission::Listed,
     call::{
         self, LastCheck, Refusal, Signal,
@@ -167,6 +168,7 @@ impl<A: Attempts<F>, F: Future> RetryLoop<A, F> {
         emit!(debug, executor = attempts.name(), attempt = *this.made, ?delay, "retrying");
         outcome.into_iter().for_each(|(outcome, signal)| attempts.set_aside(outcome, signal));
         Signal::None.tell();
+        Permit::free_kept();
         if delay.is_zero() {
             this.step.set(Step::DUE);
             cx.waker().wake_by_ref();

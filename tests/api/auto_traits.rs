@@ -69,6 +69,7 @@ pin_traits!(movable: Unpin =>
 );
 
 pin_traits!(movable_when_their_parts_are: Unpin =>
+    executor::Holding<F>,
     executor::TaskFuture<Func, F>, executor::ThreadPoolFuture<Func, F>, executor::TowerFuture<S, u32, F, E>,
     layer::MapFuture<F, Func>, layer::TryMapFuture<F, Func>, layer::HandleErrorFuture<F, Func>,
     layer::FlatMapFuture<F, Func, F>, layer::RescueFuture<F, Func, F>, layer::LiftFuture<F>,

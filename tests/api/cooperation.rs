@@ -188,6 +188,7 @@ async fn try_executors(tried: &mut Tried) {
         || closed.shutdown(),
         || closed.shutdown_timeout(secs(1)),
         || erased.run(one),
+        || erased.task().run_holding(one),
         || tokio.call(one),
         || tower.call(Ok(1)),
         || ran.pop().unwrap(),

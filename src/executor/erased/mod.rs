@@ -14,7 +14,9 @@ use pin_project::pin_project;
 use tower_service::Service;
 
 use self::request::{AnyTask, AnyValue, Attempted, TypedCall};
-use super::{CallFuture, Executor, Settings, Shutdown, ShutdownTimeout, Stack, TaskBuilder};
+use super::{
+    CallFuture, Executor, Holding, Settings, Shutdown, ShutdownTimeout, Stack, TaskBuilder,
+};
 use crate::{
     FromFault, Handle,
     snapshot::ExecutorSnapshot,
@@ -178,6 +180,17 @@ impl<E: FromFault> TaskBuilder<'_, DynExecutor<E>> {
         DynFuture(
             settings.run(self.options.carried(), || TypedCall::new(task, |task| stack.call(task))),
         )
+    }
+
+    /// As [`run`](Self::run), and the value's slots stay taken until the
+    /// [`Permit`](crate::Permit) is dropped, as for an [`Executor`].
+    pub fn run_holding<'a, F, Fut, T>(self, task: F) -> Holding<DynFuture<'a, T, E>>
+    where
+        F: Fn() -> Fut + Send + Sync + 'a,
+        Fut: Future<Output = Result<T, E>> + Send + 'a,
+        T: Send + 'a,
+    {
+        Holding(Self { options: self.options.holding(), ..self }.run(task))
     }
 
     /// See [`DynExecutor::submit`].

@@ -56,6 +56,9 @@ use crate::{
 /// deadline, also [`shed`](Self::shed), or calls leave the queue with no time left. A call that one
 /// of our own layers refused does not count.
 ///
+/// It times only the call. A slot that a [`Permit`](crate::Permit) keeps afterwards, as for a body
+/// that streams, comes on top of the limit, and all slots together stay within the range.
+///
 /// Give calls of very different cost a layer each: where batches of them take turns, the limit can
 /// stay far too low. One layer value, with its clones, is one limit
 /// with one set of settings, except for [`when`](Self::when) and [`queue_limit`](Self::queue_limit).
@@ -80,9 +83,9 @@ impl AdaptiveLayer {
             *range.start() > 0 && !range.is_empty(),
             "an adaptive limit needs a range that starts at 1 or more and is not empty, got {range:?}"
         );
-        let controller = Controller::new(range);
+        let (most, controller) = (*range.end(), Controller::new(range));
         Self {
-            limiter: Limiter::new(Some(controller.limit())),
+            limiter: Limiter::with_most_slots(Some(controller.limit()), Some(most)),
             controller: Arc::new(Mutex::new(controller)),
             queue_limit: None,
             when: Arc::new(AnyError),
@@ -261,7 +264,7 @@ where
             let outcome = ready!(polled);
             // The limit changes first, so that a cut keeps this slot from the next call.
             this.guard.finish(Health::of(&outcome, signal, &*this.guard.layer.when));
-            this.inner.release();
+            this.inner.release(outcome.is_ok());
             Poll::Ready(outcome)
         })
     }

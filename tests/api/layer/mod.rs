@@ -3,6 +3,7 @@ mod adaptive;
 mod breaker;
 mod cancel_on_shutdown;
 mod hedge;
+mod holding;
 mod hung_host;
 mod keys;
 mod limits_model;
