@@ -55,7 +55,7 @@ pub use tower_service::Service;
 
 pub use self::{
     admission::Permit,
-    call::{Key, Options, Reason, Refused},
+    call::{Key, Options, Reason, Refused, Verdict},
     error::{BoxError, Error, Fault, FromFault, Panic, PollError, WorkerError, WorkerErrorKind},
     handle::{Handle, Proxy},
     retry::{Backoff, RetryBudget, RetryPolicy},

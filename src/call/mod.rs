@@ -16,6 +16,7 @@ mod signal;
 mod span;
 mod timed;
 mod under_deadline;
+mod verdict;
 
 pub(crate) use self::{
     budget::{Round, SetMember, Turns},
@@ -36,4 +37,5 @@ pub use self::{
     key::Key,
     options::Options,
     refusal::{Reason, Refused},
+    verdict::Verdict,
 };

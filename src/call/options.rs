@@ -43,7 +43,8 @@ impl Options {
         self
     }
 
-    /// Says that the call is not safe to repeat, so that no layer makes a second attempt.
+    /// Says that the call is not safe to repeat, so that no layer makes a second attempt, unless
+    /// a [`Verdict`](crate::Verdict) says that the service did nothing.
     pub fn once(mut self) -> Self {
         self.is_once = true;
         self

@@ -5,7 +5,7 @@
 
 use std::task::Poll;
 
-use super::Refusal;
+use super::{Refusal, Verdict};
 use crate::{
     Fault, FromFault,
     util::{Scoped, scoped},
@@ -24,6 +24,8 @@ pub(crate) enum Signal {
     Queued,
     /// With an error.
     Refused(Refusal),
+    /// With an outcome that `is_ok` or not. A layer in between may have changed that.
+    Judged { verdict: Verdict, is_ok: bool },
 }
 
 impl Signal {
@@ -58,7 +60,36 @@ impl Signal {
     pub(crate) fn refusal(self) -> Option<Refusal> {
         match self {
             Self::Refused(refusal) => Some(refusal),
-            Self::None | Self::Queued => None,
+            _ => None,
+        }
+    }
+
+    /// On the attempt, whatever has become of its outcome.
+    #[inline]
+    pub(crate) fn verdict(self) -> Option<Verdict> {
+        match self {
+            Self::Judged { verdict, .. } => Some(verdict),
+            _ => None,
+        }
+    }
+
+    #[inline]
+    pub(crate) fn verdict_on<T, E>(self, outcome: &Result<T, E>) -> Option<Verdict> {
+        match self {
+            Self::Judged { verdict, is_ok } if is_ok == outcome.is_ok() => Some(verdict),
+            _ => None,
+        }
+    }
+
+    #[inline]
+    pub(crate) fn is_failure<T, E>(self, outcome: &Result<T, E>) -> bool {
+        self.verdict_on(outcome).map_or(outcome.is_err(), |verdict| verdict != Verdict::Answered)
+    }
+
+    /// For a layer that gives another outcome in place of the one that was judged.
+    pub(crate) fn forget_verdict() {
+        if Told::get().verdict().is_some() {
+            Self::None.tell();
         }
     }
 }

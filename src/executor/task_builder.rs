@@ -40,7 +40,8 @@ impl<'a, X> TaskBuilder<'a, X> {
         Self { options: self.options.priority(priority), ..self }
     }
 
-    /// Says that the call is not safe to repeat, so that no layer makes a second attempt.
+    /// Says that the call is not safe to repeat, so that no layer makes a second attempt, unless
+    /// a [`Verdict`](crate::Verdict) says that the service did nothing.
     pub fn once(self) -> Self {
         Self { options: self.options.once(), ..self }
     }

@@ -8,13 +8,14 @@ use tower_service::Service;
 
 use super::{Bind, BoxExecutor, Boxed, Executor, FlatBind, Tower};
 use crate::{
-    Options, Refused,
+    Options, Refused, Verdict,
     layer::{
         Adaptive, AdaptiveLayer, Breaker, BreakerLayer, CancelOnShutdown, CancelOnShutdownLayer,
-        Deadline, DeadlineLayer, FlatMap, FlatMapLayer, HandleError, HandleLayer, Hedge,
-        HedgeLayer, Map, MapLayer, MapRefusal, MapRefusalLayer, Metered, OptionsLayer, PollLayer,
-        Polling, RateLimit, RateLimitLayer, Rescue, RescueLayer, Retry, RetryLayer, Throttle,
-        ThrottleLayer, Timeout, TimeoutLayer, TryMap, TryMapLayer, WithOptions,
+        Classify, ClassifyLayer, Deadline, DeadlineLayer, FlatMap, FlatMapLayer, HandleError,
+        HandleLayer, Hedge, HedgeLayer, Map, MapLayer, MapRefusal, MapRefusalLayer, Metered,
+        OptionsLayer, PollLayer, Polling, RateLimit, RateLimitLayer, Rescue, RescueLayer, Retry,
+        RetryLayer, Throttle, ThrottleLayer, Timeout, TimeoutLayer, TryMap, TryMapLayer,
+        WithOptions,
     },
 };
 
@@ -36,6 +37,14 @@ impl<S, Local> Executor<S, Local> {
     /// Turns each error into a value. See [`HandleLayer`].
     pub fn with_handle<T, E, F: Fn(E) -> T>(self, f: F) -> Executor<HandleError<S, F>, Local> {
         self.with(HandleLayer::new(f))
+    }
+
+    /// Says what each outcome means to the layers that are added after it. See [`ClassifyLayer`].
+    pub fn with_classifier<T, E, F>(self, f: F) -> Executor<Classify<S, F>, Local>
+    where
+        F: Fn(&Result<T, E>) -> Verdict,
+    {
+        self.with(ClassifyLayer::new(f))
     }
 
     /// Gives a call that a layer inside refused your own error. See [`MapRefusalLayer`].

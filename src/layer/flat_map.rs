@@ -10,10 +10,16 @@ use pin_project::pin_project;
 use tower_service::Service;
 
 use crate::{
-    call::{RequestFor, UserFuture},
+    call::{RequestFor, Signal, UserFuture},
     telemetry::MeteredCall,
     util::{Chain, chain, opaque_debug},
 };
+
+/// Else the verdict would hold or not by whether `future` is ready at once.
+fn follow<F>(future: F) -> UserFuture<F> {
+    Signal::forget_verdict();
+    UserFuture(future)
+}
 
 function_layer! {
     /// Continues the value with a future: `T -> Future<Output = Result<U, E>>`.
@@ -60,7 +66,7 @@ where
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
         this.call.watch(cx.waker(), |_| {
-            this.inner.poll(cx, |outcome, f| chain::on_value(outcome, |value| UserFuture(f(value))))
+            this.inner.poll(cx, |outcome, f| chain::on_value(outcome, |value| follow(f(value))))
         })
     }
 }
@@ -111,7 +117,7 @@ where
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
         this.call.watch(cx.waker(), |_| {
-            this.inner.poll(cx, |outcome, f| chain::on_error(outcome, |error| UserFuture(f(error))))
+            this.inner.poll(cx, |outcome, f| chain::on_error(outcome, |error| follow(f(error))))
         })
     }
 }

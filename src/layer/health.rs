@@ -1,6 +1,7 @@
 //! What a call's outcome says about the service, for the breaker and the adaptive limit.
 
 use crate::{
+    Verdict,
     call::{self, Refusal, Signal},
     util::setting::Picks,
 };
@@ -18,12 +19,22 @@ pub(super) enum Health {
 impl Health {
     /// An error that `when` does not pick is an answer like any other.
     #[inline]
-    pub(super) fn of<T, E>(outcome: &Result<T, E>, signal: Signal, when: &impl Picks<E>) -> Self {
-        match (outcome, signal.refusal()) {
-            (_, Some(Refusal::OutOfTime)) => Self::Abandoned,
-            (_, Some(_)) => Self::Unknown,
-            (Err(_), None) if call::deadline_has_passed() => Self::Abandoned,
-            (Err(error), None) if when.picks(error) => Self::Bad,
+    pub(super) fn of<T, E>(
+        outcome: &Result<T, E>,
+        signal: Signal,
+        when: &impl Picks<E>,
+        if_throttled: Self,
+    ) -> Self {
+        let is_picked = match (outcome, signal.refusal()) {
+            (_, Some(Refusal::OutOfTime)) => return Self::Abandoned,
+            (_, Some(_)) => return Self::Unknown,
+            (Err(_), None) if call::deadline_has_passed() => return Self::Abandoned,
+            (Err(error), None) => when.picks(error),
+            (Ok(_), None) => None,
+        };
+        match (is_picked, signal.verdict_on(outcome)) {
+            (None, Some(Verdict::Throttled(_))) => if_throttled,
+            _ if is_picked.unwrap_or_else(|| signal.is_failure(outcome)) => Self::Bad,
             _ => Self::Good,
         }
     }

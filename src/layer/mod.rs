@@ -20,8 +20,8 @@
 //! # }
 //! ```
 //!
-//! Without an executor, nothing catches a panic. On a server, a layer sees only the service's own
-//! errors: a handler's HTTP 500 or gRPC status is a response, and so a success.
+//! Without an executor, nothing catches a panic. An HTTP 500 or a gRPC status is a response, and so
+//! a success, unless a [`ClassifyLayer`] says otherwise.
 //!
 //! Each layer comes with a named service and a named future. In their bounds, `R: RequestFor<S>`
 //! means the same as `S: Service<R>`; you never need to write it.
@@ -148,8 +148,9 @@ pub use self::{
     hedge::{Hedge, HedgeFuture, HedgeLayer},
     lift::{Lift, LiftFuture, LiftLayer},
     map::{
-        HandleError, HandleErrorFuture, HandleLayer, Map, MapFuture, MapLayer, MapRefusal,
-        MapRefusalFuture, MapRefusalLayer, TryMap, TryMapFuture, TryMapLayer,
+        Classify, ClassifyFuture, ClassifyLayer, HandleError, HandleErrorFuture, HandleLayer, Map,
+        MapFuture, MapLayer, MapRefusal, MapRefusalFuture, MapRefusalLayer, TryMap, TryMapFuture,
+        TryMapLayer,
     },
     options::{OptionsLayer, WithOptions, WithOptionsFuture},
     poll::{PollDescriptor, PollFuture, PollLayer, Polling},

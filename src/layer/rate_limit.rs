@@ -14,12 +14,15 @@ use tower_service::Service;
 
 use super::acquire::{Acquire, Entry};
 use crate::{
-    FromFault, Key, Options, Permit, Refused,
+    FromFault, Key, Options, Permit, Refused, Verdict,
     admission::{RateLimiter, TokenWait},
     call::{BehindQueue, Dispatch, RequestFor, Signal},
     telemetry::{Kind, Level, Meter, MeteredCall},
     util::{Rare, opaque_debug},
 };
+
+/// So that one wrong answer cannot cut a host off for good.
+const LONGEST_THROTTLED_PAUSE: Duration = Duration::from_secs(120);
 
 /// Starts at most so many calls in a period, evenly spaced, and queues the rest by priority and in
 /// order of call.
@@ -42,6 +45,9 @@ use crate::{
 ///
 /// One layer value, with its clones, is one limit with one set of settings, except for
 /// [`queue_limit`](Self::queue_limit).
+///
+/// A call that ends as [`Verdict::Throttled`] with a wait pauses it for that time, up to 120 s. Under
+/// [`per_key`](Self::per_key), that is only the call's key.
 ///
 /// A call is charged when it is admitted, so one that leaves the queue costs nothing. A call whose
 /// turn would not come before its [deadline](crate::deadline) ends as `TimedOut` at once.
@@ -239,7 +245,7 @@ impl RateLimitForKey {
     /// Admits no call of this key for `duration`. It never shortens a pause, the layer's included.
     /// Once it is over, the layer's next call frees its memory.
     pub fn pause(&self, duration: Duration) {
-        self.limiter.pause_key(&self.key, duration);
+        self.limiter.pause_key(Some(&self.key), duration);
     }
 
     /// Gives this key a rate of its own, higher or lower than the layer's, until
@@ -303,7 +309,7 @@ where
             Ok(Some(wait)) => (self.inner.later(request), Some((wait, call.waiting()))),
             Err(refusal) => (Dispatch::refused(refusal), None),
         };
-        RateLimitFuture { inner, wait: wait.into(), call }
+        RateLimitFuture { inner, wait: wait.into(), limiter: Arc::clone(&self.layer.limiter), call }
     }
 }
 
@@ -314,6 +320,7 @@ pub struct RateLimitFuture<S, R, F, E> {
     #[pin]
     inner: Dispatch<S, R, F, E>,
     wait: Rare<(Box<TokenWait>, Level)>,
+    limiter: Arc<RateLimiter>,
     call: MeteredCall,
 }
 
@@ -335,7 +342,13 @@ where
                 }
                 **this.wait = None;
             }
-            this.inner.poll(cx)
+            let (polled, signal) = Signal::during(|| this.inner.poll(cx));
+            if let (Poll::Ready(_), Some(Verdict::Throttled(Some(wait)))) =
+                (&polled, signal.verdict())
+            {
+                this.limiter.pause_current(wait.min(LONGEST_THROTTLED_PAUSE));
+            }
+            polled
         })
     }
 }

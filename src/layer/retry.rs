@@ -38,7 +38,8 @@ impl<R: Clone> Retryable for R {}
 /// Retries with no delay still yield to the runtime. There is no further attempt for a call that is
 /// marked [`once`](crate::Options::once), or if the wait would not end before the
 /// [deadline](crate::deadline). If an attempt cannot start before a deadline around this layer, as
-/// under a rate limit, the result is the error of the one before.
+/// under a rate limit, the result is the error of the one before. If that one gave a value, which is
+/// dropped as the wait begins, the result is `TimedOut`.
 pub struct RetryLayer<P> {
     policy: Arc<P>,
     backing_off: Arc<Roster>,

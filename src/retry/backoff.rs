@@ -4,7 +4,8 @@ use std::{fmt, time::Duration};
 
 use super::{Hint, RetryBudget, RetryPolicy, may_retry_after};
 use crate::{
-    call::Refusal,
+    Verdict,
+    call::{Refusal, Signal},
     time::Moment,
     util::{
         setting::{AnyError, DurationFrom, Picks, SeesRetry, Unset},
@@ -13,6 +14,9 @@ use crate::{
 };
 
 /// Retries errors with a growing wait: `min(sleep × exponent^(n-1), max_sleep)` after attempt `n`.
+///
+/// It also retries a value that has a failure's [`Verdict`]. If a verdict names a wait, the longer
+/// of the two holds.
 ///
 /// Around a breaker that is open, it gives up at once if none of its attempts would come after the
 /// breaker's pause.
@@ -46,6 +50,7 @@ struct Schedule {
     sleep: Duration,
     exponent: f64,
     max_sleep: Duration,
+    max_retry_after: Option<Duration>,
     jitter: f64,
     budget: Option<RetryBudget>,
 }
@@ -57,6 +62,7 @@ impl Default for Backoff {
             sleep: Duration::from_secs(1),
             exponent: 2.0,
             max_sleep: Duration::from_secs(120),
+            max_retry_after: None,
             jitter: 0.0,
             budget: None,
         };
@@ -104,13 +110,21 @@ impl<W, D, O> Backoff<W, D, O> {
         self
     }
 
-    /// The longest wait. Default: 120 s.
+    /// The longest wait of the schedule. Default: 120 s.
     pub fn max_sleep(mut self, max_sleep: Duration) -> Self {
         self.schedule.max_sleep = max_sleep;
         self
     }
 
-    /// Takes a random share, up to `fraction`, off each wait, at the cap too. Default: 0.
+    /// The longest wait that a [`Verdict`] or [`delay_from`](Self::delay_from) may name. If it names
+    /// more, the outcome stands. Default: [`max_sleep`](Self::max_sleep).
+    pub fn max_retry_after(mut self, max_retry_after: Duration) -> Self {
+        self.schedule.max_retry_after = Some(max_retry_after);
+        self
+    }
+
+    /// Takes a random share, up to `fraction`, off each wait, at the cap too. To the wait that a
+    /// [`Verdict`] names it adds such a share, so that no retry is early. Default: 0.
     ///
     /// # Panics
     ///
@@ -128,7 +142,8 @@ impl<W, D, O> Backoff<W, D, O> {
         self
     }
 
-    /// Retries only the errors that `predicate` picks, in place of any earlier one. Default: all.
+    /// Retries only the errors that `predicate` picks, in place of any earlier one. Default: all,
+    /// or as their [`Verdict`] says.
     pub fn when<E, P: Fn(&E) -> bool>(self, predicate: P) -> Backoff<P, D, O> {
         let Self { schedule, delay_from, on_retry, .. } = self;
         Backoff { schedule, when: predicate, delay_from, on_retry }
@@ -137,8 +152,8 @@ impl<W, D, O> Backoff<W, D, O> {
     /// Takes the wait from the error where it names one, as HTTP's `Retry-After` does.
     ///
     /// That wait replaces the schedule's, unless it is 0. It has no jitter, so callers who are told
-    /// the same wait come back together. If it is longer than `max_sleep`, the error stands. The
-    /// other settings still decide whether there is a retry at all.
+    /// the same wait come back together. If it is longer than `max_retry_after`, the error stands.
+    /// The other settings still decide whether there is a retry at all.
     ///
     /// ```
     /// use std::time::Duration;
@@ -159,7 +174,8 @@ impl<W, D, O> Backoff<W, D, O> {
     }
 
     /// Shows `f` each retry as its wait begins: the number of the attempt that failed, its error,
-    /// and the wait. A retry that a budget, a deadline or `once` rules out is not shown.
+    /// and the wait. A retry that a budget, a deadline or `once` rules out is not shown, and nor is
+    /// that of a value, since it has no error.
     ///
     /// If `f` panics, that is logged and changes nothing.
     #[doc(alias = "notify")]
@@ -170,13 +186,6 @@ impl<W, D, O> Backoff<W, D, O> {
 }
 
 impl Schedule {
-    #[inline]
-    fn count_call(&self, attempt: u32) {
-        if let (1, Some(budget)) = (attempt, &self.budget) {
-            budget.count_call(Moment::now());
-        }
-    }
-
     fn longest_wait_after(&self, attempt: u32) -> Duration {
         let growth = self.exponent.powf(f64::from(attempt.saturating_sub(1)));
         scale(self.sleep, growth).min(self.max_sleep)
@@ -197,7 +206,7 @@ impl Schedule {
             left.map(|attempt| self.longest_wait_after(attempt))
                 .fold(Duration::ZERO, Duration::saturating_add)
         });
-        waits.is_none_or(|waits| waits >= pause) && may_retry_after(pause)
+        waits.is_none_or(|waits| waits >= pause) && may_retry_after(pause, Signal::None)
     }
 }
 
@@ -227,47 +236,66 @@ where
         outcome: &Result<T, E>,
         hint: Hint,
     ) -> Option<Duration> {
-        match outcome {
-            Ok(_) => {
-                self.schedule.count_call(attempt);
-                None
-            }
-            Err(error) => self.after_failure(attempt, Some(error), hint),
+        if attempt == 1 {
+            self.count_call();
         }
+        if outcome.is_ok() && !hint.0.is_failure(outcome) {
+            return None;
+        }
+        let is_stale = hint.0.verdict() != hint.0.verdict_on(outcome);
+        self.after_failure(
+            attempt,
+            outcome.as_ref().err(),
+            if is_stale { Signal::None } else { hint.0 },
+        )
     }
 }
 
 impl<W, D, O> Backoff<W, D, O> {
-    /// A failure with no `error` goes by the schedule alone.
+    /// Earns the budget its share of retries.
+    #[inline]
+    pub(crate) fn count_call(&self) {
+        if let Some(budget) = &self.schedule.budget {
+            budget.count_call(Moment::now());
+        }
+    }
+
+    /// A failure with no `error` goes by the schedule and the `signal` alone.
     pub(crate) fn after_failure<E>(
         &self,
         attempt: u32,
         error: Option<&E>,
-        hint: Hint,
+        signal: Signal,
     ) -> Option<Duration>
     where
         W: Picks<E>,
         D: DurationFrom<E>,
         O: SeesRetry<E>,
     {
-        let Schedule { max_attempts, max_sleep, budget, .. } = &self.schedule;
-        self.schedule.count_call(attempt);
-        if error.is_some_and(|error| !self.when.picks(error))
+        let Schedule { max_attempts, max_sleep, max_retry_after, jitter, budget, .. } =
+            &self.schedule;
+        let is_picked = error.and_then(|error| self.when.picks(error));
+        if !is_picked.unwrap_or(signal.verdict() != Some(Verdict::Answered))
             || max_attempts.is_some_and(|most| attempt >= most)
-            || matches!(hint.0.refusal(), Some(Refusal::CircuitOpen(until))
+            || matches!(signal.refusal(), Some(Refusal::CircuitOpen(until))
                 if !self.schedule.outlasts(attempt, until.since(Moment::now())))
         {
             return None;
         }
-        let named = error.and_then(|error| self.delay_from.duration_from(error));
+        let in_error = error.and_then(|error| self.delay_from.duration_from(error));
+        let in_verdict = signal.verdict().and_then(Verdict::retry_after);
+        if in_error.max(in_verdict) > Some(max_retry_after.unwrap_or(*max_sleep)) {
+            return None;
+        }
         // A server that says 0 every time would else be asked in a tight loop.
-        let wait = named
-            .filter(|named| !named.is_zero())
+        let own = in_error
+            .filter(|wait| !wait.is_zero())
             .unwrap_or_else(|| self.schedule.wait_after(attempt));
+        let spread = |least| scale(least, 1.0 + jitter * fastrand::f64()).max(least);
+        let wait = in_verdict.map_or(own, |least| own.max(spread(least)));
         // The budget comes last, so that it pays only for a retry that is made.
-        let is_made = wait <= *max_sleep
-            && may_retry_after(wait)
-            && budget.as_ref().is_none_or(RetryBudget::try_spend);
+        let is_made =
+            may_retry_after(wait, signal) && budget.as_ref().is_none_or(RetryBudget::try_spend);
         if let Some(error) = error.filter(|_| is_made) {
             unwind::contain("on_retry", || self.on_retry.see_retry(attempt, error, wait));
         }

@@ -15,7 +15,7 @@ use pin_project::pin_project;
 pub(crate) use self::policy::Hint;
 pub use self::{backoff::Backoff, budget::RetryBudget, policy::RetryPolicy};
 use crate::{
-    Permit,
+    Permit, Verdict,
     admission::Listed,
     call::{
         self, LastCheck, Refusal, Signal,
@@ -28,13 +28,20 @@ use crate::{
     util::{Rare, emit, polled_after_completion, unwind},
 };
 
-/// Whether the current call can make another attempt after `wait`.
-pub(crate) fn may_retry_after(wait: Duration) -> bool {
+/// Whether the current call can make another attempt after `wait`. `last` is what was told of
+/// the one before.
+pub(crate) fn may_retry_after(wait: Duration, last: Signal) -> bool {
     // tokio rounds a sleep up to the millisecond.
     let fits = |left| wait.saturating_add(Duration::from_millis(1)) <= left;
     cancel::question() == Question::NotAsked
-        && !options::is_once()
+        && (!options::is_once() || last.verdict().is_some_and(Verdict::is_safe_to_repeat))
         && deadline::remaining().is_none_or(fits)
+}
+
+/// For a layer that has dropped an attempt's outcome: lets go of what came up with it.
+pub(crate) fn discard_attempt() {
+    Signal::None.tell();
+    Permit::free_kept();
 }
 
 /// What the loop needs from its user.
@@ -145,7 +152,7 @@ impl<A: Attempts<F>, F: Future> RetryLoop<A, F> {
             unwind::contain("retry policy", || {
                 delay = attempts.retry_after(attempt, &outcome, Hint(signal))
             });
-            let Some(delay) = delay.filter(|delay| may_retry_after(*delay)) else {
+            let Some(delay) = delay.filter(|delay| may_retry_after(*delay, signal)) else {
                 break if was_made { outcome } else { attempts.when_too_late(outcome) };
             };
             ready!(self.as_mut().back_off(cx, call, delay, was_made.then_some((outcome, signal))));
@@ -167,8 +174,7 @@ impl<A: Attempts<F>, F: Future> RetryLoop<A, F> {
         let Some(attempts) = this.attempts else { polled_after_completion() };
         emit!(debug, executor = attempts.name(), attempt = *this.made, ?delay, "retrying");
         outcome.into_iter().for_each(|(outcome, signal)| attempts.set_aside(outcome, signal));
-        Signal::None.tell();
-        Permit::free_kept();
+        discard_attempt();
         if delay.is_zero() {
             this.step.set(Step::DUE);
             cx.waker().wake_by_ref();

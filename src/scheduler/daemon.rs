@@ -16,8 +16,7 @@ use super::{
 };
 use crate::{
     Backoff, BoxError, Error, Fault,
-    call::Timed,
-    retry::Hint,
+    call::{Signal, Timed},
     telemetry::Metric,
     time::{InlineTimer, Moment, Timer},
     util::{
@@ -174,11 +173,14 @@ impl JobBuilder<'_> {
                 } else {
                     failures.saturating_add(1)
                 };
+                if failures == 1 {
+                    backoff.count_call();
+                }
                 let ask = || match &failure {
                     Error::Task(error) => {
-                        backoff.after_failure(failures, Some(error), Hint::default())
+                        backoff.after_failure(failures, Some(error), Signal::None)
                     }
-                    Error::Fault(_) => backoff.after_failure(failures, None, Hint::default()),
+                    Error::Fault(_) => backoff.after_failure(failures, None, Signal::None),
                 };
                 let Some(wait) = unwind::contain("retry policy", ask).flatten() else {
                     return Outcome(Some(Err(failure)));

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-/// The default of a `when` setting, which picks every error.
+/// The default of a `when` setting, which picks every error that no verdict calls an answer.
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct AnyError;
@@ -15,20 +15,21 @@ pub struct Unset;
 /// `Fn(&E) -> bool`, or [`AnyError`].
 #[diagnostic::on_unimplemented(message = "`{Self}` does not take this call's error, `&{E}`")]
 pub trait Picks<E> {
-    fn picks(&self, error: &E) -> bool;
+    /// `None` if no function was given.
+    fn picks(&self, error: &E) -> Option<bool>;
 }
 
 impl<E> Picks<E> for AnyError {
     #[inline]
-    fn picks(&self, _: &E) -> bool {
-        true
+    fn picks(&self, _: &E) -> Option<bool> {
+        None
     }
 }
 
 impl<E, F: Fn(&E) -> bool> Picks<E> for F {
     #[inline]
-    fn picks(&self, error: &E) -> bool {
-        self(error)
+    fn picks(&self, error: &E) -> Option<bool> {
+        Some(self(error))
     }
 }
 

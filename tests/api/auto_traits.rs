@@ -32,6 +32,7 @@ pin_traits!(errors_are_errors: std::error::Error, Clone, Eq, Unpin =>
 
 pin_traits!(plain_data: Copy, Unpin, UnwindSafe, RefUnwindSafe =>
     taskwright::WorkerErrorKind, taskwright::ReportKind, taskwright::AnyError, taskwright::Reason,
+    taskwright::Verdict,
 );
 
 pin_traits!(shared_by_cloning: Clone, Unpin =>
@@ -51,6 +52,7 @@ pin_traits!(shared_by_cloning: Clone, Unpin =>
     layer::BreakerLayer, layer::Breaker<S>, layer::BreakerState, layer::HedgeLayer, layer::Hedge<S>,
     layer::LiftLayer, layer::Lift<S>, layer::TimeoutLayer, layer::Timeout<S>,
     layer::RetryLayer<Policy>, layer::Retry<S, Policy>, layer::ThrottleLayer, layer::Throttle<S>,
+    layer::ClassifyLayer<Func>, layer::Classify<S, Func>,
     layer::MapRefusalLayer<Func>, layer::MapRefusal<S, Func>,
     layer::BreakerForKey, layer::RateLimitForKey, layer::ThrottleForKey,
     layer::CancelOnShutdownLayer, layer::CancelOnShutdown<S>,

@@ -139,6 +139,7 @@ async fn try_layers(tried: &mut Tried) {
         TryMapLayer::new(Outcome::<u32>::Ok),
         HandleLayer::new(|_: Oops| 0),
         FlatMapLayer::new(value::<u32, Oops>),
+        ClassifyLayer::new(|_: &Outcome| taskwright::Verdict::Answered),
         RescueLayer::new(|_: Oops| one()),
         LiftLayer::new(),
         MapRefusalLayer::new(|_: taskwright::Refused| Oops::Task(0)),

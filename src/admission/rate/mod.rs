@@ -121,25 +121,35 @@ impl RateLimiter {
         });
     }
 
-    pub(crate) fn pause_key(&self, key: &Key, duration: Duration) {
+    pub(crate) fn pause_key(&self, key: Option<&Key>, duration: Duration) {
         self.change_key(key, |own, now| own.paused_until = own.paused_until.max(now + duration));
     }
 
+    /// Pauses the calls that share the current one's tokens.
+    #[cold]
+    pub(crate) fn pause_current(&self, duration: Duration) {
+        if self.is_per_key() {
+            self.pause_key(options::key().as_ref(), duration);
+        } else {
+            self.pause(duration);
+        }
+    }
+
     pub(crate) fn set_interval_of(&self, key: &Key, interval: Duration) {
-        self.change_key(key, |own, _| own.interval = Some(interval));
+        self.change_key(Some(key), |own, _| own.interval = Some(interval));
     }
 
     pub(crate) fn reset_key(&self, key: &Key) {
-        self.change_key(key, |own, _| *own = OwnSettings::default());
+        self.change_key(Some(key), |own, _| *own = OwnSettings::default());
     }
 
-    fn change_key(&self, key: &Key, change: impl FnOnce(&mut OwnSettings, Moment)) {
+    fn change_key(&self, key: Option<&Key>, change: impl FnOnce(&mut OwnSettings, Moment)) {
         self.locked(|State { rates, buckets, .. }, now, woken| {
-            let old = rates.of(Some(key), now);
+            let old = rates.of(key, now);
             rates.change(key, now, |own| change(own, now));
-            let new = rates.of(Some(key), now);
+            let new = rates.of(key, now);
             // A key that is refused here has no bucket, so no tokens to convert and no calls.
-            let _ = buckets.with(Some(key), now, |bucket| {
+            let _ = buckets.with(key, now, |bucket| {
                 if new.interval != old.interval {
                     bucket.change_interval(old.interval, new.interval, now, woken);
                 }

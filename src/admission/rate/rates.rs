@@ -44,7 +44,7 @@ impl Rates {
     pub(super) fn of(&mut self, key: Option<&Key>, now: Moment) -> Rate {
         let Some(own) = &mut self.own else { return self.common };
         own.forget_expired(now);
-        key.and_then(|key| own.get(key)).map_or(self.common, |own| Rate {
+        key.map_or(Some(own.without_key()), |key| own.get(key)).map_or(self.common, |own| Rate {
             interval: own.interval.unwrap_or(self.common.interval),
             paused_until: own.paused_until.max(self.common.paused_until),
             ..self.common
@@ -55,9 +55,14 @@ impl Rates {
         self.own.as_ref().and_then(|own| own.get(key)?.interval).is_some()
     }
 
-    pub(super) fn change(&mut self, key: &Key, now: Moment, change: impl FnOnce(&mut OwnSettings)) {
+    pub(super) fn change(
+        &mut self,
+        key: Option<&Key>,
+        now: Moment,
+        change: impl FnOnce(&mut OwnSettings),
+    ) {
         let own = self.own.get_or_insert_with(|| Box::new(PerKey::new()));
         own.max_keys = usize::MAX;
-        let _never_refused = own.with(Some(key), now, change);
+        let _never_refused = own.with(key, now, change);
     }
 }

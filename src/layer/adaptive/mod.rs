@@ -96,7 +96,8 @@ impl AdaptiveLayer {
 
 impl<W> AdaptiveLayer<W> {
     /// Takes only the errors that `predicate` picks as possible overload, and the others as answers.
-    /// Default: all. Set this if the service has many ordinary errors, such as "not found".
+    /// Default: all, or as their [verdict](crate::Verdict) says. Set this if the service has many
+    /// ordinary errors, such as "not found".
     pub fn when<E, P: Fn(&E) -> bool>(self, predicate: P) -> AdaptiveLayer<P> {
         let Self { limiter, controller, queue_limit, meter, .. } = self;
         AdaptiveLayer { limiter, controller, queue_limit, when: Arc::new(predicate), meter }
@@ -263,7 +264,7 @@ where
             let (polled, signal) = Signal::during(|| this.inner.as_mut().poll_work(cx));
             let outcome = ready!(polled);
             // The limit changes first, so that a cut keeps this slot from the next call.
-            this.guard.finish(Health::of(&outcome, signal, &*this.guard.layer.when));
+            this.guard.finish(Health::of(&outcome, signal, &*this.guard.layer.when, Health::Bad));
             this.inner.release(outcome.is_ok());
             Poll::Ready(outcome)
         })

@@ -82,7 +82,7 @@ impl Default for BreakerLayer {
 
 impl<W> BreakerLayer<W> {
     /// Counts only the errors that `predicate` picks as failures, and the others as successes.
-    /// Default: all are failures.
+    /// Default: all are failures, or as their [verdict](crate::Verdict) says.
     ///
     /// To read the [`state`](Self::state) from a struct field, keep a clone from before this call,
     /// which is a plain `BreakerLayer`.
@@ -348,7 +348,8 @@ where
             let (polled, signal) = Signal::during(|| this.inner.poll(cx));
             match &polled {
                 Poll::Ready(outcome) => {
-                    this.guard.finish(Health::of(outcome, signal, &*this.guard.layer.when));
+                    let when = &*this.guard.layer.when;
+                    this.guard.finish(Health::of(outcome, signal, when, Health::Unknown));
                 }
                 Poll::Pending => this.guard.note_wait(signal),
             }

@@ -19,7 +19,7 @@ use super::Retryable;
 use crate::{
     FromFault, Options, RetryBudget,
     call::{Carried, Dispatch, LastCheck, RequestFor, Signal, Turns, options},
-    retry::may_retry_after,
+    retry::{discard_attempt, may_retry_after},
     telemetry::{Kind, Meter, MeteredCall, Metric},
     time::{Moment, ReusedTimer, Timer},
     util::{Mutex, emit, opaque_debug, polled_after_completion},
@@ -41,7 +41,9 @@ use crate::{
 /// second has a priority that is 1 higher, so that it does not wait behind all later calls.
 ///
 /// A failure waits for the other attempt, if that has started. If both fail, the first attempt's
-/// error stands. A call that is marked [`once`](crate::Options::once) gets no second attempt.
+/// error stands. A value with a failure's [verdict](crate::Verdict) is not kept for that, so after
+/// one the second attempt's outcome stands. A call that is marked [`once`](crate::Options::once)
+/// gets no second attempt.
 ///
 /// By default at most a tenth of recent calls get one, so a service that is slow for everybody gets
 /// little more load. One layer value, with its clones, has one budget and one percentile, for all keys.
@@ -203,14 +205,18 @@ where
     F: Future<Output = Result<T, E>>,
     E: FromFault,
 {
-    /// Ready with the second attempt's value, or with `None` once there will be none.
-    fn poll_second(&mut self, cx: &mut Context<'_>, call: &MeteredCall) -> Poll<Option<T>> {
+    /// Ready with the second attempt's outcome, or with `None` once there will be none.
+    fn poll_second(
+        &mut self,
+        cx: &mut Context<'_>,
+        call: &MeteredCall,
+    ) -> Poll<Option<(Result<T, E>, Signal)>> {
         if let Second::Due(timer, _) = &mut self.second {
             ready!(Pin::new(timer).poll(cx));
             let Shared { layer, spare } = &*self.shared;
             layer.budget.count_call(Moment::now());
             if let Second::Due(_, request) = std::mem::replace(&mut self.second, Second::None)
-                && may_retry_after(Duration::ZERO)
+                && may_retry_after(Duration::ZERO, Signal::None)
                 && LastCheck::default().poll(cx) == Poll::Ready(Ok(()))
                 && layer.budget.try_spend()
             {
@@ -224,9 +230,10 @@ where
         let Second::Running(second, options) = &mut self.second else { return Poll::Ready(None) };
         // What it tells must not be taken for the call's, which the first attempt stands for.
         let _hidden = Signal::hide();
-        let outcome = ready!(options.in_force(|| second.as_mut().poll(cx)));
+        let (polled, signal) = Signal::during(|| options.in_force(|| second.as_mut().poll(cx)));
+        let outcome = ready!(polled);
         self.second = Second::None;
-        Poll::Ready(outcome.ok())
+        Poll::Ready(Some((outcome, signal)))
     }
 
     /// Starts the first attempt's clock anew when it has left a queue.
@@ -248,16 +255,13 @@ where
         if signal.refusal().is_none() {
             self.shared.layer.record(self.began);
         }
-        match (outcome, &self.second) {
-            (Err(error), Second::Running(..)) => {
-                self.first_error = Some(Box::new((error, signal)));
-                None
-            }
-            (outcome, _) => {
-                self.end();
-                Some(outcome)
-            }
+        if matches!(self.second, Second::Running(..)) && signal.is_failure(&outcome) {
+            self.first_error = outcome.err().map(|error| Box::new((error, signal)));
+            discard_attempt();
+            return None;
         }
+        self.end();
+        Some(outcome)
     }
 
     #[inline]
@@ -298,13 +302,20 @@ where
             if attempts.is_queued {
                 return Poll::Pending;
             }
-            if let Some(value) = ready!(round.poll(cx.waker(), || attempts.poll_second(cx, call))) {
-                if first.is_some() {
-                    attempts.shared.layer.record(attempts.began);
+            let second = ready!(round.poll(cx.waker(), || attempts.poll_second(cx, call)));
+            if let Some((outcome, signal)) = second {
+                let is_last = first.is_none() && attempts.first_error.is_none();
+                if is_last || !signal.is_failure(&outcome) {
+                    if first.is_some() {
+                        attempts.shared.layer.record(attempts.began);
+                    }
+                    first.set(None);
+                    attempts.end();
+                    signal.tell();
+                    return Poll::Ready(outcome);
                 }
-                first.set(None);
-                attempts.end();
-                return Poll::Ready(Ok(value));
+                drop(outcome);
+                discard_attempt();
             }
             if first.is_some() {
                 return Poll::Pending;

@@ -17,3 +17,4 @@ mod retry;
 mod shed;
 mod throttle;
 mod timeout;
+mod verdicts;
