@@ -26,6 +26,8 @@ pub(crate) enum Signal {
     Refused(Refusal),
     /// With an outcome that `is_ok` or not. A layer in between may have changed that.
     Judged { verdict: Verdict, is_ok: bool },
+    /// The same from a `DynExecutor`'s task, which alone may pass the base.
+    JudgedByTask { verdict: Verdict, is_ok: bool },
 }
 
 impl Signal {
@@ -84,6 +86,16 @@ impl Signal {
     #[inline]
     pub(crate) fn is_failure<T, E>(self, outcome: &Result<T, E>) -> bool {
         self.verdict_on(outcome).map_or(outcome.is_err(), |verdict| verdict != Verdict::Answered)
+    }
+
+    /// For the base, as its task ends: drops the guard that hides signals, and lets the task's own
+    /// verdict through.
+    #[inline]
+    pub(crate) fn pass_base(hidden: impl Sized) {
+        if let Self::JudgedByTask { verdict, is_ok } = Told::get() {
+            drop(hidden);
+            Self::Judged { verdict, is_ok }.tell();
+        }
     }
 
     /// For a layer that gives another outcome in place of the one that was judged.

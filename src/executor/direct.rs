@@ -11,7 +11,7 @@ use tower_service::Service;
 use super::task::{AsyncTask, BlockingTask, Seal};
 use crate::{
     FromFault,
-    call::{self, Refusal, context},
+    call::{self, Refusal, Signal, context},
     telemetry::{Meter, MeteredCall},
     util::{opaque_debug, polled_after_completion, unwind},
 };
@@ -79,16 +79,16 @@ impl<R, F: Future<Output = Result<T, E>>, T, E: FromFault> Stage<R, F> {
         if matches!(*self, Self::Unstarted(..)) {
             call::check_deadline().map_err(Refusal::into_error::<E>)?;
         }
-        let _outside = context::leave_layers();
+        let outside = context::leave_layers();
         if matches!(*self, Self::Unstarted(..))
             && let StageOwned::Unstarted(task, start) = self.as_mut().project_replace(Self::Done)
         {
             self.set(Self::Running(start(task, Seal(()))));
         }
-        match self.project() {
-            StageProj::Running(future) => future.poll(cx),
-            _ => polled_after_completion(),
-        }
+        let StageProj::Running(future) = self.project() else { polled_after_completion() };
+        let outcome = ready!(future.poll(cx));
+        Signal::pass_base(outside);
+        Poll::Ready(outcome)
     }
 }
 

@@ -3,7 +3,7 @@
 use tower_service::Service;
 
 use super::{CallFuture, Executor, Holding, Parts};
-use crate::{FromFault, Handle, Key, Options};
+use crate::{FromFault, Handle, Key, Options, Unset};
 
 /// Options for one call. See [`Executor::task`].
 ///
@@ -20,16 +20,19 @@ use crate::{FromFault, Handle, Key, Options};
 /// The options reach this executor's layers and its base. Calls that the work makes start afresh.
 #[derive(Debug)]
 #[must_use]
-pub struct TaskBuilder<'a, X> {
+pub struct TaskBuilder<'a, X, C = Unset> {
     pub(super) executor: &'a X,
     pub(super) options: Options,
+    pub(super) classifier: C,
 }
 
 impl<'a, X> TaskBuilder<'a, X> {
     pub(super) fn new(executor: &'a X) -> Self {
-        Self { executor, options: Options::new() }
+        Self { executor, options: Options::new(), classifier: Unset }
     }
+}
 
+impl<X, C> TaskBuilder<'_, X, C> {
     /// Says whose call it is, for the layers that were given `per_key`.
     pub fn key(self, key: impl Into<Key>) -> Self {
         Self { options: self.options.key(key), ..self }

@@ -13,12 +13,12 @@ use std::{
 use pin_project::pin_project;
 use tower_service::Service;
 
-use self::request::{AnyTask, AnyValue, Attempted, TypedCall};
+use self::request::{AnyTask, AnyValue, Attempted, Classifies, TypedCall};
 use super::{
     CallFuture, Executor, Holding, Settings, Shutdown, ShutdownTimeout, Stack, TaskBuilder,
 };
 use crate::{
-    FromFault, Handle,
+    FromFault, Handle, Verdict,
     snapshot::ExecutorSnapshot,
     util::{clone_fields, opaque_debug},
 };
@@ -86,6 +86,7 @@ where
     message = "this executor cannot become a `DynExecutor<{E}>`",
     label = "it needs the tokio base, under layers that serve any value and fail with `{E}`",
     note = "a layer that changes or reads the value (`with_map`, `with_try_map`, `with_flat_map`, `with_handle`, `with_poll`, a retry closure) cannot be erased: do that in the closure given to `run`, or on its result",
+    note = "in place of `with_classifier`, use `task().classify(..)` for each call",
     note = "for another base, or after `bind`, use `boxed()`",
     note = "a function given to `when`, `delay_from` or `on_retry` must take `&{E}`"
 )]
@@ -168,18 +169,42 @@ impl<E> DynExecutor<E> {
     }
 }
 
-impl<E: FromFault> TaskBuilder<'_, DynExecutor<E>> {
+impl<'a, E> TaskBuilder<'a, DynExecutor<E>> {
+    /// Says what the outcome of each attempt means to the layers. See [`Verdict`].
+    ///
+    /// ```
+    /// use taskwright::{Backoff, DynExecutor, Executor, Fault, Verdict};
+    ///
+    /// # #[tokio::main] async fn main() {
+    /// let api: DynExecutor<Fault> = Executor::tokio().with_retry(Backoff::default()).into_dyn();
+    /// let verdict = |outcome: &Result<u16, Fault>| match outcome {
+    ///     Ok(..500) => Verdict::Answered,
+    ///     _ => Verdict::Failed(None),
+    /// };
+    /// assert_eq!(api.task().classify(verdict).run(|| async { Ok(404) }).await, Ok(404));
+    /// # }
+    /// ```
+    pub fn classify<T, C>(self, classifier: C) -> TaskBuilder<'a, DynExecutor<E>, C>
+    where
+        C: Fn(&Result<T, E>) -> Verdict,
+    {
+        TaskBuilder { executor: self.executor, options: self.options, classifier }
+    }
+}
+
+impl<E: FromFault, C> TaskBuilder<'_, DynExecutor<E>, C> {
     /// See [`DynExecutor::run`].
     pub fn run<'a, F, Fut, T>(self, task: F) -> DynFuture<'a, T, E>
     where
         F: Fn() -> Fut + Send + Sync + 'a,
         Fut: Future<Output = Result<T, E>> + Send + 'a,
         T: Send + 'a,
+        C: Classifies<T, E> + 'a,
     {
         let DynExecutor { stack, settings } = self.executor;
-        DynFuture(
-            settings.run(self.options.carried(), || TypedCall::new(task, |task| stack.call(task))),
-        )
+        DynFuture(settings.run(self.options.carried(), || {
+            TypedCall::new(task, self.classifier, |task| stack.call(task))
+        }))
     }
 
     /// As [`run`](Self::run), and the value's slots stay taken until the
@@ -189,6 +214,7 @@ impl<E: FromFault> TaskBuilder<'_, DynExecutor<E>> {
         F: Fn() -> Fut + Send + Sync + 'a,
         Fut: Future<Output = Result<T, E>> + Send + 'a,
         T: Send + 'a,
+        C: Classifies<T, E> + 'a,
     {
         Holding(Self { options: self.options.holding(), ..self }.run(task))
     }
@@ -200,9 +226,10 @@ impl<E: FromFault> TaskBuilder<'_, DynExecutor<E>> {
         Fut: Future<Output = Result<T, E>> + Send + 'static,
         T: Send + 'static,
         E: Send + 'static,
+        C: Classifies<T, E> + 'static,
     {
         let DynExecutor { stack, settings } = self.executor;
-        let call = || TypedCall::new(task, |task| stack.call(task));
+        let call = || TypedCall::new(task, self.classifier, |task| stack.call(task));
         settings.submit(settings.lifecycle.admit(), self.options.carried(), call)
     }
 }

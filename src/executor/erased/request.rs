@@ -4,20 +4,50 @@
 
 use std::{
     pin::Pin,
-    sync::Arc,
+    sync::{Arc, Weak},
     task::{Context, Poll, ready},
 };
 
 use futures::future::BoxFuture;
 
 use crate::{
+    Unset, Verdict,
+    call::Signal,
     executor::task::{AsyncTask, Seal},
     util::{Mutex, clone_fields, opaque_debug, polled_after_completion},
 };
 
 /// Stands for the value in the layers. Only an attempt that has stored one can make it.
+///
+/// That of a value which was judged a failure has an `Arc`, by which the call sees it dropped.
 #[derive(Debug)]
-pub struct AnyValue(());
+pub struct AnyValue(Option<Arc<()>>);
+
+/// `Fn(&Result<T, E>) -> Verdict`, or [`Unset`].
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` does not take this call's outcome, `&Result<{T}, {E}>`"
+)]
+pub trait Classifies<T, E>: Send + Sync {
+    const IS_SET: bool;
+
+    fn classify(&self, outcome: &Result<T, E>) -> Option<Verdict>;
+}
+
+impl<T, E> Classifies<T, E> for Unset {
+    const IS_SET: bool = false;
+
+    fn classify(&self, _: &Result<T, E>) -> Option<Verdict> {
+        None
+    }
+}
+
+impl<T, E, F: Fn(&Result<T, E>) -> Verdict + Send + Sync> Classifies<T, E> for F {
+    const IS_SET: bool = true;
+
+    fn classify(&self, outcome: &Result<T, E>) -> Option<Verdict> {
+        Some(self(outcome))
+    }
+}
 
 /// The request of a stack behind a `DynExecutor`.
 pub struct AnyTask<'a, E>(Arc<dyn Attempt<'a, E> + 'a>);
@@ -30,31 +60,53 @@ trait Attempt<'a, E>: Send + Sync {
 
 trait Slot<T>: Send + Sync {
     fn take(&self) -> Option<T>;
+
+    /// Drops a failure that a layer has discarded, which may hold a connection.
+    fn drop_discarded(&self);
 }
 
-struct Shared<F, T> {
+struct Shared<F, C, T> {
     task: F,
-    value: Mutex<Option<T>>,
+    classifier: C,
+    value: Mutex<Option<(T, Option<Weak<()>>)>>,
 }
 
-impl<'a, F, Fut, T, E> Attempt<'a, E> for Shared<F, T>
+impl<'a, F, C, Fut, T, E> Attempt<'a, E> for Shared<F, C, T>
 where
+    C: Classifies<T, E> + 'a,
     F: Fn() -> Fut + Send + Sync + 'a,
     Fut: Future<Output = Result<T, E>> + Send + 'a,
     T: Send + 'a,
 {
     fn attempt(self: Arc<Self>) -> Attempted<'a, E> {
         Box::pin(async move {
-            let value = (self.task)().await?;
-            let _of_an_earlier_attempt = self.value.lock().replace(value);
-            Ok(AnyValue(()))
+            let outcome = (self.task)().await;
+            let (verdict, is_ok) = (self.classifier.classify(&outcome), outcome.is_ok());
+            let outcome = outcome.map(|value| {
+                let token = AnyValue(
+                    verdict.filter(|verdict| *verdict != Verdict::Answered).map(|_| Arc::new(())),
+                );
+                let stored = (value, token.0.as_ref().map(Arc::downgrade));
+                let _of_an_earlier_attempt = self.value.lock().replace(stored);
+                token
+            });
+            if let Some(verdict) = verdict {
+                Signal::JudgedByTask { verdict, is_ok }.tell();
+            }
+            outcome
         })
     }
 }
 
-impl<F: Send + Sync, T: Send> Slot<T> for Shared<F, T> {
+impl<F: Send + Sync, C: Send + Sync, T: Send> Slot<T> for Shared<F, C, T> {
     fn take(&self) -> Option<T> {
-        self.value.lock().take()
+        self.value.lock().take().map(|(value, _)| value)
+    }
+
+    fn drop_discarded(&self) {
+        let is_gone = |token: &Weak<()>| token.strong_count() == 0;
+        let _discarded =
+            self.value.lock().take_if(|(_, token)| token.as_ref().is_some_and(is_gone));
     }
 }
 
@@ -72,20 +124,26 @@ impl<'a, E> AsyncTask for AnyTask<'a, E> {
 pub(super) struct TypedCall<'a, T, E> {
     call: Attempted<'a, E>,
     slot: Arc<dyn Slot<T> + 'a>,
+    is_classified: bool,
 }
 
 impl<'a, T: Send + 'a, E> TypedCall<'a, T, E> {
     /// Gives `task` to the stack through `call`.
-    pub(super) fn new<F, Fut>(
+    pub(super) fn new<F, Fut, C: Classifies<T, E> + 'a>(
         task: F,
+        classifier: C,
         call: impl FnOnce(AnyTask<'a, E>) -> Attempted<'a, E>,
     ) -> Self
     where
         F: Fn() -> Fut + Send + Sync + 'a,
         Fut: Future<Output = Result<T, E>> + Send + 'a,
     {
-        let shared = Arc::new(Shared { task, value: Mutex::new(None) });
-        Self { call: call(AnyTask(Arc::clone(&shared) as _)), slot: shared }
+        let shared = Arc::new(Shared { task, classifier, value: Mutex::new(None) });
+        Self {
+            call: call(AnyTask(Arc::clone(&shared) as _)),
+            slot: shared,
+            is_classified: C::IS_SET,
+        }
     }
 }
 
@@ -93,7 +151,11 @@ impl<T, E> Future for TypedCall<'_, T, E> {
     type Output = Result<T, E>;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let AnyValue(()) = ready!(self.call.as_mut().poll(cx))?;
+        let polled = self.call.as_mut().poll(cx);
+        if self.is_classified && polled.is_pending() {
+            self.slot.drop_discarded();
+        }
+        ready!(polled)?;
         Poll::Ready(Ok(self.slot.take().unwrap_or_else(|| polled_after_completion())))
     }
 }

@@ -291,3 +291,31 @@ async fn a_classifier_is_not_asked_about_a_refusal_and_a_timeout_is_judged_as_an
     assert_eq!(api.task().once().run(attempt).await, Err(Fault::TimedOut.into()));
     assert_eq!(attempts.get(), 2);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_dyn_executor_takes_a_classifier_for_each_call() {
+    let (api, attempts) =
+        (Executor::tokio().with_retry(Backoff::default()).into_dyn(), Count::default());
+    let task = || api.task().classify(verdict_of);
+    assert_eq!(task().once().run(always(&Ok(NotSent), &attempts)).await, Ok(NotSent));
+    assert!(task().run(always(&Err(Wrong::Is(Answered)), &attempts)).await.is_err());
+    assert_eq!(api.run(always(&Ok(NotSent), &attempts)).await, Ok(NotSent));
+    assert_eq!(attempts.get(), 3 + 1 + 1);
+    assert_eq!(timed(task().submit(|| async { Ok(NotSent) })).await, (Ok(NotSent), secs(3)));
+
+    let (outer, inner) = (api.clone(), Executor::tokio().into_dyn());
+    let inside = || inner.task().classify(verdict_of).run(|| async { Ok(NotSent) });
+    assert_eq!(timed(outer.run(inside)).await, (Ok(NotSent), secs(0)));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_dyn_executor_drops_a_failed_value_as_the_back_off_begins() {
+    let (api, dropped) =
+        (Executor::tokio().with_retry(Backoff::default()).into_dyn(), Count::default());
+    let attempt = || async { Outcome::Ok(dropped.on_drop()) };
+    let mut call = Box::pin(api.task().classify(|_| Failed(None)).run(attempt));
+    assert!(poll_once(&mut call).is_pending());
+    assert_eq!(dropped.get(), 1);
+    let _last = call.await.unwrap();
+    assert_eq!(dropped.get(), 2);
+}
