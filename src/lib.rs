@@ -58,7 +58,7 @@ pub use self::{
     call::{Key, Options, Reason, Refused, Verdict},
     error::{BoxError, Error, Fault, FromFault, Panic, PollError, WorkerError, WorkerErrorKind},
     handle::{Handle, Proxy},
-    retry::{Backoff, RetryBudget, RetryPolicy},
+    retry::{Backoff, Retries, RetryBudget, RetryPolicy},
     util::setting::{AnyError, Unset},
 };
 pub use self::{

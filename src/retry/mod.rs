@@ -3,6 +3,7 @@
 mod backoff;
 mod budget;
 mod policy;
+mod retries;
 
 use std::{
     pin::Pin,
@@ -13,7 +14,7 @@ use std::{
 use pin_project::pin_project;
 
 pub(crate) use self::policy::Hint;
-pub use self::{backoff::Backoff, budget::RetryBudget, policy::RetryPolicy};
+pub use self::{backoff::Backoff, budget::RetryBudget, policy::RetryPolicy, retries::Retries};
 use crate::{
     Permit, Verdict,
     admission::Listed,

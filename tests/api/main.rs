@@ -12,6 +12,7 @@ mod metrics;
 #[cfg(all(feature = "process", target_os = "linux"))]
 mod process;
 mod promise;
+mod retries;
 mod scheduler;
 mod snapshot;
 mod spans;
