@@ -27,6 +27,7 @@
 //! |---|---|---|
 //! | `metrics` | on | reports to the recorder of `metrics` 0.25, if one is installed |
 //! | `metrics-024` | off | the same for `metrics` 0.24, alone or beside `metrics` |
+//! | `http` | off | the module `http`: verdicts on responses, and a layer for servers |
 //! | `process` | off | the process pool, and serde for [`Fault`] and [`Error`] |
 
 #![forbid(unsafe_code)]
@@ -37,6 +38,8 @@ pub mod deadline;
 mod error;
 pub mod executor;
 mod handle;
+#[cfg(feature = "http")]
+pub mod http;
 pub mod layer;
 #[cfg(test)]
 mod loom_models;

@@ -6,6 +6,7 @@ mod deadline;
 mod errors;
 mod examples;
 mod executor;
+mod http;
 mod layer;
 #[cfg(feature = "metrics")]
 mod metrics;

@@ -1,0 +1,3 @@
+//! HTTP, over real sockets where a connection matters.
+
+mod verdict;
