@@ -1,7 +1,16 @@
 //! The layers on HTTP, with no glue.
 //!
-//! [`verdict`] judges a response, for any client.
+//! - [`ServerLayer`] puts a stack around a server's routes, and answers 429, 503 and 504 for it.
+//! - [`verdict`] judges a response, for any client.
 
+mod body;
+mod handler;
+mod server;
 mod status;
 
-pub use self::status::verdict;
+pub use self::{
+    body::HeldBody,
+    handler::{Handler, HandlerFuture},
+    server::{Server, ServerFuture, ServerLayer},
+    status::verdict,
+};

@@ -18,12 +18,12 @@ use crate::{
 
 /// Turns a service's error `E` into [`Error<E>`], which can carry a fault.
 ///
-/// Put it directly around a service whose error type is not yours, such as an axum route with its
-/// `Infallible`. Outside our layers, [`Error::flatten_with`] gives that type back. Its metrics have
+/// Put it directly around a service whose error type is not yours, such as a tonic service with its
+/// `Status`. Outside our layers, [`Error::flatten_with`] gives that type back. Its metrics have
 /// the type `map`.
 ///
-/// An `Infallible` cannot say a fault. Turn the fault into a response, as axum's `HandleErrorLayer`
-/// does, or give the service a real error type first with tower's `map_err`.
+/// An `Infallible` cannot say a fault. For HTTP, use `http::ServerLayer` in place of this layer. Else
+/// give the service a real error type first, with tower's `map_err`.
 #[derive(Clone, Debug)]
 pub struct LiftLayer {
     meter: Meter,

@@ -22,8 +22,9 @@ impl Scheduler {
     /// handler halfway.
     ///
     /// A call waits while the queue is full, and fails as `Closed` after close. A failure that the
-    /// caller is no longer there to receive goes to the exception handler. For axum, put
-    /// [`LiftLayer`](crate::layer::LiftLayer) inside it and axum's `HandleErrorLayer` outside.
+    /// caller is no longer there to receive goes to the exception handler. For axum, give it an
+    /// `http::ServerLayer` of its own, inside the one with your limits: neither a
+    /// [verdict](crate::Verdict) nor a held slot comes back from a job.
     #[doc(alias = "atomic")]
     #[track_caller]
     pub fn atomic_layer(&self) -> AtomicLayer {

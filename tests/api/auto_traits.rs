@@ -6,7 +6,7 @@ use std::{
     panic::{RefUnwindSafe, UnwindSafe},
 };
 
-use taskwright::{Fault, executor, layer, promise, scheduler, snapshot};
+use taskwright::{Fault, executor, http, layer, promise, scheduler, snapshot};
 
 type E = Fault;
 type F = Ready<Result<u32, E>>;
@@ -52,6 +52,7 @@ pin_traits!(shared_by_cloning: Clone, Unpin =>
     layer::BreakerLayer, layer::Breaker<S>, layer::BreakerState, layer::HedgeLayer, layer::Hedge<S>,
     layer::LiftLayer, layer::Lift<S>, layer::TimeoutLayer, layer::Timeout<S>,
     layer::RetryLayer<Policy>, layer::Retry<S, Policy>, layer::ThrottleLayer, layer::Throttle<S>,
+    http::ServerLayer<layer::ThrottleLayer>, http::Server<S>, http::Handler<S>,
     layer::ClassifyLayer<Func>, layer::Classify<S, Func>,
     layer::MapRefusalLayer<Func>, layer::MapRefusal<S, Func>,
     layer::BreakerForKey, layer::RateLimitForKey, layer::ThrottleForKey,
@@ -71,7 +72,7 @@ pin_traits!(movable: Unpin =>
 );
 
 pin_traits!(movable_when_their_parts_are: Unpin =>
-    executor::Holding<F>,
+    executor::Holding<F>, http::HeldBody<String>, http::HandlerFuture<F>, http::ServerFuture<S, Func, u32, F>,
     executor::TaskFuture<Func, F>, executor::ThreadPoolFuture<Func, F>, executor::TowerFuture<S, u32, F, E>,
     layer::MapFuture<F, Func>, layer::TryMapFuture<F, Func>, layer::HandleErrorFuture<F, Func>,
     layer::FlatMapFuture<F, Func, F>, layer::RescueFuture<F, Func, F>, layer::LiftFuture<F>,

@@ -12,6 +12,7 @@ use std::{
 use futures::{FutureExt as _, StreamExt, future::LocalBoxFuture};
 use taskwright::{
     Backoff, BoxError, CancellationToken, Executor, Fault, Promise, Scheduler,
+    http::{Handler, ServerLayer},
     layer::*,
     promise::{self, value},
 };
@@ -221,6 +222,15 @@ async fn try_executors(tried: &mut Tried) {
     }
 }
 
+async fn try_http(tried: &mut Tried) {
+    let answer = |()| ready(Ok(http::Response::new(String::new())));
+    let handler = std::cell::OnceCell::new();
+    let keep = tower::layer::layer_fn(|inner: Handler<_>| handler.get_or_init(|| inner).clone());
+    let mut server = ServerLayer::new(keep).layer(service_fn(answer));
+    let mut handler = handler.into_inner().unwrap();
+    table!(tried.yields: || server.call(()), || handler.call(()));
+}
+
 async fn try_scheduler(tried: &mut Tried) {
     let (open, closed) = (Scheduler::new(), Scheduler::new());
     let ended = || closed.shield(async {});
@@ -273,6 +283,7 @@ async fn every_future_and_stream_yields_when_it_is_always_ready() {
     try_promises(tried).await;
     try_layers(tried).await;
     try_executors(tried).await;
+    try_http(tried).await;
     try_scheduler(tried).await;
 
     let mut public = BTreeSet::new();

@@ -9,9 +9,9 @@ mod remote_tasks;
 #[cfg(unix)]
 mod service;
 #[path = "../../../examples/support/mod.rs"]
-mod support;
+pub mod support;
 mod transient;
-mod troubled;
+pub mod troubled;
 
 #[cfg(unix)]
 mod running;

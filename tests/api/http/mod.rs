@@ -1,3 +1,4 @@
 //! HTTP, over real sockets where a connection matters.
 
+mod server;
 mod verdict;

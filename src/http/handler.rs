@@ -1,0 +1,79 @@
+//! A server's service, as the layers around it need it.
+
+use std::{
+    convert::Infallible,
+    pin::Pin,
+    task::{Context, Poll, ready},
+};
+
+use http::Response;
+use pin_project::pin_project;
+use tower_service::Service;
+
+use super::verdict;
+use crate::{
+    Fault, Verdict,
+    call::{Signal, UserFuture, budget, context},
+    util::{opaque_debug, polled_after_completion, unwind},
+};
+
+/// What a [`ServerLayer`](super::ServerLayer) puts its stack around: your service, with [`Fault`] as
+/// its error and a verdict on each response.
+#[derive(Clone)]
+pub struct Handler<S>(pub(super) S);
+
+impl<S, R, B> Service<R> for Handler<S>
+where
+    S: Service<R, Response = Response<B>, Error = Infallible>,
+{
+    type Response = Response<B>;
+    type Error = Fault;
+    type Future = HandlerFuture<S::Future>;
+
+    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Fault>> {
+        self.0.poll_ready(cx).map_err(|never| match never {})
+    }
+
+    fn call(&mut self, request: R) -> Self::Future {
+        let _outside = context::leave_layers();
+        match unwind::catch(|| self.0.call(request)) {
+            Ok(future) => HandlerFuture { future: Some(UserFuture(future)), panic: None },
+            Err(panic) => HandlerFuture { future: None, panic: Some(panic) },
+        }
+    }
+}
+
+/// The future of [`Handler`].
+#[pin_project]
+#[must_use = "futures do nothing unless polled"]
+pub struct HandlerFuture<F> {
+    #[pin]
+    future: Option<UserFuture<F>>,
+    panic: Option<Fault>,
+}
+
+impl<F: Future<Output = Result<Response<B>, Infallible>>, B> Future for HandlerFuture<F> {
+    type Output = Result<Response<B>, Fault>;
+
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        let this = self.project();
+        let Some(future) = this.future.as_pin_mut() else {
+            return Poll::Ready(Err(this
+                .panic
+                .take()
+                .unwrap_or_else(|| polled_after_completion())));
+        };
+        let Ok(response) = ready!(budget::poll(cx.waker(), || unwind::catch_poll(|| future
+            .poll(cx)
+            .map(Ok::<_, Fault>))))?;
+        // A 408 or a 429 is the fault of one client, and must not cost the others.
+        let verdict = match response.status() {
+            status if status.is_client_error() => Verdict::Answered,
+            status => verdict(status, response.headers()),
+        };
+        Signal::Judged { verdict, is_ok: true }.tell();
+        Poll::Ready(Ok(response))
+    }
+}
+
+opaque_debug!(Handler<S>, HandlerFuture<F>);
