@@ -28,6 +28,7 @@
 //! | `metrics` | on | reports to the recorder of `metrics` 0.25, if one is installed |
 //! | `metrics-024` | off | the same for `metrics` 0.24, alone or beside `metrics` |
 //! | `http` | off | the module `http`: verdicts on responses, and a layer for servers |
+//! | `reqwest-013` | off | `http`, and an executor as middleware for reqwest 0.13 |
 //! | `process` | off | the process pool, and serde for [`Fault`] and [`Error`] |
 
 #![forbid(unsafe_code)]

@@ -27,6 +27,11 @@ impl Permit {
         Self(slot.into_iter().map(HeldSlot::new).collect())
     }
 
+    #[cfg(feature = "reqwest-013")]
+    pub(crate) fn holds_nothing(&self) -> bool {
+        self.0.is_empty()
+    }
+
     /// Runs one poll of a call that is holding, and gives its value with that value's slots.
     pub(crate) fn collect<T, E>(
         poll: impl FnOnce() -> Poll<Result<T, E>>,

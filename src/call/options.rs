@@ -13,16 +13,27 @@ scoped! {
 /// A call's key and priority, and whether it may be repeated.
 ///
 /// [`Executor::task`](crate::Executor::task) sets the same for one call. This type is for
-/// [`OptionsLayer`](crate::layer::OptionsLayer), which takes them from each request, and for a
-/// layer's `acquire`.
+/// [`OptionsLayer`](crate::layer::OptionsLayer), which takes them from each request, for a
+/// layer's `acquire`, and for a request's extensions under the reqwest middleware.
 #[derive(Clone, Debug, Default)]
 #[must_use]
 pub struct Options {
     key: Option<Key>,
     priority: Option<i32>,
-    is_once: bool,
+    repeats: Option<Repeats>,
     /// Whether its slots are to outlive it.
     is_holding: bool,
+}
+
+/// After which attempts a call may be made again, from the most lenient on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Repeats {
+    Any,
+    /// One whose verdict says that the service did nothing.
+    Undone,
+    /// The request is used up by its first attempt.
+    #[cfg(feature = "reqwest-013")]
+    Never,
 }
 
 impl Options {
@@ -46,8 +57,34 @@ impl Options {
     /// Says that the call is not safe to repeat, so that no layer makes a second attempt, unless
     /// a [`Verdict`](crate::Verdict) says that the service did nothing.
     pub fn once(mut self) -> Self {
-        self.is_once = true;
+        self.repeats = Some(Repeats::Undone);
         self
+    }
+
+    /// Says that the call is safe to repeat, for the reqwest middleware, which else takes a POST to
+    /// be [`once`](Self::once). It replaces an earlier `once` on this value, but not one that
+    /// `task()` or an outer layer has set.
+    pub fn repeatable(mut self) -> Self {
+        self.repeats = Some(Repeats::Any);
+        self
+    }
+
+    /// These, and for what they leave unsaid the options that an HTTP request implies.
+    #[cfg(feature = "reqwest-013")]
+    pub(crate) fn over_request(
+        self,
+        key: impl FnOnce() -> Key,
+        is_idempotent: bool,
+        has_copy: bool,
+    ) -> Self {
+        let by_method = if is_idempotent { Repeats::Any } else { Repeats::Undone };
+        let repeats = if has_copy { self.repeats.unwrap_or(by_method) } else { Repeats::Never };
+        Self { key: Some(self.key.unwrap_or_else(key)), repeats: Some(repeats), ..self }
+    }
+
+    /// Whether an attempt may follow one that the service may have acted on, or one that `is_undone`.
+    pub(crate) fn may_repeat(&self, is_undone: bool) -> bool {
+        self.repeats <= Some(if is_undone { Repeats::Undone } else { Repeats::Any })
     }
 
     pub(crate) fn holding(self) -> Self {
@@ -60,14 +97,16 @@ impl Options {
         Self {
             key: self.key.or_else(|| outer.key.clone()),
             priority: self.priority.or(outer.priority),
-            is_once: self.is_once || outer.is_once,
+            repeats: self.repeats.max(outer.repeats),
             is_holding: self.is_holding || outer.is_holding,
         }
     }
 
     pub(crate) fn carried(self) -> Carried {
-        let is_plain =
-            self.key.is_none() && self.priority.is_none() && !self.is_once && !self.is_holding;
+        let is_plain = self.key.is_none()
+            && self.priority.is_none()
+            && self.may_repeat(false)
+            && !self.is_holding;
         Carried((!is_plain).then(|| Arc::new(self)))
     }
 }
@@ -143,8 +182,8 @@ pub(crate) fn priority() -> i32 {
 }
 
 #[inline]
-pub(crate) fn is_once() -> bool {
-    read(|options| options.is_once).unwrap_or(false)
+pub(crate) fn may_repeat(is_undone: bool) -> bool {
+    read(|options| options.may_repeat(is_undone)).unwrap_or(true)
 }
 
 #[inline]

@@ -29,6 +29,8 @@ use std::{
 
 use tower_service::Service;
 
+#[cfg(feature = "reqwest-013")]
+pub(crate) use self::erased::ServesAnyValue;
 pub use self::{
     bases::Named,
     bind::{Bind, BoundCall, FlatBind, FlatCall},

@@ -33,6 +33,11 @@ impl<'a, X> TaskBuilder<'a, X> {
 }
 
 impl<X, C> TaskBuilder<'_, X, C> {
+    #[cfg(feature = "reqwest-013")]
+    pub(crate) fn options(self, options: Options) -> Self {
+        Self { options, ..self }
+    }
+
     /// Says whose call it is, for the layers that were given `per_key`.
     pub fn key(self, key: impl Into<Key>) -> Self {
         Self { options: self.options.key(key), ..self }

@@ -1,13 +1,18 @@
 //! The layers on HTTP, with no glue.
 //!
 //! - [`ServerLayer`] puts a stack around a server's routes, and answers 429, 503 and 504 for it.
-//! - [`verdict`] judges a response, for any client.
+//! - With the feature `reqwest-013`, `Executor::into_middleware` puts one under a reqwest client.
+//! - [`verdict`] judges a response, for any other client.
 
 mod body;
 mod handler;
+#[cfg(feature = "reqwest-013")]
+mod middleware;
 mod server;
 mod status;
 
+#[cfg(feature = "reqwest-013")]
+pub use self::middleware::Middleware;
 pub use self::{
     body::HeldBody,
     handler::{Handler, HandlerFuture},

@@ -35,7 +35,7 @@ pub(crate) fn may_retry_after(wait: Duration, last: Signal) -> bool {
     // tokio rounds a sleep up to the millisecond.
     let fits = |left| wait.saturating_add(Duration::from_millis(1)) <= left;
     cancel::question() == Question::NotAsked
-        && (!options::is_once() || last.verdict().is_some_and(Verdict::is_safe_to_repeat))
+        && options::may_repeat(last.verdict().is_some_and(Verdict::is_safe_to_repeat))
         && deadline::remaining().is_none_or(fits)
 }
 

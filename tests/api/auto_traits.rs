@@ -52,7 +52,7 @@ pin_traits!(shared_by_cloning: Clone, Unpin =>
     layer::BreakerLayer, layer::Breaker<S>, layer::BreakerState, layer::HedgeLayer, layer::Hedge<S>,
     layer::LiftLayer, layer::Lift<S>, layer::TimeoutLayer, layer::Timeout<S>,
     layer::RetryLayer<Policy>, layer::Retry<S, Policy>, layer::ThrottleLayer, layer::Throttle<S>,
-    http::ServerLayer<layer::ThrottleLayer>, http::Server<S>, http::Handler<S>,
+    http::ServerLayer<layer::ThrottleLayer>, http::Server<S>, http::Handler<S>, http::Middleware,
     layer::ClassifyLayer<Func>, layer::Classify<S, Func>,
     layer::MapRefusalLayer<Func>, layer::MapRefusal<S, Func>,
     layer::BreakerForKey, layer::RateLimitForKey, layer::ThrottleForKey,

@@ -1,4 +1,5 @@
 //! HTTP, over real sockets where a connection matters.
 
+mod middleware;
 mod server;
 mod verdict;

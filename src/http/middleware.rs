@@ -1,0 +1,153 @@
+//! An executor under a reqwest client.
+
+use http::Extensions;
+use reqwest::{Body, Request, Response, ResponseBuilderExt, Url};
+use reqwest_middleware::{Error, Next};
+
+use super::{HeldBody, verdict};
+use crate::{
+    DynExecutor, Executor, Fault, Key, Options, Permit, Verdict, executor::ServesAnyValue,
+    util::Mutex,
+};
+
+/// Sends the requests of a `reqwest_middleware` client through an executor. See
+/// [`Executor::into_middleware`].
+///
+/// - **Key.** The host and port, as in `"example.org:443"`.
+/// - **Verdict.** That of [`verdict`] on a response. A failure to connect is `NotSent`, and a lost
+///   connection is `Failed`. A bad URL, a loop of redirects and an error of later middleware are
+///   `Answered`. When retries run out, you get the last response, whatever its status.
+/// - **Repeats.** A method that is not idempotent is [`once`](Options::once), unless the request has
+///   an `Idempotency-Key`. A body that cannot be cloned, such as a stream, gets one attempt.
+/// - **Slots.** They stay taken until the body has been read or the response is dropped. So read
+///   each body before you wait for more responses than the limit allows.
+/// - **Faults.** They arrive as `Error::Middleware`, where `downcast_ref::<Fault>()` finds them.
+///
+/// An [`Options`] among a request's extensions overrides the key and `once`, and gives a priority:
+///
+/// ```
+/// # fn post(http: reqwest_middleware::ClientWithMiddleware) {
+/// use taskwright::Options;
+///
+/// let search = http.post("https://example.org/search").with_extension(Options::new().repeatable());
+/// # }
+/// ```
+///
+/// Timeouts, deadlines and retries end with the response's head. For the body, set reqwest's
+/// `read_timeout`.
+///
+/// reqwest follows redirects inside one attempt, under the first host's key, and its errors do not
+/// show that it did. So a POST is taken for unsent if it was answered with a redirect to a host that
+/// then could not be reached. If a server redirects your POSTs, give the client `Policy::none()`.
+#[derive(Clone, Debug)]
+pub struct Middleware(DynExecutor<Error>);
+
+impl<S: ServesAnyValue<Error>> Executor<S> {
+    /// Makes this the [`Middleware`] of a reqwest client. It takes the stacks that
+    /// [`into_dyn`](Self::into_dyn) does. Keep a clone for shutdown and snapshots.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use reqwest_middleware::{ClientBuilder, ClientWithMiddleware};
+    /// use taskwright::{Backoff, Executor};
+    ///
+    /// fn with_retries(http: reqwest::Client) -> ClientWithMiddleware {
+    ///     let api = Executor::tokio().with_timeout(Duration::from_secs(2)).with_retry(Backoff::default());
+    ///     ClientBuilder::new(http).with(api.into_middleware()).build()
+    /// }
+    /// ```
+    pub fn into_middleware(self) -> Middleware {
+        Middleware(self.into_dyn())
+    }
+}
+
+/// The fault stays inside, where `downcast_ref` finds it.
+impl From<Fault> for Error {
+    fn from(fault: Fault) -> Self {
+        Self::middleware(fault)
+    }
+}
+
+#[async_trait::async_trait]
+impl reqwest_middleware::Middleware for Middleware {
+    async fn handle(
+        &self,
+        request: Request,
+        extensions: &mut Extensions,
+        next: Next<'_>,
+    ) -> Result<Response, Error> {
+        let original = request.try_clone();
+        let is_idempotent =
+            request.method().is_idempotent() || request.headers().contains_key("idempotency-key");
+        let options = extensions.get::<Options>().cloned().unwrap_or_default();
+        let options =
+            options.over_request(|| key_of(request.url()), is_idempotent, original.is_some());
+        let is_once = !options.may_repeat(false);
+
+        let first = Mutex::new(Some(request));
+        let attempt = || async {
+            let request = first.lock().take().or_else(|| original.as_ref()?.try_clone());
+            let request = request.ok_or_else(|| Error::middleware(UsedUp))?;
+            // Each attempt has its own, since a hedge runs two at once.
+            let mut extensions = extensions.clone();
+            Ok((next.clone().run(request, &mut extensions).await?, extensions))
+        };
+        let classify = |outcome: &Result<(Response, Extensions), Error>| match outcome {
+            Ok((response, _)) => {
+                judge_response(response, original.as_ref().map(Request::url), is_once)
+            }
+            Err(error) => judge_error(error),
+        };
+        let call = self.0.task().options(options).classify(classify).run_holding(attempt);
+        let ((response, of_attempt), permit) = call.await?;
+        *extensions = of_attempt;
+        Ok(hold(response, permit))
+    }
+}
+
+/// Only a foreign layer would try.
+#[derive(Debug, thiserror::Error)]
+#[error("the request's body cannot be cloned, and has been sent already")]
+struct UsedUp;
+
+fn key_of(url: &Url) -> Key {
+    let (host, port) = (url.host_str().unwrap_or(""), url.port_or_known_default().unwrap_or(0));
+    format!("{host}:{port}").into()
+}
+
+fn judge_response(response: &Response, asked: Option<&Url>, is_once: bool) -> Verdict {
+    let verdict = verdict(response.status(), response.headers());
+    let (Verdict::Throttled(wait), Some(asked)) = (verdict, asked) else { return verdict };
+    // After a redirect, a 429 does not say that the first request did nothing, or who is busy.
+    let answered = response.url();
+    let is_other_page = (asked.path(), asked.query()) != (answered.path(), answered.query());
+    if asked.origin() != answered.origin() || (is_once && is_other_page) {
+        Verdict::Failed(wait)
+    } else {
+        verdict
+    }
+}
+
+fn judge_error(error: &Error) -> Verdict {
+    match error {
+        Error::Reqwest(error) if error.is_connect() => Verdict::NotSent,
+        Error::Reqwest(error) if error.is_builder() || error.is_redirect() => Verdict::Answered,
+        // Later middleware has called `error_for_status`.
+        Error::Reqwest(error) => error
+            .status()
+            .map_or(Verdict::Failed(None), |status| verdict(status, &http::HeaderMap::new())),
+        Error::Middleware(error) if error.is::<Fault>() => Verdict::Failed(None),
+        Error::Middleware(_) => Verdict::Answered,
+    }
+}
+
+/// reqwest has no way to change a body but to take the response apart, which loses the URL.
+fn hold(response: Response, permit: Permit) -> Response {
+    if permit.holds_nothing() {
+        return response;
+    }
+    let with_url = http::Response::builder().url(response.url().clone()).body(());
+    let (mut head, body) = http::Response::<Body>::from(response).into_parts();
+    head.extensions.extend(with_url.expect("a URL is always valid here").into_parts().0.extensions);
+    http::Response::from_parts(head, Body::wrap(HeldBody::new(body, permit))).into()
+}
