@@ -1,5 +1,5 @@
 //! Calls and jobs through mixed stacks on 8 threads, with random errors, panics, drops, timeouts,
-//! limit changes and a shutdown midway. One test, since it counts threads and allocations.
+//! permits, limit changes and a shutdown midway. One test, since it counts threads and allocations.
 //!
 //! The full run: `STRESS_ITEMS=1000000 cargo test --release --test stress -- --nocapture`.
 //! `STRESS_SEED` picks another plan; the threads' timing is not seeded.
@@ -17,11 +17,11 @@ use std::{
 };
 
 use fastrand::Rng;
-use futures::future::BoxFuture;
+use futures::{TryFutureExt, future::BoxFuture};
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
 use stats_alloc::{INSTRUMENTED_SYSTEM, StatsAlloc};
 use taskwright::{
-    Backoff, BoxExecutor, Executor, Fault, Options, Promise, RetryBudget, Scheduler,
+    Backoff, BoxExecutor, Executor, Fault, Options, Permit, Promise, RetryBudget, Scheduler,
     layer::{
         AdaptiveLayer, BreakerLayer, HedgeLayer, PollDescriptor, PollLayer, RateLimitLayer,
         ThrottleLayer,
@@ -56,6 +56,7 @@ struct Books {
     job_failures_made: AtomicUsize,
     job_failures_heard: AtomicUsize,
     over_the_limit: AtomicUsize,
+    permits_held: AtomicUsize,
     /// For each stack, and last for the scheduler.
     inside: [AtomicUsize; STACKS + 1],
 }
@@ -215,6 +216,9 @@ impl World {
             }
             return Some(Box::pin(async move { check(&job.await) }));
         };
+        if rng.u8(..10) == 0 {
+            return self.offer_with_permit(rng, request, check);
+        }
         let mut handle = stack.submit(request);
         match rng.u8(..20) {
             0 => return None,
@@ -224,6 +228,40 @@ impl World {
             _ => {}
         }
         Some(Box::pin(async move { check(&handle.await) }))
+    }
+
+    /// A permit counts as inside its stack's limit. A task of its own drops it, or is aborted.
+    fn offer_with_permit(
+        &self,
+        rng: &mut Rng,
+        request: Arc<Request>,
+        check: impl Fn(&Outcome) + Send + 'static,
+    ) -> Option<BoxFuture<'static, ()>> {
+        let options = Options::new().priority(rng.i32(0..2));
+        let held: BoxFuture<Result<Permit, Failure>> = match self.throttles.get(request.target) {
+            Some(throttle) if rng.bool() => {
+                Box::pin(TryFutureExt::map_err(throttle.acquire(options), |no| {
+                    Fault::from(no).into()
+                }))
+            }
+            // The others have no slot to hold, or free it while they poll.
+            _ if [2, 3].contains(&request.target) => return None,
+            _ => {
+                let call = self.stacks[request.target].task().run_holding(Arc::clone(&request));
+                Box::pin(call.map_ok(move |(value, permit)| (check(&Ok(value)), permit).1))
+            }
+        };
+        let holder = tokio::spawn(async move {
+            if let Ok(_permit) = held.await {
+                let _inside = request.enter(HIGHEST_LIMIT);
+                request.books.permits_held.fetch_add(1, SeqCst);
+                tokio::task::yield_now().await;
+            }
+        });
+        if rng.u8(..5) == 0 {
+            holder.abort();
+        }
+        Some(Box::pin(async { assert!(!holder.await.is_err_and(|error| error.is_panic())) }))
     }
 
     async fn client(self, mut rng: Rng, items: usize, stop_after: Option<usize>) {
@@ -288,6 +326,7 @@ fn stress(items: usize, seed: u64, metrics: &PrometheusHandle) {
             ))
         };
         let clients = Promise::join((0..CLIENTS).map(client));
+        let throttles = world.throttles.clone();
         drop(world);
         runtime.block_on(clients.lift().within(Duration::from_secs(1200))).unwrap();
 
@@ -295,6 +334,8 @@ fn stress(items: usize, seed: u64, metrics: &PrometheusHandle) {
         eventually("a task is left", || runtime.metrics().num_alive_tasks() == 0);
         eventually("an item never ended", || count(&books.ended) == count(&books.offered));
         assert_eq!(count(&books.over_the_limit), 0);
+        assert!(count(&books.permits_held) > 0);
+        assert!(throttles.into_iter().all(|throttle| throttle.snapshot().running() == Some(0)));
         assert_eq!(count(&books.job_failures_heard), count(&books.job_failures_made));
         let is_level = |line: &&str| {
             ["_inprogress{", "_queue{", "_active{", "_pending{"]
