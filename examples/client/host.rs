@@ -1,18 +1,23 @@
-//! A loopback server with healthy, flaky, busy and slow paths, which records what it is asked.
+//! A loopback server with healthy, flaky, busy and streaming paths, which records what it is asked.
 
 use std::{
+    convert::Infallible,
     sync::{Arc, Mutex},
-    time::{Duration, Instant},
+    time::{Duration, Instant, SystemTime},
 };
 
 use axum::{
-    Json, Router,
+    Router,
+    body::Body,
     extract::State,
-    http::{StatusCode, Uri, header::RETRY_AFTER},
+    http::{
+        StatusCode, Uri,
+        header::{DATE, RETRY_AFTER},
+    },
     response::{IntoResponse, Response},
 };
+use futures::{StreamExt, stream};
 use reqwest::Url;
-use serde_json::json;
 use tokio::{net::TcpSocket, time::sleep};
 
 pub struct Host {
@@ -53,7 +58,7 @@ impl Host {
         self.traffic.lock().unwrap().arrivals(prefix).collect()
     }
 
-    /// The most requests that it had at once.
+    /// The most requests that it had at once, with their bodies.
     pub fn peak(&self) -> usize {
         self.traffic.lock().unwrap().peak
     }
@@ -73,28 +78,34 @@ impl Traffic {
     }
 }
 
-async fn record(State(traffic): State<Arc<Mutex<Traffic>>>, uri: Uri, body: String) -> Response {
+async fn record(State(traffic): State<Arc<Mutex<Traffic>>>, uri: Uri) -> Response {
     let nth = traffic.lock().unwrap().enter(uri.path());
-    let response = answer(uri.path(), nth, &body).await;
-    traffic.lock().unwrap().running -= 1;
-    response
+    let leave = move || traffic.lock().unwrap().running -= 1;
+    if uri.path() != "/stream" {
+        leave();
+        return answer(uri.path(), nth);
+    }
+    let last = stream::once(async move {
+        sleep(Duration::from_millis(500)).await;
+        leave();
+        "and last"
+    });
+    Body::from_stream(stream::iter(["first "]).chain(last).map(Ok::<_, Infallible>)).into_response()
 }
 
-async fn answer(path: &str, nth: usize, body: &str) -> Response {
-    if let Some(Ok(id)) = path.strip_prefix("/users/").map(str::parse::<u64>) {
-        return Json(json!({ "id": id, "name": "Ada" })).into_response();
-    }
+fn answer(path: &str, nth: usize) -> Response {
+    let date = |later| httpdate::fmt_http_date(SystemTime::now() + Duration::from_secs(later));
     match path {
-        "/orders" if body.contains("tea") => Json(nth).into_response(),
-        "/orders" | "/down" => StatusCode::SERVICE_UNAVAILABLE.into_response(),
+        "/page" => "hello".into_response(),
+        "/down" => StatusCode::SERVICE_UNAVAILABLE.into_response(),
         "/flaky" if nth < 3 => StatusCode::INTERNAL_SERVER_ERROR.into_response(),
         "/flaky" => "third time lucky".into_response(),
-        "/busy" if nth < 2 => (StatusCode::TOO_MANY_REQUESTS, [(RETRY_AFTER, 1)]).into_response(),
-        "/busy" => "thanks for waiting".into_response(),
-        "/slow" => {
-            sleep(Duration::from_millis(500)).await;
-            "at last".into_response()
+        "/busy" if nth < 2 => (StatusCode::TOO_MANY_REQUESTS, [(RETRY_AFTER, 2)]).into_response(),
+        "/closed" if nth < 2 => {
+            (StatusCode::SERVICE_UNAVAILABLE, [(DATE, date(0)), (RETRY_AFTER, date(2))])
+                .into_response()
         }
+        "/busy" | "/closed" => "thanks for waiting".into_response(),
         _ => StatusCode::NOT_FOUND.into_response(),
     }
 }

@@ -1,61 +1,57 @@
 //! An API client with retries, limits for each host and a deadline, against two hosts of its own.
 //!
-//! The part to copy is in `api.rs` and `error.rs`, with `is_transient` from `../support`.
+//! The part to copy is `api.rs`.
 
 mod api;
-mod error;
 mod host;
 #[path = "../support/mod.rs"]
 mod support;
 
-use std::{fmt::Debug, time::Instant};
+use std::time::Instant;
 
-use api::Client;
-use error::ApiError;
-use futures::future::try_join_all;
+use futures::future::join_all;
 use host::Host;
+use reqwest_middleware::RequestBuilder;
 
 #[tokio::main]
 async fn main() -> anyhow::Result<()> {
-    tracing_subscriber::fmt().without_time().with_target(false).with_ansi(false).init();
-    let client = Client::new(support::loopback_client()?);
+    let http = api::client(support::loopback_client()?);
     let (east, west) = (Host::start()?, Host::start()?);
+    let get = |host: &Host, path: &str| http.get(format!("{}{path}", host.url));
 
-    println!("Each method has its own type:");
-    let user = client.user(&east.url, 7).await?;
-    println!("  user {} is {}", user.id, user.name);
-    println!("  tea is order {}", client.order(&east.url, "tea").await?);
+    println!("A 5xx is retried, and a 429 when the server says:");
+    show("GET /flaky", [get(&east, "flaky")]).await;
+    show("GET /busy", [get(&east, "busy")]).await;
 
-    println!("\nA 5xx is retried, and a 429 when the server says:");
-    show("GET /flaky", client.page(&east.url, "flaky")).await;
-    show("GET /busy", client.page(&east.url, "busy")).await;
+    println!("\nA 404 is not, nor a POST that may have been taken:");
+    show("GET /missing", [get(&east, "missing")]).await;
+    show("POST /down", [http.post(format!("{}down", east.url)).json("cake")]).await;
 
-    println!("\nA 404 is not, and a POST never:");
-    show("GET /missing", client.page(&east.url, "missing")).await;
-    show("POST /orders", client.order(&east.url, "cake")).await;
+    println!("\nWhen the next wait would pass the deadline of 5 s, the last response stands:");
+    show("GET /down", [get(&east, "down")]).await;
 
-    println!("\nWhen the next wait would pass the deadline of 5 s, the real error stands:");
-    show("GET /down", client.page(&east.url, "down")).await;
-
-    println!("\nEach host gets 10 requests a second and 2 at once, whatever the other does:");
-    let pages = try_join_all((0..8).map(|_| client.page(&east.url, "slow")));
-    let users = try_join_all((0..11).map(|id| client.user(&west.url, id)));
+    println!("\nEach host gets 10 requests a second and 2 at once, until their bodies end:");
     tokio::join!(
-        show("slow pages from east", async { Ok(pages.await?.len()) }),
-        show("users from west", async { Ok(users.await?.len()) }),
+        show("8 streams from east", (0..8).map(|_| get(&east, "stream"))),
+        show("11 pages from west", (0..11).map(|_| get(&west, "page"))),
     );
     for (name, host) in [("east", east), ("west", west)] {
-        println!(
-            "  {name} saw {} requests, at most {} at once",
-            host.arrivals("/").len(),
-            host.peak()
-        );
+        let (requests, peak) = (host.arrivals("/").len(), host.peak());
+        println!("  {name} saw {requests} requests, at most {peak} at once");
     }
     Ok(())
 }
 
-async fn show<T: Debug>(what: &str, call: impl Future<Output = Result<T, ApiError>>) {
+async fn show(what: &str, requests: impl IntoIterator<Item = RequestBuilder>) {
+    let read = async |request: RequestBuilder| {
+        let response = request.send().await?;
+        anyhow::Ok(format!("{} {:?}", response.status().as_u16(), response.text().await?))
+    };
     let began = Instant::now();
-    let outcome = call.await.map_or_else(|error| error.to_string(), |value| format!("{value:?}"));
-    println!("  {what}: {outcome} ({:.1} s)", began.elapsed().as_secs_f32());
+    let outcomes = join_all(requests.into_iter().map(read)).await;
+    let mut outcomes = Vec::from_iter(
+        outcomes.into_iter().map(|one| one.unwrap_or_else(|error| error.to_string())),
+    );
+    outcomes.dedup();
+    println!("  {what}: {} ({:.1} s)", outcomes.join(", "), began.elapsed().as_secs_f32());
 }

@@ -1,30 +1,29 @@
 #[path = "../../../examples/client/api.rs"]
-pub mod api;
-#[path = "../../../examples/client/error.rs"]
-pub mod error;
+mod api;
 #[path = "../../../examples/client/host.rs"]
 mod host;
 
 use std::time::Instant;
 
-use api::Client;
-use axum::{
-    Router,
-    extract::{Path, State},
-    routing::get,
-};
-use futures::future::{join_all, try_join_all};
+use axum::{Router, extract::State, routing::get};
+use futures::future::join_all;
 use host::Host;
+use reqwest::Url;
+use reqwest_middleware::ClientWithMiddleware;
 use tokio::time::sleep;
 
 use super::{
-    support::{self, loopback_client, serve},
+    support::{loopback_client, serve},
     troubled::{Trouble, Troubled},
 };
-use crate::support::{Events, ms, secs, timed};
+use crate::support::{eventually, ms, secs, timed};
 
-pub fn client() -> Client {
-    Client::new(loopback_client().unwrap())
+pub fn client() -> ClientWithMiddleware {
+    api::client(loopback_client().unwrap())
+}
+
+async fn page(http: &ClientWithMiddleware, host: &Url, path: &str) -> String {
+    http.get(format!("{host}{path}")).send().await.unwrap().text().await.unwrap()
 }
 
 /// A request that is late on the wire lands nearer to the next ones, so each span has slack.
@@ -39,13 +38,10 @@ fn assert_ten_a_second(arrivals: &[Instant]) {
 }
 
 #[tokio::test]
-async fn each_host_gets_ten_requests_a_second_from_all_methods_and_clones() {
-    let (client, hosts) = (client(), [Host::start().unwrap(), Host::start().unwrap()]);
-    let clone = client.clone();
-    let began = Instant::now();
-    let users = (0..20).map(|n| client.user(&hosts[n % 2].url, 7));
-    let orders = (0..20).map(|n| clone.order(&hosts[n % 2].url, "tea"));
-    tokio::try_join!(try_join_all(users), try_join_all(orders)).unwrap();
+async fn each_host_gets_ten_requests_a_second_from_all_clones() {
+    let (http, hosts) = (client(), [Host::start().unwrap(), Host::start().unwrap()]);
+    let (clones, began) = ([http.clone(), http], Instant::now());
+    join_all((0..40).map(|n| page(&clones[n / 20], &hosts[n % 2].url, "page"))).await;
 
     for host in hosts {
         let arrivals = host.arrivals("/");
@@ -59,19 +55,20 @@ async fn each_host_gets_ten_requests_a_second_from_all_methods_and_clones() {
 
 #[tokio::test]
 async fn retries_keep_to_the_rate() {
-    let (client, host) = (client(), Host::start().unwrap());
-    join_all((0..8).map(|_| client.page(&host.url, "down"))).await;
+    let (http, host) = (client(), Host::start().unwrap());
+    join_all((0..8).map(|_| http.get(format!("{}down", host.url)).send())).await;
     assert!(host.arrivals("/down").len() >= 16);
     assert_ten_a_second(&host.arrivals("/down"));
 }
 
 #[tokio::test]
-async fn a_host_gets_two_at_once_and_its_backlog_does_not_slow_the_other() {
-    let (client, east, west) = (client(), Host::start().unwrap(), Host::start().unwrap());
-    let backlog = try_join_all((0..10).map(|_| client.page(&east.url, "slow")));
-    let latecomers = try_join_all((0..4).map(|_| client.page(&west.url, "slow")));
-    tokio::try_join!(biased; backlog, latecomers).unwrap();
+async fn a_host_streams_two_bodies_at_once_and_its_backlog_does_not_slow_the_other() {
+    let (http, east, west) = (client(), Host::start().unwrap(), Host::start().unwrap());
+    let backlog = join_all((0..10).map(|_| page(&http, &east.url, "stream")));
+    let latecomers = join_all((0..4).map(|_| page(&http, &west.url, "stream")));
+    let (_, bodies) = tokio::join!(biased; backlog, latecomers);
 
+    assert_eq!(bodies, ["first and last"; 4]);
     assert_eq!((east.peak(), west.peak()), (2, 2));
     let (east, west) = (east.arrivals("/"), west.arrivals("/"));
     assert_eq!((east.len(), west.len()), (10, 4));
@@ -80,86 +77,88 @@ async fn a_host_gets_two_at_once_and_its_backlog_does_not_slow_the_other() {
 }
 
 #[tokio::test]
-async fn a_5xx_is_retried_and_each_retry_is_logged() {
-    let (client, host, events) = (client(), Host::start().unwrap(), Events::capture());
-    assert_eq!(client.page(&host.url, "flaky").await.unwrap(), "third time lucky");
+async fn a_5xx_is_retried() {
+    let host = Host::start().unwrap();
+    assert_eq!(page(&client(), &host.url, "flaky").await, "third time lucky");
     assert_eq!(host.arrivals("/").len(), 3);
-    events.assert_count(2, &["WARN", "retrying"]);
-    events.assert_count(1, &["WARN", "HTTP 500", "/flaky", "attempt=1", "wait=200ms"]);
-    events.assert_count(1, &["WARN", "HTTP 500", "/flaky", "attempt=2", "wait=400ms"]);
 }
 
 #[tokio::test]
-async fn a_429_is_retried_when_the_server_says() {
-    let (client, host, events) = (client(), Host::start().unwrap(), Events::capture());
-    assert_eq!(client.page(&host.url, "busy").await.unwrap(), "thanks for waiting");
-    let [first, second] = host.arrivals("/")[..] else { panic!("not two requests") };
-    assert!(second - first >= secs(1));
-    events.assert_count(1, &["WARN", "HTTP 429", "wait=1s"]);
+async fn both_forms_of_retry_after_are_obeyed() {
+    let obeyed = async |path| {
+        let host = Host::start().unwrap();
+        assert_eq!(page(&client(), &host.url, path).await, "thanks for waiting");
+        let [first, second] = host.arrivals("/")[..] else { panic!("not two requests") };
+        assert!(second - first >= secs(2), "{path}");
+    };
+    join_all(["busy", "closed"].map(obeyed)).await;
 }
 
 #[tokio::test]
-async fn a_failed_connect_is_retried() {
-    let (client, events) = (client(), Events::capture());
+async fn a_429_holds_back_that_hosts_other_calls_and_no_other_hosts() {
+    let (http, east, west) = (client(), Host::start().unwrap(), Host::start().unwrap());
+    let others = async {
+        eventually("the 429 is sent", || east.arrivals("/busy").len() == 1).await;
+        sleep(ms(300)).await;
+        join_all([&east, &west].map(|host| page(&http, &host.url, "page"))).await
+    };
+    tokio::join!(page(&http, &east.url, "busy"), others);
+
+    let pause_ends = east.arrivals("/busy")[0] + secs(2);
+    assert!(east.arrivals("/page")[0] >= pause_ends);
+    assert!(west.arrivals("/page")[0] < pause_ends);
+}
+
+#[tokio::test]
+async fn a_post_that_cannot_connect_arrives_once() {
     let (host, socket) = Host::reserve().unwrap();
     let listen = async {
         sleep(ms(500)).await;
         host.listen(socket).unwrap();
     };
-    let (user, ()) = tokio::join!(client.user(&host.url, 7), listen);
-    assert_eq!(user.unwrap().name, "Ada");
+    let (response, ()) = tokio::join!(client().post(format!("{}page", host.url)).send(), listen);
+    assert_eq!(response.unwrap().status(), 200);
     assert_eq!(host.arrivals("/").len(), 1);
-    events.assert_count(1, &["WARN", "error sending request", host.url.as_str(), "attempt=1"]);
 }
 
 #[tokio::test]
 async fn a_get_is_retried_and_a_post_is_not_when_a_kept_connection_closes_under_it() {
     let server = Troubled::start(|nth| nth.is_multiple_of(2).then_some(Trouble::Close)).await;
-    let client = client();
+    let http = client();
     for requests in [1, 3] {
-        assert_eq!(client.page(&server.url, "").await.unwrap(), "7");
+        assert_eq!(page(&http, &server.url, "").await, "7");
         assert_eq!(server.requests.get(), requests);
     }
-    client.order(&server.url, "tea").await.unwrap_err();
+    http.post(server.url).json("tea").send().await.unwrap_err();
     assert_eq!(server.requests.get(), 4);
 }
 
 #[tokio::test]
-async fn a_404_and_a_post_are_sent_once() {
-    let (client, host, events) = (client(), Host::start().unwrap(), Events::capture());
-    let error = client.page(&host.url, "missing").await.unwrap_err();
-    assert_eq!(error.to_string(), "HTTP 404 Not Found from /missing");
-    let error = client.order(&host.url, "cake").await.unwrap_err();
-    assert_eq!(error.to_string(), "HTTP 503 Service Unavailable from /orders");
-    assert!(error.is_transient());
-
-    assert_eq!((host.arrivals("/missing").len(), host.arrivals("/orders").len()), (1, 1));
-    events.assert_count(0, &["retrying"]);
+async fn a_404_and_a_post_that_gets_503_are_sent_once() {
+    let (http, host) = (client(), Host::start().unwrap());
+    assert_eq!(http.get(format!("{}missing", host.url)).send().await.unwrap().status(), 404);
+    assert_eq!(http.post(format!("{}down", host.url)).send().await.unwrap().status(), 503);
+    assert_eq!(host.arrivals("/").len(), 2);
 }
 
 #[tokio::test]
-async fn it_gives_up_within_five_seconds_with_the_real_error() {
-    let (client, host, events) = (client(), Host::start().unwrap(), Events::capture());
-    let (outcome, took) = timed(client.page(&host.url, "down")).await;
-    assert_eq!(outcome.unwrap_err().to_string(), "HTTP 503 Service Unavailable from /down");
+async fn it_gives_up_within_five_seconds_with_the_last_response() {
+    let host = Host::start().unwrap();
+    let (outcome, took) = timed(client().get(format!("{}down", host.url)).send()).await;
+    assert_eq!(outcome.unwrap().status(), 503);
     // Four waits come to 3 s, and the fifth would not fit.
     assert!((secs(3)..secs(5)).contains(&took), "{took:?}");
     assert_eq!(host.arrivals("/").len(), 5);
-    events.assert_count(4, &["WARN", "retrying", "HTTP 503"]);
 }
 
 #[tokio::test]
 async fn the_client_can_be_axum_state() {
     let host = Host::start().unwrap();
     let url = host.url.clone();
-    let greet = move |State(client): State<Client>, Path(id): Path<u64>| async move {
-        let user = client.user(&url, id).await.unwrap();
-        format!("{} is {}", user.id, user.name)
-    };
-    let front = serve(Router::new().route("/{id}", get(greet)).with_state(client())).await.unwrap();
-
-    assert_eq!(client().page(&front, "7").await.unwrap(), "7 is Ada");
-    assert_eq!(host.arrivals("/users/7").len(), 1);
+    let relay =
+        async move |State(http): State<ClientWithMiddleware>| page(&http, &url, "page").await;
+    let front = serve(Router::new().route("/", get(relay)).with_state(client())).await.unwrap();
+    assert_eq!(page(&client(), &front, "").await, "hello");
 }
 
 #[cfg(unix)]
@@ -167,11 +166,10 @@ async fn the_client_can_be_axum_state() {
 fn the_program_gives_its_account() {
     let output = super::running::Running::start("client", &[]).output();
     for text in [
-        "user 7 is Ada",
-        "retrying: HTTP 429 Too Many Requests from /busy",
-        "GET /down: HTTP 503",
-        "users from west: 11",
-        "east saw 22 requests, at most 2 at once",
+        "GET /busy: 200 \"thanks for waiting\"",
+        "GET /down: 503",
+        "11 pages from west: 200 \"hello\" (",
+        "east saw 20 requests, at most 2 at once",
     ] {
         assert!(output.contains(text), "no {text:?} in\n{output}");
     }

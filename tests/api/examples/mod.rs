@@ -17,3 +17,8 @@ pub mod troubled;
 mod running;
 #[cfg(unix)]
 mod worker;
+
+fn assert_is_a_recipe(code: &str) {
+    let block = format!("```rust\n{code}```\n");
+    assert!(include_str!("../../../docs/recipes.md").contains(&block), "copy it to page.rs");
+}

@@ -2,6 +2,7 @@
 
 use futures::future::join_all;
 use reqwest::Url;
+use reqwest_middleware::ClientWithMiddleware;
 
 use super::{
     client, fetch, remote_tasks,
@@ -19,9 +20,19 @@ const TRANSIENT: [Trouble; 5] = [
 ];
 const LASTING: [Trouble; 3] = [Trouble::Status(404), Trouble::RedirectLoop, Trouble::NotJson];
 
+async fn assert_retries_only_what_is_transient(call: impl AsyncFn(Url)) {
+    assert_eq!(retried_by(call).await, TRANSIENT);
+}
+
+/// Middleware has handed the response over before its body can break.
+pub async fn assert_retries_what_is_transient_up_to_the_head(http: ClientWithMiddleware) {
+    let get = async |url| _ = http.get(url).send().await;
+    assert_eq!(retried_by(get).await, TRANSIENT[..4]);
+}
+
 /// Runs `call` once for each trouble, on a server whose first request meets it and whose later
 /// ones get a 404.
-pub async fn assert_retries_only_what_is_transient(call: impl AsyncFn(Url)) {
+async fn retried_by(call: impl AsyncFn(Url)) -> Vec<Trouble> {
     let if_retried = async |trouble| {
         let script = move |nth| Some(if nth == 1 { trouble } else { Trouble::Status(404) });
         let server = Troubled::start(script).await;
@@ -29,13 +40,12 @@ pub async fn assert_retries_only_what_is_transient(call: impl AsyncFn(Url)) {
         (server.requests.get() > 1).then_some(trouble)
     };
     let retried = join_all(TRANSIENT.into_iter().chain(LASTING).map(if_retried)).await;
-    assert_eq!(Vec::from_iter(retried.into_iter().flatten()), TRANSIENT);
+    retried.into_iter().flatten().collect()
 }
 
 #[tokio::test]
 async fn the_client_retries_only_what_is_transient() {
-    assert_retries_only_what_is_transient(async |url| _ = client::client().user(&url, 7).await)
-        .await;
+    assert_retries_what_is_transient_up_to_the_head(client::client()).await;
 }
 
 #[tokio::test]
