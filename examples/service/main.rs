@@ -39,7 +39,7 @@ async fn main() -> anyhow::Result<()> {
     let listener =
         TcpListener::bind(&address).await.with_context(|| format!("cannot listen on {address}"))?;
     println!("listening on http://{}", listener.local_addr()?);
-    println!("try GET /quote/1, POST /order/1, GET /metrics and GET /debug/stuck");
+    println!("try GET /quote/1, POST /order/1, GET /track/1, GET /metrics and GET /debug/stuck");
 
     axum::serve(listener, router).with_graceful_shutdown(stop).await?;
     shop.close(Duration::from_secs(20)).await?;

@@ -4,15 +4,17 @@ use std::time::Duration;
 
 use axum::{
     Router,
-    error_handling::HandleErrorLayer,
-    extract::{Path, State},
+    extract::{Path, Request, State},
     http::StatusCode,
+    response::{IntoResponse, Sse, sse::Event},
     routing::{get, post},
 };
+use futures::{StreamExt, stream};
 use reqwest::{Client, Url};
 use taskwright::{
-    Backoff, BoxExecutor, Error, Executor, Fault, RetryBudget, Scheduler,
-    layer::{LiftLayer, ThrottleLayer, TimeoutLayer},
+    Backoff, BoxExecutor, Executor, Fault, Options, RetryBudget, Scheduler,
+    http::ServerLayer,
+    layer::{BreakerLayer, OptionsLayer, RateLimitLayer, ThrottleLayer, TimeoutLayer},
 };
 use tokio::time::sleep;
 use tower::ServiceBuilder;
@@ -21,7 +23,7 @@ use super::support;
 
 #[derive(Clone)]
 pub struct Shop {
-    /// One limit for both routes. Beyond it and its short queue, the answer is 503.
+    /// One limit for all routes. Beyond it and its short queue, the answer is 503.
     throttle: ThrottleLayer,
     /// The outgoing client.
     prices: BoxExecutor<u32, u32, anyhow::Error>,
@@ -55,14 +57,18 @@ impl Shop {
     }
 
     pub fn router(&self) -> Router {
+        let rate = RateLimitLayer::new(5, Duration::from_secs(1)).burst(30).per_key();
         let limits = ServiceBuilder::new()
-            .layer(HandleErrorLayer::new(status_of))
+            .layer(OptionsLayer::new(client_of))
+            .layer(rate.queue_limit(0).named("http"))
+            .layer(BreakerLayer::new().named("http"))
             .layer(TimeoutLayer::new(Duration::from_secs(10)).named("http"))
             .layer(self.throttle.clone());
-        let atomic = limits.clone().layer(self.orders.atomic_layer());
         Router::new()
-            .route("/quote/{item}", get(quote).layer(limits.layer(LiftLayer::new().named("http"))))
-            .route("/order/{item}", post(order).layer(atomic.layer(LiftLayer::new().named("http"))))
+            .route("/quote/{item}", get(quote))
+            .route("/order/{item}", post(order).layer(ServerLayer::new(self.orders.atomic_layer())))
+            .route("/track/{item}", get(track))
+            .route_layer(ServerLayer::new(limits))
             .route("/debug/stuck", get(stuck))
             .with_state(self.clone())
     }
@@ -80,16 +86,10 @@ fn is_transient(error: &anyhow::Error) -> bool {
         || error.downcast_ref() == Some(&Fault::TimedOut)
 }
 
-pub async fn status_of(
-    Error::Fault(fault): Error<std::convert::Infallible>,
-) -> (StatusCode, String) {
-    let status = match fault {
-        Fault::Rejected | Fault::Closed | Fault::CircuitOpen => StatusCode::SERVICE_UNAVAILABLE,
-        Fault::TimedOut => StatusCode::GATEWAY_TIMEOUT,
-        // A panic's message is not for clients to read.
-        _ => return (StatusCode::INTERNAL_SERVER_ERROR, "internal error".to_owned()),
-    };
-    (status, fault.to_string())
+/// A real service checks the key first, or a client could take a new one for each request.
+fn client_of(request: &Request) -> Options {
+    let key = request.headers().get("x-api-key").and_then(|value| value.to_str().ok());
+    Options::new().key(key.unwrap_or("anonymous"))
 }
 
 /// Outside the limits, so that it answers when they are full. Keep such a route private.
@@ -120,4 +120,12 @@ async fn order(State(shop): State<Shop>, Path(item): Path<u32>) -> StatusCode {
         println!("receipt {item}");
     });
     receipt.await.map_or(StatusCode::SERVICE_UNAVAILABLE, |_| StatusCode::ACCEPTED)
+}
+
+/// It has its slot until the last event.
+async fn track(Path(item): Path<u32>) -> impl IntoResponse {
+    Sse::new(stream::iter(["packed", "on its way", "delivered"]).then(move |stage| async move {
+        sleep(Duration::from_millis(500)).await;
+        anyhow::Ok(Event::default().data(format!("item {item} is {stage}")))
+    }))
 }

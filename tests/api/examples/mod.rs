@@ -1,6 +1,7 @@
 //! The examples, over real sockets and with real signals.
 
 mod api_recipe;
+mod axum_recipe;
 mod client;
 mod fetch;
 #[cfg(unix)]

@@ -3,13 +3,14 @@ pub mod shop;
 
 use std::{io::Write, net::TcpStream};
 
-use reqwest::StatusCode;
+use reqwest::{StatusCode, header::RETRY_AFTER};
 use rustix::process::Signal;
-use taskwright::{Fault, Promise};
+use taskwright::Promise;
 
 use super::{
     running::Running,
-    support::{self, loopback_client},
+    support::{self, loopback_client, serve},
+    troubled::{Trouble, Troubled},
 };
 
 /// The service, and its address.
@@ -40,8 +41,11 @@ fn a_client_that_disconnects_does_not_stop_an_atomic_handler() {
 async fn overload_gets_503_and_the_service_recovers() {
     let ((_service, address), client) = (start(), loopback_client().unwrap());
     let get = |path: &str| client.get(format!("http://{address}/{path}")).send();
+    let quote = |user: u32| {
+        client.get(format!("http://{address}/quote/1")).header("x-api-key", user).send()
+    };
     let statuses =
-        Promise::collect((0..80).map(|_| get("quote/1").map(|response| response.status())))
+        Promise::collect((0..80).map(|user| quote(user).map(|response| response.status())))
             .await
             .unwrap();
     let count = |status| statuses.iter().filter(|other| **other == status).count();
@@ -87,8 +91,39 @@ async fn the_debug_route_shows_a_snapshot_of_each_part() {
 }
 
 #[tokio::test]
-async fn a_client_is_not_shown_a_panic_and_gets_503_from_an_open_breaker() {
-    let answer = shop::status_of(Fault::Panicked("a secret".into()).into()).await;
-    assert_eq!(answer, (StatusCode::INTERNAL_SERVER_ERROR, "internal error".to_owned()));
-    assert_eq!(shop::status_of(Fault::CircuitOpen.into()).await.0, StatusCode::SERVICE_UNAVAILABLE);
+async fn a_client_that_asks_too_often_gets_429_and_another_does_not() {
+    let ((_service, address), client) = (start(), loopback_client().unwrap());
+    let ask =
+        |user| client.get(format!("http://{address}/quote/x")).header("x-api-key", user).send();
+    let responses = Promise::collect((0..100).map(|_| ask("ada"))).await.unwrap();
+    let limited = responses.iter().find(|response| response.status() == 429).unwrap();
+    assert_eq!(limited.headers()[RETRY_AFTER], "1");
+    assert_eq!(ask("bob").await.unwrap().status(), StatusCode::BAD_REQUEST);
+}
+
+#[tokio::test]
+async fn its_breaker_opens_when_a_handler_keeps_failing() {
+    let (supplier, client) =
+        (Troubled::start(|_| Some(Trouble::Status(404))).await, loopback_client().unwrap());
+    let front = serve(shop::Shop::new(client.clone(), supplier.url).router()).await.unwrap();
+    let quote = async || client.get(format!("{front}quote/1")).send().await.unwrap();
+    for _ in 0..20 {
+        assert_eq!(quote().await.status(), StatusCode::BAD_GATEWAY);
+    }
+    let refused = quote().await;
+    assert!(refused.status() == 503 && refused.headers().contains_key(RETRY_AFTER));
+    assert_eq!(supplier.requests.get(), 20);
+}
+
+#[tokio::test]
+async fn a_stream_of_events_counts_until_it_ends() {
+    let ((_service, address), client) = (start(), loopback_client().unwrap());
+    let track = || client.get(format!("http://{address}/track/1")).send();
+    let began = std::time::Instant::now();
+    let streams = Promise::collect((0..8).map(|_| track())).await.unwrap();
+    let ninth = track().await.unwrap();
+    assert!(began.elapsed() >= crate::support::ms(1500));
+    for stream in streams.into_iter().chain([ninth]) {
+        assert!(stream.text().await.unwrap().ends_with("data: item 1 is delivered\n\n"));
+    }
 }
