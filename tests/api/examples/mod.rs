@@ -3,6 +3,7 @@
 mod api_recipe;
 mod axum_recipe;
 mod client;
+mod download_recipe;
 mod fetch;
 #[cfg(unix)]
 mod programs;
