@@ -3,14 +3,17 @@
 #[path = "../../examples/support/mod.rs"]
 mod loopback;
 
-use std::{env, future::pending, sync::mpsc, thread};
+use std::{env, future::pending, num::NonZero, sync::mpsc, thread};
 
 use axum::{Router, routing};
-use reqwest::{Client, Url};
-use taskwright::BoxError;
+use reqwest::{Client, Request, Response, Url};
+use reqwest_middleware::{ClientBuilder, ClientWithMiddleware, Middleware, Next};
+use reqwest_retry::{RetryTransientMiddleware, policies::ExponentialBackoff};
+use taskwright::{Backoff, BoxError, Executor};
 use tower::service_fn;
 
 use crate::{
+    guards::{PER_SECOND, rate_limit},
     instructions::{SERVER, SERVER_URL, row_of},
     stack::{Stack, call_in_turn, dyn_executor, towers_three},
     support::{one_thread, selected, time_task},
@@ -48,8 +51,52 @@ async fn through_executor(http: &'static (Client, Url)) {
     }
 }
 
+/// Retry around a rate limit for each host.
+fn our_middleware(client: &Client) -> ClientWithMiddleware {
+    let api =
+        Executor::tokio().with_rate_limit(rate_limit().per_key()).with_retry(Backoff::default());
+    ClientBuilder::new(client.clone()).with(api.into_middleware()).build()
+}
+
+struct Governor(governor::DefaultKeyedRateLimiter<(String, Option<u16>)>);
+
+#[async_trait::async_trait]
+impl Middleware for Governor {
+    async fn handle(
+        &self,
+        request: Request,
+        extensions: &mut http::Extensions,
+        next: Next<'_>,
+    ) -> reqwest_middleware::Result<Response> {
+        let url = request.url();
+        let key = (url.host_str().unwrap_or("").to_owned(), url.port_or_known_default());
+        self.0.until_key_ready(&key).await;
+        next.run(request, extensions).await
+    }
+}
+
+fn peers_middleware(client: &Client) -> ClientWithMiddleware {
+    let policy = ExponentialBackoff::builder().build_with_max_retries(2);
+    let quota = governor::Quota::per_second(NonZero::new(PER_SECOND).unwrap());
+    ClientBuilder::new(client.clone())
+        .with(RetryTransientMiddleware::new_with_policy(policy))
+        .with(Governor(governor::RateLimiter::keyed(quota)))
+        .build()
+}
+
+async fn through_middleware(client: ClientWithMiddleware, url: &Url) {
+    for _ in 0..CALLS {
+        let response = client.get(url.clone()).send().await.unwrap();
+        assert_eq!(response.error_for_status().unwrap().bytes().await.unwrap(), "hello");
+    }
+}
+
 pub fn run() {
-    let rows = ["GET: DynExecutor / bare", "GET: DynExecutor / tower"];
+    let rows = [
+        "GET: DynExecutor / bare",
+        "GET: DynExecutor / tower",
+        "GET: middleware / reqwest-retry, governor",
+    ];
     if !rows.into_iter().any(selected) {
         return;
     }
@@ -63,4 +110,13 @@ pub fn run() {
     });
     let tower = || time_task(runtime, CALLS, call_in_turn(towers_three(bare(http)), CALLS));
     row_of(CALLS, rows[1], None, ours, tower);
+
+    let time = |client| time_task(runtime, CALLS, through_middleware(client, &http.1));
+    row_of(
+        CALLS,
+        rows[2],
+        Some(1.0),
+        || time(our_middleware(&http.0)),
+        || time(peers_middleware(&http.0)),
+    );
 }

@@ -15,10 +15,10 @@ use crate::{
 };
 
 /// More than any run can use.
-const PER_SECOND: u32 = 100_000_000;
+pub const PER_SECOND: u32 = 100_000_000;
 const SECOND: Duration = Duration::from_secs(1);
 
-fn rate_limit() -> RateLimitLayer {
+pub fn rate_limit() -> RateLimitLayer {
     RateLimitLayer::new(PER_SECOND, SECOND).burst(PER_SECOND)
 }
 
