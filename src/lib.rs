@@ -85,6 +85,7 @@ mod manual {
         Readme: "../README.md",
         Errors: "../docs/errors.md",
         Executors: "../docs/executors.md",
+        Http: "../docs/http.md",
         Metrics: "../docs/metrics.md",
         Overload: "../docs/overload.md",
         Promises: "../docs/promises.md",
