@@ -6,6 +6,7 @@ use super::{Hint, RetryBudget, RetryPolicy, may_retry_after};
 use crate::{
     Verdict,
     call::{Refusal, Signal},
+    deadline,
     time::Moment,
     util::{
         setting::{AnyError, DurationFrom, Picks, SeesRetry, Unset},
@@ -196,6 +197,13 @@ impl Schedule {
         scale(wait, 1.0 - self.jitter * fastrand::f64()).min(wait)
     }
 
+    /// `least`, and jitter on top. That takes at most half of what `least` leaves of the deadline.
+    fn spread(&self, least: Duration) -> Duration {
+        let room =
+            deadline::remaining().map_or(Duration::MAX, |left| left.saturating_sub(least) / 2);
+        least.saturating_add(scale(scale(least, self.jitter).min(room), fastrand::f64()))
+    }
+
     /// Whether one of the attempts that are left could come after `pause`, and before the deadline.
     #[cold]
     fn outlasts(&self, attempt: u32, pause: Duration) -> bool {
@@ -272,8 +280,7 @@ impl<W, D, O> Backoff<W, D, O> {
         D: DurationFrom<E>,
         O: SeesRetry<E>,
     {
-        let Schedule { max_attempts, max_sleep, max_retry_after, jitter, budget, .. } =
-            &self.schedule;
+        let Schedule { max_attempts, max_sleep, max_retry_after, budget, .. } = &self.schedule;
         let is_picked = error.and_then(|error| self.when.picks(error));
         if !is_picked.unwrap_or(signal.verdict() != Some(Verdict::Answered))
             || max_attempts.is_some_and(|most| attempt >= most)
@@ -291,8 +298,7 @@ impl<W, D, O> Backoff<W, D, O> {
         let own = in_error
             .filter(|wait| !wait.is_zero())
             .unwrap_or_else(|| self.schedule.wait_after(attempt));
-        let spread = |least| scale(least, 1.0 + jitter * fastrand::f64()).max(least);
-        let wait = in_verdict.map_or(own, |least| own.max(spread(least)));
+        let wait = in_verdict.map_or(own, |least| own.max(self.schedule.spread(least)));
         // The budget comes last, so that it pays only for a retry that is made.
         let is_made =
             may_retry_after(wait, signal) && budget.as_ref().is_none_or(RetryBudget::try_spend);

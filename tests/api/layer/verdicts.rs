@@ -319,3 +319,13 @@ async fn a_dyn_executor_drops_a_failed_value_as_the_back_off_begins() {
     let _last = call.await.unwrap();
     assert_eq!(dropped.get(), 2);
 }
+
+#[tokio::test(start_paused = true)]
+async fn jitter_on_a_named_wait_never_costs_a_retry_that_fits_the_deadline() {
+    let backoff = Backoff::default().jitter(0.5).max_retry_after(Duration::MAX);
+    let (api, attempts) =
+        (classified().with_retry(backoff).with_deadline(secs(10)), Count::default());
+    let outcome = Ok(Throttled(Some(secs(8))));
+    join_all((0..200).map(|_| api.run(always(&outcome, &attempts)))).await;
+    assert_eq!(attempts.get(), 400);
+}
