@@ -12,8 +12,8 @@ use tower_service::Service;
 
 use super::verdict;
 use crate::{
-    Fault, Verdict,
-    call::{Signal, UserFuture, budget, context},
+    Fault, Refused, Verdict,
+    call::{Refusal, Signal, UserFuture, budget, context},
     util::{opaque_debug, polled_after_completion, unwind},
 };
 
@@ -66,14 +66,22 @@ impl<F: Future<Output = Result<Response<B>, Infallible>>, B> Future for HandlerF
         let Ok(response) = ready!(budget::poll(cx.waker(), || unwind::catch_poll(|| future
             .poll(cx)
             .map(Ok::<_, Fault>))))?;
-        // A 408 or a 429 is the fault of one client, and must not cost the others.
-        let verdict = match response.status() {
-            status if status.is_client_error() => Verdict::Answered,
-            status => verdict(status, response.headers()),
-        };
-        Signal::Judged { verdict, is_ok: true }.tell();
+        signal_of(&response).tell();
         Poll::Ready(Ok(response))
     }
+}
+
+fn signal_of<B>(response: &Response<B>) -> Signal {
+    let verdict = match response.status() {
+        // The limit of one route, in a `ServerLayer` further in. Here the reason does not matter.
+        _ if response.extensions().get::<Refused>().is_some() => {
+            return Signal::Refused(Refusal::QueueFull);
+        }
+        // A 408 or a 429 is the fault of one client, and must not cost the others.
+        status if status.is_client_error() => Verdict::Answered,
+        status => verdict(status, response.headers()),
+    };
+    Signal::Judged { verdict, is_ok: true }
 }
 
 opaque_debug!(Handler<S>, HandlerFuture<F>);

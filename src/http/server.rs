@@ -45,11 +45,11 @@ use crate::{
 /// | a panic in the service | 500 | |
 ///
 /// To a breaker or an adaptive limit, a panic and a 5xx that [`verdict`](super::verdict) calls
-/// `Failed` are failures. Every 4xx is an answer, so a handler's own 429 pauses nothing. The error
-/// that a `when` sees is [`Fault`].
+/// `Failed` are failures. Every 4xx is an answer, so a handler's own 429 pauses nothing. What a
+/// `ServerLayer` further in has refused does not count. The error that a `when` sees is [`Fault`].
 ///
-/// A request keeps its slots until the response's body has been sent or dropped, but timeouts and
-/// deadlines end with the head. So a client that reads slowly keeps its slot for as long. A
+/// A request keeps its slots until the server has taken the last frame of the response's body, or
+/// has dropped it. Timeouts and deadlines end with the head, so a stream has no time limit. A
 /// connection that was upgraded, as for a WebSocket, has no body: give it a permit with
 /// [`acquire`](crate::layer::ThrottleLayer::acquire).
 pub struct ServerLayer<L, F = Unset> {
@@ -192,7 +192,10 @@ where
             Ok((response, permit)) => response.map(|body| HeldBody::new(body, permit)),
             Err(fault) => {
                 let head = head_for(&fault, signal.refusal());
-                this.on_fault.answer(fault, head).map(HeldBody::unheld)
+                let extensions = head.extensions().clone();
+                let mut response = this.on_fault.answer(fault, head);
+                response.extensions_mut().extend(extensions);
+                response.map(HeldBody::unheld)
             }
         }))
     }

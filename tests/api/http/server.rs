@@ -188,3 +188,14 @@ async fn a_handlers_own_calls_have_the_deadline_and_share_no_verdict_or_slot() {
     assert_eq!((response.status().as_u16(), breaker.state()), (200, BreakerState::Closed));
     assert_eq!(inner.snapshot().running(), Some(0));
 }
+
+#[tokio::test]
+async fn the_refusals_of_one_routes_own_limit_do_not_open_the_breaker_of_all() {
+    let full = ServerLayer::new(ThrottleLayer::new(0).queue_limit(0))
+        .on_fault(|_, _| StatusCode::SERVICE_UNAVAILABLE.into_response());
+    let router = routes().route("/dear", get("text").layer(full));
+    let url =
+        serve(router.layer(ServerLayer::new(BreakerLayer::new().consecutive(1)))).await.unwrap();
+    assert_eq!(answer(&url, "dear").await.0, 503);
+    assert_eq!(answer(&url, "status/200").await.0, 200);
+}
