@@ -29,6 +29,8 @@ pub struct Options {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 enum Repeats {
     Any,
+    /// Any that has ended.
+    InTurn,
     /// One whose verdict says that the service did nothing.
     Undone,
     /// The request is used up by its first attempt.
@@ -61,8 +63,8 @@ impl Options {
         self
     }
 
-    /// Says that the call is safe to repeat, for the reqwest middleware, which else takes a POST to
-    /// be [`once`](Self::once). It replaces an earlier `once` on this value, but not one that
+    /// Says that the call is safe to repeat and to hedge, for the reqwest middleware, which else
+    /// goes by its method. It replaces an earlier [`once`](Self::once) on this value, but not one that
     /// `task()` or an outer layer has set.
     pub fn repeatable(mut self) -> Self {
         self.repeats = Some(Repeats::Any);
@@ -74,17 +76,22 @@ impl Options {
     pub(crate) fn over_request(
         self,
         key: impl FnOnce() -> Key,
+        is_safe: bool,
         is_idempotent: bool,
         has_copy: bool,
     ) -> Self {
-        let by_method = if is_idempotent { Repeats::Any } else { Repeats::Undone };
+        let by_method = match (is_safe, is_idempotent) {
+            (true, _) => Repeats::Any,
+            (_, true) => Repeats::InTurn,
+            _ => Repeats::Undone,
+        };
         let repeats = if has_copy { self.repeats.unwrap_or(by_method) } else { Repeats::Never };
         Self { key: Some(self.key.unwrap_or_else(key)), repeats: Some(repeats), ..self }
     }
 
     /// Whether an attempt may follow one that the service may have acted on, or one that `is_undone`.
     pub(crate) fn may_repeat(&self, is_undone: bool) -> bool {
-        self.repeats <= Some(if is_undone { Repeats::Undone } else { Repeats::Any })
+        self.repeats <= Some(if is_undone { Repeats::Undone } else { Repeats::InTurn })
     }
 
     pub(crate) fn holding(self) -> Self {
@@ -105,7 +112,7 @@ impl Options {
     pub(crate) fn carried(self) -> Carried {
         let is_plain = self.key.is_none()
             && self.priority.is_none()
-            && self.may_repeat(false)
+            && self.repeats.is_none()
             && !self.is_holding;
         Carried((!is_plain).then(|| Arc::new(self)))
     }
@@ -189,4 +196,9 @@ pub(crate) fn may_repeat(is_undone: bool) -> bool {
 #[inline]
 pub(crate) fn is_holding() -> bool {
     read(|options| options.is_holding).unwrap_or(false)
+}
+
+/// Whether an attempt may begin while another runs.
+pub(crate) fn may_overlap() -> bool {
+    read(|options| options.repeats <= Some(Repeats::Any)).unwrap_or(true)
 }

@@ -18,7 +18,8 @@ use crate::{
 ///   connection is `Failed`. A bad URL, a loop of redirects and an error of later middleware are
 ///   `Answered`. When retries run out, you get the last response, whatever its status.
 /// - **Repeats.** A method that is not idempotent is [`once`](Options::once), unless the request has
-///   an `Idempotency-Key`. A body that cannot be cloned, such as a stream, gets one attempt.
+///   an `Idempotency-Key`. A body that cannot be cloned, such as a stream, gets one attempt. A
+///   hedge doubles only a safe method, such as GET: the copy of a PUT may get a 409, and win.
 /// - **Slots.** They stay taken until the body has been read or the response is dropped. So read
 ///   each body before you wait for more responses than the limit allows.
 /// - **Faults.** They arrive as `Error::Middleware`, where `downcast_ref::<Fault>()` finds them.
@@ -80,8 +81,12 @@ impl reqwest_middleware::Middleware for Middleware {
         let is_idempotent =
             request.method().is_idempotent() || request.headers().contains_key("idempotency-key");
         let options = extensions.get::<Options>().cloned().unwrap_or_default();
-        let options =
-            options.over_request(|| key_of(request.url()), is_idempotent, original.is_some());
+        let options = options.over_request(
+            || key_of(request.url()),
+            request.method().is_safe(),
+            is_idempotent,
+            original.is_some(),
+        );
         let is_once = !options.may_repeat(false);
 
         let first = Mutex::new(Some(request));

@@ -216,6 +216,7 @@ where
             let Shared { layer, spare } = &*self.shared;
             layer.budget.count_call(Moment::now());
             if let Second::Due(_, request) = std::mem::replace(&mut self.second, Second::None)
+                && options::may_overlap()
                 && may_retry_after(Duration::ZERO, Signal::None)
                 && LastCheck::default().poll(cx) == Poll::Ready(Ok(()))
                 && layer.budget.try_spend()

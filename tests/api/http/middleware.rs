@@ -271,3 +271,21 @@ async fn after_shutdown_a_request_is_refused() {
         (Fault::Closed, 0)
     );
 }
+
+#[tokio::test]
+async fn a_hedge_doubles_a_request_that_changes_something_only_if_it_is_marked_repeatable() {
+    let hedge = HedgeLayer::after(ms(10)).budget(RetryBudget::new(1.0, 9));
+    let http = client(Executor::tokio().with_hedge(hedge).with_timeout(secs(1)).into_middleware());
+    let sent = async |(method, options)| {
+        let (url, requests) = server().await;
+        let request = http.request(method, format!("{url}hang")).header("Idempotency-Key", "7");
+        request.with_extension::<Options>(options).send().await.unwrap_err();
+        requests.get()
+    };
+    let rows = [
+        (Method::POST, Options::new()),
+        (Method::DELETE, Options::new()),
+        (Method::POST, Options::new().repeatable()),
+    ];
+    assert_eq!(futures::future::join_all(rows.map(sent)).await, [1, 1, 2]);
+}
