@@ -1,5 +1,7 @@
 //! An executor under a reqwest client.
 
+use std::fmt::Write;
+
 use http::Extensions;
 use reqwest::{Body, Request, Response, ResponseBuilderExt, Url};
 use reqwest_middleware::{Error, Next};
@@ -15,14 +17,16 @@ use crate::{
 ///
 /// - **Key.** The host and port, as in `"example.org:443"`.
 /// - **Verdict.** That of [`verdict`] on a response. A failure to connect is `NotSent`, and a lost
-///   connection is `Failed`. A bad URL, a loop of redirects and an error of later middleware are
-///   `Answered`. When retries run out, you get the last response, whatever its status.
+///   connection is `Failed`. A bad URL and a loop of redirects are `Answered`, and so is an error
+///   of later middleware that has no reqwest error behind it. When retries run out, you get the last
+///   response, whatever its status.
 /// - **Repeats.** A method that is not idempotent is [`once`](Options::once), unless the request has
 ///   an `Idempotency-Key`. A body that cannot be cloned, such as a stream, gets one attempt. A
 ///   hedge doubles only a safe method, such as GET: the copy of a PUT may get a 409, and win.
 /// - **Slots.** They stay taken until the body has been read or the response is dropped. So read
 ///   each body before you wait for more responses than the limit allows.
 /// - **Faults.** They arrive as `Error::Middleware`, where `downcast_ref::<Fault>()` finds them.
+///   `is_timeout()` knows only reqwest's own timeouts.
 ///
 /// An [`Options`] among a request's extensions overrides the key and `once`, and gives a priority:
 ///
@@ -37,9 +41,10 @@ use crate::{
 /// Timeouts, deadlines and retries end with the response's head. For the body, set reqwest's
 /// `read_timeout`.
 ///
-/// reqwest follows redirects inside one attempt, under the first host's key, and its errors do not
-/// show that it did. So a POST is taken for unsent if it was answered with a redirect to a host that
-/// then could not be reached. If a server redirects your POSTs, give the client `Policy::none()`.
+/// reqwest follows redirects inside one attempt, under the first host's key, and does not always
+/// show that it did. So a POST that was redirected is sent again if the new host cannot be reached,
+/// or if the redirect was to the same URL and that answers 429. If a server redirects your POSTs,
+/// give the client `Policy::none()`.
 #[derive(Clone, Debug)]
 pub struct Middleware(DynExecutor<Error>);
 
@@ -87,7 +92,7 @@ impl reqwest_middleware::Middleware for Middleware {
             is_idempotent,
             original.is_some(),
         );
-        let is_once = !options.may_repeat(false);
+        let of_once = original.as_ref().map(Request::url).filter(|_| !options.may_repeat(false));
 
         let first = Mutex::new(Some(request));
         let attempt = || async {
@@ -97,11 +102,8 @@ impl reqwest_middleware::Middleware for Middleware {
             let mut extensions = extensions.clone();
             Ok((next.clone().run(request, &mut extensions).await?, extensions))
         };
-        let classify = |outcome: &Result<(Response, Extensions), Error>| match outcome {
-            Ok((response, _)) => {
-                judge_response(response, original.as_ref().map(Request::url), is_once)
-            }
-            Err(error) => judge_error(error),
+        let classify = |outcome: &Result<(Response, Extensions), Error>| {
+            judge(outcome.as_ref().map(|(response, _)| response), of_once)
         };
         let call = self.0.task().options(options).classify(classify).run_holding(attempt);
         let ((response, of_attempt), permit) = call.await?;
@@ -117,19 +119,27 @@ struct UsedUp;
 
 fn key_of(url: &Url) -> Key {
     let (host, port) = (url.host_str().unwrap_or(""), url.port_or_known_default().unwrap_or(0));
-    format!("{host}:{port}").into()
+    let mut key = String::with_capacity(host.len() + ":65535".len());
+    key.push_str(host);
+    write!(key, ":{port}").expect("a string takes any text");
+    key.into()
 }
 
-fn judge_response(response: &Response, asked: Option<&Url>, is_once: bool) -> Verdict {
-    let verdict = verdict(response.status(), response.headers());
-    let (Verdict::Throttled(wait), Some(asked)) = (verdict, asked) else { return verdict };
-    // After a redirect, a 429 does not say that the first request did nothing, or who is busy.
-    let answered = response.url();
-    let is_other_page = (asked.path(), asked.query()) != (answered.path(), answered.query());
-    if asked.origin() != answered.origin() || (is_once && is_other_page) {
-        Verdict::Failed(wait)
-    } else {
-        verdict
+/// `of_once` is the URL of a request that is not safe to repeat.
+fn judge(outcome: Result<&Response, &Error>, of_once: Option<&Url>) -> Verdict {
+    let (verdict, last_url) = match outcome {
+        Ok(response) => (verdict(response.status(), response.headers()), Some(response.url())),
+        Err(error) => (judge_error(error), error.url()),
+    };
+    let page = |url: &Url| (url.origin(), url.path().to_owned(), url.query().map(str::to_owned));
+    match verdict {
+        // After a redirect, a 429 does not say that the first request did nothing.
+        Verdict::Throttled(wait)
+            if of_once.is_some_and(|url| Some(page(url)) != last_url.map(page)) =>
+        {
+            Verdict::Failed(wait)
+        }
+        verdict => verdict,
     }
 }
 
@@ -141,7 +151,12 @@ fn judge_error(error: &Error) -> Verdict {
         Error::Reqwest(error) => error
             .status()
             .map_or(Verdict::Failed(None), |status| verdict(status, &http::HeaderMap::new())),
-        Error::Middleware(error) if error.is::<Fault>() => Verdict::Failed(None),
+        Error::Middleware(error)
+            if error.is::<Fault>()
+                || error.chain().any(<dyn std::error::Error>::is::<reqwest::Error>) =>
+        {
+            Verdict::Failed(None)
+        }
         Error::Middleware(_) => Verdict::Answered,
     }
 }

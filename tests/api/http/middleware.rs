@@ -128,6 +128,27 @@ async fn a_429_after_a_redirect_does_not_repeat_the_post_that_was_taken() {
     let (url, requests) = server().await;
     let response = retrying().post(format!("{url}to/wait/0")).send().await.unwrap();
     assert_eq!((response.status().as_u16(), requests.get()), (429, 2));
+
+    fn check<'a>(
+        request: Request,
+        extensions: &'a mut Extensions,
+        next: Next<'a>,
+    ) -> BoxFuture<'a, Result<Response, Error>> {
+        Box::pin(async { Ok(next.run(request, extensions).await?.error_for_status()?) })
+    }
+    let checking = ClientBuilder::from_client(retrying()).with(check).build();
+    checking.post(format!("{url}to/wait/0")).send().await.unwrap_err();
+    assert_eq!(requests.get(), 4);
+}
+
+#[tokio::test]
+async fn a_429_that_a_get_meets_after_a_redirect_to_another_host_pauses_its_key() {
+    let busy = format!("{}wait/600", server().await.0);
+    let url = serve(Router::new().route("/", get(Redirect::to(&busy)))).await.unwrap();
+    let rate = RateLimitLayer::new(10, secs(1)).burst(10).per_key();
+    let http = client(Executor::tokio().with_rate_limit(rate.clone()).into_middleware());
+    assert_eq!(http.get(url.clone()).send().await.unwrap().status(), 429);
+    assert!(rate.try_acquire(Options::new().key(url.authority())).is_err());
 }
 
 #[tokio::test]
