@@ -155,7 +155,7 @@ impl RateLimitLayer {
     }
 
     /// Takes a token with no call. It waits in the same line as the calls, and counts as one in the
-    /// metrics until it has the token.
+    /// metrics until it has the token. The permit holds nothing, so write `_ = rate.acquire(..).await?`.
     ///
     /// # Errors
     ///

@@ -6,7 +6,8 @@ use crate::{call::Signal, util::opaque_debug};
 
 /// Decides whether to make another attempt, and when.
 ///
-/// [`Backoff`](crate::Backoff) is the ready-made one. Closures are policies too, if their
+/// [`Backoff`](crate::Backoff) is the ready-made one, and the only one that sees a
+/// [`Verdict`](crate::Verdict): not if a policy of yours wraps it. Closures are policies too, if their
 /// arguments are annotated:
 ///
 /// ```
