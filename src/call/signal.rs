@@ -52,6 +52,12 @@ impl Signal {
         (poll(), Told::get())
     }
 
+    /// Since the last `Signal::None.tell()`. On a hot path the two cost less than `during`.
+    #[inline]
+    pub(crate) fn told() -> Self {
+        Told::get()
+    }
+
     /// Keeps signals from the layers around, until the guard is dropped.
     #[inline]
     pub(crate) fn hide() -> impl Sized {

@@ -342,13 +342,12 @@ where
                 }
                 **this.wait = None;
             }
-            let (polled, signal) = Signal::during(|| this.inner.poll(cx));
-            if let (Poll::Ready(_), Some(Verdict::Throttled(Some(wait)))) =
-                (&polled, signal.verdict())
-            {
+            Signal::None.tell();
+            let outcome = ready!(this.inner.poll(cx));
+            if let Some(Verdict::Throttled(Some(wait))) = Signal::told().verdict() {
                 this.limiter.pause_current(wait.min(LONGEST_THROTTLED_PAUSE));
             }
-            polled
+            Poll::Ready(outcome)
         })
     }
 }

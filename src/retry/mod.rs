@@ -139,8 +139,9 @@ impl<A: Attempts<F>, F: Future> RetryLoop<A, F> {
                 ready!(self.as_mut().poll_start(cx, call));
                 continue;
             };
-            let (polled, signal) = Signal::during(|| future.poll(cx));
-            let outcome = ready!(polled);
+            Signal::None.tell();
+            let outcome = ready!(future.poll(cx));
+            let signal = Signal::told();
             let (attempt, missed) =
                 (*this.made, signal.refusal().and_then(Refusal::missed_deadline));
             // A deadline further in leaves time for another attempt.

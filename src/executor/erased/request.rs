@@ -5,7 +5,7 @@
 use std::{
     pin::Pin,
     sync::{Arc, Weak},
-    task::{Context, Poll, ready},
+    task::{Context, Poll},
 };
 
 use futures::future::BoxFuture;
@@ -151,11 +151,13 @@ impl<T, E> Future for TypedCall<'_, T, E> {
     type Output = Result<T, E>;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let polled = self.call.as_mut().poll(cx);
-        if self.is_classified && polled.is_pending() {
-            self.slot.drop_discarded();
-        }
-        ready!(polled)?;
+        let Poll::Ready(outcome) = self.call.as_mut().poll(cx) else {
+            if self.is_classified {
+                self.slot.drop_discarded();
+            }
+            return Poll::Pending;
+        };
+        outcome?;
         Poll::Ready(Ok(self.slot.take().unwrap_or_else(|| polled_after_completion())))
     }
 }
