@@ -68,6 +68,7 @@ pub enum Fault {
     label = "timeouts, cancellation and panics are reported through this error type",
     note = "if the type is yours, implement `From<Fault>`; with thiserror, add the variant `Fault(#[from] taskwright::Fault)`",
     note = "if it is not, call `.lift()` on the future or wrap the service in `LiftLayer`, which give `taskwright::Error<{Self}>`; `Error::flatten_with` turns that back into `{Self}`",
+    note = "for a server whose error is `Infallible`, such as axum, put the layers in a `taskwright::http::ServerLayer`",
     note = "`anyhow::Error`, `BoxError` and `std::io::Error` work as they are"
 )]
 pub trait FromFault: From<Fault> {}
