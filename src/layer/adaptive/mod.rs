@@ -103,8 +103,8 @@ impl<W> AdaptiveLayer<W> {
         AdaptiveLayer { limiter, controller, queue_limit, when: Arc::new(predicate), meter }
     }
 
-    /// Begins at this limit, so that a client whose usual load is known need not wait for it to
-    /// grow. Default: 20, or the nearer end of the range.
+    /// Begins at this limit, so that a load which is known to be safe does not wait, and is not shed,
+    /// while it grows. Default: 20, or the nearer end of the range.
     ///
     /// # Panics
     ///
