@@ -6,7 +6,7 @@
 use std::time::Duration;
 
 use taskwright::{
-    Backoff, Executor, Fault,
+    Backoff, Executor,
     layer::{AdaptiveLayer, BreakerLayer, HedgeLayer, RateLimitLayer, ThrottleLayer},
 };
 
@@ -55,14 +55,11 @@ const STACKS: [Stack; 6] = [
     Stack {
         name: "API recipe",
         build: |ms| {
-            let is_transient = |failure: &Failure| {
-                matches!(failure, Failure::Server(_) | Failure::Fault(Fault::TimedOut))
-            };
             Executor::tokio()
                 .with_timeout(ms(2000))
                 .with_rate_limit(RateLimitLayer::new(10, SECOND))
-                .with_breaker(BreakerLayer::new().when(is_transient))
-                .with_retry(Backoff::default().jitter(0.5).when(is_transient))
+                .with_breaker(BreakerLayer::new())
+                .with_retry(Backoff::default().jitter(0.5))
                 .with_deadline(ms(10_000))
                 .into_dyn()
         },
@@ -74,12 +71,17 @@ const STACKS: [Stack; 6] = [
         name: "axum recipe",
         build: |ms| {
             let throttle = ThrottleLayer::new(100).shed(ms(5), ms(100));
-            Executor::tokio().with_throttle(throttle).with_deadline(ms(5000)).into_dyn()
+            Executor::tokio()
+                .with_throttle(throttle)
+                .with_breaker(BreakerLayer::new())
+                .with_deadline(ms(5000))
+                .into_dyn()
         },
         alone: |ms| Executor::tokio().with_timeout(ms(5000)).into_dyn(),
         limits: (100.0, f64::INFINITY),
-        has_breaker: false,
+        has_breaker: true,
     },
+    // The axum recipe's limit for one client. The stack above has the traffic of many.
     Stack {
         name: "429 recipe",
         build: |_| {
@@ -192,7 +194,10 @@ fn each_breaker_opens_for_a_host_that_hangs_or_refuses() {
     println!("\nThe longest time from the start of an outage until a breaker refused a call:");
     let figures = STACKS.iter().filter(|stack| stack.has_breaker).map(|stack| {
         let (most, world) = worst(with_outages(stack), |world, seed| {
-            let lasts = world.span.max(world.outage_lasts);
+            // At least three of the axum recipe's deadlines. With no timeout, and a host that has never
+            // answered, its breaker opens only as the second round of calls runs out.
+            let lasts =
+                world.span.max(world.outage_lasts).max(150.0_f64.max(15.0 / world.t.as_secs_f64()));
             let start = world.outage().expect("it has one").start;
             let world = World { span: start + lasts, outage_lasts: lasts, ..world };
             let calls = play_on(stack.build, world, seed);
