@@ -63,16 +63,20 @@ impl fmt::Display for Reason {
     }
 }
 
+impl Reason {
+    fn fault(self) -> Fault {
+        match self {
+            Self::QueueFull | Self::Shed | Self::RateLimited | Self::TooManyKeys => Fault::Rejected,
+            Self::CircuitOpen => Fault::CircuitOpen,
+            Self::TooLate => Fault::TimedOut,
+            Self::Closed => Fault::Closed,
+        }
+    }
+}
+
 impl From<Refused> for Fault {
     fn from(refused: Refused) -> Self {
-        match refused.reason {
-            Reason::QueueFull | Reason::Shed | Reason::RateLimited | Reason::TooManyKeys => {
-                Self::Rejected
-            }
-            Reason::CircuitOpen => Self::CircuitOpen,
-            Reason::TooLate => Self::TimedOut,
-            Reason::Closed => Self::Closed,
-        }
+        refused.reason.fault()
     }
 }
 
@@ -132,27 +136,37 @@ impl Refusal {
     }
 
     /// `None` for a call that had been let in.
-    pub(crate) fn to_refused(self) -> Option<Refused> {
-        let (reason, retry_at) = match self {
-            Self::QueueFull => (Reason::QueueFull, None),
-            Self::Shed => (Reason::Shed, None),
-            Self::RateLimited(turn) => (Reason::RateLimited, Some(turn)),
-            Self::TooManyKeys => (Reason::TooManyKeys, None),
-            Self::CircuitOpen(until) => (Reason::CircuitOpen, Some(until)),
-            Self::TooLate(_) => (Reason::TooLate, None),
-            Self::TokenTooLate { turn, .. } => (Reason::TooLate, Some(turn)),
-            Self::Closed => (Reason::Closed, None),
+    fn reason(self) -> Option<Reason> {
+        Some(match self {
+            Self::QueueFull => Reason::QueueFull,
+            Self::Shed => Reason::Shed,
+            Self::RateLimited(_) => Reason::RateLimited,
+            Self::TooManyKeys => Reason::TooManyKeys,
+            Self::CircuitOpen(_) => Reason::CircuitOpen,
+            Self::TooLate(_) | Self::TokenTooLate { .. } => Reason::TooLate,
+            Self::Closed => Reason::Closed,
             Self::OutOfTime | Self::ShutDown => return None,
+        })
+    }
+
+    /// Likewise.
+    pub(crate) fn to_refused(self) -> Option<Refused> {
+        let retry_after = match self {
+            Self::RateLimited(at) | Self::CircuitOpen(at) | Self::TokenTooLate { turn: at, .. }
+                if at != Moment::NEVER =>
+            {
+                Some(at.since(Moment::now())).filter(|wait| !wait.is_zero())
+            }
+            _ => None,
         };
-        let wait = retry_at.filter(|at| *at != Moment::NEVER).map(|at| at.since(Moment::now()));
-        Some(Refused { reason, retry_after: wait.filter(|wait| !wait.is_zero()) })
+        Some(Refused { reason: self.reason()?, retry_after })
     }
 }
 
 impl From<Refusal> for Fault {
     fn from(refusal: Refusal) -> Self {
-        match refusal.to_refused() {
-            Some(refused) => refused.into(),
+        match refusal.reason() {
+            Some(reason) => reason.fault(),
             None if refusal == Refusal::OutOfTime => Self::TimedOut,
             None => Self::Cancelled,
         }
