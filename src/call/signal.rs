@@ -52,7 +52,7 @@ impl Signal {
         (poll(), Told::get())
     }
 
-    /// Since the last `Signal::None.tell()`. On a hot path the two cost less than `during`.
+    /// Since `hide`, or the last `Signal::None.tell()`. On a hot path that costs less than `during`.
     #[inline]
     pub(crate) fn told() -> Self {
         Told::get()

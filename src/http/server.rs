@@ -186,12 +186,11 @@ where
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let (this, _hidden) = (self.project(), Signal::hide());
-        let poll = || this.options.in_force(|| Permit::collect(|| this.inner.poll(cx)));
-        let (polled, signal) = Signal::during(poll);
+        let polled = this.options.in_force(|| Permit::collect(|| this.inner.poll(cx)));
         Poll::Ready(Ok(match ready!(polled) {
             Ok((response, permit)) => response.map(|body| HeldBody::new(body, permit)),
             Err(fault) => {
-                let head = head_for(&fault, signal.refusal());
+                let head = head_for(&fault, Signal::told().refusal());
                 let extensions = head.extensions().clone();
                 let mut response = this.on_fault.answer(fault, head);
                 response.extensions_mut().extend(extensions);

@@ -231,8 +231,8 @@ where
         let Second::Running(second, options) = &mut self.second else { return Poll::Ready(None) };
         // What it tells must not be taken for the call's, which the first attempt stands for.
         let _hidden = Signal::hide();
-        let (polled, signal) = Signal::during(|| options.in_force(|| second.as_mut().poll(cx)));
-        let outcome = ready!(polled);
+        let outcome = ready!(options.in_force(|| second.as_mut().poll(cx)));
+        let signal = Signal::told();
         self.second = Second::None;
         Poll::Ready(Some((outcome, signal)))
     }
