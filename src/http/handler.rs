@@ -58,14 +58,12 @@ impl<F: Future<Output = Result<Response<B>, Infallible>>, B> Future for HandlerF
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
         let Some(future) = this.future.as_pin_mut() else {
-            return Poll::Ready(Err(this
-                .panic
-                .take()
-                .unwrap_or_else(|| polled_after_completion())));
+            let panic = this.panic.take().unwrap_or_else(|| polled_after_completion());
+            return Poll::Ready(Err(panic));
         };
-        let Ok(response) = ready!(budget::poll(cx.waker(), || unwind::catch_poll(|| future
-            .poll(cx)
-            .map(Ok::<_, Fault>))))?;
+        let waker = cx.waker();
+        let poll = || future.poll(cx).map_err(|never| -> Fault { match never {} });
+        let response = ready!(budget::poll(waker, || unwind::catch_poll(poll)))?;
         signal_of(&response).tell();
         Poll::Ready(Ok(response))
     }
