@@ -5,11 +5,13 @@
 //!
 //! | Part | Goes | Reaches the user's future |
 //! |---|---|---|
-//! | `options.rs`: key, priority, `once` | down | no |
+//! | `options.rs`: key, priority, `once`, and whether its slots are held | down | no |
 //! | `cancel.rs`: the question of a handle, and the answer | down and up | no |
-//! | `signal.rs`: a refusal, or a wait in a queue | up | no |
+//! | `signal.rs`: a refusal, a verdict, or a wait in a queue | up | no |
 //! | `deadline.rs`: the earliest deadline | down | yes |
 //! | `expiry.rs`: the earliest timeout, and whether work was held back for it | down and up | yes |
+//!
+//! Held slots go up beside these, in `admission/permit.rs`.
 
 use pin_project::pin_project;
 
