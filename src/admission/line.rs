@@ -98,11 +98,6 @@ impl<T> Line<T> {
             && self.by_key.as_ref().zip(key).is_none_or(|(groups, key)| groups.has_room_for(key))
     }
 
-    /// How many with no key would go before a new one of this priority.
-    pub(super) fn count_ahead_of(&self, priority: i32) -> usize {
-        self.without_key.waiting.from(priority).map(List::len).sum()
-    }
-
     /// Those that wait with no key, in the order of their turns.
     pub(super) fn waiting_ids(&self) -> impl Iterator<Item = EntryId> {
         self.without_key.waiting.from(i32::MIN).flat_map(|list| list.ids(&self.nodes))

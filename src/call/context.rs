@@ -5,7 +5,7 @@
 //!
 //! | Part | Goes | Reaches the user's future |
 //! |---|---|---|
-//! | `options.rs`: key, priority, `once`, and whether its slots are held | down | no |
+//! | `options.rs`: key, priority, cost, `once`, and whether its slots are held | down | no |
 //! | `cancel.rs`: the question of a handle, and the answer | down and up | no |
 //! | `signal.rs`: a refusal, a verdict, or a wait in a queue | up | no |
 //! | `deadline.rs`: the earliest deadline | down | yes |

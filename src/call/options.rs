@@ -10,7 +10,7 @@ scoped! {
     InForce: Option<Arc<Options>> = None;
 }
 
-/// A call's key and priority, and whether it may be repeated.
+/// A call's key, priority and cost, and whether it may be repeated.
 ///
 /// [`Executor::task`](crate::Executor::task) sets the same for one call. This type is for
 /// [`OptionsLayer`](crate::layer::OptionsLayer), which takes them from each request, for a
@@ -20,6 +20,7 @@ scoped! {
 pub struct Options {
     key: Option<Key>,
     priority: Option<i32>,
+    cost: Option<u32>,
     repeats: Option<Repeats>,
     /// Whether its slots are to outlive it.
     is_holding: bool,
@@ -39,7 +40,7 @@ enum Repeats {
 }
 
 impl Options {
-    /// No key, a priority of 0, and safe to repeat.
+    /// No key, a priority of 0, a cost of 1, and safe to repeat.
     pub fn new() -> Self {
         Self::default()
     }
@@ -53,6 +54,13 @@ impl Options {
     /// A higher priority leaves every queue first. It interrupts nothing. Default: 0.
     pub fn priority(mut self, priority: i32) -> Self {
         self.priority = Some(priority);
+        self
+    }
+
+    /// The tokens that each attempt takes from a
+    /// [`weighted`](crate::layer::RateLimitLayer::weighted) rate limit. Default: 1.
+    pub fn cost(mut self, tokens: u32) -> Self {
+        self.cost = Some(tokens);
         self
     }
 
@@ -104,6 +112,7 @@ impl Options {
         Self {
             key: self.key.or_else(|| outer.key.clone()),
             priority: self.priority.or(outer.priority),
+            cost: self.cost.or(outer.cost),
             repeats: self.repeats.max(outer.repeats),
             is_holding: self.is_holding || outer.is_holding,
         }
@@ -112,6 +121,7 @@ impl Options {
     pub(crate) fn carried(self) -> Carried {
         let is_plain = self.key.is_none()
             && self.priority.is_none()
+            && self.cost.is_none()
             && self.repeats.is_none()
             && !self.is_holding;
         Carried((!is_plain).then(|| Arc::new(self)))
@@ -186,6 +196,11 @@ pub(crate) fn has_key() -> bool {
 #[inline]
 pub(crate) fn priority() -> i32 {
     read(|options| options.priority).flatten().unwrap_or(0)
+}
+
+#[inline]
+pub(crate) fn cost() -> u32 {
+    read(|options| options.cost).flatten().unwrap_or(1)
 }
 
 #[inline]

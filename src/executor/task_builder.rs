@@ -48,6 +48,12 @@ impl<X, C> TaskBuilder<'_, X, C> {
         Self { options: self.options.priority(priority), ..self }
     }
 
+    /// The tokens that each attempt takes from a
+    /// [`weighted`](crate::layer::RateLimitLayer::weighted) rate limit. Default: 1.
+    pub fn cost(self, tokens: u32) -> Self {
+        Self { options: self.options.cost(tokens), ..self }
+    }
+
     /// Says that the call is not safe to repeat, so that no layer makes a second attempt, unless
     /// a [`Verdict`](crate::Verdict) says that the service did nothing.
     pub fn once(self) -> Self {

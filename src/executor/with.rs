@@ -126,8 +126,8 @@ impl<S, Local> Executor<S, Local> {
         self.with(layer)
     }
 
-    /// Takes each call's key, priority and `once` from its request, for the layers that were added
-    /// before it. See [`OptionsLayer`].
+    /// Takes each call's [`Options`] from its request, for the layers that were added before it.
+    /// See [`OptionsLayer`].
     pub fn with_options<R, F: Fn(&R) -> Options>(self, f: F) -> Executor<WithOptions<S, F>, Local> {
         self.wrap(|stack| OptionsLayer::new(f).layer(stack))
     }

@@ -87,7 +87,8 @@ impl RateLimitLayer {
         Self { limiter, queue_limit: None, meter: Meter::new(Kind::RateLimit, None) }
     }
 
-    /// Lets this many calls start at once after a quiet time. Default: 1.
+    /// Lets this many calls start at once after a quiet time, or this many tokens be spent if it is
+    /// [`weighted`](Self::weighted). Default: 1.
     ///
     /// The burst comes on top of the rate: `burst(n)` on a limit of `n` admits nearly twice `n` in
     /// the first period.
@@ -100,6 +101,28 @@ impl RateLimitLayer {
     pub fn burst(self, burst: u32) -> Self {
         assert!(burst > 0, "burst must be at least 1, got 0");
         self.limiter.set_burst(burst);
+        self
+    }
+
+    /// Makes the rate and the burst count tokens, of which each call takes its
+    /// [`cost`](Options::cost).
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// # use taskwright::{Executor, Fault, layer::RateLimitLayer};
+    /// # #[tokio::main] async fn main() -> Result<(), Fault> {
+    /// let tokens = RateLimitLayer::new(200_000, Duration::from_secs(60)).weighted();
+    /// let api = Executor::tokio().with_rate_limit(tokens.clone());
+    ///
+    /// let used = api.task().cost(4000).run(|| async { Ok::<_, Fault>(1500) }).await?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// A call that costs more than the burst starts once the burst is full, and those after it wait
+    /// until the rest is paid. Calls keep their order, so cheap ones cannot starve a dear one.
+    #[must_use]
+    pub fn weighted(self) -> Self {
+        self.limiter.set_weighted();
         self
     }
 

@@ -5,25 +5,15 @@
 
 use std::{task::Waker, time::Duration};
 
-use super::queue::{GRACE, Place, Queue, Woken};
+use super::{
+    load::Load,
+    queue::{GRACE, Place, Queue, Woken},
+    rates::Rate,
+};
 use crate::{admission::Expires, time::Moment};
 
 /// tokio rounds timers up to 1 ms, so without this 300 calls a second would become 250.
 const FORGIVEN_LATENESS: Duration = Duration::from_millis(2);
-
-#[derive(Clone, Copy)]
-pub(super) struct Rate {
-    /// From one token to the next.
-    pub(super) interval: Duration,
-    pub(super) burst: u32,
-    pub(super) paused_until: Moment,
-}
-
-impl Rate {
-    fn times(self, tokens: usize) -> Duration {
-        self.interval.saturating_mul(tokens.try_into().unwrap_or(u32::MAX))
-    }
-}
 
 pub(super) struct Bucket {
     /// When it holds the whole burst again.
@@ -57,9 +47,10 @@ impl Expires for Bucket {
 }
 
 impl Bucket {
+    /// When it has the tokens for a call of this `cost`.
     #[inline]
-    pub(super) fn next_token(&self, rate: Rate) -> Moment {
-        (self.full_at - rate.interval.saturating_mul(rate.burst - 1)).max(rate.paused_until)
+    pub(super) fn next_token(&self, rate: Rate, cost: u32) -> Moment {
+        (self.full_at - rate.to_spare(cost)).max(rate.paused_until)
     }
 
     /// When a new call would get its token.
@@ -67,54 +58,52 @@ impl Bucket {
     pub(super) fn turn_of_newcomer(
         &self,
         rate: Rate,
+        cost: u32,
         now: Moment,
         priority: impl FnOnce() -> i32,
     ) -> Option<Moment> {
-        let ahead = self.queue.as_ref().map_or(0, |queue| queue.count_ahead_of(priority()));
-        let next_token = self.next_token(rate);
-        (ahead > 0 || next_token > now).then(|| self.turn_behind(ahead, rate))
+        let ahead = self.queue.as_ref().map_or(Load::NONE, |queue| queue.ahead_of(priority()));
+        let must_wait = ahead.calls > 0 || self.next_token(rate, cost) > now;
+        must_wait.then(|| self.turn_behind(ahead, rate, cost))
     }
 
-    /// When a call gets its token, with so many `ahead` of it. The burst refills during a pause.
-    fn turn_behind(&self, ahead: usize, rate: Rate) -> Moment {
-        let first = self.full_at.max(rate.paused_until) - rate.times(rate.burst as usize - 1);
-        (first + rate.times(ahead)).max(rate.paused_until)
+    /// When a call gets its tokens, with so much `ahead` of it. The burst refills during a pause.
+    fn turn_behind(&self, ahead: Load, rate: Rate, cost: u32) -> Moment {
+        let first = self.full_at.max(rate.paused_until) - rate.to_spare(cost);
+        (first + rate.time_for(ahead)).max(rate.paused_until)
     }
 
     /// For a call that did not wait. One that follows a late call may have been held up by it, so
     /// it is forgiven as much, until the calls have caught up or there is a gap.
     #[inline]
-    pub(super) fn take_token(&mut self, rate: Rate, now: Moment) {
+    pub(super) fn take(&mut self, rate: Rate, cost: u32, now: Moment) {
         if self.lag == 0 {
-            return self.charge(rate, now);
+            return self.charge(rate.times(rate.tokens(cost)), now);
         }
         let (lateness, lag) =
-            (now.since(self.next_token(rate)), Duration::from_nanos(self.lag.into()));
+            (now.since(self.next_token(rate, cost)), Duration::from_nanos(self.lag.into()));
         let forgiven =
             if lateness < FORGIVEN_LATENESS { lateness.min(lag) } else { Duration::ZERO };
-        self.charge_late(rate, now, forgiven);
+        self.lag = forgiven.subsec_nanos();
+        self.charge(rate.times(rate.tokens(cost)), now - forgiven);
     }
 
     /// For the first in line, whose timer may have been late.
-    pub(super) fn take_token_after_wait(&mut self, rate: Rate, now: Moment) {
-        let lateness = now.since(self.next_token(rate));
+    pub(super) fn take_after_wait(&mut self, rate: Rate, cost: u32, now: Moment) {
+        let lateness = now.since(self.next_token(rate, cost));
         let forgiven =
             if lateness < GRACE { lateness.min(FORGIVEN_LATENESS) } else { Duration::ZERO };
-        self.charge_late(rate, now, forgiven);
-    }
-
-    fn charge_late(&mut self, rate: Rate, now: Moment, forgiven: Duration) {
         self.lag = forgiven.subsec_nanos();
-        self.charge(rate, now - forgiven);
+        self.charge(rate.times(rate.tokens(cost)), now - forgiven);
     }
 
     #[inline]
-    fn charge(&mut self, rate: Rate, at: Moment) {
-        self.full_at = self.full_at.max(at) + rate.interval;
+    pub(super) fn charge(&mut self, time: Duration, at: Moment) {
+        self.full_at = self.full_at.max(at) + time;
     }
 
-    pub(super) fn join(&mut self, priority: i32, since: Moment) -> Place {
-        self.queue.get_or_insert_default().join(priority, since)
+    pub(super) fn join(&mut self, priority: i32, cost: u32, since: Moment) -> Place {
+        self.queue.get_or_insert_default().join(priority, cost, since)
     }
 
     /// When each waiting call came.
@@ -131,8 +120,8 @@ impl Bucket {
 
     /// When the call would get its token, if those ahead of it stay.
     pub(super) fn turn_of(&mut self, place: &Place, rate: Rate) -> Moment {
-        let ahead = self.queue().count_ahead(place);
-        self.turn_behind(ahead, rate)
+        let ahead = self.queue().ahead(place);
+        self.turn_behind(ahead, rate, place.cost)
     }
 
     /// Swaps `waker` with the one that the call left last time.
@@ -144,8 +133,9 @@ impl Bucket {
         waker: &mut Option<Waker>,
         woken: &mut Woken,
     ) -> Step {
-        let (next_token, queue) = (self.next_token(rate), self.queue());
-        queue.attend(place, now, waker);
+        self.queue().attend(place, now, waker);
+        let cost = self.queue().cost_of_first().expect("this one waits");
+        let (next_token, queue) = (self.next_token(rate, cost), self.queue());
         let not_before = if next_token > now {
             Some(next_token)
         } else {

@@ -4,6 +4,7 @@
 //! to give up its place.
 
 mod bucket;
+mod load;
 mod queue;
 mod rates;
 mod wait;
@@ -94,9 +95,13 @@ impl RateLimiter {
 
     pub(crate) fn set_burst(&self, burst: u32) {
         self.locked(|state, _, woken| {
-            state.rates.common.burst = burst;
+            state.rates.common.burst = Some(burst);
             state.buckets.for_each(|_, bucket| bucket.wake_first(woken));
         });
+    }
+
+    pub(crate) fn set_weighted(&self) {
+        self.0.lock().rates.common.is_weighted = true;
     }
 
     pub(crate) fn set_per_key(&self) {
@@ -170,9 +175,10 @@ impl RateLimiter {
         let mut guard = self.0.lock();
         let State { rates, is_per_key, buckets, waiting } = &mut *guard;
         let bucket = buckets.without_key_mut();
-        if !*is_per_key && waiting.total == 0 && bucket.next_token(rates.common) <= now {
+        let is_plain = !*is_per_key && !rates.common.is_weighted && waiting.total == 0;
+        if is_plain && bucket.next_token(rates.common, 1) <= now {
             check_turn(now)?;
-            bucket.take_token(rates.common, now);
+            bucket.take(rates.common, 1, now);
             return Ok(None);
         }
         self.enter_any(guard, now, queue_limit)
@@ -187,16 +193,16 @@ impl RateLimiter {
     ) -> Result<Option<Box<TokenWait>>, Refusal> {
         let State { rates, is_per_key, buckets, waiting } = &mut *guard;
         let key = is_per_key.then(options::key).flatten();
-        let rate = rates.of(key.as_ref(), now);
+        let (rate, cost) = (rates.of(key.as_ref(), now), options::cost());
         let place = buckets.with(key.as_ref(), now, |bucket| {
-            let turn = bucket.turn_of_newcomer(rate, now, options::priority);
+            let turn = bucket.turn_of_newcomer(rate, cost, now, options::priority);
             check_turn(turn.map_or(now, |turn| turn.max(now)))?;
             let Some(turn) = turn else {
-                bucket.take_token(rate, now);
+                bucket.take(rate, cost, now);
                 return Ok(None);
             };
             let counted_as = waiting.add(queue_limit, turn)?;
-            Ok(Some((bucket.join(options::priority(), now), counted_as)))
+            Ok(Some((bucket.join(options::priority(), cost, now), counted_as)))
         })??;
         drop(guard);
         Ok(place.map(|(place, counted_as)| {

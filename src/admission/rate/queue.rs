@@ -7,8 +7,9 @@
 //!    tokio's queue however busy that is. Then it passes over those who should have come and did
 //!    not. They keep their entry, as "running" ones, and get their place back when they are polled.
 
-use std::{task::Waker, time::Duration};
+use std::{collections::BTreeMap, task::Waker, time::Duration};
 
+use super::load::Load;
 use crate::{
     admission::{EntryId, Line},
     time::Moment,
@@ -20,9 +21,11 @@ pub(super) const GRACE: Duration = Duration::from_millis(10);
 #[derive(Default)]
 pub(super) struct Queue {
     line: Line<Waiter>,
+    /// By priority, without those that were passed over.
+    loads: BTreeMap<i32, Load>,
     arrivals: u64,
-    /// How many have left from the front.
-    departures: u64,
+    /// Those that have left from the front.
+    departures: Load,
     /// How many have left from behind the first since the turns were last counted.
     left_early: usize,
     /// Calls that were passed over mostly come back in their order.
@@ -33,10 +36,12 @@ pub(super) struct Queue {
 
 struct Waiter {
     arrival: u64,
+    priority: i32,
+    cost: u32,
     since: Moment,
     polled_at: Moment,
-    /// The count of departures at which it expects to be first.
-    turn: u64,
+    /// The departures at which it expects to be first.
+    turn: Load,
     waker: Option<Waker>,
 }
 
@@ -44,6 +49,7 @@ struct Waiter {
 pub(super) struct Place {
     entry: EntryId,
     priority: i32,
+    pub(super) cost: u32,
     reminder: Option<Reminder>,
 }
 
@@ -67,9 +73,17 @@ impl Queue {
         self.line.is_empty()
     }
 
-    /// How many would go before a new call of this priority.
-    pub(super) fn count_ahead_of(&self, priority: i32) -> usize {
-        self.line.count_ahead_of(priority)
+    /// What would go before a new call of this priority.
+    pub(super) fn ahead_of(&self, priority: i32) -> Load {
+        self.loads.range(priority..).fold(Load::NONE, |sum, (_, load)| sum + *load)
+    }
+
+    fn change_load(&mut self, priority: i32, change: impl FnOnce(Load) -> Load) {
+        let load = self.loads.entry(priority).or_default();
+        *load = change(*load);
+        if load.calls == 0 {
+            self.loads.remove(&priority);
+        }
     }
 
     /// When each call came.
@@ -77,20 +91,24 @@ impl Queue {
         self.line.iter().map(|waiter| waiter.since)
     }
 
-    pub(super) fn join(&mut self, priority: i32, since: Moment) -> Place {
-        let turn = self.departures + self.count_ahead_of(priority) as u64;
+    pub(super) fn join(&mut self, priority: i32, cost: u32, since: Moment) -> Place {
+        let turn = self.departures + self.ahead_of(priority);
+        self.change_load(priority, |all| all + Load::of_call(cost));
         self.arrivals += 1;
         let (arrival, polled_at) = (self.arrivals, Moment::LONG_AGO);
-        let waiter = Waiter { arrival, since, polled_at, turn, waker: None };
-        Place { entry: self.line.push(waiter, priority, None), priority, reminder: None }
+        let waiter = Waiter { arrival, priority, cost, since, polled_at, turn, waker: None };
+        Place { entry: self.line.push(waiter, priority, None), priority, cost, reminder: None }
     }
 
     /// Gives the call's own waker, to be dropped after the lock.
     pub(super) fn leave(&mut self, place: &Place, woken: &mut Woken) -> Option<Waker> {
-        let was_first = self.is_first(place);
+        let (was_first, load) = (self.is_first(place), Load::of_call(place.cost));
+        if !self.line.is_running(place.entry) {
+            self.change_load(place.priority, |all| all - load);
+        }
         let own = self.line.remove(place.entry).waker;
         if was_first {
-            self.departures += 1;
+            self.departures = self.departures + load;
             woken.first = self.wake_first();
         } else {
             self.count_early_leaver(woken);
@@ -107,6 +125,7 @@ impl Queue {
         if self.line.is_running(place.entry) {
             let hint = self.last_requeued.replace(place.entry);
             self.line.requeue(place.entry, place.priority, hint, |other| other.arrival < arrival);
+            self.change_load(place.priority, |all| all + Load::of_call(place.cost));
         }
     }
 
@@ -120,7 +139,7 @@ impl Queue {
         now: Moment,
         woken: &mut Woken,
     ) -> Option<Moment> {
-        place.reminder.take_if(|old| old.departures != self.departures || old.at < due);
+        place.reminder.take_if(|old| old.departures != self.departures.calls || old.at < due);
         if let Some(reminder) = place.reminder.take_if(|reminder| reminder.at + GRACE <= now) {
             let mut turn = due;
             // One that still has its waker has not been asked to come.
@@ -129,7 +148,9 @@ impl Queue {
             while turn <= now && self.first().is_some_and(is_absent) {
                 let (_, passed_over) = self.line.start_next().expect("there is a first");
                 woken.others.extend(passed_over.waker.take());
-                (self.departures, turn) = (self.departures + 1, turn + interval);
+                let (priority, load) = (passed_over.priority, Load::of_call(passed_over.cost));
+                self.change_load(priority, |all| all - load);
+                (self.departures, turn) = (self.departures + load, turn + interval);
             }
         }
         if self.is_first(place) {
@@ -137,7 +158,7 @@ impl Queue {
         }
         let reminder = place.reminder.get_or_insert_with(|| {
             woken.first = self.wake_first();
-            Reminder { at: now, departures: self.departures }
+            Reminder { at: now, departures: self.departures.calls }
         });
         Some(reminder.at + GRACE)
     }
@@ -148,6 +169,10 @@ impl Queue {
 
     fn first(&mut self) -> Option<&mut Waiter> {
         self.line.get_mut(self.line.first()?)
+    }
+
+    pub(super) fn cost_of_first(&mut self) -> Option<u32> {
+        self.first().map(|first| first.cost)
     }
 
     pub(super) fn wake_first(&mut self) -> Option<Waker> {
@@ -181,25 +206,27 @@ impl Queue {
             return;
         }
         self.left_early = 0;
-        for (id, turn) in Vec::from_iter(self.line.waiting_ids().zip(self.departures..)) {
+        let mut turn = self.departures;
+        for id in Vec::from_iter(self.line.waiting_ids()) {
             let waiter = self.line.get_mut(id).expect("it waits");
-            if turn < std::mem::replace(&mut waiter.turn, turn) {
+            if turn.calls < std::mem::replace(&mut waiter.turn, turn).calls {
                 woken.others.extend(waiter.waker.take());
             }
+            turn = turn + Load::of_call(waiter.cost);
         }
     }
 
-    /// How many are probably ahead of a call.
-    pub(super) fn count_ahead(&mut self, place: &Place) -> usize {
+    /// What is probably ahead of a call.
+    pub(super) fn ahead(&mut self, place: &Place) -> Load {
         if self.is_first(place) || self.line.is_running(place.entry) {
-            return 0;
+            return Load::NONE;
         }
-        let most = self.line.count_ahead_of(place.priority) - 1;
+        let most = self.ahead_of(place.priority) - Load::of_call(place.cost);
         let turn = &mut self.line.get_mut(place.entry).expect("a place keeps its entry").turn;
-        if *turn <= self.departures {
+        if turn.calls <= self.departures.calls {
             // Others with a higher priority have come since.
-            *turn = self.departures + most as u64;
+            *turn = self.departures + most;
         }
-        ((*turn - self.departures) as usize).min(most)
+        (*turn - self.departures).min(most)
     }
 }

@@ -4,12 +4,47 @@
 
 use std::time::Duration;
 
-use super::bucket::Rate;
+use super::load::Load;
 use crate::{
     Key,
     admission::{Expires, PerKey},
     time::Moment,
 };
+
+#[derive(Clone, Copy)]
+pub(super) struct Rate {
+    /// From one token to the next.
+    pub(super) interval: Duration,
+    /// `None` is the default, of one call.
+    pub(super) burst: Option<u32>,
+    pub(super) is_weighted: bool,
+    pub(super) paused_until: Moment,
+}
+
+impl Rate {
+    /// What a call of this `cost` takes.
+    #[inline]
+    pub(super) fn tokens(self, cost: u32) -> u32 {
+        if self.is_weighted { cost } else { 1 }
+    }
+
+    #[inline]
+    pub(super) fn times(self, tokens: u32) -> Duration {
+        self.interval.saturating_mul(tokens)
+    }
+
+    pub(super) fn time_for(self, load: Load) -> Duration {
+        let tokens = if self.is_weighted { load.cost } else { load.calls };
+        let nanos = self.interval.as_nanos().saturating_mul(tokens.into());
+        nanos.try_into().map_or(Duration::MAX, Duration::from_nanos)
+    }
+
+    /// How long before the bucket is full a call may start. One above the burst needs a full one.
+    #[inline]
+    pub(super) fn to_spare(self, cost: u32) -> Duration {
+        self.times(self.burst.unwrap_or(1).saturating_sub(self.tokens(cost)))
+    }
+}
 
 pub(super) struct Rates {
     pub(super) common: Rate,
@@ -36,7 +71,8 @@ impl Expires for OwnSettings {
 
 impl Rates {
     pub(super) fn new(interval: Duration) -> Self {
-        Self { common: Rate { interval, burst: 1, paused_until: Moment::LONG_AGO }, own: None }
+        let paused_until = Moment::LONG_AGO;
+        Self { common: Rate { interval, burst: None, is_weighted: false, paused_until }, own: None }
     }
 
     /// Also forgets the pauses that are over.

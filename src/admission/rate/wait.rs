@@ -79,11 +79,11 @@ impl TokenWait {
                 let turn = if is_first_poll {
                     bucket.turn_of(place, rate)
                 } else {
-                    bucket.next_token(rate)
+                    bucket.next_token(rate, place.cost)
                 };
                 check_turn(turn.max(now))?;
                 if may_start && matches!(step, Step::TakeToken) {
-                    bucket.take_token_after_wait(rate, now);
+                    bucket.take_after_wait(rate, place.cost, now);
                     _own = bucket.leave(place, woken);
                     waiting.remove(self.counted_as.as_ref());
                 }

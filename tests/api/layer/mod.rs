@@ -11,6 +11,7 @@ mod map;
 mod one_key;
 mod poll;
 mod poll_cancel;
+mod quota;
 mod rate_limit;
 mod refusals;
 mod retry;
