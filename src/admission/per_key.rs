@@ -45,18 +45,27 @@ impl<S: Expires> PerKey<S> {
         now: Moment,
         f: impl FnOnce(&mut S) -> T,
     ) -> Result<T, Refusal> {
-        self.forget_expired(now);
-        let Some(key) = key else { return Ok(f(&mut self.without_key)) };
+        self.make_room(key, now).map(|()| self.with_any(key, f))
+    }
+
+    /// Forgets the keys that have expired. Refuses if this one is new and there are still too many.
+    #[inline]
+    pub(crate) fn make_room(&mut self, key: Option<&Key>, now: Moment) -> Result<(), Refusal> {
+        let is_refused = self.is_full(now) && key.is_some_and(|key| !self.states.contains_key(key));
+        if is_refused { Err(Refusal::TooManyKeys) } else { Ok(()) }
+    }
+
+    /// Runs `f` on the key's state, however many keys there are.
+    #[inline]
+    pub(crate) fn with_any<T>(&mut self, key: Option<&Key>, f: impl FnOnce(&mut S) -> T) -> T {
+        let Some(key) = key else { return f(&mut self.without_key) };
         if !self.states.contains_key(key) {
-            if self.states.len() >= self.max_keys {
-                return Err(Refusal::TooManyKeys);
-            }
             self.states.insert(key.clone(), (S::default(), Moment::NEVER));
         }
         let (state, listed_at) = self.states.get_mut(key).expect("it was just put there");
         let output = f(state);
         list_if_earlier(&mut self.expiries, key, state, listed_at);
-        Ok(output)
+        output
     }
 
     /// The key's state if it has one, which may have expired.
@@ -69,6 +78,7 @@ impl<S: Expires> PerKey<S> {
     }
 
     /// Whether it has `max_keys` keys.
+    #[inline]
     pub(crate) fn is_full(&mut self, now: Moment) -> bool {
         self.forget_expired(now);
         self.states.len() >= self.max_keys

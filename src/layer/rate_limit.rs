@@ -115,6 +115,7 @@ impl RateLimitLayer {
     /// let api = Executor::tokio().with_rate_limit(tokens.clone());
     ///
     /// let used = api.task().cost(4000).run(|| async { Ok::<_, Fault>(1500) }).await?;
+    /// tokens.refund(4000 - used);
     /// # Ok(()) }
     /// ```
     ///
@@ -224,6 +225,24 @@ impl RateLimitLayer {
         self.limiter.set_interval(interval(calls, period));
     }
 
+    /// Takes `tokens` now, for a call that cost more than it said. Debts add up, and later calls
+    /// wait until they are paid.
+    ///
+    /// Under [`per_key`](Self::per_key) this is for calls with no key. Use
+    /// [`for_key`](Self::for_key) for the others.
+    pub fn charge(&self, tokens: u32) {
+        self.limiter.settle(None, tokens.into());
+    }
+
+    /// Gives `tokens` back, for a call that cost less than it said. Under `per_key`, as
+    /// [`charge`](Self::charge).
+    ///
+    /// What does not fit in the [`burst`](Self::burst) is lost, so set that to at least twice the
+    /// largest cost, or not at all. With none set, it pays for the call that is first in line.
+    pub fn refund(&self, tokens: u32) {
+        self.limiter.settle(None, -i64::from(tokens));
+    }
+
     /// Admits no call of any key for `duration`, as after HTTP 429. It never shortens a pause.
     pub fn pause(&self, duration: Duration) {
         self.limiter.pause(duration);
@@ -255,8 +274,8 @@ metered_layer!(RateLimitLayer, state: limiter);
 
 /// The controls for one key of a rate limit. See [`RateLimitLayer::for_key`].
 ///
-/// What it sets applies to calls that wait too, and outlives the handle. It is kept apart from
-/// [`max_keys`](RateLimitLayer::max_keys), which neither counts it nor drops it.
+/// What it sets applies to calls that wait too, and outlives the handle.
+/// [`max_keys`](RateLimitLayer::max_keys) never refuses it or drops it.
 #[derive(Clone)]
 #[must_use]
 pub struct RateLimitForKey {
@@ -269,6 +288,16 @@ impl RateLimitForKey {
     /// Once it is over, the layer's next call frees its memory.
     pub fn pause(&self, duration: Duration) {
         self.limiter.pause_key(Some(&self.key), duration);
+    }
+
+    /// As [`RateLimitLayer::charge`], for this key.
+    pub fn charge(&self, tokens: u32) {
+        self.limiter.settle(Some(&self.key), tokens.into());
+    }
+
+    /// As [`RateLimitLayer::refund`], for this key.
+    pub fn refund(&self, tokens: u32) {
+        self.limiter.settle(Some(&self.key), -i64::from(tokens));
     }
 
     /// Gives this key a rate of its own, higher or lower than the layer's, until

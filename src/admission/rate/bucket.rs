@@ -3,7 +3,7 @@
 //! A token is taken only by the call that uses it, in its own `call` or poll. So a stall cannot leave
 //! many calls admitted that then start together.
 
-use std::{task::Waker, time::Duration};
+use std::{mem, task::Waker, time::Duration};
 
 use super::{
     load::Load,
@@ -94,12 +94,32 @@ impl Bucket {
         let forgiven =
             if lateness < GRACE { lateness.min(FORGIVEN_LATENESS) } else { Duration::ZERO };
         self.lag = forgiven.subsec_nanos();
-        self.charge(rate.times(rate.tokens(cost)), now - forgiven);
+        let time = rate.times(rate.tokens(cost));
+        let surplus =
+            self.queue.as_mut().map_or(Duration::ZERO, |queue| mem::take(&mut queue.surplus));
+        self.charge(time.saturating_sub(surplus).max(time.min(rate.interval)), now - forgiven);
     }
 
     #[inline]
-    pub(super) fn charge(&mut self, time: Duration, at: Moment) {
+    fn charge(&mut self, time: Duration, at: Moment) {
         self.full_at = self.full_at.max(at) + time;
+    }
+
+    /// Takes more tokens, or gives some back if `tokens` is negative.
+    ///
+    /// The default burst has room for no refund, so estimates that are too high would waste most of
+    /// the rate. There, what is left over pays for the call that is first in line.
+    pub(super) fn settle(&mut self, rate: Rate, tokens: i64, now: Moment, woken: &mut Woken) {
+        let time = rate.times(tokens.unsigned_abs().try_into().unwrap_or(u32::MAX));
+        if tokens >= 0 {
+            return self.charge(time, now);
+        }
+        let owed = self.full_at.since(now);
+        self.full_at = self.full_at - time.min(owed);
+        if let Some(queue) = self.queue.as_mut().filter(|_| rate.burst.is_none()) {
+            queue.surplus = queue.surplus.saturating_add(time.saturating_sub(owed));
+        }
+        self.wake_first(woken);
     }
 
     pub(super) fn join(&mut self, priority: i32, cost: u32, since: Moment) -> Place {

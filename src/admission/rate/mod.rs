@@ -140,6 +140,15 @@ impl RateLimiter {
         }
     }
 
+    /// Takes more tokens, or gives some back if `tokens` is negative.
+    pub(crate) fn settle(&self, key: Option<&Key>, tokens: i64) {
+        self.locked(|State { rates, buckets, .. }, now, woken| {
+            let rate = rates.of(key, now);
+            buckets.forget_expired(now);
+            buckets.with_any(key, |bucket| bucket.settle(rate, tokens, now, woken));
+        });
+    }
+
     pub(crate) fn set_interval_of(&self, key: &Key, interval: Duration) {
         self.change_key(Some(key), |own, _| own.interval = Some(interval));
     }

@@ -32,6 +32,8 @@ pub(super) struct Queue {
     last_requeued: Option<EntryId>,
     /// The longest former interval that a timer may still go by.
     timed_for: Duration,
+    /// What refunds had left over, for the first in line.
+    pub(super) surplus: Duration,
 }
 
 struct Waiter {

@@ -98,7 +98,7 @@ impl Rates {
         change: impl FnOnce(&mut OwnSettings),
     ) {
         let own = self.own.get_or_insert_with(|| Box::new(PerKey::new()));
-        own.max_keys = usize::MAX;
-        let _never_refused = own.with(key, now, change);
+        own.forget_expired(now);
+        own.with_any(key, change);
     }
 }

@@ -74,3 +74,77 @@ async fn the_costs_ahead_count_towards_a_deadline_and_a_retry_after() {
     assert_eq!(timed(within(secs(2))).await, (Err(Fault::TimedOut), ms(0)));
     assert_eq!(timed(within(ms(2001))).await, (Ok(()), secs(2)));
 }
+
+#[tokio::test(start_paused = true)]
+async fn debts_add_up_and_reach_calls_that_wait() {
+    let layer = tokens().burst(10);
+    layer.charge(20);
+    let waiting = start(&layer, cost(10));
+    after(ms(100), ()).await;
+    layer.charge(30);
+    assert_eq!(waiting.await, Ok(500));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_refund_starts_calls_that_wait_and_never_lifts_it_above_the_burst() {
+    let layer = tokens().burst(10);
+    layer.refund(1000);
+    let calls = [10, 5, 5, 5].map(|n| start(&layer, cost(n)));
+    after(ms(20), ()).await;
+    layer.refund(1000);
+    assert_eq!(Promise::collect(calls).await, Ok(vec![0, 20, 20, 70]));
+}
+
+#[tokio::test(start_paused = true)]
+async fn with_no_burst_set_a_refund_pays_for_one_call_that_waits_and_for_no_later_one() {
+    let layer = tokens();
+    layer.refund(1000);
+    let calls = [50, 50, 50, 50].map(|n| start(&layer, cost(n)));
+    after(ms(20), ()).await;
+    layer.refund(1000);
+    assert_eq!(Promise::collect(calls).await, Ok(vec![0, 20, 30, 530]));
+}
+
+#[tokio::test(start_paused = true)]
+async fn each_key_settles_its_own_and_max_keys_loses_no_debt() {
+    let layer = tokens().per_key().max_keys(1);
+    starts(&layer, [cost(100).key(1)]).await;
+    layer.for_key(1).refund(70);
+    layer.for_key(2).charge(50);
+    assert_eq!(starts(&layer, [cost(1).key(1), cost(1).key(2), cost(1)]).await, [300, 500, 0]);
+}
+
+/// The share of 200,000 tokens a minute that calls really use in ten minutes, after the first.
+async fn share_used(layer: &RateLimitLayer, estimate: fn(u32) -> u32, reply_millis: u64) -> f64 {
+    let (began, used) = (Instant::now(), Log::new());
+    let caller = async |seed| {
+        let mut random = fastrand::Rng::with_seed(seed);
+        while began.elapsed() < secs(660) {
+            let (real, estimated) = (random.u32(500..1500), estimate(1000));
+            _ = layer.acquire(cost(estimated)).await.unwrap();
+            if (secs(60)..secs(660)).contains(&began.elapsed()) {
+                used.push(real);
+            }
+            after(ms(random.u64(reply_millis / 2..reply_millis * 3 / 2)), ()).await;
+            layer.charge(real.saturating_sub(estimated));
+            layer.refund(estimated.saturating_sub(real));
+        }
+    };
+    futures::future::join_all((0..100).map(caller)).await;
+    f64::from(used.get().iter().sum::<u32>()) / 2e6
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_estimate_that_is_4_times_off_and_is_settled_uses_the_quota() {
+    let estimates: [fn(u32) -> u32; 2] = [|real| real * 4, |real| real / 4];
+    for estimate in estimates {
+        for (burst, reply_millis) in
+            [(None, 100), (None, 5000), (Some(8000), 100), (Some(8000), 5000)]
+        {
+            let layer = RateLimitLayer::new(200_000, secs(60)).weighted();
+            let layer = burst.into_iter().fold(layer, RateLimitLayer::burst);
+            let share = share_used(&layer, estimate, reply_millis).await;
+            assert!((0.95..1.01).contains(&share), "{share} with {burst:?} and {reply_millis} ms");
+        }
+    }
+}
