@@ -1,28 +1,20 @@
 //! A limit on calls in a span of time, with a queue.
 
-use std::{
-    fmt,
-    pin::Pin,
-    sync::Arc,
-    task::{Context, Poll, ready},
-    time::Duration,
+mod for_key;
+mod service;
+
+use std::{sync::Arc, time::Duration};
+
+pub use self::{
+    for_key::RateLimitForKey,
+    service::{RateLimit, RateLimitFuture},
 };
-
-use pin_project::pin_project;
-use tower_layer::Layer;
-use tower_service::Service;
-
 use super::acquire::{Acquire, Entry};
 use crate::{
-    FromFault, Key, Options, Permit, Refused, Verdict,
-    admission::{RateLimiter, TokenWait},
-    call::{BehindQueue, Dispatch, RequestFor, Signal},
-    telemetry::{Kind, Level, Meter, MeteredCall},
-    util::{Rare, opaque_debug},
+    Key, Options, Permit, Refused,
+    admission::RateLimiter,
+    telemetry::{Kind, Meter},
 };
-
-/// So that one wrong answer cannot cut a host off for good.
-const LONGEST_THROTTLED_PAUSE: Duration = Duration::from_secs(120);
 
 /// Starts at most so many calls in a period, evenly spaced, and queues the rest by priority and in
 /// order of call.
@@ -46,7 +38,7 @@ const LONGEST_THROTTLED_PAUSE: Duration = Duration::from_secs(120);
 /// One layer value, with its clones, is one limit with one set of settings, except for
 /// [`queue_limit`](Self::queue_limit).
 ///
-/// A call that ends as [`Verdict::Throttled`] with a wait pauses it for that time, up to 120 s. Under
+/// A call that ends as [`Throttled`](crate::Verdict::Throttled) with a wait pauses it for that time, up to 120 s. Under
 /// [`per_key`](Self::per_key), that is only the call's key.
 ///
 /// A call is charged when it is admitted, so one that leaves the queue costs nothing. A call whose
@@ -271,137 +263,3 @@ impl RateLimitLayer {
 }
 
 metered_layer!(RateLimitLayer, state: limiter);
-
-/// The controls for one key of a rate limit. See [`RateLimitLayer::for_key`].
-///
-/// What it sets applies to calls that wait too, and outlives the handle.
-/// [`max_keys`](RateLimitLayer::max_keys) never refuses it or drops it.
-#[derive(Clone)]
-#[must_use]
-pub struct RateLimitForKey {
-    limiter: Arc<RateLimiter>,
-    key: Key,
-}
-
-impl RateLimitForKey {
-    /// Admits no call of this key for `duration`. It never shortens a pause, the layer's included.
-    /// Once it is over, the layer's next call frees its memory.
-    pub fn pause(&self, duration: Duration) {
-        self.limiter.pause_key(Some(&self.key), duration);
-    }
-
-    /// As [`RateLimitLayer::charge`], for this key.
-    pub fn charge(&self, tokens: u32) {
-        self.limiter.settle(Some(&self.key), tokens.into());
-    }
-
-    /// As [`RateLimitLayer::refund`], for this key.
-    pub fn refund(&self, tokens: u32) {
-        self.limiter.settle(Some(&self.key), -i64::from(tokens));
-    }
-
-    /// Gives this key a rate of its own, higher or lower than the layer's, until
-    /// [`reset`](Self::reset). The burst is the layer's. Tokens that were spent stay spent.
-    ///
-    /// # Panics
-    ///
-    /// If either is 0.
-    #[track_caller]
-    pub fn set_rate(&self, calls: u32, period: Duration) {
-        self.limiter.set_interval_of(&self.key, interval(calls, period));
-    }
-
-    /// Returns this key to the layer's rate, and ends its own pause. Tokens that were spent stay
-    /// spent.
-    pub fn reset(&self) {
-        self.limiter.reset_key(&self.key);
-    }
-}
-
-impl fmt::Debug for RateLimitForKey {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("RateLimitForKey").field("key", &self.key).finish_non_exhaustive()
-    }
-}
-
-impl<S> Layer<S> for RateLimitLayer {
-    type Service = RateLimit<S>;
-
-    fn layer(&self, inner: S) -> RateLimit<S> {
-        RateLimit {
-            inner: BehindQueue::new(inner),
-            layer: Arc::new(Self { meter: self.meter.built(), ..self.clone() }),
-        }
-    }
-}
-
-/// The service of [`RateLimitLayer`].
-#[derive(Clone)]
-pub struct RateLimit<S> {
-    inner: BehindQueue<S>,
-    layer: Arc<RateLimitLayer>,
-}
-
-impl<S, R> Service<R> for RateLimit<S>
-where
-    S: Service<R> + Clone,
-    R: RequestFor<S, Error: FromFault>,
-{
-    type Response = R::Response;
-    type Error = R::Error;
-    type Future = RateLimitFuture<S, R, R::Future, R::Error>;
-
-    always_ready!();
-
-    #[inline]
-    fn call(&mut self, request: R) -> Self::Future {
-        let call = self.layer.meter.call();
-        let (inner, wait) = match self.layer.limiter.enter(self.layer.queue_limit) {
-            Ok(None) => (self.inner.now(request), None),
-            Ok(Some(wait)) => (self.inner.later(request), Some((wait, call.waiting()))),
-            Err(refusal) => (Dispatch::refused(refusal), None),
-        };
-        RateLimitFuture { inner, wait: wait.into(), limiter: Arc::clone(&self.layer.limiter), call }
-    }
-}
-
-/// The future of [`RateLimit`].
-#[pin_project]
-#[must_use = "futures do nothing unless polled"]
-pub struct RateLimitFuture<S, R, F, E> {
-    #[pin]
-    inner: Dispatch<S, R, F, E>,
-    wait: Rare<(Box<TokenWait>, Level)>,
-    limiter: Arc<RateLimiter>,
-    call: MeteredCall,
-}
-
-impl<S, R, F, T, E> Future for RateLimitFuture<S, R, F, E>
-where
-    R: RequestFor<S, Future = F, Error = E>,
-    F: Future<Output = Result<T, E>>,
-    E: FromFault,
-{
-    type Output = Result<T, E>;
-
-    #[inline]
-    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let mut this = self.project();
-        this.call.watch(cx.waker(), |_| {
-            if let Some((wait, _)) = &mut **this.wait {
-                if let Err(too_late) = ready!(Signal::queued_until(wait.poll(cx))) {
-                    this.inner.set(Dispatch::refused(too_late));
-                }
-                **this.wait = None;
-            }
-            Signal::None.tell();
-            let outcome = ready!(this.inner.poll(cx));
-            if let Some(Verdict::Throttled(Some(wait))) = Signal::told().verdict() {
-                this.limiter.pause_current(wait.min(LONGEST_THROTTLED_PAUSE));
-            }
-            Poll::Ready(outcome)
-        })
-    }
-}
-
-opaque_debug!(RateLimitLayer, RateLimit<S>, RateLimitFuture<S, R, F, E>);

@@ -1,0 +1,60 @@
+//! The controls for one key.
+
+use std::{fmt, sync::Arc, time::Duration};
+
+#[cfg(doc)]
+use super::RateLimitLayer;
+use super::interval;
+use crate::{Key, admission::RateLimiter};
+
+/// The controls for one key of a rate limit. See [`RateLimitLayer::for_key`].
+///
+/// What it sets applies to calls that wait too, and outlives the handle.
+/// [`max_keys`](RateLimitLayer::max_keys) never refuses it or drops it.
+#[derive(Clone)]
+#[must_use]
+pub struct RateLimitForKey {
+    pub(super) limiter: Arc<RateLimiter>,
+    pub(super) key: Key,
+}
+
+impl RateLimitForKey {
+    /// Admits no call of this key for `duration`. It never shortens a pause, the layer's included.
+    /// Once it is over, the layer's next call frees its memory.
+    pub fn pause(&self, duration: Duration) {
+        self.limiter.pause_key(Some(&self.key), duration);
+    }
+
+    /// As [`RateLimitLayer::charge`], for this key.
+    pub fn charge(&self, tokens: u32) {
+        self.limiter.settle(Some(&self.key), tokens.into());
+    }
+
+    /// As [`RateLimitLayer::refund`], for this key.
+    pub fn refund(&self, tokens: u32) {
+        self.limiter.settle(Some(&self.key), -i64::from(tokens));
+    }
+
+    /// Gives this key a rate of its own, higher or lower than the layer's, until
+    /// [`reset`](Self::reset). The burst is the layer's. Tokens that were spent stay spent.
+    ///
+    /// # Panics
+    ///
+    /// If either is 0.
+    #[track_caller]
+    pub fn set_rate(&self, calls: u32, period: Duration) {
+        self.limiter.set_interval_of(&self.key, interval(calls, period));
+    }
+
+    /// Returns this key to the layer's rate, and ends its own pause. Tokens that were spent stay
+    /// spent.
+    pub fn reset(&self) {
+        self.limiter.reset_key(&self.key);
+    }
+}
+
+impl fmt::Debug for RateLimitForKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("RateLimitForKey").field("key", &self.key).finish_non_exhaustive()
+    }
+}
