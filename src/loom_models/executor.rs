@@ -193,3 +193,16 @@ fn leaving_the_rate_limits_line_against_the_next_calls_first_poll() {
         assert!(service.call(3).now_or_never().is_none(), "a token was given twice");
     });
 }
+
+#[test]
+fn two_joined_limits_against_each_other_in_opposite_order() {
+    model(|| {
+        let hourly = || RateLimitLayer::new(1, Duration::from_secs(3600));
+        let (tight, loose) = (hourly(), hourly().burst(2));
+        let (one, other) = (tight.clone().and(loose.clone()), loose.clone().and(tight));
+        let is_free = |layer: &RateLimitLayer| layer.try_acquire(crate::Options::new()).is_ok();
+        let (first, second) = race(move || is_free(&one), move || is_free(&other));
+        assert_ne!(first, second, "exactly one gets the tight limit's token");
+        assert!(is_free(&loose) && !is_free(&loose), "the other one took nothing");
+    });
+}

@@ -3,7 +3,7 @@
 //! A token is taken only by the call that uses it, in its own `call` or poll. So a stall cannot leave
 //! many calls admitted that then start together.
 
-use std::{mem, task::Waker, time::Duration};
+use std::{mem, time::Duration};
 
 use super::{
     load::Load,
@@ -21,13 +21,7 @@ pub(super) struct Bucket {
     /// The nanoseconds by which the last call was late, and forgiven.
     lag: u32,
     /// `None` while nobody waits.
-    queue: Option<Box<Queue>>,
-}
-
-/// What a call in line is to do.
-pub(super) enum Step {
-    TakeToken,
-    WaitUntil(Moment),
+    pub(super) queue: Option<Box<Queue>>,
 }
 
 impl Default for Bucket {
@@ -53,24 +47,19 @@ impl Bucket {
         (self.full_at - rate.to_spare(cost)).max(rate.paused_until)
     }
 
-    /// When a new call would get its token.
-    #[inline]
-    pub(super) fn turn_of_newcomer(
-        &self,
-        rate: Rate,
-        cost: u32,
-        now: Moment,
-        priority: impl FnOnce() -> i32,
-    ) -> Option<Moment> {
-        let ahead = self.queue.as_ref().map_or(Load::NONE, |queue| queue.ahead_of(priority()));
-        let must_wait = ahead.calls > 0 || self.next_token(rate, cost) > now;
-        must_wait.then(|| self.turn_behind(ahead, rate, cost))
-    }
-
     /// When a call gets its tokens, with so much `ahead` of it. The burst refills during a pause.
-    fn turn_behind(&self, ahead: Load, rate: Rate, cost: u32) -> Moment {
+    pub(super) fn turn_behind(&self, ahead: Load, rate: Rate, cost: u32) -> Moment {
         let first = self.full_at.max(rate.paused_until) - rate.to_spare(cost);
         (first + rate.time_for(ahead)).max(rate.paused_until)
+    }
+
+    #[inline]
+    pub(super) fn take_if_free(&mut self, rate: Rate, cost: u32, now: Moment) -> bool {
+        let is_free = self.queue.is_none() && self.next_token(rate, cost) <= now;
+        if is_free {
+            self.take(rate, cost, now);
+        }
+        is_free
     }
 
     /// For a call that did not wait. One that follows a late call may have been held up by it, so
@@ -126,51 +115,13 @@ impl Bucket {
         self.queue.get_or_insert_default().join(priority, cost, since)
     }
 
-    /// When each waiting call came.
-    pub(super) fn waiters(&self) -> impl Iterator<Item = Moment> {
-        self.queue.iter().flat_map(|queue| queue.waiters())
-    }
-
-    /// Gives the call's own waker, to be dropped after the lock.
-    pub(super) fn leave(&mut self, place: &Place, woken: &mut Woken) -> Option<Waker> {
-        let own = self.queue().leave(place, woken);
+    pub(super) fn leave(&mut self, place: &Place, woken: &mut Woken) {
+        self.queue().leave(place, woken);
         self.queue.take_if(|queue| queue.is_empty());
-        own
     }
 
-    /// When the call would get its token, if those ahead of it stay.
-    pub(super) fn turn_of(&mut self, place: &Place, rate: Rate) -> Moment {
-        let ahead = self.queue().ahead(place);
-        self.turn_behind(ahead, rate, place.cost)
-    }
-
-    /// Swaps `waker` with the one that the call left last time.
-    pub(super) fn step(
-        &mut self,
-        place: &mut Place,
-        rate: Rate,
-        now: Moment,
-        waker: &mut Option<Waker>,
-        woken: &mut Woken,
-    ) -> Step {
-        self.queue().attend(place, now, waker);
-        let cost = self.queue().cost_of_first().expect("this one waits");
-        let (next_token, queue) = (self.next_token(rate, cost), self.queue());
-        let not_before = if next_token > now {
-            Some(next_token)
-        } else {
-            queue.remind_first(place, next_token, rate.interval, now, woken)
-        };
-        match not_before {
-            None => Step::TakeToken,
-            // Early enough that the grace is over by its own turn.
-            Some(at) => {
-                Step::WaitUntil(at.max(self.turn_of(place, rate) - GRACE.min(rate.interval / 2)))
-            }
-        }
-    }
-
-    fn queue(&mut self) -> &mut Queue {
+    /// For a call that has a place.
+    pub(super) fn queue(&mut self) -> &mut Queue {
         self.queue.as_mut().expect("a place is in a queue")
     }
 
@@ -200,6 +151,6 @@ impl Bucket {
     }
 
     pub(super) fn wake_first(&mut self, woken: &mut Woken) {
-        woken.others.extend(self.queue.as_mut().and_then(|queue| queue.wake_first()));
+        self.queue.iter_mut().for_each(|queue| queue.wake_first(woken));
     }
 }

@@ -16,6 +16,10 @@ impl Load {
         Self { calls: 1, cost: cost.into() }
     }
 
+    pub(super) fn max(self, other: Self) -> Self {
+        Self { calls: self.calls.max(other.calls), cost: self.cost.max(other.cost) }
+    }
+
     pub(super) fn min(self, other: Self) -> Self {
         Self { calls: self.calls.min(other.calls), cost: self.cost.min(other.cost) }
     }

@@ -13,6 +13,7 @@ use super::load::Load;
 use crate::{
     admission::{EntryId, Line},
     time::Moment,
+    util::wake,
 };
 
 /// How long a call that was woken for its token may take to come.
@@ -66,8 +67,16 @@ struct Reminder {
 /// Wakers that were taken out under the lock.
 #[derive(Default)]
 pub(super) struct Woken {
-    pub(super) first: Option<Waker>,
-    pub(super) others: Vec<Waker>,
+    due: Vec<Waker>,
+    /// Those of calls that have left, which are only dropped.
+    spent: Vec<Waker>,
+}
+
+impl Woken {
+    /// After the lock.
+    pub(super) fn wake(self) {
+        self.due.into_iter().map(Some).for_each(wake);
+    }
 }
 
 impl Queue {
@@ -76,7 +85,7 @@ impl Queue {
     }
 
     /// What would go before a new call of this priority.
-    pub(super) fn ahead_of(&self, priority: i32) -> Load {
+    fn ahead_of(&self, priority: i32) -> Load {
         self.loads.range(priority..).fold(Load::NONE, |sum, (_, load)| sum + *load)
     }
 
@@ -102,20 +111,18 @@ impl Queue {
         Place { entry: self.line.push(waiter, priority, None), priority, cost, reminder: None }
     }
 
-    /// Gives the call's own waker, to be dropped after the lock.
-    pub(super) fn leave(&mut self, place: &Place, woken: &mut Woken) -> Option<Waker> {
+    pub(super) fn leave(&mut self, place: &Place, woken: &mut Woken) {
         let (was_first, load) = (self.is_first(place), Load::of_call(place.cost));
         if !self.line.is_running(place.entry) {
             self.change_load(place.priority, |all| all - load);
         }
-        let own = self.line.remove(place.entry).waker;
+        woken.spent.extend(self.line.remove(place.entry).waker);
         if was_first {
             self.departures = self.departures + load;
-            woken.first = self.wake_first();
+            self.wake_first(woken);
         } else {
             self.count_early_leaver(woken);
         }
-        own
     }
 
     /// Notes that the call is polled, and swaps `waker` with the one that it left last time.
@@ -131,9 +138,9 @@ impl Queue {
         }
     }
 
-    /// For a call that finds a token unused since `due`. Gives the time for it to look again,
-    /// unless it is the first.
-    pub(super) fn remind_first(
+    /// `due` is when the first in line can go. Gives the time for this call to look again, unless
+    /// it is the first and that time has come.
+    pub(super) fn wait_for_first(
         &mut self,
         place: &mut Place,
         due: Moment,
@@ -141,6 +148,9 @@ impl Queue {
         now: Moment,
         woken: &mut Woken,
     ) -> Option<Moment> {
+        if due > now {
+            return Some(due);
+        }
         place.reminder.take_if(|old| old.departures != self.departures.calls || old.at < due);
         if let Some(reminder) = place.reminder.take_if(|reminder| reminder.at + GRACE <= now) {
             let mut turn = due;
@@ -149,7 +159,7 @@ impl Queue {
                 |first: &mut Waiter| first.polled_at < reminder.at && first.waker.is_none();
             while turn <= now && self.first().is_some_and(is_absent) {
                 let (_, passed_over) = self.line.start_next().expect("there is a first");
-                woken.others.extend(passed_over.waker.take());
+                woken.due.extend(passed_over.waker.take());
                 let (priority, load) = (passed_over.priority, Load::of_call(passed_over.cost));
                 self.change_load(priority, |all| all - load);
                 (self.departures, turn) = (self.departures + load, turn + interval);
@@ -159,13 +169,13 @@ impl Queue {
             return None;
         }
         let reminder = place.reminder.get_or_insert_with(|| {
-            woken.first = self.wake_first();
+            self.wake_first(woken);
             Reminder { at: now, departures: self.departures.calls }
         });
         Some(reminder.at + GRACE)
     }
 
-    fn is_first(&self, place: &Place) -> bool {
+    pub(super) fn is_first(&self, place: &Place) -> bool {
         self.line.first() == Some(place.entry)
     }
 
@@ -177,8 +187,8 @@ impl Queue {
         self.first().map(|first| first.cost)
     }
 
-    pub(super) fn wake_first(&mut self) -> Option<Waker> {
-        self.first()?.waker.take()
+    pub(super) fn wake_first(&mut self, woken: &mut Woken) {
+        woken.due.extend(self.first().and_then(|first| first.waker.take()));
     }
 
     /// Timers that are far too late could not pass over a call that nobody polls. Waking all at
@@ -197,7 +207,7 @@ impl Queue {
     }
 
     pub(super) fn wake_all(&mut self, woken: &mut Woken) {
-        woken.others.extend(self.line.values_mut().filter_map(|waiter| waiter.waker.take()));
+        woken.due.extend(self.line.values_mut().filter_map(|waiter| waiter.waker.take()));
     }
 
     /// Those behind a call that left have timers that are too late. Counting their turns anew at
@@ -212,14 +222,15 @@ impl Queue {
         for id in Vec::from_iter(self.line.waiting_ids()) {
             let waiter = self.line.get_mut(id).expect("it waits");
             if turn.calls < std::mem::replace(&mut waiter.turn, turn).calls {
-                woken.others.extend(waiter.waker.take());
+                woken.due.extend(waiter.waker.take());
             }
             turn = turn + Load::of_call(waiter.cost);
         }
     }
 
-    /// What is probably ahead of a call.
-    pub(super) fn ahead(&mut self, place: &Place) -> Load {
+    /// What is probably ahead of a call that has this `place`, or else of a new one of `priority`.
+    pub(super) fn ahead(&mut self, place: Option<&Place>, priority: i32) -> Load {
+        let Some(place) = place else { return self.ahead_of(priority) };
         if self.is_first(place) || self.line.is_running(place.entry) {
             return Load::NONE;
         }

@@ -22,7 +22,7 @@ impl RateLimitForKey {
     /// Admits no call of this key for `duration`. It never shortens a pause, the layer's included.
     /// Once it is over, the layer's next call frees its memory.
     pub fn pause(&self, duration: Duration) {
-        self.limiter.pause_key(Some(&self.key), duration);
+        self.limiter.per_key().for_each(|limit| limit.pause_key(Some(&self.key), duration));
     }
 
     /// As [`RateLimitLayer::charge`], for this key.
@@ -43,13 +43,14 @@ impl RateLimitForKey {
     /// If either is 0.
     #[track_caller]
     pub fn set_rate(&self, calls: u32, period: Duration) {
-        self.limiter.set_interval_of(&self.key, interval(calls, period));
+        let interval = interval(calls, period);
+        self.limiter.per_key().for_each(|limit| limit.set_interval_of(&self.key, interval));
     }
 
     /// Returns this key to the layer's rate, and ends its own pause. Tokens that were spent stay
     /// spent.
     pub fn reset(&self) {
-        self.limiter.reset_key(&self.key);
+        self.limiter.per_key().for_each(|limit| limit.reset_key(&self.key));
     }
 }
 

@@ -92,7 +92,7 @@ impl RateLimitLayer {
     #[track_caller]
     pub fn burst(self, burst: u32) -> Self {
         assert!(burst > 0, "burst must be at least 1, got 0");
-        self.limiter.set_burst(burst);
+        self.limiter.only("burst").set_burst(burst);
         self
     }
 
@@ -114,8 +114,9 @@ impl RateLimitLayer {
     /// A call that costs more than the burst starts once the burst is full, and those after it wait
     /// until the rest is paid. Calls keep their order, so cheap ones cannot starve a dear one.
     #[must_use]
+    #[track_caller]
     pub fn weighted(self) -> Self {
-        self.limiter.set_weighted();
+        self.limiter.only("weighted").set_weighted();
         self
     }
 
@@ -152,12 +153,14 @@ impl RateLimitLayer {
     ///     .with_throttle(ThrottleLayer::new(None).per_key(2));
     /// ```
     #[must_use]
+    #[track_caller]
     pub fn per_key(self) -> Self {
-        self.limiter.set_per_key();
+        self.limiter.only("per_key").set_per_key();
         self
     }
 
-    /// Ends the call of a new key as `Rejected` while this many keys owe time. Default: 100,000.
+    /// Ends the call of a new key as `Rejected` while the layer keeps this many keys. It keeps a
+    /// key until that key's burst is full again. Default: 100,000.
     ///
     /// # Panics
     ///
@@ -166,8 +169,41 @@ impl RateLimitLayer {
     #[track_caller]
     pub fn max_keys(self, max_keys: usize) -> Self {
         assert!(max_keys > 0, "max_keys must be at least 1, got 0");
-        self.limiter.set_max_keys(max_keys);
+        self.limiter.all().for_each(|limit| limit.set_max_keys(max_keys));
         self
+    }
+
+    /// A limit that keeps to both: a call takes from the two in one step, and holds nothing of
+    /// either while it waits. Two layers in a stack cannot do that, since calls that have passed the
+    /// outer one bunch up at the inner one.
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// # use taskwright::layer::RateLimitLayer;
+    /// let (second, minute) = (Duration::from_secs(1), Duration::from_secs(60));
+    /// let account = RateLimitLayer::new(500, minute).and(RateLimitLayer::new(200_000, minute).weighted());
+    /// let chats = RateLimitLayer::new(1, second).per_key().and(RateLimitLayer::new(30, second));
+    /// ```
+    ///
+    /// Clones of the two still control them, and can be used alone or in another `and`. If such
+    /// other users keep both busy, a call may have to wait until one has tokens to spare.
+    ///
+    /// | On the result | Acts on |
+    /// |---|---|
+    /// | `pause`, `max_keys` | every limit |
+    /// | `charge`, `refund`, also of `for_key` | the weighted limits, or all if none is |
+    /// | the rest of `for_key`, and the pause of a `Throttled` call | the limits that are `per_key`; that pause on all if none is |
+    /// | `queue_limit`, `queue_limit_per_key` | its own queue, which begins with the lower setting of the two |
+    /// | `burst`, `weighted`, `per_key`, `set_rate` | nothing: they panic. Call them on one limit |
+    ///
+    /// # Panics
+    ///
+    /// If that makes more than 32 limits.
+    #[must_use]
+    #[track_caller]
+    pub fn and(self, other: Self) -> Self {
+        let queue_limit = self.queue_limit.into_iter().chain(other.queue_limit).min();
+        Self { limiter: self.limiter.and(&other.limiter), queue_limit, meter: self.meter }
     }
 
     /// Takes a token with no call. It waits in the same line as the calls, and counts as one in the
@@ -214,7 +250,7 @@ impl RateLimitLayer {
     /// If either is 0.
     #[track_caller]
     pub fn set_rate(&self, calls: u32, period: Duration) {
-        self.limiter.set_interval(interval(calls, period));
+        self.limiter.only("set_rate").set_interval(interval(calls, period));
     }
 
     /// Takes `tokens` now, for a call that cost more than it said. Debts add up, and later calls
@@ -237,7 +273,7 @@ impl RateLimitLayer {
 
     /// Admits no call of any key for `duration`, as after HTTP 429. It never shortens a pause.
     pub fn pause(&self, duration: Duration) {
-        self.limiter.pause(duration);
+        self.limiter.all().for_each(|limit| limit.pause(duration));
     }
 
     /// The controls for one key.
@@ -257,7 +293,8 @@ impl RateLimitLayer {
     /// If the layer was not given [`per_key`](Self::per_key).
     #[track_caller]
     pub fn for_key(&self, key: impl Into<Key>) -> RateLimitForKey {
-        assert!(self.limiter.is_per_key(), "for_key needs a layer that was given per_key");
+        let is_per_key = self.limiter.per_key().next().is_some();
+        assert!(is_per_key, "for_key needs a layer that was given per_key");
         RateLimitForKey { limiter: Arc::clone(&self.limiter), key: key.into() }
     }
 }

@@ -12,6 +12,7 @@ mod one_key;
 mod poll;
 mod poll_cancel;
 mod quota;
+mod quota_model;
 mod rate_limit;
 mod refusals;
 mod retry;

@@ -1,6 +1,8 @@
 //! Costs, settling, and two rate limits at once.
 
-use taskwright::{Backoff, Executor, Fault, Options, Promise, deadline, layer::RateLimitLayer};
+use taskwright::{
+    Backoff, Executor, Fault, Options, Promise, Reason, Verdict, deadline, layer::RateLimitLayer,
+};
 use tokio::time::Instant;
 
 use crate::support::*;
@@ -147,4 +149,114 @@ async fn an_estimate_that_is_4_times_off_and_is_settled_uses_the_quota() {
             assert!((0.95..1.01).contains(&share), "{share} with {burst:?} and {reply_millis} ms");
         }
     }
+}
+
+fn each_second(calls: u32) -> RateLimitLayer {
+    RateLimitLayer::new(calls, secs(1))
+}
+
+fn key(key: u32) -> Options {
+    Options::new().key(key)
+}
+
+#[tokio::test(start_paused = true)]
+async fn both_limits_hold_in_either_order_whichever_is_tighter() {
+    for both in [each_second(10).and(tokens()), tokens().and(each_second(10))] {
+        let expected = [0, 100, 600, 700, 800, 1100];
+        assert_eq!(starts(&both, [1, 50, 1, 1, 30, 1].map(cost)).await, expected);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_call_that_waits_for_one_limit_holds_nothing_of_the_other() {
+    for is_reversed in [false, true] {
+        let (free, spent) = (each_second(1), tokens());
+        let pair = [free.clone(), spent.clone()];
+        let both =
+            pair[usize::from(is_reversed)].clone().and(pair[usize::from(!is_reversed)].clone());
+        spent.charge(50);
+        let waiting = start(&both, cost(1));
+        settle().await;
+        assert!(free.try_acquire(Options::new()).is_ok());
+        after(ms(600), ()).await;
+        assert!(spent.try_acquire(cost(1)).is_ok());
+        assert_eq!(waiting.await, Ok(1001));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_key_that_waits_holds_up_no_other_and_keys_take_turns_at_the_total() {
+    let both = each_second(1).per_key().and(each_second(10));
+    let expected = [0, 1000, 2000, 100, 1100, 200];
+    assert_eq!(starts(&both, [1, 1, 1, 2, 2, 3].map(key)).await, expected);
+
+    after(secs(5), ()).await;
+    let starts = starts(&both, (0..20).flat_map(|n| [key(n), key(n)])).await;
+    assert_eq!(starts, Vec::from_iter((0..20).flat_map(|n| [n * 100, 2000 + n * 100])));
+}
+
+#[tokio::test(start_paused = true)]
+async fn priorities_hold_within_a_key_and_across_keys() {
+    let calls = || [(1, 0), (2, 0), (3, 0), (4, 2), (5, 1)].map(|(n, rank)| key(n).priority(rank));
+    for first in [each_second(100), each_second(100).per_key()] {
+        assert_eq!(starts(&first.and(each_second(10)), calls()).await, [0, 300, 400, 100, 200]);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn layers_that_share_one_limit_take_turns_at_it() {
+    let account = tokens().burst(100);
+    let (chat, search) =
+        (each_second(50).and(account.clone()), each_second(50).and(account.clone()));
+    account.charge(100);
+    let _cheap = Vec::from_iter((0..500).map(|_| start(&search, cost(2))));
+    assert_eq!(starts(&chat, [100, 100].map(cost)).await, [1020, 2040]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn two_high_rates_together_reach_the_lower_one() {
+    let starts = starts(&each_second(5000).and(each_second(6000)), vec![cost(1); 5001]).await;
+    assert!(starts.is_sorted() && starts[5000] == 1000, "{}", starts[5000]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_call_that_nobody_polls_stalls_no_other_under_two_limits() {
+    let both = each_second(1).and(tokens());
+    starts(&both, [cost(1)]).await;
+    let unpolled = both.acquire(cost(1));
+    assert!(matches!(starts(&both, [cost(1)]).await[..], [2000..2050]));
+    assert_eq!(timed(unpolled).await.1, secs(1));
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_joined_layer_has_one_queue_with_the_lower_limit() {
+    let both = each_second(1).per_key().queue_limit(9).and(tokens().queue_limit(2));
+    let _calls = [1, 1, 1].map(|n| start(&both, key(n)));
+    let refused = both.acquire(key(1)).await.unwrap_err();
+    assert_eq!((refused.reason(), refused.retry_after()), (Reason::RateLimited, Some(secs(3))));
+    assert_eq!(both.snapshot().queued(), Some(2));
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_joined_layer_settles_the_weighted_limit_and_a_429_pauses_only_its_key() {
+    let both = each_second(1).per_key().and(tokens());
+    starts(&both, [key(1).cost(100)]).await;
+    both.for_key(1).refund(70);
+    assert_eq!(starts(&both, [key(2), key(1)]).await, [300, 1000]);
+
+    let throttled = |_: &Outcome| Verdict::Throttled(Some(secs(5)));
+    let executor = Executor::tokio().with_classifier(throttled).with_rate_limit(both.clone());
+    executor.task().key(3).run(|| async { Ok(429) }).await.unwrap();
+    assert_eq!(starts(&both, [key(3), key(4)]).await, [5000, 10]);
+}
+
+#[test]
+fn a_setting_of_one_limit_panics_on_two() {
+    let both = || each_second(1).and(tokens());
+    assert!(panic_of(|| both().burst(2)).contains("burst is a setting of one limit"));
+    assert!(
+        panic_of(|| both().set_rate(2, secs(1))).contains("set_rate is a setting of one limit")
+    );
+    let many = || (0..33).map(|_| tokens()).reduce(RateLimitLayer::and);
+    assert!(panic_of(many).contains("at most 32 limits, got 33"));
 }

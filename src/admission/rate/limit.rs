@@ -1,0 +1,154 @@
+//! One rate, with a bucket for each key, and its controls.
+
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering},
+    },
+    time::Duration,
+};
+
+use super::{
+    bucket::Bucket,
+    check_turn,
+    queue::Woken,
+    rates::{OwnSettings, Rates},
+};
+use crate::{Key, admission::PerKey, call::options, time::Moment, util::Mutex};
+
+static NEXT_ID: AtomicU64 = AtomicU64::new(0);
+
+pub(crate) struct Limit {
+    pub(super) id: u64,
+    pub(super) state: Mutex<State>,
+}
+
+pub(super) struct State {
+    pub(super) rates: Rates,
+    pub(super) is_per_key: bool,
+    pub(super) buckets: PerKey<Bucket>,
+}
+
+impl Limit {
+    pub(super) fn new(interval: Duration) -> Arc<Self> {
+        let state =
+            State { rates: Rates::new(interval), is_per_key: false, buckets: PerKey::new() };
+        Arc::new(Self { id: NEXT_ID.fetch_add(1, Ordering::Relaxed), state: Mutex::new(state) })
+    }
+
+    pub(crate) fn set_interval(&self, interval: Duration) {
+        self.locked(|State { rates, buckets, .. }, now, woken| {
+            let old = std::mem::replace(&mut rates.common.interval, interval);
+            if old != interval {
+                buckets.for_each(|key, bucket| {
+                    if !key.is_some_and(|key| rates.has_own_interval(key)) {
+                        bucket.change_interval(old, interval, now, woken);
+                    }
+                });
+            }
+        });
+    }
+
+    pub(crate) fn set_burst(&self, burst: u32) {
+        self.locked(|state, _, woken| {
+            state.rates.common.burst = Some(burst);
+            state.buckets.for_each(|_, bucket| bucket.wake_first(woken));
+        });
+    }
+
+    pub(crate) fn set_weighted(&self) {
+        self.state.lock().rates.common.is_weighted = true;
+    }
+
+    pub(super) fn is_weighted(&self) -> bool {
+        self.state.lock().rates.common.is_weighted
+    }
+
+    pub(crate) fn set_per_key(&self) {
+        self.state.lock().is_per_key = true;
+    }
+
+    pub(super) fn is_per_key(&self) -> bool {
+        self.state.lock().is_per_key
+    }
+
+    pub(crate) fn set_max_keys(&self, max_keys: usize) {
+        self.state.lock().buckets.max_keys = max_keys;
+    }
+
+    pub(crate) fn pause(&self, duration: Duration) {
+        self.locked(|State { rates, .. }, now, _| {
+            rates.common.paused_until = rates.common.paused_until.max(now + duration)
+        });
+    }
+
+    pub(crate) fn pause_key(&self, key: Option<&Key>, duration: Duration) {
+        self.change_key(key, |own, now| own.paused_until = own.paused_until.max(now + duration));
+    }
+
+    pub(crate) fn set_interval_of(&self, key: &Key, interval: Duration) {
+        self.change_key(Some(key), |own, _| own.interval = Some(interval));
+    }
+
+    pub(crate) fn reset_key(&self, key: &Key) {
+        self.change_key(Some(key), |own, _| *own = OwnSettings::default());
+    }
+
+    fn change_key(&self, key: Option<&Key>, change: impl FnOnce(&mut OwnSettings, Moment)) {
+        self.locked(|State { rates, buckets, .. }, now, woken| {
+            let old = rates.of(key, now);
+            rates.change(key, now, |own| change(own, now));
+            let new = rates.of(key, now);
+            // A key that is refused here has no bucket, so no tokens to convert and no calls.
+            let _ = buckets.with(key, now, |bucket| {
+                if new.interval != old.interval {
+                    bucket.change_interval(old.interval, new.interval, now, woken);
+                }
+                if new.paused_until < old.paused_until {
+                    bucket.wake_all(woken);
+                }
+            });
+        });
+    }
+
+    /// Takes more tokens, or gives some back if `tokens` is negative.
+    pub(super) fn settle(&self, key: Option<&Key>, tokens: i64) {
+        self.locked(|state, now, woken| {
+            let rate = state.rates.of(key, now);
+            state.buckets.forget_expired(now);
+            state.buckets.with_any(key, |bucket| bucket.settle(rate, tokens, now, woken));
+        });
+    }
+
+    /// Takes the current call's tokens, if they are there and nobody waits for them.
+    #[inline]
+    pub(super) fn take_if_free(&self) -> bool {
+        let (now, mut state) = (Moment::now(), self.state.lock());
+        let State { rates, is_per_key, buckets } = &mut *state;
+        if check_turn(now).is_err() {
+            false
+        } else if *is_per_key || rates.common.is_weighted {
+            state.take_any_if_free(now)
+        } else {
+            buckets.without_key_mut().take_if_free(rates.common, 1, now)
+        }
+    }
+
+    pub(super) fn locked<T>(&self, f: impl FnOnce(&mut State, Moment, &mut Woken) -> T) -> T {
+        let (mut woken, mut state) = (Woken::default(), self.state.lock());
+        let output = f(&mut state, Moment::now(), &mut woken);
+        drop(state);
+        woken.wake();
+        output
+    }
+}
+
+impl State {
+    #[inline(never)]
+    fn take_any_if_free(&mut self, now: Moment) -> bool {
+        let key = self.is_per_key.then(options::key).flatten();
+        let rate = self.rates.of(key.as_ref(), now);
+        let take = |bucket: &mut Bucket| bucket.take_if_free(rate, options::cost(), now);
+        self.buckets.with(key.as_ref(), now, take) == Ok(true)
+    }
+}
