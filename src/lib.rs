@@ -29,6 +29,7 @@
 //! | `metrics-024` | off | the same for `metrics` 0.24, alone or beside `metrics` |
 //! | `http` | off | the module `http`: verdicts on responses, and a layer for servers |
 //! | `reqwest-013` | off | `http`, and an executor as middleware for reqwest 0.13 |
+//! | `redis` | off | `layer::SharedQuota`: one rate limit for many processes |
 //! | `process` | off | the process pool, and serde for [`Fault`] and [`Error`] |
 
 #![forbid(unsafe_code)]

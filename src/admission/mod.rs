@@ -12,6 +12,8 @@ mod shed;
 mod waiting_per_key;
 
 pub use self::permit::Permit;
+#[cfg(feature = "redis")]
+pub use self::rate::SharedQuota;
 pub(crate) use self::{
     limiter::{Claim, Limiter},
     line::Line,

@@ -30,6 +30,14 @@ enum Value {
     Address(IpAddr),
 }
 
+#[cfg(feature = "redis")]
+impl Key {
+    /// Other keys differ from each other as they are displayed, but may look like a text.
+    pub(crate) fn is_text(&self) -> bool {
+        matches!(self.0, Value::Text(_))
+    }
+}
+
 macro_rules! keys_from {
     ($($type:ty),+ => |$source:ident| $value:expr) => {$(
         impl From<$type> for Key {

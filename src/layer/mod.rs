@@ -159,6 +159,8 @@ pub use self::{
     throttle::{Throttle, ThrottleForKey, ThrottleFuture, ThrottleLayer},
     timeout::{Timeout, TimeoutFuture, TimeoutLayer},
 };
+#[cfg(feature = "redis")]
+pub use crate::admission::SharedQuota;
 pub use crate::snapshot::executor::BreakerState;
 
 /// Lets an executor put its name on a layer, and list it in snapshots.

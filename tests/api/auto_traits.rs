@@ -55,7 +55,7 @@ pin_traits!(shared_by_cloning: Clone, Unpin =>
     http::ServerLayer<layer::ThrottleLayer>, http::Server<S>, http::Handler<S>, http::Middleware,
     layer::ClassifyLayer<Func>, layer::Classify<S, Func>,
     layer::MapRefusalLayer<Func>, layer::MapRefusal<S, Func>,
-    layer::BreakerForKey, layer::RateLimitForKey, layer::ThrottleForKey,
+    layer::BreakerForKey, layer::RateLimitForKey, layer::SharedQuota, layer::ThrottleForKey,
     layer::CancelOnShutdownLayer, layer::CancelOnShutdown<S>,
     layer::PollLayer<u32, u32, E>, layer::Polling<S, u32, u32, E>,
     scheduler::AtomicLayer, scheduler::Atomic<S>, promise::Resolver<u32, E>, promise::Share<F, u32, E>,

@@ -94,6 +94,12 @@ impl Bucket {
         self.full_at = self.full_at.max(at) + time;
     }
 
+    /// For a limit whose tokens are in Redis.
+    #[cfg(feature = "redis")]
+    pub(super) fn mirror(&mut self, full_at: Moment) {
+        self.full_at = full_at;
+    }
+
     /// Takes more tokens, or gives some back if `tokens` is negative.
     ///
     /// The default burst has room for no refund, so estimates that are too high would waste most of
@@ -118,6 +124,11 @@ impl Bucket {
     pub(super) fn leave(&mut self, place: &Place, woken: &mut Woken) {
         self.queue().leave(place, woken);
         self.queue.take_if(|queue| queue.is_empty());
+    }
+
+    /// See [`Queue::ahead`].
+    pub(super) fn ahead(&mut self, place: Option<&Place>, priority: i32) -> Load {
+        self.queue.as_mut().map_or(Load::NONE, |queue| queue.ahead(place, priority))
     }
 
     /// For a call that has a place.

@@ -12,7 +12,7 @@ use super::{
     bucket::Bucket,
     check_turn,
     queue::Woken,
-    rates::{OwnSettings, Rates},
+    rates::{OwnSettings, Rate, Rates},
 };
 use crate::{Key, admission::PerKey, call::options, time::Moment, util::Mutex};
 
@@ -27,12 +27,28 @@ pub(super) struct State {
     pub(super) rates: Rates,
     pub(super) is_per_key: bool,
     pub(super) buckets: PerKey<Bucket>,
+    #[cfg(feature = "redis")]
+    pub(super) shared: Option<Box<super::shared::Shared>>,
+}
+
+/// Where a key's tokens come from.
+#[derive(Clone, Copy)]
+pub(super) enum Source {
+    /// Its bucket. If that only stands in for Redis, the first in line has to notice its return.
+    Own { look_again_by: Moment },
+    #[cfg_attr(not(feature = "redis"), expect(dead_code))]
+    Redis { leased: Option<u64>, ask_at: Moment },
 }
 
 impl Limit {
     pub(super) fn new(interval: Duration) -> Arc<Self> {
-        let state =
-            State { rates: Rates::new(interval), is_per_key: false, buckets: PerKey::new() };
+        let state = State {
+            rates: Rates::new(interval),
+            is_per_key: false,
+            buckets: PerKey::new(),
+            #[cfg(feature = "redis")]
+            shared: None,
+        };
         Arc::new(Self { id: NEXT_ID.fetch_add(1, Ordering::Relaxed), state: Mutex::new(state) })
     }
 
@@ -80,10 +96,14 @@ impl Limit {
         self.locked(|State { rates, .. }, now, _| {
             rates.common.paused_until = rates.common.paused_until.max(now + duration)
         });
+        #[cfg(feature = "redis")]
+        self.link().inspect(|link| link.pause(duration));
     }
 
     pub(crate) fn pause_key(&self, key: Option<&Key>, duration: Duration) {
         self.change_key(key, |own, now| own.paused_until = own.paused_until.max(now + duration));
+        #[cfg(feature = "redis")]
+        self.link().inspect(|link| link.pause_key(key, Some(duration)));
     }
 
     pub(crate) fn set_interval_of(&self, key: &Key, interval: Duration) {
@@ -92,6 +112,8 @@ impl Limit {
 
     pub(crate) fn reset_key(&self, key: &Key) {
         self.change_key(Some(key), |own, _| *own = OwnSettings::default());
+        #[cfg(feature = "redis")]
+        self.link().inspect(|link| link.pause_key(Some(key), None));
     }
 
     fn change_key(&self, key: Option<&Key>, change: impl FnOnce(&mut OwnSettings, Moment)) {
@@ -112,11 +134,15 @@ impl Limit {
     }
 
     /// Takes more tokens, or gives some back if `tokens` is negative.
-    pub(super) fn settle(&self, key: Option<&Key>, tokens: i64) {
+    pub(super) fn settle(self: &Arc<Self>, key: Option<&Key>, tokens: i64) {
         self.locked(|state, now, woken| {
-            let rate = state.rates.of(key, now);
+            let (rate, _) = state.terms(key, now);
             state.buckets.forget_expired(now);
             state.buckets.with_any(key, |bucket| bucket.settle(rate, tokens, now, woken));
+            #[cfg(feature = "redis")]
+            if let Some(shared) = &mut state.shared {
+                shared.settle(self, key, tokens);
+            }
         });
     }
 
@@ -124,7 +150,11 @@ impl Limit {
     #[inline]
     pub(super) fn take_if_free(&self) -> bool {
         let (now, mut state) = (Moment::now(), self.state.lock());
-        let State { rates, is_per_key, buckets } = &mut *state;
+        #[cfg(feature = "redis")]
+        if state.shared.is_some() {
+            return false;
+        }
+        let State { rates, is_per_key, buckets, .. } = &mut *state;
         if check_turn(now).is_err() {
             false
         } else if *is_per_key || rates.common.is_weighted {
@@ -144,6 +174,15 @@ impl Limit {
 }
 
 impl State {
+    pub(super) fn terms(&mut self, key: Option<&Key>, now: Moment) -> (Rate, Source) {
+        let rate = self.rates.of(key, now);
+        #[cfg(feature = "redis")]
+        if let Some(shared) = &mut self.shared {
+            return shared.terms(key, rate, now);
+        }
+        (rate, Source::Own { look_again_by: Moment::NEVER })
+    }
+
     #[inline(never)]
     fn take_any_if_free(&mut self, now: Moment) -> bool {
         let key = self.is_per_key.then(options::key).flatten();

@@ -9,14 +9,12 @@
 use std::{task::Waker, time::Duration};
 
 use super::{
-    RateLimiter,
-    bucket::Bucket,
-    check_turn,
-    limit::State,
+    HORIZON, RateLimiter, check_turn,
+    limit::Source,
     load::Load,
     lobby::Lobby,
+    part::Part,
     queue::{GRACE, Place, Woken},
-    rates::Rate,
 };
 use crate::{
     Key,
@@ -36,6 +34,8 @@ pub(super) struct Caller {
     had_turn: u32,
     /// While it waits, with the key under which it counts against a limit on each key's queue.
     counted: Option<Option<Key>>,
+    /// The queue was full, so it may wait for Redis's answer but not for tokens.
+    is_beyond_queue: bool,
     in_lobby: Option<Place>,
     /// With the index of the limit.
     in_line: Option<(usize, Place)>,
@@ -53,6 +53,7 @@ impl Caller {
             keyed: bits.sum(),
             had_turn: 0,
             counted: None,
+            is_beyond_queue: false,
             in_lobby: None,
             in_line: None,
         }
@@ -74,6 +75,8 @@ pub(super) enum Step {
     /// It has joined another line.
     LookAgain,
     WaitUntil(Moment),
+    #[cfg(feature = "redis")]
+    Asked(super::shared::Ask),
 }
 
 pub(super) struct Locked<'a> {
@@ -85,19 +88,6 @@ pub(super) struct Locked<'a> {
     woken: &'a mut Woken,
 }
 
-/// One limit, as this call meets it.
-struct Part<'a> {
-    state: MutexGuard<'a, State>,
-    key: Option<Key>,
-    rate: Rate,
-}
-
-impl Part<'_> {
-    fn bucket<T>(&mut self, f: impl FnOnce(&mut Bucket, Rate) -> T) -> T {
-        self.state.buckets.with_any(self.key.as_ref(), |bucket| f(bucket, self.rate))
-    }
-}
-
 impl Locked<'_> {
     pub(super) fn run<T>(
         limiter: &RateLimiter,
@@ -106,31 +96,44 @@ impl Locked<'_> {
     ) -> T {
         let (mut woken, lobby) = (Woken::default(), limiter.lobby.lock());
         let now = Moment::now();
-        let parts = Vec::from_iter(limiter.all().enumerate().map(|(index, limit)| {
-            let (mut state, key) = (limit.state.lock(), caller.key_if(1 << index));
-            Part { rate: state.rates.of(key.as_ref(), now), state, key }
-        }));
+        let lock = |(index, limit)| Part::lock(limit, caller.key_if(1_u32 << index), now);
+        let parts = Vec::from_iter(limiter.all().enumerate().map(lock));
         let lobby_key = caller.key_if(u32::MAX);
         let output = f(&mut Locked { caller, lobby, lobby_key, parts, now, woken: &mut woken });
         woken.wake();
         output
     }
 
+    /// Takes the tokens for a new call if they are there, as far as this process knows.
+    pub(super) fn try_take(&mut self) -> Result<(), Refusal> {
+        self.make_room_for_key()?;
+        let turn = self.turn(true);
+        let is_first = self.ahead_in_lobby() == Load::NONE
+            && (0..self.parts.len()).all(|index| self.ahead_in(index) == Load::NONE);
+        if !is_first || turn > self.now {
+            return Err(Refusal::RateLimited(turn));
+        }
+        self.take(false);
+        Ok(())
+    }
+
     /// Takes the tokens for a new call, or else gives it a place among fewer than `queue_limit`.
     pub(super) fn enter(&mut self, queue_limit: Option<usize>) -> Result<(), Refusal> {
-        for Part { state, key, .. } in &mut self.parts {
-            state.buckets.make_room(key.as_ref(), self.now)?;
-        }
+        self.make_room_for_key()?;
         let turn = self.turn(true);
         check_turn(turn)?;
-        let (is_first, obstacle) = (self.ahead_in_lobby() == Load::NONE, self.obstacle());
+        let is_first = self.ahead_in_lobby() == Load::NONE;
+        let obstacle = self.obstacle().or_else(|| self.limit_to_ask());
         if is_first && obstacle.is_none() {
-            self.take(Bucket::take);
+            self.take(false);
             return Ok(());
         }
         let key = self.lobby.per_key.limit.and_then(|_| self.caller.key.clone());
         if !self.lobby.has_room(queue_limit, key.as_ref()) {
-            return Err(Refusal::RateLimited(turn));
+            if !self.waits_only_for_redis() {
+                return Err(Refusal::RateLimited(turn));
+            }
+            self.caller.is_beyond_queue = true;
         }
         self.lobby.count_in(key.as_ref());
         self.caller.counted = Some(key);
@@ -155,20 +158,29 @@ impl Locked<'_> {
     ) -> Result<Step, Refusal> {
         // Later on, only the first in line knows its turn exactly.
         check_turn(self.turn(is_first_poll))?;
-        if let Some(at) = self.step_in_lobby(for_lobby) {
-            self.leave_line();
-            return Ok(Step::WaitUntil(at));
+        if self.caller.is_beyond_queue && !self.waits_only_for_redis() {
+            return Err(Refusal::RateLimited(self.turn(true)));
         }
-        if let Some(at) = self.step_in_line(for_line) {
-            self.note_next_look(at);
-            return Ok(Step::WaitUntil(at));
+        let wait = self.step_in_lobby(for_lobby).inspect(|_| self.leave_line());
+        let wait =
+            wait.or_else(|| self.step_in_line(for_line).inspect(|at| self.note_next_look(*at)));
+        if let Some(at) = wait {
+            let is_provisional = self.caller.is_beyond_queue;
+            return Ok(Step::WaitUntil(if is_provisional { at.min(self.now + GRACE) } else { at }));
         }
-        if let Some(index) = self.obstacle() {
+        let line = self.caller.in_line.as_ref().map(|(index, _)| *index);
+        // It asks from the line of a limit that it asks for, so that it holds up no other.
+        let to_ask = self.limit_to_ask().filter(|index| Some(*index) != line);
+        if let Some(index) = self.obstacle().or(to_ask) {
             self.join_line(index);
             return Ok(Step::LookAgain);
         }
         if may_start {
-            self.take(Bucket::take_after_wait);
+            #[cfg(feature = "redis")]
+            if self.limit_to_ask().is_some() {
+                return Ok(Step::Asked(self.ask()));
+            }
+            self.take(true);
             self.leave();
         }
         Ok(Step::Start)
@@ -183,13 +195,31 @@ impl Locked<'_> {
         self.caller.counted.take().inspect(|key| self.lobby.count_out(key.as_ref()));
     }
 
+    fn make_room_for_key(&mut self) -> Result<(), Refusal> {
+        let make_room =
+            |part: &mut Part<'_>| part.state.buckets.make_room(part.key.as_ref(), self.now);
+        self.parts.iter_mut().try_for_each(make_room)
+    }
+
     /// When it could start at the earliest, with or without the calls that are ahead of it.
     fn turn(&mut self, counts_others: bool) -> Moment {
-        let (in_lobby, cost) = (self.ahead_in_lobby(), self.caller.cost);
-        (0..self.parts.len()).fold(self.now, |turn, index| {
-            let ahead = if counts_others { in_lobby.max(self.ahead_in(index)) } else { Load::NONE };
-            turn.max(self.parts[index].bucket(|bucket, rate| bucket.turn_behind(ahead, rate, cost)))
-        })
+        (0..self.parts.len())
+            .fold(self.now, |turn, index| turn.max(self.turn_at(index, counts_others)))
+    }
+
+    fn turn_at(&mut self, index: usize, counts_others: bool) -> Moment {
+        let ahead = counts_others.then(|| self.ahead_in_lobby().max(self.ahead_in(index)));
+        self.parts[index].turn_behind(ahead.unwrap_or(Load::NONE), self.caller.cost)
+    }
+
+    /// Whether every limit is thought to have its tokens, though Redis has yet to say so.
+    fn waits_only_for_redis(&mut self) -> bool {
+        let is_in_redis = |part: &Part<'_>| matches!(part.source, Source::Redis { .. });
+        self.parts.iter().any(is_in_redis)
+            && (0..self.parts.len()).all(|index| {
+                let slack = if is_in_redis(&self.parts[index]) { HORIZON } else { Duration::ZERO };
+                self.turn_at(index, true) <= self.now + slack
+            })
     }
 
     fn ahead_in_lobby(&mut self) -> Load {
@@ -202,25 +232,45 @@ impl Locked<'_> {
         if place.is_none() && had_turn & (1 << index) != 0 {
             return Load::NONE;
         }
-        self.parts[index].bucket(|bucket, _| {
-            bucket.queue.as_mut().map_or(Load::NONE, |queue| queue.ahead(place, *priority))
-        })
+        self.parts[index].bucket(|bucket, _| bucket.ahead(place, *priority))
     }
 
     /// A limit that keeps it from starting. Its own key's comes first, as that holds up no other.
     fn obstacle(&mut self) -> Option<usize> {
         let (cost, keyed, now) = (self.caller.cost, self.caller.keyed, self.now);
         let obstacles = (0..self.parts.len()).filter(|&index| {
-            self.ahead_in(index) != Load::NONE
-                || self.parts[index].bucket(|bucket, rate| bucket.next_token(rate, cost) > now)
+            self.ahead_in(index) != Load::NONE || self.parts[index].due(cost) > now
         });
         obstacles.min_by_key(|index| keyed & (1 << index) == 0)
     }
 
-    fn take(&mut self, take: fn(&mut Bucket, Rate, u32, Moment)) {
-        for part in &mut self.parts {
-            part.bucket(|bucket, rate| take(bucket, rate, self.caller.cost, self.now));
-        }
+    /// A limit whose tokens it has to ask Redis for. One for all keys comes first, as others wait
+    /// for that answer too.
+    fn limit_to_ask(&self) -> Option<usize> {
+        let to_ask =
+            (0..self.parts.len()).filter(|index| self.parts[*index].must_ask(self.caller.cost));
+        to_ask.min_by_key(|index| self.caller.keyed & (1 << index) != 0)
+    }
+
+    #[cfg(feature = "redis")]
+    fn ask(&mut self) -> super::shared::Ask {
+        use super::shared::Ask;
+        self.note_next_look(Ask::overdue_at(self.now));
+        let deadline = crate::call::deadline_in_force().map_or(Moment::NEVER, Moment::from);
+        let patience =
+            if self.caller.is_beyond_queue { Duration::ZERO } else { deadline.since(self.now) };
+        let in_lobby = self.lobby.ahead(&self.lobby_key, None, i32::MIN).calls;
+        let parts = self.parts.iter_mut().map(|part| {
+            let in_line = part.bucket(|bucket, _| bucket.ahead(None, i32::MIN).calls);
+            // The calls of one key cannot use much of what is for all keys.
+            let in_lobby = if part.key == self.lobby_key { in_lobby } else { 0 };
+            (part, in_line.max(in_lobby))
+        });
+        Ask::send(parts, self.caller.cost, patience, self.now)
+    }
+
+    fn take(&mut self, has_waited: bool) {
+        self.parts.iter_mut().for_each(|part| part.take(self.caller.cost, has_waited, self.now));
     }
 
     /// `None` if it is the first, and else when to look again.
@@ -241,18 +291,8 @@ impl Locked<'_> {
 
     /// `None` if it has its turn, and else when to look again.
     fn step_in_line(&mut self, waker: &mut Option<Waker>) -> Option<Moment> {
-        let ((index, place), now) = (self.caller.in_line.as_mut()?, self.now);
-        let wait = self.parts[*index].bucket(|bucket, rate| {
-            bucket.queue().attend(place, now, waker);
-            let cost = bucket.queue().cost_of_first().expect("this one waits");
-            let due = bucket.next_token(rate, cost);
-            let not_before =
-                bucket.queue().wait_for_first(place, due, rate.interval, now, self.woken)?;
-            let ahead = bucket.queue().ahead(Some(place), 0);
-            // Early enough that the grace is over by its own turn.
-            let turn = bucket.turn_behind(ahead, rate, place.cost) - GRACE.min(rate.interval / 2);
-            Some(not_before.max(turn))
-        });
+        let (index, place) = self.caller.in_line.as_mut()?;
+        let wait = self.parts[*index].step(place, self.now, waker, self.woken);
         self.caller.had_turn |= u32::from(wait.is_none()) << *index;
         wait
     }

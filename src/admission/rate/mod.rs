@@ -1,19 +1,24 @@
 //! Limits on calls in a span of time, with a line, that can change while in use.
 //!
-//! A [`RateLimiter`] has one [`Limit`], or several that `and` has joined. It runs no task. Each
-//! waiting call has a timer, and dropping its [`TokenWait`] is the only way to give up its place.
+//! A [`RateLimiter`] has one [`Limit`], or several that `and` has joined. Each waiting call has
+//! a timer, and dropping its [`TokenWait`] is the only way to give up its place.
 
 mod bucket;
 mod limit;
 mod load;
 mod lobby;
 mod locked;
+mod part;
 mod queue;
 mod rates;
+#[cfg(feature = "redis")]
+mod shared;
 mod wait;
 
 use std::{sync::Arc, time::Duration};
 
+#[cfg(feature = "redis")]
+pub use self::shared::SharedQuota;
 pub(crate) use self::wait::TokenWait;
 use self::{
     limit::Limit,
@@ -27,6 +32,9 @@ use crate::{
     time::Moment,
     util::Mutex,
 };
+
+/// Redis grants tokens that are due this soon, so that a round trip leaves no gap between leases.
+const HORIZON: Duration = Duration::from_millis(20);
 
 pub(crate) struct RateLimiter {
     /// In the order in which their locks are taken, which is after the lobby's.
@@ -58,6 +66,8 @@ impl RateLimiter {
         limits.dedup_by_key(|limit| limit.id);
         let (count, most) = (limits.len(), Caller::MOST_LIMITS);
         assert!(count <= most, "and joins at most {most} limits, got {count}");
+        #[cfg(feature = "redis")]
+        shared::check_joinable(&limits);
         let mut lobby = Lobby::default();
         lobby.per_key.limit =
             [self, other].iter().filter_map(|it| it.lobby.lock().per_key.limit).min();
@@ -107,6 +117,14 @@ impl RateLimiter {
     pub(crate) fn settle(&self, key: Option<&Key>, tokens: i64) {
         for limit in self.meant(Limit::is_weighted) {
             limit.settle(key.filter(|_| limit.is_per_key()), tokens);
+        }
+    }
+
+    /// Takes the tokens for the current call, with no wait at all.
+    pub(crate) fn try_take(&self) -> Result<(), Refusal> {
+        match &*self.limits {
+            [only] if only.take_if_free() => Ok(()),
+            _ => Locked::run(self, &mut Caller::current(self), |locked| locked.try_take()),
         }
     }
 

@@ -22,24 +22,46 @@ pub(crate) struct TokenWait {
     was_polled: bool,
     last_check: LastCheck,
     timer: (Moment, ReusedTimer),
+    #[cfg(feature = "redis")]
+    ask: Option<Box<super::shared::Ask>>,
 }
 
 impl TokenWait {
     pub(super) fn new(limiter: Arc<RateLimiter>, caller: Caller) -> Self {
         let timer = (Moment::NEVER, ReusedTimer::at(None));
-        Self { limiter, caller, was_polled: false, last_check: LastCheck::new(), timer }
+        Self {
+            limiter,
+            caller,
+            was_polled: false,
+            last_check: LastCheck::new(),
+            timer,
+            #[cfg(feature = "redis")]
+            ask: None,
+        }
     }
 
     /// Ready once the call has its tokens, or cannot have them before its deadline.
     pub(crate) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Refusal>> {
         let mut may_start = false;
         while self.caller.is_waiting() {
+            #[cfg(feature = "redis")]
+            if let Some(ask) = &mut self.ask {
+                ready!(ask.poll(cx));
+                ready!(self.last_check.poll(cx))?;
+                super::check_turn(Moment::now())?;
+                if self.ask.take().is_some_and(|ask| ask.accept()) {
+                    self.leave();
+                }
+                continue;
+            }
             match self.step(cx, may_start)? {
                 Step::Start if !may_start => {
                     ready!(self.last_check.poll(cx))?;
                     may_start = true;
                 }
                 Step::Start | Step::LookAgain => {}
+                #[cfg(feature = "redis")]
+                Step::Asked(ask) => self.ask = Some(Box::new(ask)),
                 Step::WaitUntil(at) => {
                     if at != self.timer.0 {
                         Pin::new(&mut self.timer.1).stop();
@@ -51,6 +73,10 @@ impl TokenWait {
         }
         Pin::new(&mut self.timer.1).stop();
         Poll::Ready(Ok(()))
+    }
+
+    fn leave(&mut self) {
+        Locked::run(&self.limiter, &mut self.caller, |locked| locked.leave());
     }
 
     fn step(&mut self, cx: &Context<'_>, may_start: bool) -> Result<Step, Refusal> {
@@ -66,7 +92,7 @@ impl TokenWait {
 impl Drop for TokenWait {
     fn drop(&mut self) {
         if self.caller.is_waiting() {
-            Locked::run(&self.limiter, &mut self.caller, |locked| locked.leave());
+            self.leave();
         }
     }
 }

@@ -173,6 +173,20 @@ impl RateLimitLayer {
         self
     }
 
+    /// Keeps the tokens in Redis, so that every process that uses the quota's name has this one
+    /// limit. [`SharedQuota`](super::SharedQuota) has the rules.
+    ///
+    /// # Panics
+    ///
+    /// If it is shared already.
+    #[cfg(feature = "redis")]
+    #[must_use]
+    #[track_caller]
+    pub fn shared(self, quota: super::SharedQuota) -> Self {
+        self.limiter.only("shared").share(quota);
+        self
+    }
+
     /// A limit that keeps to both: a call takes from the two in one step, and holds nothing of
     /// either while it waits. Two layers in a stack cannot do that, since calls that have passed the
     /// outer one bunch up at the inner one.
@@ -194,11 +208,11 @@ impl RateLimitLayer {
     /// | `charge`, `refund`, also of `for_key` | the weighted limits, or all if none is |
     /// | the rest of `for_key`, and the pause of a `Throttled` call | the limits that are `per_key`; that pause on all if none is |
     /// | `queue_limit`, `queue_limit_per_key` | its own queue, which begins with the lower setting of the two |
-    /// | `burst`, `weighted`, `per_key`, `set_rate` | nothing: they panic. Call them on one limit |
+    /// | `burst`, `weighted`, `per_key`, `shared`, `set_rate` | nothing: they panic. Call them on one limit |
     ///
     /// # Panics
     ///
-    /// If that makes more than 32 limits.
+    /// If that makes more than 32 limits, or two are shared under one name or at different URLs.
     #[must_use]
     #[track_caller]
     pub fn and(self, other: Self) -> Self {
@@ -239,7 +253,7 @@ impl RateLimitLayer {
     ///
     /// [`RateLimited`](crate::Reason::RateLimited) with the wait for a token, or too many keys.
     pub fn try_acquire(&self, options: Options) -> Result<Permit, Refused> {
-        Acquire::now(&self.meter, options, || self.limiter.enter(Some(0)).map(Entry::Token))
+        Acquire::now(&self.meter, options, || self.limiter.try_take().map(|()| Entry::Token(None)))
     }
 
     /// Changes the rate at once, for every key that has no rate of its own. Tokens that were spent

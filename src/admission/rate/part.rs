@@ -1,0 +1,113 @@
+//! One limit of a layer as a call meets it: locked, with the call's key and that key's rate.
+
+use std::{sync::Arc, task::Waker};
+
+use super::{
+    bucket::Bucket,
+    limit::{Limit, Source, State},
+    load::Load,
+    queue::{GRACE, Place, Woken},
+    rates::Rate,
+};
+use crate::{Key, time::Moment, util::MutexGuard};
+
+pub(super) struct Part<'a> {
+    #[cfg(feature = "redis")]
+    pub(super) limit: &'a Arc<Limit>,
+    pub(super) state: MutexGuard<'a, State>,
+    pub(super) key: Option<Key>,
+    pub(super) rate: Rate,
+    pub(super) source: Source,
+}
+
+impl<'a> Part<'a> {
+    pub(super) fn lock(limit: &'a Arc<Limit>, key: Option<Key>, now: Moment) -> Self {
+        let mut state = limit.state.lock();
+        let (rate, source) = state.terms(key.as_ref(), now);
+        Self {
+            #[cfg(feature = "redis")]
+            limit,
+            state,
+            key,
+            rate,
+            source,
+        }
+    }
+
+    pub(super) fn bucket<T>(&mut self, f: impl FnOnce(&mut Bucket, Rate) -> T) -> T {
+        self.state.buckets.with_any(self.key.as_ref(), |bucket| f(bucket, self.rate))
+    }
+
+    /// Whether only Redis can give a call of this `cost` its tokens.
+    pub(super) fn must_ask(&self, cost: u32) -> bool {
+        matches!(self.source, Source::Redis { leased, .. } if leased < Some(self.rate.tokens(cost).into()))
+    }
+
+    /// When the first in line can take its tokens, or ask for them.
+    pub(super) fn due(&mut self, cost: u32) -> Moment {
+        match self.source {
+            Source::Own { .. } => self.bucket(|bucket, rate| bucket.next_token(rate, cost)),
+            Source::Redis { ask_at, .. } if self.must_ask(cost) => {
+                ask_at.max(self.rate.paused_until)
+            }
+            Source::Redis { .. } => self.rate.paused_until,
+        }
+    }
+
+    /// When a call gets its tokens, with so much `ahead` of it.
+    pub(super) fn turn_behind(&mut self, ahead: Load, cost: u32) -> Moment {
+        let ahead = match self.source {
+            Source::Redis { leased: Some(leased), .. } => {
+                let each = Load { calls: leased, cost: leased };
+                if self.rate.time_for(ahead + Load::of_call(cost) - each).is_zero() {
+                    return self.rate.paused_until;
+                }
+                ahead - each
+            }
+            _ => ahead,
+        };
+        self.bucket(|bucket, rate| bucket.turn_behind(ahead, rate, cost))
+    }
+
+    /// With no lease that covers it, a shared limit pays afterwards.
+    pub(super) fn take(&mut self, cost: u32, has_waited: bool, now: Moment) {
+        #[cfg(feature = "redis")]
+        if let (Source::Redis { .. }, must_ask) = (self.source, self.must_ask(cost))
+            && let Some(shared) = &mut self.state.shared
+        {
+            if !must_ask {
+                return shared.spend(self.key.as_ref(), self.rate.tokens(cost));
+            }
+            shared.settle(self.limit, self.key.as_ref(), self.rate.tokens(cost).into());
+        }
+        let take = if has_waited { Bucket::take_after_wait } else { Bucket::take };
+        self.bucket(|bucket, rate| take(bucket, rate, cost, now));
+    }
+
+    /// For a call in its line that is polled. `None` if it has its turn, and else when to look again.
+    pub(super) fn step(
+        &mut self,
+        place: &mut Place,
+        now: Moment,
+        waker: &mut Option<Waker>,
+        woken: &mut Woken,
+    ) -> Option<Moment> {
+        let cost_of_first = self.bucket(|bucket, _| {
+            bucket.queue().attend(place, now, waker);
+            bucket.queue().cost_of_first().expect("this one waits")
+        });
+        let due = self.due(cost_of_first);
+        let (not_before, ahead) = self.bucket(|bucket, rate| {
+            let not_before =
+                bucket.queue().wait_for_first(place, due, rate.interval, now, woken)?;
+            Some((not_before, bucket.queue().ahead(Some(place), 0)))
+        })?;
+        Some(match self.source {
+            Source::Own { look_again_by } if ahead == Load::NONE => not_before.min(look_again_by),
+            _ if ahead == Load::NONE => not_before,
+            // Early enough that the grace is over by its own turn.
+            _ => not_before
+                .max(self.turn_behind(ahead, place.cost) - GRACE.min(self.rate.interval / 2)),
+        })
+    }
+}

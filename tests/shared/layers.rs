@@ -1,0 +1,208 @@
+//! What is shared and what is not. Two layers with one name stand to each other as two processes do.
+
+use std::time::{Duration, Instant};
+
+use futures::future::join_all;
+use taskwright::{
+    Fault, Key, Options, Promise, Reason, deadline,
+    layer::{RateLimitLayer, SharedQuota},
+};
+use tokio::time::sleep;
+
+use crate::server::Redis;
+
+const HOUR: Duration = Duration::from_secs(3600);
+
+const fn ms(millis: u64) -> Duration {
+    Duration::from_millis(millis)
+}
+
+/// It refuses a call that would have to wait for its tokens.
+fn hourly(redis: &Redis, name: &str, tokens: u32) -> RateLimitLayer {
+    let quota = SharedQuota::redis(redis.url(), name).unwrap();
+    RateLimitLayer::new(tokens, HOUR).burst(tokens).queue_limit(0).shared(quota)
+}
+
+async fn admits(layer: &RateLimitLayer, options: Options) -> bool {
+    layer.acquire(options).await.is_ok()
+}
+
+fn key(key: impl Into<Key>) -> Options {
+    Options::new().key(key)
+}
+
+/// Long enough for Redis to hear of all that was settled or paused.
+async fn settle() {
+    sleep(ms(150)).await;
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn with_no_queue_exactly_the_burst_is_admitted_and_the_rest_learn_when_to_come_back() {
+    let redis = Redis::start();
+    let layers = [(); 3].map(|()| hourly(&redis, "api", 10));
+    let outcomes = join_all((0..60).map(|n| layers[n % 3].acquire(Options::new()))).await;
+    assert_eq!(outcomes.iter().filter(|outcome| outcome.is_ok()).count(), 10);
+    for refused in outcomes.into_iter().filter_map(Result::err) {
+        assert!(refused.reason() == Reason::RateLimited && refused.retry_after() > Some(HOUR / 11));
+    }
+    let round_trips = redis.scripts("calls");
+    assert!(!admits(&layers[0], Options::new()).await);
+    assert_eq!(redis.scripts("calls"), round_trips, "it knows that there are none");
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn keys_are_shared_and_no_key_or_name_passes_for_another() {
+    let redis = Redis::start();
+    let odd = ["7", "none", "", "x:tokens:text:y", "y", "\0\r\n*1 é'); redis.call('FLUSHALL') --"];
+    let calls = || odd.map(key).into_iter().chain([key(7), Options::new()]);
+    for is_first in [true, false] {
+        for name in ["a", "a:tokens:text:x", ""] {
+            let layer = hourly(&redis, name, 1).per_key();
+            for options in calls() {
+                assert_eq!(admits(&layer, options.clone()).await, is_first, "{name:?} {options:?}");
+            }
+        }
+    }
+    let keys: Vec<String> = redis.query(&["KEYS", "*"]);
+    assert_eq!(keys.len(), 3 * 8);
+    for key in keys {
+        let seconds: i64 = redis.query(&["TTL", &key]);
+        assert!(key.starts_with("taskwright:v1:") && (3500..=3600).contains(&seconds), "{key}");
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn charges_and_refunds_are_shared_and_never_lift_it_above_the_burst() {
+    let redis = Redis::start();
+    let tokens = || hourly(&redis, "tokens", 100).weighted().per_key();
+    let cost = |tokens| key("ada").cost(tokens);
+    tokens().for_key("ada").refund(500);
+    tokens().for_key("bob").charge(500);
+    settle().await;
+    tokens().for_key("ada").charge(90);
+    settle().await;
+    assert!(!admits(&tokens(), cost(11)).await && admits(&tokens(), cost(10)).await);
+    tokens().for_key("ada").refund(30);
+    settle().await;
+    assert!(!admits(&tokens(), cost(31)).await && admits(&tokens(), cost(30)).await);
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn pauses_are_shared_for_one_key_or_for_all_and_expire() {
+    let redis = Redis::start();
+    let layer = || hourly(&redis, "hosts", 100).per_key();
+    layer().for_key("busy").pause(Duration::MAX);
+    layer().for_key("busy").pause(ms(1));
+    settle().await;
+    assert!(!admits(&layer(), key("busy")).await && admits(&layer(), key("idle")).await);
+    assert!(redis.query::<i64>(&["TTL", "taskwright:v1:5:hosts:pause:text:busy"]) > 0);
+    layer().for_key("busy").reset();
+    let paused = Instant::now();
+    layer().pause(ms(500));
+    settle().await;
+    assert!(admits(&layer().queue_limit(None), key("busy")).await);
+    assert!((ms(499)..ms(1500)).contains(&paused.elapsed()), "{:?}", paused.elapsed());
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_call_that_one_limit_refuses_takes_nothing_from_the_other_shared_or_not() {
+    let redis = Redis::start();
+    let spent = || hourly(&redis, "spent", 1);
+    assert!(admits(&spent(), Options::new()).await);
+    for other in [hourly(&redis, "other", 1), RateLimitLayer::new(1, HOUR).queue_limit(0)] {
+        assert!(!admits(&other.clone().and(spent()), Options::new()).await);
+        assert!(admits(&other, Options::new()).await && !admits(&other, Options::new()).await);
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn many_keys_under_a_total_keep_to_both_with_few_round_trips() {
+    let redis = Redis::start();
+    let shared = |calls, name| {
+        RateLimitLayer::new(calls, ms(1000)).shared(SharedQuota::redis(redis.url(), name).unwrap())
+    };
+    let both = [(); 2].map(|()| shared(1, "chat").per_key().and(shared(200, "all")));
+    let began = Instant::now();
+    let call = async |n: usize| {
+        _ = both[n % 2].acquire(key(n / 2)).await.unwrap();
+        began.elapsed()
+    };
+    let starts = join_all((0..400).map(call)).await;
+    assert!(starts.chunks(2).all(|pair| pair[0].abs_diff(pair[1]) > ms(950)), "{starts:?}");
+    assert!(starts.iter().max() > Some(&ms(1950)) && redis.scripts("calls") < 4.0 * 400.0);
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn the_line_keeps_its_priorities_and_deadlines_and_a_dropped_call_costs_nothing() {
+    let redis = Redis::start();
+    let quota = SharedQuota::redis(redis.url(), "api").unwrap();
+    let layer = RateLimitLayer::new(5, ms(1000)).shared(quota);
+    assert!(admits(&layer, Options::new()).await);
+    let began = Instant::now();
+    let acquire = || async { Ok::<_, Fault>(layer.acquire(Options::new()).await.map(drop)?) };
+    assert_eq!(deadline::scope(ms(100), acquire()).await, Err(Fault::TimedOut));
+    assert_eq!(acquire().within(ms(20)).await, Err(Fault::TimedOut));
+    let call = async |priority| {
+        _ = layer.acquire(Options::new().priority(priority)).await.unwrap();
+        (began.elapsed().as_secs_f64() * 5.0).round() as u32
+    };
+    assert_eq!(join_all([0, 0, 2, 1].map(call)).await, [3, 4, 1, 2]);
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn an_idle_process_keeps_no_tokens() {
+    let redis = Redis::start();
+    // The other limit lets one call through, so the rest of what they lease goes unused.
+    let both = hourly(&redis, "api", 10).and(RateLimitLayer::new(1, HOUR)).queue_limit(None);
+    let mut calls = Vec::from_iter((0..10).map(|_| both.acquire(Options::new())));
+    _ = calls.remove(0).await.unwrap();
+    settle().await;
+    let other = hourly(&redis, "api", 10);
+    let admitted = join_all((0..20).map(|_| admits(&other, Options::new()))).await;
+    assert_eq!(admitted.iter().filter(|is_admitted| **is_admitted).count(), 9);
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn try_acquire_pays_afterwards() {
+    let redis = Redis::start();
+    let (one, other) = (hourly(&redis, "api", 2), hourly(&redis, "api", 2));
+    assert!(one.try_acquire(Options::new()).is_ok());
+    settle().await;
+    assert!(other.try_acquire(Options::new()).is_ok());
+    settle().await;
+    assert_eq!(other.try_acquire(Options::new()).unwrap_err().reason(), Reason::RateLimited);
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_connection_that_redis_has_closed_is_no_failure() {
+    let redis = Redis::start();
+    let layer = hourly(&redis, "api", 3);
+    for is_admitted in [true, true, true, false] {
+        assert_eq!(admits(&layer, Options::new()).await, is_admitted);
+        redis.query::<()>(&["CLIENT", "KILL", "TYPE", "normal"]);
+    }
+    let stored: bool = redis.query(&["EXISTS", "taskwright:v1:3:api:tokens:none"]);
+    assert!(stored && !admits(&hourly(&redis, "api", 3), Options::new()).await);
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn with_a_fallback_of_0_calls_wait_for_a_redis_that_cannot_write() {
+    let redis = Redis::start();
+    redis.query::<()>(&["CONFIG", "SET", "maxmemory", "1"]);
+    let quota = SharedQuota::redis(redis.url(), "api").unwrap().fallback(0.0);
+    let mut call = RateLimitLayer::new(100, ms(1000)).shared(quota).acquire(Options::new());
+    assert!(tokio::time::timeout(ms(1200), &mut call).await.is_err());
+    redis.query::<()>(&["CONFIG", "SET", "maxmemory", "0"]);
+    assert!(tokio::time::timeout(ms(5000), call).await.is_ok());
+}

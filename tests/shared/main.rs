@@ -1,0 +1,16 @@
+//! Rate limits that are shared through a real Redis, on the real clock:
+//! `cargo test --all-features --test shared -- --include-ignored --test-threads 1`.
+
+#![cfg(unix)]
+
+mod layers;
+mod processes;
+mod replica;
+mod server;
+mod settings;
+
+#[test]
+#[ignore = "the entry of the processes that other tests start"]
+fn replica() {
+    replica::serve_if_asked();
+}
