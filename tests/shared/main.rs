@@ -3,6 +3,7 @@
 
 #![cfg(unix)]
 
+mod example;
 mod layers;
 mod processes;
 mod replica;
