@@ -160,10 +160,11 @@ async fn the_line_keeps_its_priorities_and_deadlines_and_a_dropped_call_costs_no
 #[ignore = "needs redis-server"]
 async fn an_idle_process_keeps_no_tokens() {
     let redis = Redis::start();
-    // The other limit lets one call through, so the rest of what they lease goes unused.
-    let both = hourly(&redis, "api", 10).and(RateLimitLayer::new(1, HOUR)).queue_limit(None);
-    let mut calls = Vec::from_iter((0..10).map(|_| both.acquire(Options::new())));
+    let layer = hourly(&redis, "api", 10);
+    // The first leases for all ten, and the others are dropped.
+    let mut calls = Vec::from_iter((0..10).map(|_| layer.acquire(Options::new())));
     _ = calls.remove(0).await.unwrap();
+    drop(calls);
     settle().await;
     let other = hourly(&redis, "api", 10);
     let admitted = join_all((0..20).map(|_| admits(&other, Options::new()))).await;
@@ -205,4 +206,82 @@ async fn with_a_fallback_of_0_calls_wait_for_a_redis_that_cannot_write() {
     assert!(tokio::time::timeout(ms(1200), &mut call).await.is_err());
     redis.query::<()>(&["CONFIG", "SET", "maxmemory", "0"]);
     assert!(tokio::time::timeout(ms(5000), call).await.is_ok());
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn calls_that_another_limit_holds_up_lease_nothing() {
+    let redis = Redis::start();
+    let both = hourly(&redis, "api", 10).and(RateLimitLayer::new(1, HOUR)).queue_limit(None);
+    let mut calls = Vec::from_iter((0..10).map(|_| both.acquire(Options::new())));
+    _ = calls.remove(0).await.unwrap();
+    assert!(admits(&hourly(&redis, "api", 10).weighted(), Options::new().cost(9)).await);
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn what_it_heard_over_a_second_ago_refuses_no_call() {
+    let redis = Redis::start();
+    let (one, other) = (hourly(&redis, "api", 1), hourly(&redis, "api", 1));
+    assert!(admits(&one, Options::new()).await && !admits(&other, Options::new()).await);
+    one.refund(1);
+    sleep(ms(1100)).await;
+    assert!(admits(&other, Options::new()).await);
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_dear_call_that_was_refused_delays_no_cheap_one() {
+    let redis = Redis::start();
+    let tokens = || hourly(&redis, "api", 100).weighted();
+    let (layer, cost) = (tokens(), |tokens| Options::new().cost(tokens));
+    assert!(admits(&tokens(), cost(50)).await && !admits(&layer, cost(60)).await);
+    assert_eq!(tokio::time::timeout(ms(500), admits(&layer, cost(10))).await, Ok(true));
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn calls_far_back_in_the_first_line_learn_at_once_that_they_are_too_late() {
+    let redis = Redis::start();
+    let layer = hourly(&redis, "api", 2).queue_limit(None);
+    let _ahead = [(); 2].map(|()| layer.acquire(Options::new()));
+    let acquire = async { Ok::<_, Fault>(layer.acquire(Options::new()).await.map(drop)?) };
+    let at_once = futures::FutureExt::now_or_never(deadline::scope(ms(5000), acquire));
+    assert_eq!(at_once, Some(Err(Fault::TimedOut)));
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn with_no_queue_the_call_that_finds_redis_dead_gets_a_token_of_the_fallback() {
+    let redis = Redis::start();
+    let layer = hourly(&redis, "api", 20);
+    redis.signal(rustix::process::Signal::STOP);
+    let admitted = join_all((0..5).map(|_| admits(&layer, Options::new()))).await;
+    assert_eq!(admitted, [true, true, false, false, false]);
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_batch_over_many_keys_is_not_taken_for_a_failure_of_redis() {
+    let redis = Redis::start();
+    let layer = hourly(&redis, "api", 1).per_key();
+    let calls = (0..20_000).map(|n| layer.acquire(key(n)));
+    assert!(Promise::collect(calls).await.is_ok());
+    settle().await;
+    assert_eq!(redis.query::<u32>(&["DBSIZE"]), 20_000);
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_runtime_that_is_always_late_still_gets_its_calls_through() {
+    let redis = Redis::start();
+    let mut call = hourly(&redis, "api", 1).acquire(Options::new());
+    for _ in 0..2 {
+        if futures::poll!(&mut call).is_ready() {
+            settle().await;
+            return assert!(!admits(&hourly(&redis, "api", 1), Options::new()).await);
+        }
+        settle().await;
+    }
+    panic!("it asked again");
 }

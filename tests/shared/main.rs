@@ -4,6 +4,7 @@
 #![cfg(unix)]
 
 mod example;
+mod far;
 mod layers;
 mod processes;
 mod replica;

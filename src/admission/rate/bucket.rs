@@ -47,10 +47,8 @@ impl Bucket {
         (self.full_at - rate.to_spare(cost)).max(rate.paused_until)
     }
 
-    /// When a call gets its tokens, with so much `ahead` of it. The burst refills during a pause.
-    pub(super) fn turn_behind(&self, ahead: Load, rate: Rate, cost: u32) -> Moment {
-        let first = self.full_at.max(rate.paused_until) - rate.to_spare(cost);
-        (first + rate.time_for(ahead)).max(rate.paused_until)
+    pub(super) fn full_at(&self) -> Moment {
+        self.full_at
     }
 
     #[inline]

@@ -37,7 +37,19 @@ pub(super) enum Source {
     /// Its bucket. If that only stands in for Redis, the first in line has to notice its return.
     Own { look_again_by: Moment },
     #[cfg_attr(not(feature = "redis"), expect(dead_code))]
-    Redis { leased: Option<u64>, ask_at: Moment },
+    Redis(LeaseView),
+}
+
+/// What a process has from Redis for one key.
+#[derive(Clone, Copy)]
+pub(super) struct LeaseView {
+    /// `None` once the lease has ended.
+    pub(super) tokens: Option<u64>,
+    pub(super) from: Moment,
+    /// A call of this many tokens, or more, is not to ask before `ask_at`.
+    pub(super) asked_for: u32,
+    pub(super) ask_at: Moment,
+    pub(super) trusts_mirror: bool,
 }
 
 impl Limit {

@@ -107,6 +107,11 @@ impl Locked<'_> {
     /// Takes the tokens for a new call if they are there, as far as this process knows.
     pub(super) fn try_take(&mut self) -> Result<(), Refusal> {
         self.make_room_for_key()?;
+        for part in &mut self.parts {
+            if let Source::Redis(lease) = &mut part.source {
+                lease.trusts_mirror = true;
+            }
+        }
         let turn = self.turn(true);
         let is_first = self.ahead_in_lobby() == Load::NONE
             && (0..self.parts.len()).all(|index| self.ahead_in(index) == Load::NONE);
@@ -158,8 +163,12 @@ impl Locked<'_> {
     ) -> Result<Step, Refusal> {
         // Later on, only the first in line knows its turn exactly.
         check_turn(self.turn(is_first_poll))?;
-        if self.caller.is_beyond_queue && !self.waits_only_for_redis() {
-            return Err(Refusal::RateLimited(self.turn(true)));
+        if self.caller.is_beyond_queue
+            && let turn = self.turn(true)
+            && turn > self.now
+            && !self.waits_only_for_redis()
+        {
+            return Err(Refusal::RateLimited(turn));
         }
         let wait = self.step_in_lobby(for_lobby).inspect(|_| self.leave_line());
         let wait =
@@ -214,7 +223,7 @@ impl Locked<'_> {
 
     /// Whether every limit is thought to have its tokens, though Redis has yet to say so.
     fn waits_only_for_redis(&mut self) -> bool {
-        let is_in_redis = |part: &Part<'_>| matches!(part.source, Source::Redis { .. });
+        let is_in_redis = |part: &Part<'_>| matches!(part.source, Source::Redis(_));
         self.parts.iter().any(is_in_redis)
             && (0..self.parts.len()).all(|index| {
                 let slack = if is_in_redis(&self.parts[index]) { HORIZON } else { Duration::ZERO };
@@ -259,7 +268,11 @@ impl Locked<'_> {
         let deadline = crate::call::deadline_in_force().map_or(Moment::NEVER, Moment::from);
         let patience =
             if self.caller.is_beyond_queue { Duration::ZERO } else { deadline.since(self.now) };
-        let in_lobby = self.lobby.ahead(&self.lobby_key, None, i32::MIN).calls;
+        let (all, cost) = (self.lobby.ahead(&self.lobby_key, None, i32::MIN), self.caller.cost);
+        // Calls that another limit holds up would only keep the tokens from other processes.
+        let others = self.parts.iter_mut().filter(|part| !part.must_ask(cost));
+        let last_turn = others.map(|part| part.turn_behind(all - Load::of_call(cost), cost)).max();
+        let in_lobby = if last_turn > Some(self.now + HORIZON) { 0 } else { all.calls };
         let parts = self.parts.iter_mut().map(|part| {
             let in_line = part.bucket(|bucket, _| bucket.ahead(None, i32::MIN).calls);
             // The calls of one key cannot use much of what is for all keys.
@@ -270,7 +283,7 @@ impl Locked<'_> {
     }
 
     fn take(&mut self, has_waited: bool) {
-        self.parts.iter_mut().for_each(|part| part.take(self.caller.cost, has_waited, self.now));
+        self.parts.iter_mut().for_each(|part| part.take(self.caller.cost, has_waited));
     }
 
     /// `None` if it is the first, and else when to look again.
@@ -292,7 +305,7 @@ impl Locked<'_> {
     /// `None` if it has its turn, and else when to look again.
     fn step_in_line(&mut self, waker: &mut Option<Waker>) -> Option<Moment> {
         let (index, place) = self.caller.in_line.as_mut()?;
-        let wait = self.parts[*index].step(place, self.now, waker, self.woken);
+        let wait = self.parts[*index].step(place, waker, self.woken);
         self.caller.had_turn |= u32::from(wait.is_none()) << *index;
         wait
     }

@@ -18,6 +18,7 @@ pub(super) struct Part<'a> {
     pub(super) key: Option<Key>,
     pub(super) rate: Rate,
     pub(super) source: Source,
+    now: Moment,
 }
 
 impl<'a> Part<'a> {
@@ -31,6 +32,7 @@ impl<'a> Part<'a> {
             key,
             rate,
             source,
+            now,
         }
     }
 
@@ -40,39 +42,39 @@ impl<'a> Part<'a> {
 
     /// Whether only Redis can give a call of this `cost` its tokens.
     pub(super) fn must_ask(&self, cost: u32) -> bool {
-        matches!(self.source, Source::Redis { leased, .. } if leased < Some(self.rate.tokens(cost).into()))
+        matches!(self.source, Source::Redis(lease) if lease.tokens < Some(self.rate.tokens(cost).into()))
     }
 
     /// When the first in line can take its tokens, or ask for them.
     pub(super) fn due(&mut self, cost: u32) -> Moment {
-        match self.source {
+        let due = match self.source {
             Source::Own { .. } => self.bucket(|bucket, rate| bucket.next_token(rate, cost)),
-            Source::Redis { ask_at, .. } if self.must_ask(cost) => {
-                ask_at.max(self.rate.paused_until)
-            }
-            Source::Redis { .. } => self.rate.paused_until,
-        }
+            Source::Redis(lease) if !self.must_ask(cost) => lease.from,
+            Source::Redis(lease) if self.rate.tokens(cost) >= lease.asked_for => lease.ask_at,
+            Source::Redis(_) => self.now,
+        };
+        due.max(self.rate.paused_until)
     }
 
     /// When a call gets its tokens, with so much `ahead` of it.
     pub(super) fn turn_behind(&mut self, ahead: Load, cost: u32) -> Moment {
-        let ahead = match self.source {
-            Source::Redis { leased: Some(leased), .. } => {
-                let each = Load { calls: leased, cost: leased };
-                if self.rate.time_for(ahead + Load::of_call(cost) - each).is_zero() {
-                    return self.rate.paused_until;
-                }
-                ahead - each
-            }
-            _ => ahead,
+        let (rate, full_at) = (self.rate, self.bucket(|bucket, _| bucket.full_at()).max(self.now));
+        let Source::Redis(lease) = self.source else {
+            return rate.turn_behind(full_at, ahead, cost);
         };
-        self.bucket(|bucket, rate| bucket.turn_behind(ahead, rate, cost))
+        let leased = lease.tokens.map_or(Load::NONE, |tokens| Load { calls: tokens, cost: tokens });
+        if !self.must_ask(cost) && rate.time_for(ahead + Load::of_call(cost) - leased).is_zero() {
+            return lease.from.max(rate.paused_until);
+        }
+        let full_at = if lease.trusts_mirror { full_at } else { self.now };
+        rate.turn_behind(full_at, ahead - leased, cost)
     }
 
     /// With no lease that covers it, a shared limit pays afterwards.
-    pub(super) fn take(&mut self, cost: u32, has_waited: bool, now: Moment) {
+    pub(super) fn take(&mut self, cost: u32, has_waited: bool) {
+        let now = self.now;
         #[cfg(feature = "redis")]
-        if let (Source::Redis { .. }, must_ask) = (self.source, self.must_ask(cost))
+        if let (Source::Redis(_), must_ask) = (self.source, self.must_ask(cost))
             && let Some(shared) = &mut self.state.shared
         {
             if !must_ask {
@@ -88,26 +90,26 @@ impl<'a> Part<'a> {
     pub(super) fn step(
         &mut self,
         place: &mut Place,
-        now: Moment,
         waker: &mut Option<Waker>,
         woken: &mut Woken,
     ) -> Option<Moment> {
+        let now = self.now;
         let cost_of_first = self.bucket(|bucket, _| {
             bucket.queue().attend(place, now, waker);
             bucket.queue().cost_of_first().expect("this one waits")
         });
         let due = self.due(cost_of_first);
-        let (not_before, ahead) = self.bucket(|bucket, rate| {
+        let (not_before, ahead, turn) = self.bucket(|bucket, rate| {
             let not_before =
                 bucket.queue().wait_for_first(place, due, rate.interval, now, woken)?;
-            Some((not_before, bucket.queue().ahead(Some(place), 0)))
+            let ahead = bucket.ahead(Some(place), 0);
+            Some((not_before, ahead, rate.turn_behind(bucket.full_at(), ahead, place.cost)))
         })?;
         Some(match self.source {
             Source::Own { look_again_by } if ahead == Load::NONE => not_before.min(look_again_by),
             _ if ahead == Load::NONE => not_before,
             // Early enough that the grace is over by its own turn.
-            _ => not_before
-                .max(self.turn_behind(ahead, place.cost) - GRACE.min(self.rate.interval / 2)),
+            _ => not_before.max(turn - GRACE.min(self.rate.interval / 2)),
         })
     }
 }

@@ -39,6 +39,12 @@ impl Rate {
         nanos.try_into().map_or(Duration::MAX, Duration::from_nanos)
     }
 
+    /// When a call gets its tokens, with so much `ahead` of it. The burst refills during a pause.
+    pub(super) fn turn_behind(self, full_at: Moment, ahead: Load, cost: u32) -> Moment {
+        let first = full_at.max(self.paused_until) - self.to_spare(cost);
+        (first + self.time_for(ahead)).max(self.paused_until)
+    }
+
     /// How long before the bucket is full a call may start. One above the burst needs a full one.
     #[inline]
     pub(super) fn to_spare(self, cost: u32) -> Duration {

@@ -1,10 +1,10 @@
 //! One call's round trip to Redis.
 //!
-//! The call takes what its other limits have at hand as it asks, or every call behind it would find
-//! the same tokens and ask too. Whatever it does not come to use goes back.
+//! What Redis grants goes into the lease, so it serves the next call if this one is dropped. The call
+//! takes what its other limits have at hand as it asks, or every call behind it would find the same
+//! tokens and ask too. Those go back unless it starts.
 
 use std::{
-    mem,
     pin::Pin,
     sync::Arc,
     task::{Context, Poll, ready},
@@ -15,7 +15,7 @@ use tokio::sync::oneshot;
 
 use super::{
     HORIZON, LEASE, LONGEST_GAP, LONGEST_ROUND_TRIP,
-    link::{self, Demand, Entry},
+    link::{self, Demand, Entry, Reply},
 };
 use crate::{
     Key,
@@ -27,28 +27,18 @@ use crate::{
 const SHORTEST_GAP: Duration = Duration::from_millis(3);
 
 pub(in super::super) struct Ask {
-    /// Empty unless the tokens are granted. It comes once they are due.
-    answer: oneshot::Receiver<Vec<Held>>,
-    granted: Vec<Held>,
-    taken: Vec<Held>,
-    asked: Vec<(Arc<Limit>, Option<Key>)>,
+    /// It comes at once, or else when the tokens are due.
+    answer: oneshot::Receiver<bool>,
+    is_granted: bool,
+    asked: Vec<Tokens>,
+    taken: Vec<Tokens>,
 }
 
-/// Tokens that go back on drop.
-struct Held {
+/// What the call needs of one limit.
+struct Tokens {
     limit: Arc<Limit>,
     key: Option<Key>,
-    tokens: u64,
-    /// Those of the call that asked.
-    own: u32,
-}
-
-impl Drop for Held {
-    fn drop(&mut self) {
-        if self.tokens > 0 {
-            self.limit.settle(self.key.as_ref(), -(self.tokens as i64));
-        }
-    }
+    count: u32,
 }
 
 impl Ask {
@@ -66,86 +56,91 @@ impl Ask {
     ) -> Self {
         let (mut entries, mut asked, mut taken) = (Vec::new(), Vec::new(), Vec::new());
         for (part, waiting) in parts {
-            let (limit, key, own) =
-                (Arc::clone(part.limit), part.key.clone(), part.rate.tokens(cost));
-            if !part.must_ask(cost) {
-                part.take(cost, true, now);
-                taken.push(Held { limit, key, tokens: own.into(), own });
-                continue;
+            let (limit, count) = (Arc::clone(part.limit), part.rate.tokens(cost));
+            let tokens = Tokens { limit, key: part.key.clone(), count };
+            if part.must_ask(cost) {
+                let (key, leases) = (part.key.as_ref(), &mut part.state.shared().leases);
+                let demand = leases.with_any(key, |lease| lease.begin_to_ask(count, waiting, now));
+                entries.push(part.state.entry(key, Some(demand), now));
+                asked.push(tokens);
+            } else {
+                part.take(cost, true);
+                taken.push(tokens);
             }
-            let demand = part.state.shared().leases.with_any(key.as_ref(), |lease| {
-                lease.give_back();
-                lease.asking_until = Self::overdue_at(now);
-                lease.demand(own, waiting, now)
-            });
-            entries.push(part.state.entry(key.as_ref(), Some(demand), now));
-            asked.push((limit, key));
         }
         let (sender, answer) = oneshot::channel();
-        let limits = Vec::from_iter(asked.iter().map(|(limit, _)| Arc::clone(limit)));
-        link::spawn(async move { _ = sender.send(round_trip(limits, entries, patience).await) });
-        Self { answer, granted: Vec::new(), taken, asked }
+        let limits = Vec::from_iter(asked.iter().map(|tokens| Arc::clone(&tokens.limit)));
+        link::spawn(async move { _ = sender.send(round_trip(&limits, &entries, patience).await) });
+        Self { answer, is_granted: false, asked, taken }
     }
 
     pub(in super::super) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         if !self.answer.is_terminated() {
-            self.granted = ready!(Pin::new(&mut self.answer).poll(cx)).unwrap_or_default();
+            self.is_granted = ready!(Pin::new(&mut self.answer).poll(cx)) == Ok(true);
         }
         Poll::Ready(())
     }
 
-    /// After `poll`, for a call that may start. Says whether it has its tokens.
+    /// After `poll`, for a call that may start. Says whether it has all its tokens.
     pub(in super::super) fn accept(mut self) -> bool {
-        if self.granted.is_empty() {
+        if !self.is_granted {
             return false;
         }
-        self.taken.iter_mut().for_each(|held| held.tokens = 0);
-        for Held { limit, key, tokens, own } in &mut self.granted {
-            let left = mem::take(tokens) - u64::from(*own);
-            limit.locked(|state, now, _| {
-                state.shared().change(limit, key.as_ref(), |lease| lease.renew(left, now));
+        while let Some(tokens) = self.asked.pop() {
+            let (limit, key) = (&tokens.limit, tokens.key.as_ref());
+            let is_taken = limit.locked(|state, now, _| {
+                state.rates.of(key, now).paused_until <= now
+                    && state
+                        .shared()
+                        .change(limit, key, |lease| lease.spend_granted(tokens.count, now))
             });
+            if !is_taken {
+                return false;
+            }
+            self.taken.push(tokens);
         }
+        self.taken.clear();
         true
     }
 }
 
 impl Drop for Ask {
     fn drop(&mut self) {
-        for (limit, key) in &self.asked {
-            limit.locked(|state, _, woken| {
-                let leases = &mut state.shared().leases;
-                leases.with_any(key.as_ref(), |lease| lease.asking_until = Moment::LONG_AGO);
-                state.buckets.with_any(key.as_ref(), |bucket| bucket.wake_first(woken));
-            });
+        for Tokens { limit, key, count } in &self.taken {
+            limit.settle(key.as_ref(), -i64::from(*count));
         }
     }
 }
 
-async fn round_trip(limits: Vec<Arc<Limit>>, entries: Vec<Entry>, patience: Duration) -> Vec<Held> {
-    let replies = link::exchange(&entries, patience).await.unwrap_or_default();
-    let (mut granted, mut wait) = (Vec::new(), Duration::ZERO);
-    for ((limit, entry), reply) in limits.into_iter().zip(entries).zip(replies) {
-        limit.hear(&entry, &reply, (reply.calls == 0).then(|| gap(&entry, reply.wait)));
-        if let Some(demand) = entry.demand.filter(|_| reply.calls > 0) {
-            let tokens = reply.calls * u64::from(demand.tokens);
-            granted.push(Held { limit, key: entry.key, tokens, own: demand.tokens });
-            wait = reply.wait;
-        }
+/// Says whether the tokens are granted.
+async fn round_trip(limits: &[Arc<Limit>], entries: &[Entry], patience: Duration) -> bool {
+    let replies = link::exchange(entries, patience).await.unwrap_or_default();
+    for (index, (limit, entry)) in limits.iter().zip(entries).enumerate() {
+        let (reply, tokens) = (replies.get(index), entry.demand.map_or(0, |it| it.tokens));
+        limit.hear(entry, reply, |lease, now| {
+            lease.end_asking(tokens, reply.map_or(now, |reply| now + gap(entry, reply)));
+            if let Some(Reply { calls: calls @ 1.., wait, .. }) = reply {
+                lease.renew(calls * u64::from(tokens), now + *wait);
+            }
+        });
     }
+    let Some(Reply { calls: 1.., wait, .. }) = replies.first() else { return false };
     if !wait.is_zero() {
-        tokio::time::sleep(wait).await;
+        tokio::time::sleep(*wait).await;
     }
-    granted
+    true
 }
 
-/// When to ask again for tokens that are due after `wait`.
-fn gap(Entry { rate, demand, .. }: &Entry, wait: Duration) -> Duration {
-    let mut gap = wait.saturating_sub(LEASE);
+/// When to ask again.
+fn gap(Entry { link, rate, demand, .. }: &Entry, reply: &Reply) -> Duration {
+    if reply.calls > 0 {
+        return reply.wait;
+    }
+    let mut gap = reply.wait.saturating_sub(LEASE + link.round_trip());
     if let Some(Demand { tokens, .. }) = demand.filter(|_| rate.is_weighted) {
         // Others' refunds bring its turn forward. It has to notice before the burst overflows, but
         // need not keep asking through a long pause.
-        gap = gap.min((rate.to_spare(tokens) / 2).max(rate.times(tokens) / 8).max(wait / 32));
+        gap = gap.min((rate.to_spare(tokens) / 2).max(rate.times(tokens) / 8).max(reply.wait / 32));
     }
     gap.clamp(SHORTEST_GAP, LONGEST_GAP)
 }

@@ -3,14 +3,14 @@
 use std::{mem, sync::Arc, time::Duration};
 
 use super::{
-    LEASE, Shared,
+    Ask, LEASE, LONGEST_GAP, Shared,
     link::{self, Demand, Entry, Reply},
 };
 use crate::{
     Key,
     admission::{
         Expires,
-        rate::limit::{Limit, Source, State},
+        rate::limit::{LeaseView, Limit, State},
     },
     time::Moment,
 };
@@ -20,13 +20,14 @@ const LIFETIME: Duration = Duration::from_millis(50);
 
 pub(super) struct Lease {
     tokens: u64,
-    until: Moment,
+    /// When they are due.
+    from: Moment,
     /// Those that it has served.
     calls: u64,
-    /// Redis has no tokens before.
-    pub(super) ask_at: Moment,
-    /// While a call waits for an answer: when that is overdue.
-    pub(super) asking_until: Moment,
+    /// The tokens for each call that it last asked for. Redis has none so many before `ask_at`.
+    asked_for: u32,
+    ask_at: Moment,
+    heard_at: Moment,
     /// Charges less refunds that Redis has yet to hear of.
     unsent: i64,
     /// Whether a task runs `tend` for it.
@@ -35,44 +36,77 @@ pub(super) struct Lease {
 
 impl Default for Lease {
     fn default() -> Self {
-        let [until, ask_at, asking_until] = [Moment::LONG_AGO; 3];
-        Self { tokens: 0, until, calls: 0, ask_at, asking_until, unsent: 0, is_tended: false }
+        let [from, ask_at, heard_at] = [Moment::LONG_AGO; 3];
+        Self {
+            tokens: 0,
+            from,
+            calls: 0,
+            asked_for: 0,
+            ask_at,
+            heard_at,
+            unsent: 0,
+            is_tended: false,
+        }
     }
 }
 
 impl Expires for Lease {
     fn expires_at(&self) -> Moment {
-        if self.is_tended {
-            Moment::NEVER
-        } else {
-            self.until.max(self.ask_at).max(self.asking_until)
-        }
+        if self.is_tended { Moment::NEVER } else { self.ask_at.max(self.heard_at + LONGEST_GAP) }
     }
 }
 
 impl Lease {
-    pub(super) fn source(&self, now: Moment) -> Source {
-        let leased = (now < self.until).then_some(self.tokens);
-        Source::Redis { leased, ask_at: self.ask_at.max(self.asking_until) }
+    fn has_ended(&self, now: Moment) -> bool {
+        now >= self.from + LIFETIME
+    }
+
+    pub(super) fn view(&self, now: Moment) -> LeaseView {
+        let Self { tokens, from, asked_for, ask_at, heard_at, .. } = *self;
+        let tokens = (!self.has_ended(now)).then_some(tokens);
+        LeaseView { tokens, from, asked_for, ask_at, trusts_mirror: now < heard_at + LONGEST_GAP }
     }
 
     /// A lease that was used up in time may be twice as large.
-    pub(super) fn demand(&self, tokens: u32, waiting: u64, now: Moment) -> Demand {
-        let expected = if now < self.until { 2 * self.calls } else { self.calls };
+    pub(super) fn begin_to_ask(&mut self, tokens: u32, waiting: u64, now: Moment) -> Demand {
+        self.give_back();
+        // Until the answer, not even a cheaper call is to ask.
+        (self.asked_for, self.ask_at) = (0, Ask::overdue_at(now));
+        let expected = if self.has_ended(now) { self.calls } else { 2 * self.calls };
         Demand { tokens, waiting, wanted: waiting.max(expected) }
     }
 
-    /// With what is left after the call that asked.
-    pub(super) fn renew(&mut self, tokens: u64, now: Moment) {
-        self.give_back();
-        (self.tokens, self.until, self.calls) = (tokens, now + LIFETIME, 1);
+    pub(super) fn end_asking(&mut self, tokens: u32, ask_at: Moment) {
+        (self.asked_for, self.ask_at) = (tokens, ask_at);
     }
 
-    pub(super) fn give_back(&mut self) {
+    pub(super) fn renew(&mut self, tokens: u64, from: Moment) {
+        self.give_back();
+        (self.tokens, self.from, self.calls) = (tokens, from, 0);
+    }
+
+    fn spend(&mut self, tokens: u32) {
+        (self.tokens, self.calls) = (self.tokens - u64::from(tokens), self.calls + 1);
+    }
+
+    /// For the call that asked. If that was held up until the lease ended, it pays afterwards, or
+    /// on a runtime that is always so late no call would ever start.
+    pub(super) fn spend_granted(&mut self, tokens: u32, now: Moment) -> bool {
+        if self.has_ended(now) {
+            self.settle(tokens.into());
+        } else if self.tokens >= u64::from(tokens) {
+            self.spend(tokens);
+        } else {
+            return false;
+        }
+        true
+    }
+
+    fn give_back(&mut self) {
         self.unsent = self.unsent.saturating_sub_unsigned(mem::take(&mut self.tokens));
     }
 
-    pub(super) fn settle(&mut self, tokens: i64) {
+    fn settle(&mut self, tokens: i64) {
         self.unsent = self.unsent.saturating_add(tokens);
     }
 }
@@ -96,9 +130,7 @@ impl Shared {
     }
 
     pub(in super::super) fn spend(&mut self, key: Option<&Key>, tokens: u32) {
-        self.leases.with_any(key, |lease| {
-            (lease.tokens, lease.calls) = (lease.tokens - u64::from(tokens), lease.calls + 1);
-        });
+        self.leases.with_any(key, |lease| lease.spend(tokens));
     }
 
     pub(in super::super) fn settle(&mut self, limit: &Arc<Limit>, key: Option<&Key>, tokens: i64) {
@@ -126,17 +158,25 @@ impl State {
 }
 
 impl Limit {
-    /// Mirrors a reply, and says when to ask next.
-    pub(super) fn hear(&self, entry: &Entry, reply: &Reply, ask_in: Option<Duration>) {
+    /// Mirrors the reply, if there is one, and changes the lease in the same step.
+    pub(super) fn hear(
+        self: &Arc<Self>,
+        entry: &Entry,
+        reply: Option<&Reply>,
+        change: impl FnOnce(&mut Lease, Moment),
+    ) {
         self.locked(|state, now, woken| {
             let key = entry.key.as_ref();
-            let unsent = state.shared().leases.with_any(key, |lease| {
-                lease.ask_at = ask_in.map_or(lease.ask_at, |wait| now + wait);
+            let unsent = state.shared().change(self, key, |lease| {
+                change(lease, now);
+                lease.heard_at = reply.map_or(lease.heard_at, |_| now);
                 lease.unsent
             });
             state.buckets.with_any(key, |bucket| {
-                bucket.mirror(now + reply.full_in);
-                bucket.settle(entry.rate, unsent, now, woken);
+                if let Some(reply) = reply {
+                    bucket.mirror(now + reply.full_in);
+                    bucket.settle(entry.rate, unsent, now, woken);
+                }
                 bucket.wake_first(woken);
             });
         });
@@ -147,7 +187,7 @@ impl Limit {
 async fn tend(limit: Arc<Limit>, key: Option<Key>) {
     while let Some(entry) = limit.locked(|state, now, _| {
         let is_tended = state.shared().leases.with_any(key.as_ref(), |lease| {
-            if now >= lease.until {
+            if lease.has_ended(now) {
                 lease.give_back();
             }
             lease.is_tended = lease.tokens > 0 || lease.unsent != 0;
@@ -155,11 +195,13 @@ async fn tend(limit: Arc<Limit>, key: Option<Key>) {
         });
         is_tended.then(|| state.entry(key.as_ref(), None, now))
     }) {
-        if entry.settled != 0 && !entry.link.is_down() {
+        if entry.settled != 0 {
             let replies = link::exchange(std::slice::from_ref(&entry), Duration::ZERO).await;
-            for reply in replies.iter().flatten() {
-                limit.hear(&entry, reply, (entry.settled < 0).then_some(Duration::ZERO));
-            }
+            limit.hear(&entry, replies.as_ref().and_then(|all| all.first()), |lease, now| {
+                if entry.settled < 0 && lease.asked_for > 0 {
+                    lease.ask_at = now;
+                }
+            });
         }
         tokio::time::sleep(LEASE).await;
     }

@@ -3,7 +3,7 @@
 use std::{
     sync::{
         Arc, LazyLock, Weak,
-        atomic::{AtomicBool, Ordering},
+        atomic::{AtomicBool, AtomicU32, Ordering},
     },
     time::Duration,
 };
@@ -14,8 +14,8 @@ use redis::{
 };
 use tokio::{
     runtime::{Builder, Runtime},
-    sync::Mutex,
-    time::{sleep, timeout},
+    sync::{Mutex, Semaphore},
+    time::{Instant, sleep, timeout},
 };
 
 use super::{HORIZON, LEASE, LONGEST_GAP, LONGEST_ROUND_TRIP, PROBE_EVERY, SharedQuota};
@@ -40,6 +40,9 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(365 * 86_400);
 /// A probe may take longer to connect than a call can wait, as over TLS to another region.
 const LONGEST_CONNECT: Duration = Duration::from_secs(2);
 
+/// So that the process's own backlog is not taken for a slow Redis.
+const MOST_IN_FLIGHT: usize = 128;
+
 /// Runs `task` on one thread that runs no user's code, so that a busy or paused runtime is not
 /// taken for a slow Redis, and the connection outlives any one runtime.
 pub(super) fn spawn(task: impl Future<Output = ()> + Send + 'static) {
@@ -56,6 +59,8 @@ pub(in super::super) struct Link {
     /// Tells its claims from those of other processes.
     id: u64,
     connection: Mutex<Option<MultiplexedConnection>>,
+    in_flight: Semaphore,
+    round_trip_micros: AtomicU32,
     is_down: AtomicBool,
 }
 
@@ -92,6 +97,10 @@ pub(super) struct Reply {
 /// The process claims a turn if that is at most `patience` away.
 pub(super) async fn exchange(entries: &[Entry], patience: Duration) -> Option<Vec<Reply>> {
     let link = &entries[0].link;
+    let _permit = link.in_flight.acquire().await.ok()?;
+    if link.is_down() {
+        return None;
+    }
     let mut script = link.tokens_script(patience);
     for Entry { link, key, rate, is_per_key, settled, demand } in entries {
         let key = key_name(key.as_ref());
@@ -103,8 +112,10 @@ pub(super) async fn exchange(entries: &[Entry], patience: Duration) -> Option<Ve
             .arg(is_per_key);
         script.arg(demand.map_or((0, 0), |demand| (demand.waiting, demand.wanted)));
     }
+    let began = Instant::now();
     let replies = link.invoke::<Vec<(u64, u64, u64)>>(&script).await;
     let replies = replies.inspect_err(|cause| entries.iter().for_each(|it| it.link.fail(cause)));
+    replies.iter().for_each(|_| link.note_round_trip(began.elapsed()));
     let reply = |(calls, wait, full_in)| Reply {
         calls,
         wait: Duration::from_micros(wait),
@@ -127,11 +138,29 @@ fn key_name(key: Option<&Key>) -> String {
 impl Link {
     pub(super) fn new(quota: SharedQuota) -> Arc<Self> {
         let (connection, is_down) = (Mutex::new(None), AtomicBool::new(false));
-        Arc::new(Self { quota, id: fastrand::u64(..), connection, is_down })
+        let (in_flight, round_trip_micros) = (Semaphore::new(MOST_IN_FLIGHT), AtomicU32::new(0));
+        Arc::new(Self {
+            quota,
+            id: fastrand::u64(..),
+            connection,
+            in_flight,
+            round_trip_micros,
+            is_down,
+        })
     }
 
     pub(super) fn is_down(&self) -> bool {
         self.is_down.load(Ordering::Relaxed)
+    }
+
+    pub(super) fn round_trip(&self) -> Duration {
+        Duration::from_micros(self.round_trip_micros.load(Ordering::Relaxed).into())
+    }
+
+    /// It rises only step by step, so that one slow answer does not enlarge the leases.
+    fn note_round_trip(&self, took: Duration) {
+        let usual = took.min(2 * self.round_trip() + Duration::from_millis(1));
+        self.round_trip_micros.store(usual.as_micros() as u32, Ordering::Relaxed);
     }
 
     pub(in super::super) fn pause(self: &Arc<Self>, duration: Duration) {
@@ -164,7 +193,8 @@ impl Link {
 
     fn tokens_script(&self, patience: Duration) -> ScriptInvocation<'static> {
         let mut script = TOKENS.arg(self.id);
-        script.arg(&[patience, LEASE, HORIZON, LONGEST_GAP].map(micros));
+        let lease = LEASE.max(2 * self.round_trip());
+        script.arg(&[patience, lease, HORIZON - LEASE + lease, LONGEST_GAP].map(micros));
         script
     }
 

@@ -21,9 +21,10 @@ use super::{
 };
 use crate::{Key, admission::PerKey, time::Moment};
 
-/// A lease has the tokens of this time. Its calls start together, so it must be short.
+/// A lease has the tokens of this time, or of two round trips. Its calls start together, so it must be short.
 const LEASE: Duration = Duration::from_millis(10);
 /// A process that waits asks again this often, since a pause may end early, and to keep its claim.
+/// What it heard longer ago refuses no call.
 const LONGEST_GAP: Duration = Duration::from_secs(1);
 /// Redis has failed if it takes longer.
 const LONGEST_ROUND_TRIP: Duration = Duration::from_millis(250);
@@ -44,7 +45,7 @@ impl Shared {
     ) -> (Rate, Source) {
         self.leases.forget_expired(now);
         if !self.link.is_down() {
-            return (rate, self.leases.with_any(key, |lease| lease.source(now)));
+            return (rate, Source::Redis(self.leases.with_any(key, |lease| lease.view(now))));
         }
         let share = self.link.quota.share;
         match Duration::try_from_secs_f64(rate.interval.as_secs_f64() / share) {

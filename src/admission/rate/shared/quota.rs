@@ -22,7 +22,8 @@ use url::Url;
 ///   turns. The line, priorities, queue limits and `set_rate` are each process's own.
 /// - **Leases.** A process takes the tokens of up to 10 ms at a time, or more for calls that wait
 ///   while the burst holds them. It gives back what it has not used in 50 ms. So a span may admit
-///   the calls of 50 ms more, and a pause or a charge may take that long to reach the others.
+///   the calls of 50 ms more, and a pause or a charge may take that long to reach the others. Add
+///   two round trips if Redis is far away. The same goes for a limit that `and` has joined to it.
 /// - **If Redis fails**, or takes over 250 ms, the process logs one warning and goes on at its
 ///   [`fallback`](Self::fallback) share. It tries Redis again twice a second. What it settles or
 ///   pauses meanwhile is not shared.
@@ -30,7 +31,8 @@ use url::Url;
 ///   then between the lowest rate and the highest. The same goes for the burst.
 /// - **`try_acquire` cannot wait for Redis.** It goes by what the process last heard, and pays
 ///   afterwards. The rate holds, but each process may spend one burst before it hears of the
-///   others. For an exact answer, use `acquire` with `queue_limit(0)`, which waits only for Redis.
+///   others. Prefer `acquire` with `queue_limit(0)`, which waits only for Redis's answer, and
+///   asks at least once a second while it refuses.
 ///
 /// Only Redis's clock counts. It needs one Redis 5 or later, not a cluster. Its keys there begin with
 /// `taskwright:v1:`, and expire once their burst is full or their pause is over.

@@ -10,7 +10,7 @@
 local process, patience = ARGV[1], tonumber(ARGV[2])
 local lease, horizon, longest_gap = tonumber(ARGV[3]), tonumber(ARGV[4]), tonumber(ARGV[5])
 -- How late a process may be in asking again, before its claim lapses.
-local grace = 50000
+local grace = 40000 + lease
 local longest = 1e15
 local time = redis.call('TIME')
 local now = time[1] * 1e6 + time[2]
