@@ -91,6 +91,7 @@ mod manual {
         Overload: "../docs/overload.md",
         Promises: "../docs/promises.md",
         Python: "../docs/python.md",
+        Quotas: "../docs/quotas.md",
         Recipes: "../docs/recipes.md",
         Scheduler: "../docs/scheduler.md",
     }
