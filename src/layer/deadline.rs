@@ -18,7 +18,7 @@ use crate::{
     call::{self, RequestFor, UnderDeadline},
     telemetry::{Kind, Meter, MeteredCall},
     time::{ReusedTimer, Timer},
-    util::{clone_fields, opaque_debug, setting::DurationFrom},
+    util::{Rare, clone_fields, opaque_debug, setting::DurationFrom},
 };
 
 /// Gives each call a [deadline](crate::deadline), at which it ends as `TimedOut`.
@@ -116,7 +116,8 @@ where
         let timer = ReusedTimer::after(duration);
         let _deadline = call::tighten_deadline(timer.due());
         let work = (!is_too_late).then(|| request.send_to(&mut self.inner));
-        DeadlineFuture { inner: UnderDeadline::new(timer, work, asked.is_some()), call }
+        let inner = UnderDeadline::new(timer, work, asked.is_some());
+        DeadlineFuture { inner, call, meter: meter.for_debug_events() }
     }
 }
 
@@ -127,6 +128,7 @@ pub struct DeadlineFuture<F> {
     #[pin]
     inner: UnderDeadline<F, ReusedTimer>,
     call: MeteredCall,
+    meter: Rare<Meter>,
 }
 
 impl<F, T, E> Future for DeadlineFuture<F>
@@ -140,7 +142,10 @@ where
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
         this.call.watch(cx.waker(), |call| {
-            Poll::Ready(ready!(this.inner.poll(cx)).unwrap_or_else(|| timed_out(call, "deadline")))
+            Poll::Ready(
+                ready!(this.inner.poll(cx))
+                    .unwrap_or_else(|| timed_out(call, this.meter, "deadline")),
+            )
         })
     }
 }

@@ -12,10 +12,10 @@ use tower_service::Service;
 
 use crate::{
     Fault, FromFault,
-    call::{RequestFor, Timed},
+    call::{RequestFor, Timed, options},
     telemetry::{Kind, Meter, MeteredCall, Metric},
     time::{ReusedTimer, Timer},
-    util::{emit, opaque_debug},
+    util::{Rare, emit, opaque_debug},
 };
 
 /// Ends a call as `TimedOut`, and drops its work, if it takes too long.
@@ -70,6 +70,7 @@ where
     fn call(&mut self, request: R) -> Self::Future {
         TimeoutFuture {
             call: self.meter.call(),
+            meter: self.meter.for_debug_events(),
             inner: Timed::new(ReusedTimer::after(self.timeout), request.send_to(&mut self.inner)),
         }
     }
@@ -82,6 +83,7 @@ pub struct TimeoutFuture<F> {
     #[pin]
     inner: Timed<F, ReusedTimer>,
     call: MeteredCall,
+    meter: Rare<Meter>,
 }
 
 impl<F, T, E> Future for TimeoutFuture<F>
@@ -95,15 +97,24 @@ where
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
         this.call.watch(cx.waker(), |call| {
-            Poll::Ready(ready!(this.inner.poll(cx)).unwrap_or_else(|| timed_out(call, "timeout")))
+            Poll::Ready(
+                ready!(this.inner.poll(cx))
+                    .unwrap_or_else(|| timed_out(call, this.meter, "timeout")),
+            )
         })
     }
 }
 
 #[cold]
-pub(super) fn timed_out<T, E: FromFault>(call: &MeteredCall, layer: &'static str) -> Result<T, E> {
+pub(super) fn timed_out<T, E: FromFault>(
+    call: &MeteredCall,
+    meter: &Rare<Meter>,
+    layer: &'static str,
+) -> Result<T, E> {
     call.add(Metric::TimeoutTotal, 1.0);
-    emit!(debug, layer, "timed out");
+    let (executor, key) =
+        (meter.as_ref().map(Meter::name), options::key().map(tracing::field::display));
+    emit!(debug, executor, key, layer, "timed out");
     Err(Fault::TimedOut.into())
 }
 

@@ -174,7 +174,8 @@ impl<A: Attempts<F>, F: Future> RetryLoop<A, F> {
     ) -> Poll<()> {
         let mut this = self.project();
         let Some(attempts) = this.attempts else { polled_after_completion() };
-        emit!(debug, executor = attempts.name(), attempt = *this.made, ?delay, "retrying");
+        let (executor, key) = (attempts.name(), options::key().map(tracing::field::display));
+        emit!(debug, executor, key, attempt = *this.made, ?delay, "retrying");
         outcome.into_iter().for_each(|(outcome, signal)| attempts.set_aside(outcome, signal));
         discard_attempt();
         if delay.is_zero() {

@@ -21,6 +21,7 @@ use crate::{
     time::{InlineTimer, Moment, Timer},
     util::{
         coop::requeue,
+        emit,
         setting::{DurationFrom, Picks, SeesRetry},
         unwind,
     },
@@ -135,7 +136,7 @@ impl JobBuilder<'_> {
     /// `backoff` see only the job's own errors.
     ///
     /// It ends with the outcome of its last run: on success, after `stop`, or when `backoff` gives
-    /// up. A stop between runs ends it at once, as `Cancelled`.
+    /// up, which is also an error event. A stop between runs ends it at once, as `Cancelled`.
     ///
     /// What has to last from one run to the next, such as a channel's receiver, goes in an
     /// `Arc<tokio::sync::Mutex<_>>` that each run locks.
@@ -183,6 +184,7 @@ impl JobBuilder<'_> {
                     Error::Fault(_) => backoff.after_failure(failures, None, Signal::None),
                 };
                 let Some(wait) = unwind::contain("retry policy", ask).flatten() else {
+                    daemon.log_giving_up(failures);
                     return Outcome(Some(Err(failure)));
                 };
                 daemon.report(failure);
@@ -269,8 +271,18 @@ impl Daemon {
             .map_err(Error::Task)
     }
 
+    fn record(&self) -> Arc<Record> {
+        self.record.get().and_then(Weak::upgrade).expect("its runner holds it")
+    }
+
     fn report<E: Into<BoxError>>(&self, failure: Error<E>) {
-        let record = self.record.get().and_then(Weak::upgrade).expect("its runner holds it");
-        self.scheduler.report(&record, |job| Report::failure(job, boxed(failure)));
+        self.scheduler.report(&self.record(), |job| Report::failure(job, boxed(failure)));
+    }
+
+    /// Its last failure may wait in a `Job` that nobody awaits.
+    fn log_giving_up(&self, failures: u32) {
+        let (executor, record) = (self.scheduler.name(), self.record());
+        let (job, location) = (record.name(), record.location);
+        emit!(error, executor, job, failures, %location, "a supervised job is given up");
     }
 }

@@ -15,6 +15,8 @@ use std::{
     },
 };
 
+use tracing::level_filters::LevelFilter;
+
 use self::series::Series;
 pub(crate) use self::{
     guard::{Ending, Level, MeteredCall, Stopwatch},
@@ -23,7 +25,7 @@ pub(crate) use self::{
 use crate::{
     call::{Lifecycle, OnShutdown},
     time::Moment,
-    util::{Mutex, emit},
+    util::{Mutex, Rare, emit},
 };
 
 /// The `executor` label of whatever was given no name.
@@ -82,6 +84,12 @@ impl Meter {
 
     pub(crate) fn name(&self) -> &str {
         self.0.name.as_deref().unwrap_or(DEFAULT_NAME)
+    }
+
+    /// For a future that needs the name only in a debug event, so that no other call pays for it.
+    #[inline]
+    pub(crate) fn for_debug_events(&self) -> Rare<Self> {
+        (LevelFilter::current() >= LevelFilter::DEBUG).then(|| self.clone()).into()
     }
 
     pub(crate) fn kind_label(&self) -> &'static str {

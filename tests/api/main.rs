@@ -4,6 +4,7 @@ mod auto_traits;
 mod cooperation;
 mod deadline;
 mod errors;
+mod events;
 mod examples;
 mod executor;
 mod http;

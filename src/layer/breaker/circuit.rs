@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::{
     BreakerState,
     hangs::Hangs,
-    tally::{Tally, Thresholds},
+    tally::{Counts, Tally, Thresholds},
 };
 use crate::{admission::Expires, call::Refusal, layer::health::Health, time::Moment};
 
@@ -35,7 +35,7 @@ pub(super) struct Circuit {
 
 enum Stage {
     Closed(Tally),
-    Open { pause: Duration, until: Moment },
+    Open { pause: Duration, until: Moment, cause: Counts },
     HalfOpen { pause: Duration, probe_began: Option<Moment> },
 }
 
@@ -90,6 +90,14 @@ impl Circuit {
         }
     }
 
+    /// For how long and why, if it was left open.
+    pub(super) fn opening(&self) -> Option<(Duration, Counts)> {
+        match self.stage {
+            Stage::Open { pause, cause, .. } => Some((pause, cause)),
+            _ => None,
+        }
+    }
+
     pub(super) fn state(&self, now: Moment) -> BreakerState {
         match self.stage {
             Stage::Open { until, .. } if until <= now => BreakerState::HalfOpen,
@@ -109,7 +117,7 @@ impl Circuit {
         count: impl FnOnce(&mut Self) -> u64,
     ) -> Result<Admission, Refusal> {
         self.used_at = now;
-        if let Stage::Open { pause, until } = self.stage
+        if let Stage::Open { pause, until, .. } = self.stage
             && until <= now
         {
             self.enter(Stage::HalfOpen { pause, probe_began: None });
@@ -144,17 +152,17 @@ impl Circuit {
         if admission.epoch != self.epoch {
             return;
         }
-        let open_for = |pause| Stage::Open { pause, until: now + pause };
+        let open_for = |pause, cause| Stage::Open { pause, until: now + pause, cause };
         match (&mut self.stage, failed) {
             (Stage::Closed(tally), Some(failed)) => {
-                if tally.add(failed, overtaken, &rules.thresholds, now) {
-                    self.enter(open_for(rules.pause));
+                if let Some(cause) = tally.add(failed, overtaken, &rules.thresholds, now) {
+                    self.enter(open_for(rules.pause, cause));
                 }
             }
             (Stage::HalfOpen { .. }, Some(false)) => self.enter(Stage::Closed(Tally::default())),
             (Stage::HalfOpen { pause, .. }, Some(true)) => {
                 let pause = pause.saturating_mul(2).min(rules.max_pause).max(rules.pause);
-                self.enter(open_for(pause));
+                self.enter(open_for(pause, Counts::all_failed(1)));
             }
             (Stage::HalfOpen { probe_began, .. }, None) => {
                 probe_began.take_if(|holder| Some(*holder) == admission.probe_began);

@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 use super::{
     BreakerState,
     circuit::{Admission, Circuit, Rules},
-    tally::Thresholds,
+    tally::{Counts, Thresholds},
 };
 use crate::{
     Key,
@@ -178,20 +178,38 @@ impl Circuits {
                 let after = circuit.last_state();
                 *open = *open + usize::from(before == BreakerState::Closed)
                     - usize::from(after == BreakerState::Closed);
-                (output, (after != before).then_some(after))
+                (output, (after != before).then(|| (after, circuit.opening())))
             })
         })?;
-        if let Some(state) = changed_to {
-            self.announce(state, key, meter);
+        if let Some((state, opening)) = changed_to {
+            self.announce(state, opening, key, meter);
         }
         Ok(output)
     }
 
     #[cold]
-    fn announce(&self, state: BreakerState, key: Option<&Key>, meter: &Meter) {
+    fn announce(
+        &self,
+        state: BreakerState,
+        opening: Option<(Duration, Counts)>,
+        key: Option<&Key>,
+        meter: &Meter,
+    ) {
         let (executor, key) = (meter.name(), key.map(tracing::field::display));
         match state {
-            BreakerState::Open => emit!(warn, executor, key, ?state, "the circuit breaker opened"),
+            BreakerState::Open => {
+                let (pause, Counts { calls, failures, .. }) = opening.unwrap_or_default();
+                emit!(
+                    warn,
+                    executor,
+                    key,
+                    ?state,
+                    failures,
+                    calls,
+                    ?pause,
+                    "the circuit breaker opened"
+                );
+            }
             BreakerState::HalfOpen => {
                 emit!(info, executor, key, ?state, "the circuit breaker probes")
             }

@@ -24,15 +24,19 @@ pub(super) struct Tally {
 }
 
 #[derive(Clone, Copy, Default)]
-struct Counts {
-    calls: u32,
-    failures: u32,
+pub(super) struct Counts {
+    pub(super) calls: u32,
+    pub(super) failures: u32,
     /// How many more calls are in flight that a later one has overtaken. They count as successes
     /// meanwhile: errors can come much sooner than answers, so at first they are all that ends.
     overtaken: i32,
 }
 
 impl Counts {
+    pub(super) fn all_failed(calls: u32) -> Self {
+        Self { calls, failures: calls, overtaken: 0 }
+    }
+
     #[inline]
     fn add(&mut self, other: Self) {
         self.calls = self.calls.saturating_add(other.calls);
@@ -61,7 +65,7 @@ impl Tally {
         self.run = Counts::default();
     }
 
-    /// Says whether the circuit is to open.
+    /// Gives the counts for which the circuit is to open, if it is.
     #[inline(always)]
     pub(super) fn add(
         &mut self,
@@ -69,7 +73,7 @@ impl Tally {
         overtaken: i32,
         thresholds: &Thresholds,
         now: Moment,
-    ) -> bool {
+    ) -> Option<Counts> {
         let call = Counts { calls: 1, failures: failed.into(), overtaken };
         self.window.advance(now, thresholds.window).add(call);
         if failed {
@@ -79,14 +83,14 @@ impl Tally {
         } else {
             (self.run, self.in_a_row) = (Counts::default(), 0);
         }
-        self.has_failures(now) && self.is_over(thresholds)
+        self.has_failures(now).then(|| self.counts_over(thresholds))?
     }
 
-    fn is_over(&self, thresholds: &Thresholds) -> bool {
+    fn counts_over(&self, thresholds: &Thresholds) -> Option<Counts> {
         let mut window = Counts::default();
         self.window.slices().iter().for_each(|slice| window.add(*slice));
-        window.is_over(thresholds)
-            || self.run.is_over(thresholds)
-            || thresholds.consecutive.is_some_and(|most| self.in_a_row >= most)
+        let in_a_row = thresholds.consecutive.filter(|most| self.in_a_row >= *most);
+        let over = [window, self.run].into_iter().find(|counts| counts.is_over(thresholds));
+        over.or(in_a_row.map(Counts::all_failed))
     }
 }
