@@ -11,7 +11,8 @@
 //! | `deadline.rs`: the earliest deadline | down | yes |
 //! | `expiry.rs`: the earliest timeout, and whether work was held back for it | down and up | yes |
 //!
-//! Held slots go up beside these, in `admission/permit.rs`.
+//! Held slots go up beside these, in `admission/permit.rs`, and a monitor's notes in
+//! `telemetry/probe.rs`.
 
 use pin_project::pin_project;
 

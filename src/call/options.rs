@@ -24,6 +24,8 @@ pub struct Options {
     repeats: Option<Repeats>,
     /// Whether its slots are to outlive it.
     is_holding: bool,
+    /// Whether the monitor's probe that is in force is its own.
+    is_monitored: bool,
 }
 
 /// After which attempts a call may be made again, from the most lenient on.
@@ -106,6 +108,10 @@ impl Options {
         Self { is_holding: true, ..self }
     }
 
+    pub(crate) fn monitored(self) -> Self {
+        Self { is_monitored: true, ..self }
+    }
+
     /// These, and for what they leave unsaid the options in force.
     pub(crate) fn over_current(self) -> Self {
         let Some(outer) = current() else { return self };
@@ -115,6 +121,7 @@ impl Options {
             cost: self.cost.or(outer.cost),
             repeats: self.repeats.max(outer.repeats),
             is_holding: self.is_holding || outer.is_holding,
+            is_monitored: self.is_monitored || outer.is_monitored,
         }
     }
 
@@ -123,7 +130,8 @@ impl Options {
             && self.priority.is_none()
             && self.cost.is_none()
             && self.repeats.is_none()
-            && !self.is_holding;
+            && !self.is_holding
+            && !self.is_monitored;
         Carried((!is_plain).then(|| Arc::new(self)))
     }
 }
@@ -211,6 +219,10 @@ pub(crate) fn may_repeat(is_undone: bool) -> bool {
 #[inline]
 pub(crate) fn is_holding() -> bool {
     read(|options| options.is_holding).unwrap_or(false)
+}
+
+pub(crate) fn is_monitored() -> bool {
+    read(|options| options.is_monitored).unwrap_or(false)
 }
 
 /// Whether an attempt may begin while another runs.

@@ -64,6 +64,19 @@ impl fmt::Display for Reason {
 }
 
 impl Reason {
+    /// In metrics and events.
+    pub(crate) fn label(self) -> &'static str {
+        match self {
+            Self::QueueFull => "queue_full",
+            Self::Shed => "shed",
+            Self::RateLimited => "rate_limited",
+            Self::TooManyKeys => "too_many_keys",
+            Self::CircuitOpen => "circuit_open",
+            Self::TooLate => "too_late",
+            Self::Closed => "closed",
+        }
+    }
+
     fn fault(self) -> Fault {
         match self {
             Self::QueueFull | Self::Shed | Self::RateLimited | Self::TooManyKeys => Fault::Rejected,
@@ -136,7 +149,7 @@ impl Refusal {
     }
 
     /// `None` for a call that had been let in.
-    fn reason(self) -> Option<Reason> {
+    pub(crate) fn reason(self) -> Option<Reason> {
         Some(match self {
             Self::QueueFull => Reason::QueueFull,
             Self::Shed => Reason::Shed,

@@ -13,9 +13,9 @@ use crate::{
         Adaptive, AdaptiveLayer, Breaker, BreakerLayer, CancelOnShutdown, CancelOnShutdownLayer,
         Classify, ClassifyLayer, Deadline, DeadlineLayer, FlatMap, FlatMapLayer, HandleError,
         HandleLayer, Hedge, HedgeLayer, Map, MapLayer, MapRefusal, MapRefusalLayer, Metered,
-        OptionsLayer, PollLayer, Polling, RateLimit, RateLimitLayer, Rescue, RescueLayer, Retry,
-        RetryLayer, Throttle, ThrottleLayer, Timeout, TimeoutLayer, TryMap, TryMapLayer,
-        WithOptions,
+        Monitor, MonitorLayer, OptionsLayer, PollLayer, Polling, RateLimit, RateLimitLayer, Rescue,
+        RescueLayer, Retry, RetryLayer, Throttle, ThrottleLayer, Timeout, TimeoutLayer, TryMap,
+        TryMapLayer, WithOptions,
     },
 };
 
@@ -130,6 +130,13 @@ impl<S, Local> Executor<S, Local> {
     /// See [`OptionsLayer`].
     pub fn with_options<R, F: Fn(&R) -> Options>(self, f: F) -> Executor<WithOptions<S, F>, Local> {
         self.wrap(|stack| OptionsLayer::new(f).layer(stack))
+    }
+
+    /// Adds histograms, the reasons of refusals, and a warning while calls fail. Add it last. See
+    /// [`MonitorLayer`].
+    pub fn with_monitor(self) -> Executor<Monitor<S>, Local> {
+        let monitor = MonitorLayer::new().named(self.name());
+        self.wrap(|stack| monitor.layer(stack))
     }
 
     /// Makes shutdown end every call inside this layer as `Cancelled`. No `with_retry` of this

@@ -35,8 +35,9 @@ impl Acquire {
         options: Options,
         enter: impl FnOnce() -> Result<Entry, Refusal>,
     ) -> Self {
-        let call = meter.call();
-        let entry = call::check_deadline().and_then(|()| options.carried().in_force(enter));
+        let (call, entry) = options
+            .carried()
+            .in_force(|| (meter.call(), call::check_deadline().and_then(|()| enter())));
         let queued = match &entry {
             Ok(Entry::Slot(claim)) if !claim.has_slot() => call.waiting(),
             Ok(Entry::Token(Some(_))) => call.waiting(),

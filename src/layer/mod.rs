@@ -130,6 +130,7 @@ mod health;
 mod hedge;
 mod lift;
 mod map;
+mod monitor;
 mod options;
 mod poll;
 mod rate_limit;
@@ -152,6 +153,7 @@ pub use self::{
         MapFuture, MapLayer, MapRefusal, MapRefusalFuture, MapRefusalLayer, TryMap, TryMapFuture,
         TryMapLayer,
     },
+    monitor::{Monitor, MonitorFuture, MonitorLayer},
     options::{OptionsLayer, WithOptions, WithOptionsFuture},
     poll::{PollDescriptor, PollFuture, PollLayer, Polling},
     rate_limit::{RateLimit, RateLimitForKey, RateLimitFuture, RateLimitLayer},

@@ -75,6 +75,7 @@ where
         if let Some(claim) = this.claim {
             let admitted = ready!(Signal::queued_until(claim.poll_slot(cx)));
             *this.queued = Level::default();
+            call.admit();
             if let Err(refusal) = admitted {
                 *this.claim = None;
                 this.inner.set(Dispatch::refused(refusal));

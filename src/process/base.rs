@@ -21,7 +21,7 @@ use crate::{
     admission::{Claim, Limiter},
     call::{self, Lifecycle, OnShutdown, Refusal},
     snapshot::Inspect,
-    telemetry::{Meter, MeteredCall},
+    telemetry::{Meter, MeteredCall, Stay},
     util::{emit, opaque_debug, unwind},
 };
 
@@ -69,12 +69,14 @@ impl Workers {
     async fn run<T: Task>(
         self: Arc<Self>,
         claim: Result<Claim, Refusal>,
+        stay: Option<Arc<Stay>>,
         task: T,
     ) -> Result<T::Output, T::Error> {
         let mut claim = claim.map_err(Refusal::into_error::<T::Error>)?;
         std::future::poll_fn(|cx| claim.poll_slot(cx))
             .await
             .map_err(Refusal::into_error::<T::Error>)?;
+        stay.inspect(|stay| stay.admit());
         let mut request = wire::request(task, self.settings.max_message_size)?;
         let reply = self.exchange(&mut request).await?;
         drop((claim, request));
@@ -145,7 +147,8 @@ impl<T: Task> Service<T> for ProcessBase {
 
     fn call(&mut self, task: T) -> Self::Future {
         let call = self.0.meter.call();
-        let inner = Box::pin(Arc::clone(&self.0).run(self.0.limiter.enter(None), task));
+        let (claim, stay) = (self.0.limiter.enter(None), call.queued().cloned());
+        let inner = Box::pin(Arc::clone(&self.0).run(claim, stay, task));
         ProcessFuture { inner, call }
     }
 }

@@ -24,7 +24,7 @@ use crate::{
         options,
     },
     deadline,
-    telemetry::{Level, MeteredCall, Metric, Stopwatch},
+    telemetry::{Level, MeteredCall, Metric, Probe, Stopwatch},
     time::{ReusedTimer, Timer},
     util::{Rare, emit, polled_after_completion, unwind},
 };
@@ -178,6 +178,7 @@ impl<A: Attempts<F>, F: Future> RetryLoop<A, F> {
         emit!(debug, executor, key, attempt = *this.made, ?delay, "retrying");
         outcome.into_iter().for_each(|(outcome, signal)| attempts.set_aside(outcome, signal));
         discard_attempt();
+        Probe::note_retry();
         if delay.is_zero() {
             this.step.set(Step::DUE);
             cx.waker().wake_by_ref();

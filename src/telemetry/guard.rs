@@ -8,13 +8,14 @@ use std::{
 
 use super::{
     names::{Kind, Metric, Sort},
+    probe::Stay,
     recorder,
     series::Series,
 };
 use crate::{call::budget, time::Moment, util::emit};
 
 // Every layer's future carries these.
-const _: () = assert!(size_of::<MeteredCall>() <= 16 && size_of::<Level>() <= 8);
+const _: () = assert!(size_of::<MeteredCall>() <= 24 && size_of::<Level>() <= 8);
 
 /// How a call ended.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -27,7 +28,14 @@ pub(crate) enum Ending {
 /// One call in one layer. Dropped before it ends, it counts as cancelled.
 ///
 /// Its `Drop` and that of `Level` empty them out of line, so that nothing else is left to inline.
-pub(crate) struct MeteredCall(ManuallyDrop<Option<(Arc<Series>, Moment)>>);
+pub(crate) struct MeteredCall(ManuallyDrop<Option<Metered>>);
+
+struct Metered {
+    series: Arc<Series>,
+    began: Moment,
+    /// Under a monitor.
+    stay: Option<Arc<Stay>>,
+}
 
 impl MeteredCall {
     pub(crate) const UNMETERED: Self = Self(ManuallyDrop::new(None));
@@ -35,7 +43,8 @@ impl MeteredCall {
     pub(super) fn begin(series: Arc<Series>) -> Self {
         let now = Moment::now();
         series.begin(now).add(Metric::FutureTotal, 1.0).add(Metric::FutureInProgress, 1.0);
-        Self(ManuallyDrop::new(Some((series, now))))
+        let stay = Stay::begin(series.kind, now);
+        Self(ManuallyDrop::new(Some(Metered { series, began: now, stay })))
     }
 
     #[inline]
@@ -81,8 +90,9 @@ impl MeteredCall {
 
     #[cold]
     fn record(&mut self, ending: Ending) {
-        let Some((series, began)) = self.0.take() else { return };
+        let Some(Metered { series, began, stay }) = self.0.take() else { return };
         let now = Moment::now();
+        stay.inspect(|stay| stay.end(series.kind, Arc::as_ptr(&series).addr(), ending, began, now));
         let instruments = series.resume(now);
         match ending {
             Ending::Value => {}
@@ -95,7 +105,7 @@ impl MeteredCall {
 
     /// Adds to one of the layer's own metrics.
     pub(crate) fn add(&self, metric: Metric, amount: f64) {
-        if let Some((series, _)) = &*self.0 {
+        if let Some(Metered { series, .. }) = &*self.0 {
             series.resume(Moment::now()).add(metric, amount);
         }
     }
@@ -103,11 +113,13 @@ impl MeteredCall {
     pub(crate) fn cancel_for_shutdown(&mut self) {
         emit!(debug, "cancelled by shutdown");
         match &*self.0 {
-            Some((series, _)) if series.kind == Kind::CancelOnShutdown => {
+            Some(Metered { series, .. }) if series.kind == Kind::CancelOnShutdown => {
                 self.add(Metric::ShutdownCancel, 1.0)
             }
             // Few retry layers ever do this, so they have no such series until then.
-            Some((series, _)) => recorder::count_once(Metric::ShutdownCancel, &series.executor),
+            Some(Metered { series, .. }) => {
+                recorder::count_once(Metric::ShutdownCancel, &series.executor)
+            }
             None => {}
         }
         self.end(Ending::Cancel);
@@ -115,7 +127,17 @@ impl MeteredCall {
 
     /// Counts the call in its layer's gauge of those that wait.
     pub(crate) fn waiting(&self) -> Level {
+        self.queued();
         Level::raise(self.series())
+    }
+
+    /// Tells a monitor that the call is in its layer's queue, until it is admitted.
+    pub(crate) fn queued(&self) -> Option<&Arc<Stay>> {
+        self.0.as_ref()?.stay.as_ref().inspect(|stay| stay.queue())
+    }
+
+    pub(crate) fn admit(&self) {
+        self.queued().inspect(|stay| stay.admit());
     }
 
     /// Times a back-off.
@@ -124,7 +146,7 @@ impl MeteredCall {
     }
 
     pub(crate) fn series(&self) -> Option<Arc<Series>> {
-        self.0.as_ref().map(|(series, _)| Arc::clone(series))
+        self.0.as_ref().map(|metered| Arc::clone(&metered.series))
     }
 }
 

@@ -2,10 +2,14 @@
 
 mod gauge;
 mod guard;
+mod monitor;
 mod names;
+mod probe;
 mod recorder;
+mod samples;
 mod series;
 mod turn;
+mod warnings;
 
 use std::{
     fmt,
@@ -20,7 +24,11 @@ use tracing::level_filters::LevelFilter;
 use self::series::Series;
 pub(crate) use self::{
     guard::{Ending, Level, MeteredCall, Stopwatch},
+    monitor::Monitor,
     names::{Kind, Metric},
+    probe::{Probe, Stay},
+    samples::Outcome,
+    warnings::Failure,
 };
 use crate::{
     call::{Lifecycle, OnShutdown},
@@ -174,6 +182,7 @@ impl fmt::Debug for Meter {
 
 /// Records the expiry of a deadline that belongs to no layer.
 pub(crate) fn internal_timeout() {
+    Probe::note_timeout();
     emit!(debug, executor = INTERNAL_NAME, "timed out");
     if recorder::is_any() {
         recorder::count_once(Metric::TimeoutTotal, &INTERNAL_NAME.into());

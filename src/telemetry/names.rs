@@ -1,4 +1,6 @@
-//! Every metric's name and help text. Names and labels are those of more-executors.
+//! Every metric's name and help text. Those of more-executors have its labels too.
+
+use crate::Reason;
 
 /// How a metric's value behaves.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -8,48 +10,59 @@ pub(super) enum Sort {
     Seconds,
     /// A gauge of how many there are now.
     Level,
+    Histogram,
 }
 
 macro_rules! metrics {
-    ($($metric:ident: $sort:ident, $name:literal, $help:literal;)+) => {
+    ($($prefix:literal { $($metric:ident: $sort:ident, $name:literal, $help:literal;)+ })+) => {
         #[derive(Clone, Copy, PartialEq, Eq, Hash)]
         pub(crate) enum Metric {
-            $($metric,)+
+            $($($metric,)+)+
         }
 
         impl Metric {
             /// The sort, name and help text of each metric, by its discriminant.
             pub(super) const TABLE: &[(Sort, &str, &str)] =
-                &[$((Sort::$sort, concat!("more_executors_", $name), $help),)+];
+                &[$($((Sort::$sort, concat!($prefix, $name), $help),)+)+];
         }
     };
 }
 
 metrics! {
-    ExecTotal: Counter, "exec_total", "Layers, bases and schedulers built.";
-    ExecInProgress: Level, "exec_inprogress", "Layers, bases and schedulers not yet shut down or dropped.";
-    FutureTotal: Counter, "future_total", "Calls begun.";
-    FutureInProgress: Level, "future_inprogress", "Calls begun and not yet ended.";
-    FutureError: Counter, "future_error_total", "Calls that ended in an error.";
-    FutureCancel: Counter, "future_cancel_total", "Calls that were dropped or cancelled.";
-    FutureTime: Seconds, "future_time_total", "Seconds from call to end, summed over ended calls.";
-    PollTotal: Counter, "poll_total", "Calls of the poll function.";
-    PollError: Counter, "poll_error_total", "Calls of the poll function that failed or panicked.";
-    PollTime: Seconds, "poll_time_total", "Seconds spent in the poll function.";
-    RetryTotal: Counter, "retry_total", "Attempts after the first.";
-    RetryQueue: Level, "retry_queue", "Calls now in back-off.";
-    RetryDelay: Seconds, "retry_delay_total", "Seconds spent in back-off.";
-    ThrottleQueue: Level, "throttle_queue", "Calls waiting for a slot.";
-    RateLimitQueue: Level, "rate_limit_queue", "Calls waiting for a token.";
-    ShedTotal: Counter, "shed_total", "Calls that shedding took out of a queue.";
-    AdaptiveLimit: Level, "adaptive_limit", "The adaptive limit now in force.";
-    BreakerOpen: Level, "breaker_open", "Circuits that are open or half open.";
-    HedgeTotal: Counter, "hedge_total", "Second attempts started by a hedge.";
-    TimeoutTotal: Counter, "timeout_total", "Deadlines that expired.";
-    ShutdownCancel: Counter, "shutdown_cancel_total", "Calls cancelled by shutdown.";
-    SchedulerActive: Level, "scheduler_active", "Jobs that hold a slot.";
-    SchedulerRestart: Counter, "scheduler_restart_total", "Restarts of supervised jobs.";
-    SchedulerPending: Level, "scheduler_pending", "Jobs waiting for a slot.";
+    "more_executors_" {
+        ExecTotal: Counter, "exec_total", "Layers, bases and schedulers built.";
+        ExecInProgress: Level, "exec_inprogress", "Layers, bases and schedulers not yet shut down or dropped.";
+        FutureTotal: Counter, "future_total", "Calls begun.";
+        FutureInProgress: Level, "future_inprogress", "Calls begun and not yet ended.";
+        FutureError: Counter, "future_error_total", "Calls that ended in an error.";
+        FutureCancel: Counter, "future_cancel_total", "Calls that were dropped or cancelled.";
+        FutureTime: Seconds, "future_time_total", "Seconds from call to end, summed over ended calls.";
+        PollTotal: Counter, "poll_total", "Calls of the poll function.";
+        PollError: Counter, "poll_error_total", "Calls of the poll function that failed or panicked.";
+        PollTime: Seconds, "poll_time_total", "Seconds spent in the poll function.";
+        RetryTotal: Counter, "retry_total", "Attempts after the first.";
+        RetryQueue: Level, "retry_queue", "Calls now in back-off.";
+        RetryDelay: Seconds, "retry_delay_total", "Seconds spent in back-off.";
+        ThrottleQueue: Level, "throttle_queue", "Calls waiting for a slot.";
+        RateLimitQueue: Level, "rate_limit_queue", "Calls waiting for a token.";
+        ShedTotal: Counter, "shed_total", "Calls that shedding took out of a queue.";
+        AdaptiveLimit: Level, "adaptive_limit", "The adaptive limit now in force.";
+        BreakerOpen: Level, "breaker_open", "Circuits that are open or half open.";
+        HedgeTotal: Counter, "hedge_total", "Second attempts started by a hedge.";
+        TimeoutTotal: Counter, "timeout_total", "Deadlines that expired.";
+        ShutdownCancel: Counter, "shutdown_cancel_total", "Calls cancelled by shutdown.";
+        SchedulerActive: Level, "scheduler_active", "Jobs that hold a slot.";
+        SchedulerRestart: Counter, "scheduler_restart_total", "Restarts of supervised jobs.";
+        SchedulerPending: Level, "scheduler_pending", "Jobs waiting for a slot.";
+    }
+    "taskwright_" {
+        CallDuration: Histogram, "call_duration_seconds", "Time from call to end, as the caller sees it.";
+        AttemptDuration: Histogram, "attempt_duration_seconds", "Time that the work of one attempt took.";
+        QueueWait: Histogram, "queue_wait_seconds", "Time that an attempt waited in a layer's queue.";
+        RefusedTotal: Counter, "refused_total", "Calls and jobs that were refused.";
+        JobDuration: Histogram, "job_duration_seconds", "Time for which a job was active.";
+        JobWait: Histogram, "job_wait_seconds", "Time that a job waited for a slot, once it was due.";
+    }
 }
 
 impl Metric {
@@ -118,6 +131,28 @@ kinds! {
 }
 
 impl Kind {
+    /// Whether calls may wait in it for their turn.
+    pub(super) fn has_queue(self) -> bool {
+        let is_pool = matches!(self.label(), "threadpool" | "processpool");
+        is_pool
+            || matches!(
+                self,
+                Self::Throttle | Self::SheddingThrottle | Self::RateLimit | Self::Adaptive
+            )
+    }
+
+    /// Its usual reasons to refuse a call.
+    pub(super) fn reasons(self) -> &'static [Reason] {
+        match self {
+            Self::Throttle => &[Reason::QueueFull],
+            Self::SheddingThrottle | Self::Adaptive => &[Reason::QueueFull, Reason::Shed],
+            Self::RateLimit => &[Reason::RateLimited, Reason::TooLate],
+            Self::Breaker => &[Reason::CircuitOpen],
+            Self::Scheduler => &[Reason::QueueFull],
+            _ => &[],
+        }
+    }
+
     pub(super) fn nth(self, sort: Sort, n: usize) -> Option<Metric> {
         self.own().iter().copied().filter(|metric| metric.sort() == sort).nth(n)
     }

@@ -38,13 +38,15 @@ impl RecorderId {
     }
 }
 
-/// A counter or a gauge, whose panics go no further.
+/// A counter, a gauge or a histogram, whose panics go no further.
 pub(super) struct Instrument(Option<Box<dyn Handle>>);
 
-/// What the counters and gauges of each version have in common.
+/// What the instruments of each version have in common.
 trait Handle: Send + Sync {
     fn add(&self, amount: f64);
-    fn set(&self, value: f64);
+
+    /// Only for a gauge.
+    fn set(&self, _value: f64) {}
 }
 
 impl Instrument {
@@ -68,11 +70,14 @@ pub(super) struct Version {
     pub(super) find: fn() -> Option<RecorderId>,
     /// All that a call needs to know while there is no recorder.
     has_size: fn() -> bool,
-    /// Takes the `type` and `executor` labels. `None` if the recorder panicked.
+    /// Takes the other labels, and then `executor`. `None` if the recorder panicked.
     pub(super) register: Register,
 }
 
-type Register = fn(Metric, Option<&'static str>, &Arc<str>, &Turn) -> Option<Instrument>;
+/// Each with its name.
+pub(super) type Labels = [Option<(&'static str, &'static str)>; 2];
+
+type Register = fn(Metric, Labels, &Arc<str>, &Turn) -> Option<Instrument>;
 
 macro_rules! handles {
     ($metrics:ident) => {
@@ -80,8 +85,10 @@ macro_rules! handles {
             fn add(&self, amount: f64) {
                 self.increment(amount as u64);
             }
-            fn set(&self, value: f64) {
-                self.absolute(value as u64);
+        }
+        impl Handle for $metrics::Histogram {
+            fn add(&self, sample: f64) {
+                self.record(sample);
             }
         }
         impl Handle for $metrics::Gauge {
@@ -105,15 +112,18 @@ macro_rules! version {
         use $metrics::{Key, Label, Level, Metadata, with_recorder};
         const METADATA: Metadata<'static> = Metadata::new("taskwright", Level::INFO, None);
 
-        let register: Register = |metric, kind, executor, _turn| {
+        let register: Register = |metric, labels, executor, _turn| {
             let (sort, name, help) = Metric::TABLE[metric as usize];
-            let kind = kind.map(|kind| Label::new("type", kind));
-            let labels = kind.into_iter().chain([Label::new("executor", Arc::clone(executor))]);
+            let labels = labels.into_iter().flatten().map(|(name, value)| Label::new(name, value));
+            let labels = labels.chain([Label::new("executor", Arc::clone(executor))]);
             let key = Key::from_parts(name, Vec::from_iter(labels));
             let register = |recorder: &dyn $metrics::Recorder| {
                 Instrument(Some(if sort == Sort::Counter {
                     recorder.describe_counter(name.into(), None, help.into());
                     Box::new(recorder.register_counter(&key, &METADATA))
+                } else if sort == Sort::Histogram {
+                    recorder.describe_histogram(name.into(), None, help.into());
+                    Box::new(recorder.register_histogram(&key, &METADATA))
                 } else {
                     recorder.describe_gauge(name.into(), None, help.into());
                     Box::new(recorder.register_gauge(&key, &METADATA))
@@ -156,7 +166,7 @@ pub(super) fn is_forced_on() -> bool {
 /// Counts a rare event for which no layer keeps an instrument.
 pub(super) fn count_once(metric: Metric, executor: &Arc<str>) {
     for version in VERSIONS.iter().filter(|version| (version.find)().is_some()) {
-        let counter = (version.register)(metric, None, executor, &Turn::take());
+        let counter = (version.register)(metric, [None; 2], executor, &Turn::take());
         counter.inspect(|counter| counter.add(1.0));
     }
 }

@@ -23,8 +23,9 @@ use super::{
 };
 use crate::time::Moment;
 
-const RENEW_AFTER: Duration = Duration::from_millis(100);
-const METRICS: usize = Metric::TABLE.len();
+pub(super) const RENEW_AFTER: Duration = Duration::from_millis(100);
+/// Those from here on are a monitor's.
+const METRICS: usize = Metric::CallDuration as usize;
 
 pub(crate) struct Series {
     pub(super) kind: Kind,
@@ -103,7 +104,8 @@ impl Series {
         let common = Metric::COMMON.iter().map(|&metric| (metric, Some(self.kind.label())));
         let all = common.chain(self.kind.own().iter().map(|&metric| (metric, None)));
         Vec::from_iter(all.filter_map(|(metric, kind)| {
-            let instrument = (VERSIONS[version].register)(metric, kind, &self.executor, turn)?;
+            let labels = [kind.map(|kind| ("type", kind)), None];
+            let instrument = (VERSIONS[version].register)(metric, labels, &self.executor, turn)?;
             if metric.sort() == Sort::Counter {
                 return Some((metric, Outlet::Counter(instrument)));
             }

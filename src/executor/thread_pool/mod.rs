@@ -96,7 +96,8 @@ where
     F: Send + 'static,
 {
     let call = pool.0.meter.call();
-    ThreadPoolFuture { inner: Chain::new(TaskOutcome::new(&pool.0, task), ()), call }
+    let outcome = TaskOutcome::new(&pool.0, task, call.queued().cloned());
+    ThreadPoolFuture { inner: Chain::new(outcome, ()), call }
 }
 
 impl<R, T, E> Service<R> for ThreadPool

@@ -22,6 +22,7 @@ use crate::{
         cancel::{self, AbortFlag, Answer, Question},
         in_span, options,
     },
+    telemetry::Stay,
     util::{Mutex, polled_after_completion, runtime, unwind, wake},
 };
 
@@ -29,6 +30,7 @@ struct Task<R, F> {
     runtime: tokio::runtime::Handle,
     deadline: Option<Instant>,
     aborted: Option<AbortFlag>,
+    stay: Option<Arc<Stay>>,
     state: Mutex<State<R, F>>,
 }
 
@@ -113,6 +115,7 @@ impl<L: Local, R: RunsOn<L, Future = F> + Send, F: Send> Runnable<L> for Task<R,
             let start = || {
                 let _deadline = call::replace_deadline(self.deadline);
                 call::check_deadline()?;
+                self.stay.as_ref().inspect(|stay| stay.admit());
                 in_span(span.as_ref(), || {
                     unwind::catch(|| task.run_on(local)).inspect_err(|_| local.clear())
                 })
@@ -146,7 +149,7 @@ pub(super) struct TaskOutcome<R, F, L> {
 }
 
 impl<R, F, L> TaskOutcome<R, F, L> {
-    pub(super) fn new(pool: &Arc<Owner<L>>, closure: R) -> Self
+    pub(super) fn new(pool: &Arc<Owner<L>>, closure: R, stay: Option<Arc<Stay>>) -> Self
     where
         L: Local,
         R: RunsOn<L, Future = F> + Send + 'static,
@@ -156,6 +159,7 @@ impl<R, F, L> TaskOutcome<R, F, L> {
             runtime: runtime::current(),
             deadline: call::deadline_in_force(),
             aborted: cancel::abort_flag(),
+            stay,
             state: Mutex::new(State {
                 stage: Stage::Queued(closure),
                 waker: None,

@@ -86,12 +86,13 @@ where
     #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let mut this = self.project();
-        this.call.watch(cx.waker(), |_| {
+        this.call.watch(cx.waker(), |call| {
             if let Some((wait, _)) = &mut **this.wait {
                 if let Err(too_late) = ready!(Signal::queued_until(wait.poll(cx))) {
                     this.inner.set(Dispatch::refused(too_late));
                 }
                 **this.wait = None;
+                call.admit();
             }
             Signal::None.tell();
             let outcome = ready!(this.inner.poll(cx));

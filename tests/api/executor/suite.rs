@@ -104,6 +104,7 @@ enum Layer {
     Hedge,
     Poll,
     Foreign,
+    Monitor,
 }
 use Layer::*;
 
@@ -119,7 +120,7 @@ const ORDERS: &[&[Layer]] = &[
     &[Throttle, Timeout, Cancel],
     &[Cancel, Retry, Throttle],
     &[Timeout, Rate, Keyed, Retry, Deadline],
-    &[Timeout, Adaptive, Breaker, Hedge, Retry],
+    &[Timeout, Adaptive, Breaker, Hedge, Retry, Monitor],
     &[Hedge, Retry, Breaker, Adaptive, Throttle],
     &[Poll],
     &[Throttle, Poll, Retry, Timeout],
@@ -136,6 +137,7 @@ fn wrap(stack: Stack, layer: &Layer) -> Stack {
         Ok(None)
     };
     match layer {
+        Monitor => stack.with_monitor().boxed(),
         Map => stack.with_map(|value: u32| value).boxed(),
         TryMap => stack.with_try_map(Ok).boxed(),
         FlatMap => stack.with_flat_map(|value: u32| after(ms(1), Ok(value))).boxed(),

@@ -1,6 +1,7 @@
 //! Series as the real Prometheus exporter renders them.
 
 mod idle;
+pub mod monitor;
 #[cfg(feature = "metrics-024")]
 mod opentelemetry;
 mod overload;
@@ -25,7 +26,7 @@ use crate::support::*;
 
 type Series = BTreeMap<String, f64>;
 
-fn recorder() -> PrometheusRecorder {
+pub fn recorder() -> PrometheusRecorder {
     PrometheusBuilder::new().build_recorder()
 }
 
