@@ -28,7 +28,8 @@ use crate::{
 /// - **Faults.** They arrive as `Error::Middleware`, where `downcast_ref::<Fault>()` finds them.
 ///   `is_timeout()` knows only reqwest's own timeouts.
 ///
-/// An [`Options`] among a request's extensions overrides the key and `once`, and gives a priority:
+/// An [`Options`] among a request's extensions overrides the key and `once`, and gives a priority
+/// or a cost:
 ///
 /// ```
 /// # fn post(http: reqwest_middleware::ClientWithMiddleware) {
@@ -50,7 +51,8 @@ pub struct Middleware(DynExecutor<Error>);
 
 impl<S: ServesAnyValue<Error>> Executor<S> {
     /// Makes this the [`Middleware`] of a reqwest client. It takes the stacks that
-    /// [`into_dyn`](Self::into_dyn) does. Keep a clone for shutdown and snapshots.
+    /// [`into_dyn`](Self::into_dyn) does, and adds a [monitor](crate::layer::MonitorLayer). Keep a
+    /// clone for shutdown and snapshots.
     ///
     /// ```
     /// use std::time::Duration;
@@ -63,7 +65,7 @@ impl<S: ServesAnyValue<Error>> Executor<S> {
     /// }
     /// ```
     pub fn into_middleware(self) -> Middleware {
-        Middleware(self.into_dyn())
+        Middleware(self.into_monitored_dyn())
     }
 }
 

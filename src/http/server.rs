@@ -17,6 +17,7 @@ use super::{Handler, HeldBody};
 use crate::{
     Fault, Options, Permit, Unset,
     call::{Carried, Dispatch, Refusal, RequestFor, Signal},
+    layer::{Monitor, MonitorLayer},
     util::{clone_fields, opaque_debug},
 };
 
@@ -54,13 +55,15 @@ use crate::{
 /// [`acquire`](crate::layer::ThrottleLayer::acquire).
 pub struct ServerLayer<L, F = Unset> {
     stack: L,
+    monitor: MonitorLayer,
     on_fault: Arc<F>,
 }
 
 impl<L> ServerLayer<L> {
-    /// In a `ServiceBuilder` the first layer is the outermost.
+    /// In a `ServiceBuilder` the first layer is the outermost. It adds a [monitor](MonitorLayer)
+    /// around them.
     pub fn new(stack: L) -> Self {
-        Self { stack, on_fault: Arc::new(Unset) }
+        Self { stack, monitor: MonitorLayer::new(), on_fault: Arc::new(Unset) }
     }
 
     /// Lets `f` make the response to a fault. It is given the fault, and the head that would have
@@ -77,7 +80,16 @@ impl<L> ServerLayer<L> {
     ///
     /// The fault may hold a panic's message, which is not for clients to read.
     pub fn on_fault<B, F: Fn(Fault, Response<()>) -> Response<B>>(self, f: F) -> ServerLayer<L, F> {
-        ServerLayer { stack: self.stack, on_fault: Arc::new(f) }
+        ServerLayer { stack: self.stack, monitor: self.monitor, on_fault: Arc::new(f) }
+    }
+}
+
+impl<L, F> ServerLayer<L, F> {
+    /// Sets the `executor` label of its monitor. Default: `default`. The layers inside keep their own
+    /// names. Where a request passes two `ServerLayer`s, give them different ones.
+    #[must_use = "this gives a new layer"]
+    pub fn named(self, name: impl Into<String>) -> Self {
+        Self { monitor: self.monitor.named(name), ..self }
     }
 }
 
@@ -125,13 +137,14 @@ fn head_for(fault: &Fault, refusal: Option<Refusal>) -> Response<()> {
     head
 }
 
-clone_fields!([L: Clone, F] ServerLayer<L, F> { stack, on_fault });
+clone_fields!([L: Clone, F] ServerLayer<L, F> { stack, monitor, on_fault });
 
 impl<S, L: Layer<Handler<S>>, F> Layer<S> for ServerLayer<L, F> {
-    type Service = Server<L::Service, F>;
+    type Service = Server<Monitor<L::Service>, F>;
 
     fn layer(&self, service: S) -> Self::Service {
-        Server { stack: self.stack.layer(Handler(service)), on_fault: Arc::clone(&self.on_fault) }
+        let stack = self.monitor.layer(self.stack.layer(Handler(service)));
+        Server { stack, on_fault: Arc::clone(&self.on_fault) }
     }
 }
 

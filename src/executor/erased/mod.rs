@@ -105,7 +105,24 @@ impl<S: ServesAnyValue<E>, E> DynStack<E> for Stack<S> {
     }
 }
 
+/// A stack under a monitor. As a `Monitor<S>`, it could not be shown to serve any value.
+#[cfg(feature = "reqwest-013")]
+impl<S: ServesAnyValue<E>, E: 'static> DynStack<E> for (crate::layer::MonitorLayer, Stack<S>) {
+    fn call<'a>(&self, task: AnyTask<'a, E>) -> Attempted<'a, E> {
+        Box::pin(self.0.watch(|| S::call(&self.1, task)))
+    }
+}
+
 impl<S> Executor<S> {
+    #[cfg(feature = "reqwest-013")]
+    pub(crate) fn into_monitored_dyn<E: 'static>(self) -> DynExecutor<E>
+    where
+        S: ServesAnyValue<E>,
+    {
+        let monitor = crate::layer::MonitorLayer::new().named(self.name());
+        DynExecutor { stack: Arc::new((monitor, self.0.stack)), settings: self.0.settings }
+    }
+
     /// Erases all but the error from the type, for a struct field. See [`DynExecutor`].
     ///
     /// It needs the tokio base, under layers that leave the value alone. For any other stack, use

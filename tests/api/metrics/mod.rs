@@ -1,7 +1,8 @@
 //! Series as the real Prometheus exporter renders them.
 
+mod http;
 mod idle;
-pub mod monitor;
+mod monitor;
 #[cfg(feature = "metrics-024")]
 mod opentelemetry;
 mod overload;
@@ -26,7 +27,7 @@ use crate::support::*;
 
 type Series = BTreeMap<String, f64>;
 
-pub fn recorder() -> PrometheusRecorder {
+fn recorder() -> PrometheusRecorder {
     PrometheusBuilder::new().build_recorder()
 }
 
