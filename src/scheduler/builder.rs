@@ -7,7 +7,7 @@ use tokio::runtime;
 use super::{Core, ExceptionHandler, OwnCacheLines, Report, Scheduler, inbox::Inbox, state::State};
 use crate::{
     admission::{self, Line, WaitingPerKey},
-    telemetry::{Kind, Meter},
+    telemetry::{Kind, Meter, Monitor},
     util::Mutex,
 };
 
@@ -22,6 +22,7 @@ pub struct Builder {
     close_timeout: Duration,
     exception_handler: Option<Box<ExceptionHandler>>,
     runtime: Option<runtime::Handle>,
+    is_monitored: bool,
 }
 
 impl Builder {
@@ -35,6 +36,7 @@ impl Builder {
             close_timeout: Duration::from_millis(100),
             exception_handler: None,
             runtime: None,
+            is_monitored: false,
         }
     }
 
@@ -111,11 +113,20 @@ impl Builder {
         self
     }
 
+    /// Adds the series `taskwright_job_duration_seconds`, `taskwright_job_wait_seconds` and
+    /// `taskwright_refused_total`, and a warning while jobs fail or are refused, as a
+    /// [`MonitorLayer`](crate::layer::MonitorLayer) does for calls. Daemons are left out.
+    pub fn monitor(mut self) -> Self {
+        self.is_monitored = true;
+        self
+    }
+
     /// The scheduler. This needs no runtime.
     pub fn build(self) -> Scheduler {
         admission::warn_if_paused("scheduler", self.limit);
         let mut jobs = Line::new(self.limit);
         self.limit_per_key.inspect(|limit| jobs.set_limit_per_key(*limit));
+        let meter = Meter::new(Kind::Scheduler, self.name).built();
         Scheduler(Arc::new(Core {
             state: OwnCacheLines(Mutex::new(State {
                 jobs,
@@ -129,7 +140,8 @@ impl Builder {
             close_timeout: self.close_timeout,
             exception_handler: self.exception_handler,
             runtime: self.runtime,
-            meter: Meter::new(Kind::Scheduler, self.name).built(),
+            monitor: self.is_monitored.then(|| Monitor::new(meter.name().into())),
+            meter,
         }))
     }
 }

@@ -15,7 +15,7 @@ use tokio_util::sync::CancellationToken;
 use super::{
     Job, JobOutput, Scheduler, Spawn,
     body::{IntoOutcome, Slot},
-    record::{EndReason, Extras, JobMetrics, Record, Stage, Status},
+    record::{Extras, JobMetrics, Record, Stage, Status},
     state::SpawnMode,
 };
 use crate::{
@@ -154,16 +154,18 @@ impl<'a> JobBuilder<'a> {
         E: Into<crate::BoxError> + Send + 'static,
     {
         let Self { scheduler, name, timeout, key, priority, delay, stop, location, .. } = self;
-        let (span, call) = (TaskSpan::inherit(), scheduler.0.meter.call());
+        let monitor = scheduler.0.monitor.as_ref().filter(|_| mode != SpawnMode::Daemon);
+        let monitor = monitor.map(|monitor| (Arc::clone(monitor), scheduler.now() + delay));
+        let (span, metrics) =
+            (TaskSpan::inherit(), JobMetrics::new(scheduler.0.meter.call(), monitor));
         let is_plain = name.is_none()
             && timeout.is_none()
             && key.is_none()
             && priority == 0
             && stop.is_none()
             && span.is_none()
-            && !call.is_metered();
+            && metrics.is_none();
         let extras = (!is_plain).then(|| {
-            let metrics = call.is_metered().then(|| Mutex::new(JobMetrics::new(call)));
             let span = span.map(|span| Mutex::new(Some(Arc::new(span))));
             Box::new(Extras { name, timeout, priority, key, stop, span, metrics })
         });
@@ -181,9 +183,9 @@ impl<'a> JobBuilder<'a> {
         let untyped: Arc<Record> = record.clone();
         made(&untyped);
         let admitted = scheduler.add(untyped, mode, due, &runtime);
-        if admitted.is_err() {
+        if let Err(fault) = &admitted {
             record.status.lock().stage = Stage::Closed;
-            record.count_end(EndReason::Refused);
+            record.count_refusal(fault);
             scheduler.dispose(&(record.clone() as _));
             record.close_span();
         }

@@ -11,6 +11,7 @@ mod inbox;
 mod job;
 mod job_builder;
 mod job_ref;
+mod metrics;
 mod record;
 mod report;
 mod run_queue;
@@ -43,7 +44,7 @@ use self::{
 };
 use crate::{
     call,
-    telemetry::Meter,
+    telemetry::{Meter, Monitor},
     time::Moment,
     util::{Mutex, MutexGuard, emit, unwind},
 };
@@ -88,6 +89,7 @@ struct Core {
     exception_handler: Option<Box<ExceptionHandler>>,
     runtime: Option<runtime::Handle>,
     meter: Meter,
+    monitor: Option<Arc<Monitor>>,
 }
 
 /// Keeps what runners write apart from what only spawners use.

@@ -10,7 +10,8 @@ use crate::{
     Key,
     admission::EntryId,
     call::{TaskSpan, in_span},
-    telemetry::{Ending, Level, MeteredCall},
+    telemetry::{Level, MeteredCall, Monitor},
+    time::Moment,
     util::{Mutex, scoped},
 };
 
@@ -43,12 +44,15 @@ pub(super) struct Extras {
     pub(super) metrics: Option<Mutex<JobMetrics>>,
 }
 
-/// The job's share of the metrics.
+/// The job's share of the metrics. See `metrics.rs`.
 pub(super) struct JobMetrics {
-    call: MeteredCall,
+    pub(super) call: MeteredCall,
     /// Pending and active.
-    levels: (Level, Level<1>),
-    stage: Stage,
+    pub(super) levels: (Level, Level<1>),
+    pub(super) stage: Stage,
+    /// With the time at which the job is due, or has started.
+    pub(super) monitor: Option<(Arc<Monitor>, Moment)>,
+    pub(super) has_started: bool,
 }
 
 /// In the order in which a job passes through them.
@@ -196,12 +200,6 @@ impl Status {
     }
 }
 
-impl JobMetrics {
-    pub(super) fn new(call: MeteredCall) -> Self {
-        Self { call, levels: Default::default(), stage: Stage::Arriving }
-    }
-}
-
 impl<B: ?Sized> Record<B> {
     /// For a runner that took this from the ready jobs.
     pub(super) fn claim(&self) -> Claim {
@@ -245,42 +243,5 @@ impl<B: ?Sized> Record<B> {
 
     pub(super) fn close_span(&self) {
         let _closed = self.span().and_then(|span| span.lock().take());
-    }
-
-    fn metrics(&self) -> Option<&Mutex<JobMetrics>> {
-        self.extras.as_ref()?.metrics.as_ref()
-    }
-
-    pub(super) fn is_metered(&self) -> bool {
-        self.metrics().is_some()
-    }
-
-    /// Moves the job between the gauges. Moves may be told out of order; the later place wins.
-    #[inline]
-    pub(super) fn count_move(&self, stage: Stage) {
-        let Some(metrics) = self.metrics() else { return };
-        let series = metrics.lock().call.series();
-        let mut levels = match stage {
-            Stage::Pending => (Level::raise(series), Level::default()),
-            Stage::Active => (Level::default(), Level::raise(series)),
-            _ => Default::default(),
-        };
-        let mut metrics = metrics.lock();
-        if stage > metrics.stage {
-            metrics.stage = stage;
-            mem::swap(&mut metrics.levels, &mut levels);
-        }
-    }
-
-    #[inline]
-    pub(super) fn count_end(&self, reason: EndReason) {
-        let Some(metrics) = self.metrics() else { return };
-        self.count_move(Stage::Closed);
-        let mut call = mem::replace(&mut metrics.lock().call, MeteredCall::UNMETERED);
-        call.end(match reason {
-            EndReason::Value => Ending::Value,
-            EndReason::Cancelled => Ending::Cancel,
-            EndReason::Failure | EndReason::TimedOut | EndReason::Refused => Ending::Error,
-        });
     }
 }

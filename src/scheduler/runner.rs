@@ -103,6 +103,7 @@ impl Runner {
         time_slice: &mut TimeSlice,
     ) -> Exit {
         let scheduler = &self.scheduler;
+        job.count_start();
         let mut work = Work { job, future: Some(job.body.start()) };
         let mut has_waited = false;
         let mut poll = |cx: &mut Context<'_>| {

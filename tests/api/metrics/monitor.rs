@@ -197,3 +197,30 @@ async fn a_pools_queue_is_a_wait_and_not_work() {
     ];
     assert_eq!(monitored(&recorder), expected);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_scheduler_times_its_jobs_from_when_they_are_due_and_leaves_out_daemons() {
+    let (recorder, events) = (recorder(), Events::capture());
+    let _installed = install(&recorder);
+    let jobs = Scheduler::builder().name("jobs").limit(1).pending_limit(3).monitor().build();
+    jobs.job().every(secs(1), |_| async {}).unwrap();
+    let all = [
+        jobs.try_spawn(after(secs(2), Ok(1))),
+        jobs.job().timeout(secs(3)).try_spawn(never()),
+        jobs.job().after(secs(4)).try_spawn(after(secs(7), Err(Oops::Task(1)))),
+        jobs.job().after(secs(60)).try_spawn(never()),
+        jobs.try_spawn(never()),
+    ];
+    assert_eq!(all.iter().flatten().count(), 4);
+    jobs.wait_and_close(secs(20)).await.unwrap_err();
+    let expected = [
+        "job_duration error jobs 1 7",
+        "job_duration ok jobs 1 2",
+        "job_duration timeout jobs 1 3",
+        "job_wait jobs 3 3",
+        "refused_total scheduler queue_full jobs 1",
+    ];
+    assert_eq!(monitored(&recorder), expected);
+    events.assert_count(1, &["WARN", r#"reasons={"queue_full": 1}"#]);
+    events.assert_count(1, &["WARN", "timed_out=1 retries_used_up=0 other=1"]);
+}

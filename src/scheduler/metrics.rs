@@ -1,0 +1,116 @@
+//! Counts and times a job as it moves.
+
+use std::{mem, sync::Arc};
+
+use super::record::{EndReason, JobMetrics, Record, Stage};
+use crate::{
+    Fault, Reason,
+    telemetry::{Ending, Failure, Kind, Level, MeteredCall, Monitor, Outcome},
+    time::Moment,
+    util::Mutex,
+};
+
+impl JobMetrics {
+    /// `None` if there is nothing to count.
+    pub(super) fn new(
+        call: MeteredCall,
+        monitor: Option<(Arc<Monitor>, Moment)>,
+    ) -> Option<Mutex<Self>> {
+        if let Some((monitor, _)) = monitor.as_ref().filter(|_| call.is_metered()) {
+            monitor.meet(Kind::Scheduler, Moment::now());
+        }
+        let is_needed = call.is_metered() || monitor.is_some();
+        is_needed.then(|| {
+            Mutex::new(Self {
+                call,
+                levels: Default::default(),
+                stage: Stage::Arriving,
+                monitor,
+                has_started: false,
+            })
+        })
+    }
+}
+
+impl<B: ?Sized> Record<B> {
+    fn metrics(&self) -> Option<&Mutex<JobMetrics>> {
+        self.extras.as_ref()?.metrics.as_ref()
+    }
+
+    pub(super) fn is_metered(&self) -> bool {
+        self.metrics().is_some()
+    }
+
+    /// Moves the job between the gauges. Moves may be told out of order; the later place wins.
+    #[inline]
+    pub(super) fn count_move(&self, stage: Stage) {
+        let Some(metrics) = self.metrics() else { return };
+        let series = metrics.lock().call.series();
+        let mut levels = match stage {
+            Stage::Pending => (Level::raise(series), Level::default()),
+            Stage::Active => (Level::default(), Level::raise(series)),
+            _ => Default::default(),
+        };
+        let mut metrics = metrics.lock();
+        if stage > metrics.stage {
+            metrics.stage = stage;
+            mem::swap(&mut metrics.levels, &mut levels);
+        }
+    }
+
+    /// For the runner, as the job begins to run.
+    #[inline]
+    pub(super) fn count_start(&self) {
+        let Some(mut metrics) = self.metrics().map(Mutex::lock) else { return };
+        let (is_metered, now) = (metrics.call.is_metered(), Moment::now());
+        let Some((monitor, since)) = metrics.monitor.as_mut().filter(|_| is_metered) else {
+            return;
+        };
+        let (monitor, due) = (Arc::clone(monitor), mem::replace(since, now));
+        metrics.has_started = true;
+        drop(metrics);
+        monitor.time_job_wait(now.since(due), now);
+    }
+
+    pub(super) fn count_refusal(&self, fault: &Fault) {
+        let reason = if *fault == Fault::Closed { Reason::Closed } else { Reason::QueueFull };
+        self.count(Ending::Error, Outcome::Refused, Some(Failure::Refused(reason)));
+    }
+
+    #[inline]
+    pub(super) fn count_end(&self, reason: EndReason) {
+        if self.is_metered() {
+            match reason {
+                EndReason::Value => self.count(Ending::Value, Outcome::Ok, None),
+                EndReason::Cancelled => self.count(Ending::Cancel, Outcome::Cancelled, None),
+                EndReason::TimedOut => {
+                    self.count(Ending::Error, Outcome::Timeout, Some(Failure::TimedOut))
+                }
+                EndReason::Failure | EndReason::Refused => {
+                    self.count(Ending::Error, Outcome::Error, Some(Failure::Other))
+                }
+            }
+        }
+    }
+
+    fn count(&self, ending: Ending, outcome: Outcome, failure: Option<Failure>) {
+        self.count_move(Stage::Closed);
+        let Some(mut metrics) = self.metrics().map(Mutex::lock) else { return };
+        let mut call = mem::replace(&mut metrics.call, MeteredCall::UNMETERED);
+        let (monitor, has_started) = (metrics.monitor.take(), metrics.has_started);
+        drop(metrics);
+        if let Some((monitor, since)) = monitor {
+            match (failure, Moment::now()) {
+                _ if !call.is_metered() => {}
+                (Some(Failure::Refused(reason)), now) => {
+                    monitor.count_refusal(Kind::Scheduler, reason, now)
+                }
+                (_, now) if has_started => monitor.time_job(outcome, now.since(since), now),
+                (_, now) if now >= since => monitor.time_job_wait(now.since(since), now),
+                _ => {}
+            }
+            monitor.warn_of(failure);
+        }
+        call.end(ending);
+    }
+}
