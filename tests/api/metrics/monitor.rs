@@ -224,3 +224,18 @@ async fn a_scheduler_times_its_jobs_from_when_they_are_due_and_leaves_out_daemon
     events.assert_count(1, &["WARN", r#"reasons={"queue_full": 1}"#]);
     events.assert_count(1, &["WARN", "timed_out=1 retries_used_up=0 other=1"]);
 }
+
+/// For the other exporters. Twice: one call runs, one waits and one is refused. Then two jobs.
+#[cfg(feature = "metrics-024")]
+pub async fn make_traffic() {
+    let api = Executor::named("api")
+        .tokio()
+        .with_throttle(ThrottleLayer::new(1).queue_limit(1))
+        .with_monitor();
+    let work = || after(ms(250), Outcome::Ok(1));
+    for _ in 0..2 {
+        join_all([1, 2, 3].map(|key| api.task().key(key).run(work))).await;
+    }
+    let jobs = Scheduler::builder().name("jobs").limit(1).monitor().build();
+    join_all([1, 2].map(|key| jobs.job().key(key).try_spawn(work()).unwrap())).await;
+}

@@ -37,11 +37,18 @@ impl PushMetricExporter for Exports {
                     .data_points()
                     .map(|point| (point.attributes().collect(), point.value()))
                     .collect(),
+                // Its count in thousands, and its sum.
+                AggregatedMetrics::F64(MetricData::Histogram(histogram)) => histogram
+                    .data_points()
+                    .map(|it| (it.attributes().collect(), it.count() as f64 * 1000.0 + it.sum()))
+                    .collect(),
                 other => panic!("{other:?}"),
             };
             for (labels, value) in values {
                 let label = |key| labels.iter().find(|label| label.key.as_str() == key);
-                let labels = ["type", "executor"].into_iter().filter_map(label);
+                let labels = ["type", "outcome", "layer", "reason", "executor"]
+                    .into_iter()
+                    .filter_map(label);
                 let name = metric.name().replace("more_executors_", "");
                 points.push((labels.fold(name, |name, it| format!("{name} {}", it.value)), value));
             }
@@ -75,11 +82,15 @@ impl Collector {
         (Self(provider, exports), recorder)
     }
 
+    fn points(&self) -> Vec<Point> {
+        self.0.force_flush().unwrap();
+        self.1.get().pop().unwrap()
+    }
+
     /// Fails too if a series comes twice.
     #[track_caller]
     fn assert_has(&self, series: Series) {
-        self.0.force_flush().unwrap();
-        assert_eq!(self.1.get().pop().unwrap(), Vec::from_iter(series));
+        assert_eq!(self.points(), Vec::from_iter(series));
     }
 }
 
@@ -148,4 +159,25 @@ fn opentelemetry_gets_each_series_once_from_threads_that_register_together() {
         (build(), first.join().unwrap())
     });
     collector.assert_has(expected("two", &[("sync", [2, 2, 0, 0, 0, 0], 0.0)], &[]));
+}
+
+#[tokio::test(start_paused = true)]
+async fn opentelemetry_gets_each_series_of_a_monitor_once() {
+    let (collector, recorder) = Collector::start();
+    let _installed = install(&recorder);
+    monitor::make_traffic().await;
+    let points = collector.points();
+    let points =
+        points.iter().filter_map(|(name, value)| Some((name.strip_prefix("taskwright_")?, *value)));
+    let expected = [
+        ("attempt_duration_seconds ok api", 4001.0),
+        ("call_duration_seconds ok api", 4001.5),
+        ("call_duration_seconds refused api", 2000.0),
+        ("job_duration_seconds ok jobs", 2000.5),
+        ("job_wait_seconds jobs", 2000.25),
+        ("queue_wait_seconds throttle api", 4000.5),
+        ("refused_total scheduler queue_full jobs", 0.0),
+        ("refused_total throttle queue_full api", 2.0),
+    ];
+    assert_eq!(Vec::from_iter(points), expected);
 }
