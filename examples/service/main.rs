@@ -13,22 +13,36 @@ use std::{
 use anyhow::Context;
 use axum::{Json, Router, extract::Path, http::StatusCode, routing::get};
 use metrics_exporter_prometheus::PrometheusBuilder;
+use taskwright::Scheduler;
 use tokio::net::TcpListener;
 
-/// The supplier's one route. It takes a while, and fails the first time and every tenth after.
+/// In seconds. Without them the exporter gives summaries, which cannot be added up over replicas.
+const BUCKETS: &[f64] = &[0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0];
+
+/// The supplier's one route. It fails the first time and every tenth after, does not know item 0,
+/// and is slow for items from 1000 on.
 async fn price(Path(item): Path<u32>) -> Result<Json<u32>, StatusCode> {
     static REQUESTS: AtomicU32 = AtomicU32::new(0);
     if REQUESTS.fetch_add(1, Ordering::Relaxed).is_multiple_of(10) {
         return Err(StatusCode::SERVICE_UNAVAILABLE);
     }
-    tokio::time::sleep(Duration::from_millis(300)).await;
+    if item == 0 {
+        return Err(StatusCode::NOT_FOUND);
+    }
+    tokio::time::sleep(Duration::from_millis(if item < 1000 { 300 } else { 700 })).await;
     Ok(Json(item % 90 + 10))
 }
 
 #[tokio::main]
 async fn main() -> anyhow::Result<()> {
     tracing_subscriber::fmt().with_writer(std::io::stderr).init();
-    let metrics = PrometheusBuilder::new().install_recorder()?;
+    let metrics = PrometheusBuilder::new().set_buckets(BUCKETS)?.install_recorder()?;
+    // The exporter keeps each sample until it is scraped or tidied.
+    let (chores, exporter) = (Scheduler::builder().name("chores").build(), metrics.clone());
+    chores.job().every(Duration::from_secs(5), move |_| {
+        exporter.run_upkeep();
+        async {}
+    })?;
     let stop = support::stop_signal()?;
 
     let supplier = support::serve(Router::new().route("/price/{item}", get(price))).await?;

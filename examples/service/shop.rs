@@ -44,6 +44,7 @@ impl Shop {
             .tokio()
             .with_timeout(Duration::from_secs(2))
             .with_retry(backoff)
+            .with_monitor()
             .bind(move |item: u32| {
                 let request = client.get(format!("{supplier}price/{item}")).send();
                 async { Ok(request.await?.error_for_status()?.json().await?) }
@@ -52,7 +53,7 @@ impl Shop {
             throttle: ThrottleLayer::new(8).queue_limit(8).named("http"),
             prices: prices.boxed(),
             orders: Scheduler::builder().name("orders").pending_limit(0).build(),
-            receipts: Scheduler::builder().name("receipts").limit(2).build(),
+            receipts: Scheduler::builder().name("receipts").limit(2).monitor().build(),
         }
     }
 
@@ -64,11 +65,12 @@ impl Shop {
             .layer(BreakerLayer::new().named("http"))
             .layer(TimeoutLayer::new(Duration::from_secs(10)).named("http"))
             .layer(self.throttle.clone());
+        let atomic = ServerLayer::new(self.orders.atomic_layer()).named("orders");
         Router::new()
             .route("/quote/{item}", get(quote))
-            .route("/order/{item}", post(order).layer(ServerLayer::new(self.orders.atomic_layer())))
+            .route("/order/{item}", post(order).layer(atomic))
             .route("/track/{item}", get(track))
-            .route_layer(ServerLayer::new(limits))
+            .route_layer(ServerLayer::new(limits).named("http"))
             .route("/debug/stuck", get(stuck))
             .with_state(self.clone())
     }

@@ -4,11 +4,12 @@ use std::{
     io::{BufRead, BufReader},
     process::{Child, Command, Stdio},
     sync::mpsc,
+    time::Duration,
 };
 
 use rustix::process::{Pid, Signal, kill_process};
 
-use crate::support::secs;
+const PATIENCE: Duration = Duration::from_secs(60);
 
 pub struct Running {
     child: Child,
@@ -38,7 +39,7 @@ impl Running {
     /// Waits for a line with `text`.
     pub fn line_with(&mut self, text: &str) -> &str {
         while !self.seen.iter().any(|line| line.contains(text)) {
-            let line = self.lines.recv_timeout(secs(60));
+            let line = self.lines.recv_timeout(PATIENCE);
             self.seen.push(line.unwrap_or_else(|_| panic!("no {text:?} in {:#?}", self.seen)));
         }
         self.seen.iter().find(|line| line.contains(text)).unwrap()
@@ -50,7 +51,7 @@ impl Running {
 
     /// All its output, once it has exited with success.
     pub fn output(mut self) -> String {
-        self.seen.extend(std::iter::from_fn(|| self.lines.recv_timeout(secs(60)).ok()));
+        self.seen.extend(std::iter::from_fn(|| self.lines.recv_timeout(PATIENCE).ok()));
         let output = self.seen.join("\n");
         assert!(self.child.wait().unwrap().success(), "{output}");
         output

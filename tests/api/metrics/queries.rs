@@ -13,8 +13,8 @@ fn evaluate(title: &str, scrapes: [&Series; 2]) -> f64 {
     let term = |term: &str| {
         let (function, selector) = term.trim_matches(['(', ')']).split_once('(').unwrap();
         let name = selector.strip_prefix("more_executors_").unwrap();
-        let name = name.strip_suffix(r#"{executor="web",type="throttle"}[5m]"#).unwrap();
-        let [before, after] = scrapes.map(|series| series[&format!("{name} throttle web")]);
+        let name = name.strip_suffix(r#"{executor="http",type="throttle"}[5m]"#).unwrap();
+        let [before, after] = scrapes.map(|series| series[&format!("{name} throttle http")]);
         match function {
             "rate" => (after - before) / WINDOW,
             "increase" | "delta" => after - before,
@@ -29,7 +29,7 @@ fn evaluate(title: &str, scrapes: [&Series; 2]) -> f64 {
 async fn mean_latency_and_error_rate_do_not_fall_while_calls_hang() {
     let recorder = recorder();
     let _installed = install(&recorder);
-    let web = Executor::named("web").tokio().with_throttle(1000);
+    let web = Executor::named("http").tokio().with_throttle(1000);
     let before = series(&recorder);
     let _hung = [(); 80].map(|()| web.submit(never));
     for n in 0..20 {

@@ -1,0 +1,28 @@
+# Prometheus alert rules to start from. docs/metrics.md explains the series.
+groups:
+  - name: taskwright
+    rules:
+      - alert: BreakerStaysOpen
+        expr: more_executors_breaker_open > 0
+        for: 5m
+        annotations:
+          summary: "The breaker of {{ $labels.executor }} has been open for 5 minutes."
+
+      - alert: Shedding
+        expr: |
+          sum by (job, executor) (rate(taskwright_refused_total{reason=~"shed|queue_full"}[2m]))
+            / sum by (job, executor) (rate(taskwright_call_duration_seconds_count[2m])) > 0.01
+        for: 5m
+        annotations:
+          summary: "{{ $labels.executor }} has refused over 1% of its calls as overload for 5 minutes."
+
+      - alert: QueueStands
+        expr: more_executors_throttle_queue > 0
+        for: 10m
+        annotations:
+          summary: "Calls of {{ $labels.executor }} have waited for a slot at every scrape for 10 minutes."
+
+      - alert: DaemonKeepsRestarting
+        expr: increase(more_executors_scheduler_restart_total[15m]) > 5
+        annotations:
+          summary: "Supervised jobs of {{ $labels.executor }} have restarted over 5 times in 15 minutes."
