@@ -6,13 +6,14 @@ use std::{
     time::Instant,
 };
 
-use metrics::{counter, gauge};
+use metrics::{counter, gauge, histogram};
 use metrics_exporter_prometheus::PrometheusBuilder;
 use pin_project::pin_project;
-use tower::{Service, ServiceBuilder};
+use taskwright::{BoxError, layer::MonitorLayer};
+use tower::{Layer, Service, ServiceBuilder, service_fn};
 
 use crate::{
-    stack::{ROUNDS, SLOTS, Stack, TIMEOUT, ThreeAttempts, in_turn, layers, work},
+    stack::{ROUNDS, SLOTS, Stack, TIMEOUT, ThreeAttempts, in_turn, layers, towers_three, work},
     support::{Row, heading, one_thread},
 };
 
@@ -29,6 +30,14 @@ macro_rules! recorded {
             gauge!("more_executors_future_inprogress", "type" => $kind, "executor" => "tower").decrement(1);
         };
         move |inner| Recorded { inner, begin, end }
+    }};
+}
+
+/// Records a histogram of the time inside it.
+macro_rules! timed {
+    ($name:literal, $label:literal => $value:literal) => {{
+        let end = |seconds: f64| histogram!($name, $label => $value, "executor" => "tower").record(seconds);
+        tower::layer::layer_fn(move |inner| Recorded { inner, begin: || (), end })
     }};
 }
 
@@ -75,7 +84,7 @@ impl<F: Future, End: Fn(f64)> Future for RecordedFuture<F, End> {
     }
 }
 
-fn tower() -> impl Stack {
+fn tower(leaf: impl Stack<Error = BoxError> + Clone) -> impl Stack + Clone {
     ServiceBuilder::new()
         .layer_fn(recorded!("throttle"))
         .concurrency_limit(SLOTS)
@@ -83,17 +92,70 @@ fn tower() -> impl Stack {
         .retry(ThreeAttempts::default())
         .layer_fn(recorded!("timeout"))
         .timeout(TIMEOUT)
-        .service_fn(work::<false>)
+        .service(leaf)
+}
+
+/// Adds a monitor's three histograms to one of tower's stacks. Its limit waits in `poll_ready`.
+fn with_histograms<S: Stack + Clone>(stack: S) -> impl Stack {
+    let inner = timed!("taskwright_call_duration_seconds", "outcome" => "ok").layer(stack);
+    TimedWait { inner, since: None }
+}
+
+fn timed_work() -> impl Stack<Error = BoxError> + Clone {
+    timed!("taskwright_attempt_duration_seconds", "outcome" => "ok")
+        .layer(service_fn(work::<false>))
+}
+
+/// Records the time until its service is ready. It reads the clock only if that is not at once.
+struct TimedWait<S> {
+    inner: S,
+    since: Option<Instant>,
+}
+
+impl<S: Service<usize>> Service<usize> for TimedWait<S> {
+    type Response = S::Response;
+    type Error = S::Error;
+    type Future = S::Future;
+
+    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), S::Error>> {
+        let readiness = self.inner.poll_ready(cx);
+        if readiness.is_pending() {
+            self.since.get_or_insert_with(Instant::now);
+        }
+        readiness
+    }
+
+    fn call(&mut self, request: usize) -> S::Future {
+        let wait = self.since.take().map_or(0.0, |since| since.elapsed().as_secs_f64());
+        histogram!("taskwright_queue_wait_seconds", "layer" => "throttle", "executor" => "tower")
+            .record(wait);
+        self.inner.call(request)
+    }
 }
 
 pub fn run() {
     heading("nanoseconds for each call, with a recorder", "ours", "peer");
-    metrics::set_global_recorder(PrometheusBuilder::new().build_recorder()).unwrap();
+    let exporter = PrometheusBuilder::new()
+        .set_buckets(&[0.01, 0.1, 1.0])
+        .unwrap()
+        .install_recorder()
+        .unwrap();
     let runtime = &one_thread();
-    Row {
-        name: "recorded stack / tower with the metrics macros",
-        rounds: ROUNDS,
-        at_most: Some(0.5),
-    }
-    .compare(|| in_turn(runtime, layers::<false>()), || in_turn(runtime, tower()));
+    let row = |name, at_most| Row { name, rounds: ROUNDS, at_most: Some(at_most) };
+    row("recorded stack / tower with the metrics macros", 0.5).compare(
+        || in_turn(runtime, layers::<false>()),
+        || in_turn(runtime, tower(service_fn(work::<false>))),
+    );
+
+    // The exporter keeps each sample until then.
+    let tidied = |nanos| {
+        exporter.run_upkeep();
+        nanos
+    };
+    let monitored = || tidied(in_turn(runtime, MonitorLayer::new().layer(layers::<false>())));
+    row("recorded, monitored / tower with the same series", 1.0)
+        .compare(monitored, || tidied(in_turn(runtime, with_histograms(tower(timed_work())))));
+    row("recorded, monitored / tower with only the histograms", 1.0).compare(monitored, || {
+        tidied(in_turn(runtime, with_histograms(towers_three(timed_work()))))
+    });
 }
