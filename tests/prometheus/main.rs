@@ -67,6 +67,9 @@ impl Shop {
     }
 }
 
+/// The end of its labels, and the range of its value.
+type Point = (&'static str, RangeInclusive<f64>);
+
 /// Prometheus's `increase` guesses a little at both ends.
 fn about(value: f64) -> RangeInclusive<f64> {
     value * 0.95..=value * 1.05
@@ -108,7 +111,7 @@ async fn every_query_of_the_manual_gives_the_known_answer() {
     let (all, through_throttle) = (served + failed + refused, served + failed + 8.0);
     let seconds = (24.0 + 4.0) * 0.3 + 8.0 * 0.7 + 8.0 * 1.4;
     let mean = seconds / through_throttle;
-    let expected: [(&str, &[(&str, RangeInclusive<f64>)]); 9] = [
+    let expected: [(&str, &[Point]); 9] = [
         ("How slow is the upstream?", &[("", 0.7..=1.0)]),
         ("How long do calls wait?", &[("rate_limit", 0.0..=0.005), ("throttle", 0.7..=1.0)]),
         (
@@ -133,7 +136,7 @@ async fn every_query_of_the_manual_gives_the_known_answer() {
     for ((title, query), (question, expected)) in queries().into_iter().zip(expected) {
         let at = if question == "Saturation" { while_full } else { SystemTime::now() };
         let answer = prometheus.query(query, at).await.unwrap();
-        let is_right = |(labels, range): &(&str, RangeInclusive<f64>)| {
+        let is_right = |(labels, range): &Point| {
             answer.iter().any(|(has, value)| has.ends_with(labels) && range.contains(value))
         };
         assert!(

@@ -4,7 +4,7 @@
 
 use std::{
     env,
-    io::{Read, Write},
+    io::Read,
     ops::Range,
     process::{Child, Command, Stdio},
     sync::Mutex,
@@ -114,7 +114,7 @@ pub fn serve_if_asked() {
     let plan: Plan = serde_json::from_str(&plan).unwrap();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build().unwrap();
     let starts = serde_json::to_string(&runtime.block_on(plan.run())).unwrap();
-    writeln!(std::io::stderr(), "starts: {starts}").unwrap();
+    eprintln!("starts: {starts}");
     std::process::exit(0);
 }
 
