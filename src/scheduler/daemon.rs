@@ -227,7 +227,7 @@ impl JobBuilder<'_> {
         let (job, admitted) = self.admit(body(daemon), SpawnMode::Daemon, |made| {
             record.get_or_init(|| Arc::downgrade(made));
         });
-        admitted.map(|()| job)
+        admitted.map(|_| job)
     }
 }
 

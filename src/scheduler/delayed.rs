@@ -1,11 +1,11 @@
 //! The jobs of one runtime that are not due yet. The task of `timer.rs` waits for them all.
 //!
-//! A job that is closed leaves its entry behind. The task throws those away when they come up, or
-//! when they outnumber the rest.
+//! A job that is closed or brought forward leaves its entry behind. The task throws those away when
+//! they come up, or when they outnumber the rest.
 
 use std::{cmp::Ordering, collections::BinaryHeap, mem, sync::Arc, task::Waker};
 
-use super::record::{Record, Stage};
+use super::record::Record;
 use crate::time::Moment;
 
 #[derive(Default)]
@@ -25,7 +25,7 @@ struct Entry {
 
 impl Entry {
     fn is_open(&self) -> bool {
-        self.job.status.lock().stage != Stage::Closed
+        self.job.status.lock().is_delayed_until(self.due)
     }
 }
 
@@ -74,6 +74,11 @@ impl Delayed {
         self.open += 1;
     }
 
+    /// For a job that has an entry for a later time.
+    pub(super) fn push_again(&mut self, due: Moment, job: Arc<Record>) {
+        self.entries.push(Entry { due, job });
+    }
+
     pub(super) fn after_push(&mut self, due: Moment) -> Option<Needs> {
         if !mem::replace(&mut self.has_timer, true) {
             return Some(Needs::NewTimer);
@@ -96,7 +101,7 @@ impl Delayed {
     /// For a task that is dropped before it has ended.
     pub(super) fn take_all(&mut self) -> impl Iterator<Item = Arc<Record>> + use<> {
         self.has_timer = false;
-        mem::take(&mut self.entries).into_iter().map(|entry| entry.job)
+        mem::take(&mut self.entries).into_iter().filter(Entry::is_open).map(|entry| entry.job)
     }
 
     fn is_mostly_closed(&self) -> bool {

@@ -13,7 +13,7 @@ use std::{
 use tokio_util::sync::CancellationToken;
 
 use super::{
-    Job, JobOutput, Scheduler, Spawn,
+    Job, JobOutput, Scheduler, Spawn, SpawnUnique,
     body::{IntoOutcome, Slot},
     record::{Extras, JobMetrics, Record, Stage, Status},
     state::SpawnMode,
@@ -76,7 +76,8 @@ impl<'a> JobBuilder<'a> {
         self
     }
 
-    /// Says whose job it is, for [`limit_per_key`](super::Builder::limit_per_key) and
+    /// Says whose job it is, for [`spawn_unique`](Self::spawn_unique),
+    /// [`limit_per_key`](super::Builder::limit_per_key) and
     /// [`pending_limit_per_key`](super::Builder::pending_limit_per_key).
     pub fn key(mut self, key: impl Into<Key>) -> Self {
         self.key = Some(key.into());
@@ -114,7 +115,44 @@ impl<'a> JobBuilder<'a> {
         O: JobOutput,
     {
         let (job, admitted) = self.admit(future, SpawnMode::Wait, |_| ());
-        Spawn(Some(admitted.map(|()| job)))
+        Spawn(Some(admitted.map(|_| job)))
+    }
+
+    /// As [`spawn`](Self::spawn), unless a job that was spawned this way under the same
+    /// [`key`](Self::key) is still pending. Then it gives `None` and drops `future`, and the pending
+    /// job is due at the earlier of the two times. That keeps its other options.
+    ///
+    /// ```
+    /// # use taskwright::{Fault, Scheduler};
+    /// # async fn reconcile(name: &str) {}
+    /// # #[tokio::main] async fn main() -> Result<(), Fault> {
+    /// let jobs = Scheduler::builder().limit_per_key(1).build();
+    /// for changed in ["web", "db", "web", "web"] {
+    ///     jobs.job().key(changed).spawn_unique(reconcile(changed)).await?;
+    /// }
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// An active job does not count, since it may have read its input already. So every call is
+    /// followed by the start of a run. With `limit_per_key(1)`, a key's runs never overlap.
+    ///
+    /// # Cancel safety
+    ///
+    /// As for `spawn`, but a job that a later call has given `None` for runs in any case.
+    ///
+    /// # Panics
+    ///
+    /// If the job has no key.
+    #[doc(alias("dedup", "debounce"))]
+    #[track_caller]
+    pub fn spawn_unique<F, O>(self, future: F) -> SpawnUnique<O::Value, O::Error>
+    where
+        F: Future<Output = O> + Send + 'static,
+        O: JobOutput,
+    {
+        assert!(self.key.is_some(), "spawn_unique needs a key");
+        let (job, admitted) = self.admit(future, SpawnMode::Unique, |_| ());
+        SpawnUnique((admitted != Ok(false)).then(|| Spawn(Some(admitted.map(|_| job)))))
     }
 
     /// See [`Scheduler::try_spawn`].
@@ -125,7 +163,7 @@ impl<'a> JobBuilder<'a> {
         O: JobOutput,
     {
         let (job, admitted) = self.admit(future, SpawnMode::Try, |_| ());
-        admitted.map(|()| job)
+        admitted.map(|_| job)
     }
 
     /// See [`Scheduler::spawn_with`].
@@ -140,14 +178,15 @@ impl<'a> JobBuilder<'a> {
         self.spawn(async move { job(stop).await })
     }
 
-    /// `made` sees the record before the job can run.
+    /// `made` sees the record before the job can run. The result is false if another job stands for
+    /// it.
     #[track_caller]
     pub(super) fn admit<F, T, E>(
         self,
         future: F,
         mode: SpawnMode,
         made: impl FnOnce(&Arc<Record>),
-    ) -> (Job<T, E>, Result<(), Fault>)
+    ) -> (Job<T, E>, Result<bool, Fault>)
     where
         F: Future<Output: IntoOutcome<Value = T, Error = E>> + Send + 'static,
         T: Send + 'static,
@@ -167,7 +206,16 @@ impl<'a> JobBuilder<'a> {
             && metrics.is_none();
         let extras = (!is_plain).then(|| {
             let span = span.map(|span| Mutex::new(Some(Arc::new(span))));
-            Box::new(Extras { name, timeout, priority, key, stop, span, metrics })
+            Box::new(Extras {
+                name,
+                timeout,
+                priority,
+                key,
+                is_unique: mode == SpawnMode::Unique,
+                stop,
+                span,
+                metrics,
+            })
         });
         let chosen = scheduler.0.runtime.as_ref();
         let runtime = chosen.map_or_else(|| Cow::Owned(runtime::current()), Cow::Borrowed);
@@ -177,15 +225,17 @@ impl<'a> JobBuilder<'a> {
             location: location.unwrap_or(Location::caller()),
             runtime: runtime.id(),
             extras,
-            status: Mutex::new(Status::new(mode != SpawnMode::Wait)),
+            status: Mutex::new(Status::new(!matches!(mode, SpawnMode::Wait | SpawnMode::Unique))),
             body: Slot::new(future),
         });
         let untyped: Arc<Record> = record.clone();
         made(&untyped);
         let admitted = scheduler.add(untyped, mode, due, &runtime);
-        if let Err(fault) = &admitted {
+        if admitted != Ok(true) {
             record.status.lock().stage = Stage::Closed;
-            record.count_refusal(fault);
+            admitted
+                .as_ref()
+                .map_or_else(|fault| record.count_refusal(fault), |_| record.count_merged());
             scheduler.dispose(&(record.clone() as _));
             record.close_span();
         }

@@ -58,6 +58,21 @@ impl<B: ?Sized> Record<B> {
         }
     }
 
+    /// For a job that is brought forward.
+    pub(super) fn count_as_due(&self, due: Moment) {
+        if let Some(mut metrics) = self.metrics().map(Mutex::lock)
+            && let Some((_, since)) = &mut metrics.monitor
+        {
+            *since = due;
+        }
+    }
+
+    /// For a job that another stands for. It has not waited.
+    pub(super) fn count_merged(&self) {
+        self.count_as_due(Moment::NEVER);
+        self.count_end(EndReason::Cancelled);
+    }
+
     /// For the runner, as the job begins to run.
     #[inline]
     pub(super) fn count_start(&self) {

@@ -20,6 +20,7 @@ mod snapshot;
 mod spawn;
 mod state;
 mod timer;
+mod unique;
 
 use std::{fmt, sync::Arc, time::Duration};
 
@@ -34,7 +35,7 @@ pub use self::{
     job_builder::JobBuilder,
     job_ref::{CloseJobRef, JobRef},
     report::{Report, ReportKind},
-    spawn::Spawn,
+    spawn::{Spawn, SpawnUnique},
 };
 use self::{
     inbox::Inbox,

@@ -37,6 +37,7 @@ pub(super) struct Extras {
     pub(super) timeout: Option<Duration>,
     pub(super) priority: i32,
     pub(super) key: Option<Key>,
+    pub(super) is_unique: bool,
     /// Only a job with clean-up of its own has one.
     pub(super) stop: Option<CancellationToken>,
     /// Emptied when the job ends, since its handles may live on.
@@ -110,6 +111,8 @@ pub(super) enum Acceptance {
     Awaited,
     /// Still awaited, and a runner has taken it from the ready jobs meanwhile.
     PassedOver,
+    /// Its spawner has left, and is about to close it.
+    GivenUp,
     Accepted,
 }
 
@@ -121,6 +124,8 @@ pub(super) struct Listeners {
     pub(super) waiter: Option<Waker>,
     pub(super) runner: Option<Waker>,
     pub(super) closing: Option<Closing>,
+    /// The time of its one entry among the delayed jobs that counts, if it has several.
+    pub(super) brought_forward: Option<Moment>,
 }
 
 /// What a runner is to do with a ready job.
@@ -186,6 +191,24 @@ impl Status {
         self.listeners.take_if(|listeners| listeners.closing.is_none());
     }
 
+    /// For a job that has no slot.
+    pub(super) fn is_delayed(&self) -> bool {
+        self.entry_id == EntryId::NONE
+    }
+
+    /// Whether its entry for this time among the delayed jobs still counts.
+    pub(super) fn is_delayed_until(&self, due: Moment) -> bool {
+        let brought_forward = self.listeners.as_ref().and_then(|it| it.brought_forward);
+        self.stage != Stage::Closed && brought_forward.is_none_or(|at| at == due)
+    }
+
+    /// For a spawner that leaves. False if another one counts on the job.
+    pub(super) fn give_up(&mut self) -> bool {
+        self.acceptance =
+            if self.is_accepted() { Acceptance::Accepted } else { Acceptance::GivenUp };
+        !self.is_accepted()
+    }
+
     pub(super) fn is_accepted(&self) -> bool {
         self.acceptance == Acceptance::Accepted
     }
@@ -222,6 +245,10 @@ impl<B: ?Sized> Record<B> {
 
     pub(super) fn key(&self) -> Option<&Key> {
         self.extras.as_ref()?.key.as_ref()
+    }
+
+    pub(super) fn unique_key(&self) -> Option<&Key> {
+        self.extras.as_ref().filter(|extras| extras.is_unique)?.key.as_ref()
     }
 
     pub(super) fn name(&self) -> Option<&str> {

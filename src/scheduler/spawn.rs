@@ -8,19 +8,20 @@ use std::{
     task::{Context, Poll, ready},
 };
 
+use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
 
 use super::{
     Job, JobOutput, Scheduler,
     delayed::Needs,
     record::{Acceptance, EndReason, Record, Stage},
-    state::SpawnMode,
+    state::{SpawnMode, State},
 };
 use crate::{
     Fault,
     call::budget,
     time::Moment,
-    util::{emit, opaque_debug, polled_after_completion, wake},
+    util::{MutexGuard, emit, opaque_debug, polled_after_completion, wake},
 };
 
 impl Scheduler {
@@ -101,24 +102,34 @@ impl Scheduler {
         job
     }
 
-    /// Gives a new job its place. The caller holds a reference of its own.
+    /// Gives a new job its place, or false if another stands for it. The caller holds a reference of
+    /// its own.
     pub(super) fn add(
         &self,
         mut job: Arc<Record>,
         mode: SpawnMode,
         due: Option<Moment>,
-        runtime: &tokio::runtime::Handle,
-    ) -> Result<(), Fault> {
+        runtime: &Handle,
+    ) -> Result<bool, Fault> {
         let is_plain = due.is_none() && !job.is_metered() && job.rank().0 == 0;
         if is_plain && matches!(mode, SpawnMode::Wait | SpawnMode::Try) {
             match self.post(job) {
-                Ok(()) => return Ok(()),
+                Ok(()) => return Ok(true),
                 Err(returned) => job = returned,
             }
         }
+        let merged_due = (mode == SpawnMode::Unique).then(|| due.unwrap_or_else(|| self.now()));
         // Declared first, so that they are dropped after the lock is released.
         let _unused_queues;
         let mut state = self.lock();
+        if let Some(due) = merged_due.filter(|_| !state.closed)
+            && let Some(earlier) = state.unique.merge(&job, due)
+        {
+            if let Some(pending) = earlier {
+                self.bring_forward(state, pending, due);
+            }
+            return Ok(false);
+        }
         _unused_queues = state.open_run_queue(runtime);
         let is_too_late = mode == SpawnMode::Daemon && state.closers > 0;
         let stop = is_too_late.then(|| job.stop_token().cloned()).flatten();
@@ -130,14 +141,28 @@ impl Scheduler {
         self.unlock_and_start_runners(state);
         transition.announce();
         stop.inspect(CancellationToken::cancel);
+        self.tell_timer(needs, runtime);
+        Ok(true)
+    }
+
+    fn bring_forward(&self, mut state: MutexGuard<'_, State>, job: Arc<Record>, due: Moment) {
+        let queue = state.run_queue_of(&job);
+        queue.delayed.push_again(due, Arc::clone(&job));
+        let (needs, runtime) = (queue.delayed.after_push(due), queue.runtime.clone());
+        job.count_as_due(due);
+        drop(state);
+        self.tell_timer(needs, &runtime);
+    }
+
+    #[inline]
+    fn tell_timer(&self, needs: Option<Needs>, runtime: &Handle) {
         match needs {
             Some(Needs::NewTimer) => self.spawn_timer(runtime),
             Some(Needs::Wake(timer)) => wake(Some(timer)),
-            None => return Ok(()),
+            None => return,
         }
         // Every delayed job counts on the timer.
         crate::util::runtime::share_last_task(runtime);
-        Ok(())
     }
 }
 
@@ -156,7 +181,7 @@ impl<T, E> Job<T, E> {
                 mem::swap(&mut status.listeners().waiter, &mut waker);
                 return Poll::Pending;
             }
-            Stage::Closed => {
+            Stage::Closed if !status.is_accepted() => {
                 drop(status);
                 let closed = self.scheduler.is_closed();
                 return Poll::Ready(Err(if closed { Fault::Closed } else { Fault::Cancelled }));
@@ -197,10 +222,27 @@ impl<T, E> Future for Spawn<T, E> {
 
 impl<T, E> Drop for Spawn<T, E> {
     fn drop(&mut self) {
-        if let Some(Ok(job)) = &self.0 {
+        if let Some(Ok(job)) = &self.0
+            && job.record.status.lock().give_up()
+        {
             job.scheduler.close_job(&job.to_ref().record, EndReason::Cancelled);
         }
     }
 }
 
-opaque_debug!(Spawn<T, E>);
+/// The future of [`spawn_unique`](super::JobBuilder::spawn_unique).
+#[must_use = "the job does not run unless this is awaited"]
+pub struct SpawnUnique<T, E>(pub(super) Option<Spawn<T, E>>);
+
+impl<T, E> Future for SpawnUnique<T, E> {
+    type Output = Result<Option<Job<T, E>>, Fault>;
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        match &mut self.0 {
+            Some(spawn) => Pin::new(spawn).poll(cx).map_ok(Some),
+            None => budget::poll(cx.waker(), || Poll::Ready(Ok(None))),
+        }
+    }
+}
+
+opaque_debug!(Spawn<T, E>, SpawnUnique<T, E>);

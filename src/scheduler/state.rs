@@ -7,7 +7,8 @@
 //!    is not counted, but can get a slot that no pending job can use.
 //! 3. No job that is due waits for a slot that it could have, and no spawner while there is room.
 //! 4. A job that may run joins its run queue's ready jobs, and one runner takes it.
-//! 5. A job with a key counts in `pending_per_key` for as long as it has no slot.
+//! 5. A job with a key counts in `pending_per_key`, and a unique one is in `unique`, for
+//!    as long as it has no slot.
 //! 6. Locks are taken in this order: the scheduler's, the inbox's, a job's.
 
 use std::{collections::HashSet, sync::Arc, task::Waker};
@@ -17,6 +18,7 @@ use tokio::runtime;
 use super::{
     record::{Record, Stage, Status},
     run_queue::RunQueue,
+    unique::Unique,
 };
 use crate::{
     Fault, Key,
@@ -39,6 +41,7 @@ pub(super) struct State {
     pub(super) pending_limit: Option<usize>,
     /// `None` unless there is a limit for it.
     pub(super) pending_per_key: Option<Box<WaitingPerKey>>,
+    pub(super) unique: Unique,
     /// One for each runtime that jobs came from; nearly always just one.
     pub(super) run_queues: Vec<RunQueue>,
     /// Jobs that have left the lines but are still being dropped or reported.
@@ -56,6 +59,8 @@ pub(super) struct State {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum SpawnMode {
     Wait,
+    /// As `Wait`, unless its key has such a job pending.
+    Unique,
     Try,
     Shield,
     Daemon,
@@ -159,7 +164,7 @@ impl State {
             _ if self.is_full_for(&job) => return Err(Fault::Rejected),
             _ if has_room(self.pending_count(), self.pending_limit) => Stage::Pending,
             SpawnMode::Try => return Err(Fault::Rejected),
-            SpawnMode::Wait => {
+            SpawnMode::Wait | SpawnMode::Unique => {
                 job.status.lock().listeners().spawner_id =
                     Some(self.spawners.push(Arc::clone(&job), priority, None));
                 Stage::Waiting
@@ -167,6 +172,7 @@ impl State {
         };
         if stage < Stage::Active {
             count_for_key(&mut self.pending_per_key, &job, WaitingPerKey::add);
+            self.unique.add(&job, due);
         }
         let entry_id = if due.is_some() { EntryId::NONE } else { self.line(stage).next_id() };
         let transition =
@@ -224,8 +230,9 @@ impl State {
         let stage = std::mem::replace(&mut status.stage, Stage::Closed);
         if stage < Stage::Active {
             count_for_key(&mut self.pending_per_key, job, WaitingPerKey::remove);
+            self.unique.remove(job);
         }
-        if status.entry_id == EntryId::NONE {
+        if status.is_delayed() {
             return self.run_queue_of(job).delayed.count_closed();
         }
         self.line(stage).remove(status.entry_id);
@@ -236,6 +243,7 @@ impl State {
     pub(super) fn start_next(&mut self) -> Option<Transition> {
         let (_, job) = (!self.closed).then(|| self.jobs.start_next())??;
         count_for_key(&mut self.pending_per_key, job, WaitingPerKey::remove);
+        self.unique.remove(job);
         Some(note_move(&mut self.run_queues, &mut self.spawners, job, Stage::Active, None))
     }
 
@@ -286,8 +294,8 @@ fn note_move(
     entry_id: Option<EntryId>,
 ) -> Transition {
     let mut status = job.status.lock();
+    let spawner = if status.stage == Stage::Waiting { status.take_waiter() } else { None };
     (status.stage, status.entry_id) = (stage, entry_id.unwrap_or(status.entry_id));
-    let spawner = if status.is_accepted() { None } else { status.take_waiter() };
     if stage >= Stage::Active {
         status.take_spawner_id().map(|id| spawners.remove(id));
         let run_queue = run_queues.iter_mut().find(|run_queue| run_queue.id == job.runtime);

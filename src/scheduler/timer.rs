@@ -59,7 +59,10 @@ impl Drop for TimerTask {
     /// Its runtime is shutting down, so its jobs will never be due.
     fn drop(&mut self) {
         let Some((scheduler, runtime)) = &self.0 else { return };
-        let jobs = scheduler.lock().run_queue(*runtime).map(|queue| queue.delayed.take_all());
+        let jobs = scheduler
+            .lock()
+            .run_queue(*runtime)
+            .map(|queue| Vec::from_iter(queue.delayed.take_all()));
         for job in jobs.into_iter().flatten() {
             scheduler.close_job(&job, EndReason::Cancelled);
         }

@@ -66,7 +66,7 @@ pin_traits!(movable: Unpin =>
     executor::SubmitEach<S, std::ops::Range<u32>, u32, E>, layer::PollDescriptor<u32, u32, E>,
     executor::Parts<executor::ThreadPool<NotSendState>, NotSendState>,
     taskwright::Retries, taskwright::Permit, layer::Acquire, executor::TaskBuilder<'static, taskwright::Executor<S>>,
-    scheduler::Builder, scheduler::JobBuilder<'static>, scheduler::Spawn<u32, E>, scheduler::AtomicFuture<u32, E>,
+    scheduler::Builder, scheduler::JobBuilder<'static>, scheduler::Spawn<u32, E>, scheduler::SpawnUnique<u32, E>, scheduler::AtomicFuture<u32, E>,
     promise::Collect<F, u32>, promise::Join<F>, promise::CollectOutcomes<F, u32, E>, promise::Select<F>,
     promise::Any<F, Func>, promise::All<F, Func>, promise::TraverseLimited<std::ops::Range<u32>, Func, F, u32>,
 );

@@ -6,6 +6,7 @@ mod one_key;
 mod order;
 mod spawn;
 mod threads;
+mod unique;
 
 use taskwright::{ReportKind, Scheduler, scheduler::Builder};
 

@@ -2,6 +2,7 @@
 
 use std::{cmp::Reverse, collections::HashMap};
 
+use futures::FutureExt as _;
 use proptest::{prelude::*, test_runner::RngSeed};
 use taskwright::{
     Fault, Job, JobRef, Promise, Scheduler,
@@ -19,6 +20,8 @@ struct Options {
     priority: i32,
     hours: u64,
     is_daemon: bool,
+    /// With a key.
+    is_unique: bool,
 }
 
 /// Indexes wrap around the jobs that there are.
@@ -38,13 +41,13 @@ enum Step {
 /// Plain jobs take a shorter way in, so some runs have only those.
 fn steps(is_plain: bool) -> impl Strategy<Value = Vec<Step>> {
     let (index, hours) = (|| 0..64_usize, prop_oneof![4 => Just(0), 1 => 1..3_u64]);
-    let options = (prop::option::of(0..3_u8), -1..2, hours, prop::bool::weighted(0.1)).prop_map(
-        move |(key, priority, hours, is_daemon)| match (is_plain, is_daemon) {
-            (true, _) => Options::default(),
-            (_, true) => Options { is_daemon, ..Options::default() },
-            _ => Options { key, priority, hours, is_daemon },
-        },
-    );
+    let options =
+        (prop::option::of(0..3_u8), -1..2, hours, prop::bool::weighted(0.1), any::<bool>())
+            .prop_map(move |(key, priority, hours, is_daemon, flag)| match (is_plain, is_daemon) {
+                (true, _) => Options::default(),
+                (_, true) => Options { is_daemon, ..Options::default() },
+                _ => Options { key, priority, hours, is_daemon, is_unique: flag && key.is_some() },
+            });
     let step = prop_oneof![
         20 => prop::collection::vec(options, 1..5).prop_map(Step::Spawn),
         15 => index().prop_map(Step::Finish),
@@ -108,9 +111,26 @@ impl Model {
         self.since.insert(key, self.clock);
     }
 
-    fn spawn(&mut self, options: Options) -> Result<(), Fault> {
+    /// The pending job that would stand for this one.
+    fn twin_of(&self, options: Options) -> Option<u32> {
+        let is_twin =
+            |other: &Options| options.is_unique && other.is_unique && other.key == options.key;
+        (0..)
+            .zip(&self.options)
+            .find(|(job, other)| is_twin(other) && self.is_pending(*job))
+            .map(|it| it.0)
+    }
+
+    /// Gives false if another job stands for it.
+    fn spawn(&mut self, options: Options) -> Result<bool, Fault> {
         if self.closed {
             return Err(Fault::Closed);
+        }
+        if let Some(twin) = self.twin_of(options) {
+            for (due, _) in self.delayed.iter_mut().filter(|delayed| delayed.1 == twin) {
+                *due = (Instant::now() + secs(options.hours * HOUR)).min(*due);
+            }
+            return Ok(false);
         }
         let starts = options.is_daemon
             || (options.hours == 0 && self.has_slot_for(self.limit_per_key.and(options.key)));
@@ -126,7 +146,7 @@ impl Model {
             Options { hours, .. } => self.delayed.push((Instant::now() + secs(hours * HOUR), job)),
         }
         self.fill_slots();
-        Ok(())
+        Ok(true)
     }
 
     fn queue(&mut self, job: u32) {
@@ -194,7 +214,7 @@ fn spawn(
     scheduler: &Scheduler,
     options: Options,
     start: impl Future<Output = ()> + Send + 'static,
-) -> Result<Spawned, Fault> {
+) -> Result<Option<Spawned>, Fault> {
     let (resolver, outcome) = promise::channel();
     let work = async { (start.await, outcome.await).1 };
     let job = scheduler.job().priority(options.priority).after(secs(options.hours * HOUR));
@@ -202,10 +222,16 @@ fn spawn(
         Options { is_daemon: true, .. } => {
             job.daemon(|stop| work.or(async move { (stop.cancelled().await, Ok(0)).1 }))
         }
+        Options { key: Some(key), is_unique: true, .. } => {
+            // One that would wait for room is dropped, and so is refused as `try_spawn` would be.
+            let spawn = tokio::task::unconstrained(job.key(key).spawn_unique(work));
+            let Some(job) = spawn.now_or_never().ok_or(Fault::Rejected)?? else { return Ok(None) };
+            Ok(job)
+        }
         Options { key: Some(key), .. } => job.key(key).try_spawn(work),
         _ => job.try_spawn(work),
     }?;
-    Ok(Spawned { reference: job.to_ref(), handle: Some(job), resolver })
+    Ok(Some(Spawned { reference: job.to_ref(), handle: Some(job), resolver }))
 }
 
 async fn check(limit: usize, limit_per_key: Option<usize>, steps: Vec<Step>) {
@@ -219,9 +245,13 @@ async fn check(limit: usize, limit_per_key: Option<usize>, steps: Vec<Step>) {
             Step::Spawn(all) => {
                 for options in all {
                     let spawned = spawn(&scheduler, options, note(&started, jobs.len() as u32));
-                    assert_eq!(spawned.as_ref().err(), model.spawn(options).err().as_ref());
-                    jobs.extend(spawned);
+                    assert_eq!(
+                        spawned.as_ref().map(Option::is_some),
+                        model.spawn(options).as_ref().copied()
+                    );
+                    jobs.extend(spawned.into_iter().flatten());
                 }
+                model.queue_due_jobs();
             }
             Step::SleepAnHour => {
                 after(secs(HOUR), ()).await;

@@ -1,0 +1,43 @@
+//! Jobs of which each key has at most one pending.
+
+use std::{collections::HashMap, sync::Arc};
+
+use super::record::{Acceptance, Record};
+use crate::{Key, time::Moment, util::shrink_map};
+
+/// Each key's unique job for as long as that has no slot, with the time for which it is delayed.
+#[derive(Default)]
+pub(super) struct Unique(HashMap<Key, (Arc<Record>, Option<Moment>)>);
+
+impl Unique {
+    pub(super) fn add(&mut self, job: &Arc<Record>, due: Option<Moment>) {
+        self.0.extend(job.unique_key().map(|key| (key.clone(), (Arc::clone(job), due))));
+    }
+
+    #[inline]
+    pub(super) fn remove(&mut self, job: &Record) {
+        // One that was given up may have a successor here already.
+        let is_listed = |key: &&Key| self.0.get(key).is_some_and(|(listed, _)| listed.id == job.id);
+        if let Some(key) = job.unique_key().filter(is_listed) {
+            self.0.remove(key);
+            shrink_map(&mut self.0);
+        }
+    }
+
+    /// Lets the pending job of its key stand for `job`, if there is one. Gives that job if it is
+    /// still delayed, and is now due earlier.
+    pub(super) fn merge(&mut self, job: &Record, due: Moment) -> Option<Option<Arc<Record>>> {
+        let (pending, its_due) = self.0.get_mut(job.unique_key()?)?;
+        let mut status = pending.status.lock();
+        if status.acceptance == Acceptance::GivenUp {
+            return None;
+        }
+        // It runs now even if its own spawner leaves, since this one counts on it.
+        status.acceptance = Acceptance::Accepted;
+        if !status.is_delayed() || *its_due <= Some(due) {
+            return Some(None);
+        }
+        (*its_due, status.listeners().brought_forward) = (Some(due), Some(due));
+        Some(Some(Arc::clone(pending)))
+    }
+}

@@ -1,0 +1,105 @@
+//! At most one pending job for each key.
+
+use futures::future::BoxFuture;
+use taskwright::Fault;
+use tokio::time::Instant;
+
+use super::*;
+
+#[tokio::test(start_paused = true)]
+async fn only_a_pending_unique_job_of_the_same_key_stands_for_a_new_one() {
+    let (jobs, dropped) = (limited(1).0, Count::default());
+    let unique = async |key: u32| jobs.job().key(key).spawn_unique(dropped.never()).await.unwrap();
+    let active = unique(1).await.unwrap();
+    jobs.job().key(1).try_spawn(never()).unwrap();
+    let (pending, _other_key) = (unique(1).await.unwrap(), unique(2).await.unwrap());
+    assert!(unique(1).await.is_none() && unique(2).await.is_none());
+    assert_eq!((counts(&jobs), dropped.get(), active.is_active()), ((1, 3), 2, true));
+
+    pending.close().await.unwrap();
+    assert!(unique(1).await.is_some());
+    jobs.close().await;
+    assert_eq!(jobs.job().key(2).spawn_unique(never()).await.err(), Some(Fault::Closed));
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_pending_job_is_due_at_the_earlier_time_and_runs_once() {
+    for (delays, due) in [([60, 90, 70], 60), ([60, 20, 10], 10), ([60, 0, 30], 0)] {
+        let (jobs, began, runs) = (Scheduler::new(), Instant::now(), Log::new());
+        for (n, delay) in delays.into_iter().enumerate() {
+            let runs = runs.clone();
+            let run = async move { runs.push((n, began.elapsed())) };
+            jobs.job().key(1).after(secs(delay)).spawn_unique(run).await.unwrap();
+        }
+        assert_eq!(jobs.jobs().len(), 1);
+        assert_eq!(timed(jobs.idle()).await.1, secs(due));
+        after(secs(100), ()).await;
+        assert_eq!((runs.get(), alive_tasks()), (vec![(0, secs(due))], 0));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_job_that_a_later_call_counts_on_runs_even_if_its_own_spawner_leaves() {
+    for pending_limit in [0, 1] {
+        let (jobs, started) =
+            (Scheduler::builder().limit(0).pending_limit(pending_limit).build(), Log::new());
+        drop(jobs.job().key(1).spawn_unique(note(&started, 0)));
+        let mut leaving = jobs.job().key(1).spawn_unique(note(&started, 1));
+        let mut staying = jobs.job().key(2).spawn_unique(note(&started, 2));
+        assert!(poll_once(&mut staying).is_pending());
+        assert!(pending_limit == 1 || poll_once(&mut leaving).is_pending());
+        for key in [1, 2] {
+            assert!(jobs.job().key(key).spawn_unique(note(&started, 3)).await.unwrap().is_none());
+        }
+        drop(leaving);
+        jobs.set_limit(1);
+        jobs.idle().await;
+        assert_eq!(staying.await.unwrap().unwrap().await, Ok(()));
+        assert_eq!(started.get(), [1, 2]);
+    }
+}
+
+/// Notes its start, works for 100 ms, and queues itself again for a minute later.
+fn reconcile(
+    jobs: Scheduler,
+    key: usize,
+    starts: Log<(usize, Instant)>,
+) -> BoxFuture<'static, Result<(), Fault>> {
+    Box::pin(async move {
+        starts.push((key, Instant::now()));
+        after(ms(100), ()).await;
+        let again = reconcile(jobs.clone(), key, starts);
+        jobs.job().key(key).after(secs(60)).spawn_unique(again).await.map(drop)
+    })
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_controller_runs_after_each_keys_last_event_and_never_has_two_pending() {
+    let (jobs, starts) = (Scheduler::builder().limit_per_key(1).build(), Log::new());
+    let mut last_events = [Instant::now(); 3];
+    for key in (0..3).cycle().take(150) {
+        jobs.job()
+            .key(key)
+            .spawn_unique(reconcile(jobs.clone(), key, starts.clone()))
+            .await
+            .unwrap();
+        last_events[key] = Instant::now();
+        after(ms(3), ()).await;
+        assert!(jobs.pending_count() <= 3);
+    }
+    after(secs(1), ()).await;
+    for (key, last_event) in last_events.into_iter().enumerate() {
+        assert!(starts.get().iter().any(|start| start.0 == key && start.1 >= last_event));
+    }
+    assert_eq!((starts.get().len(), counts(&jobs)), (18, (0, 3)));
+    after(secs(60), ()).await;
+    assert_eq!((starts.get().len(), counts(&jobs)), (21, (0, 3)));
+}
+
+#[test]
+fn it_needs_a_key() {
+    assert!(
+        panic_of(|| Scheduler::new().job().spawn_unique(never()))
+            .contains("spawn_unique needs a key")
+    );
+}
