@@ -10,6 +10,7 @@ use std::{
 
 use pin_project::pin_project;
 use tokio::sync::futures::OwnedNotified;
+use tokio_util::sync::CancellationToken;
 
 use super::{
     Scheduler,
@@ -48,8 +49,8 @@ impl Scheduler {
     }
 
     /// Waits up to `timeout`, counted from this call, for all jobs, those spawned meanwhile and
-    /// shielded ones too. Then closes. Daemons are told to stop at this call; other jobs are not
-    /// until the time is up.
+    /// shielded ones too. Then closes. Daemons are told to stop at this call, unless they
+    /// [stop last](super::JobBuilder::stop_last). Other jobs are not until the time is up.
     ///
     /// It closes early once all that is left is jobs that are not [due](super::JobBuilder::after)
     /// in that time. Those count as cancelled.
@@ -100,9 +101,9 @@ fn is_caller(job: &Arc<Record>) -> bool {
     Some(job.id) == CurrentJob::get()
 }
 
-/// Whether no job but the caller could run before `time_is_up`.
-fn none_can_run(state: &mut State, time_is_up: Moment) -> bool {
-    state.jobs.iter().chain(outside_limit(state)).all(is_caller)
+/// Whether no job could run before `time_is_up` but the caller, and those for which `is_left_out`.
+fn none_can_run(state: &mut State, time_is_up: Moment, is_left_out: fn(&Record) -> bool) -> bool {
+    state.jobs.iter().chain(outside_limit(state)).all(|job| is_caller(job) || is_left_out(job))
         && !state.run_queues.iter_mut().any(|queue| queue.delayed.has_job_due_by(time_is_up))
 }
 
@@ -119,6 +120,12 @@ fn others_left(state: &State, counts_all: bool) -> usize {
     }
 }
 
+/// Those of the daemons that stop last, or of the others.
+fn stop_tokens(state: &State, stops_last: bool) -> Vec<CancellationToken> {
+    let daemons = state.daemons.iter().filter(|job| job.stops_last() == stops_last);
+    daemons.filter_map(|job| job.stop_token().cloned()).collect()
+}
+
 /// Stops the daemons, and for as long as it lives any new one.
 struct StopDaemons(Scheduler);
 
@@ -126,8 +133,7 @@ impl StopDaemons {
     fn begin(scheduler: &Scheduler) -> Self {
         let mut state = scheduler.lock();
         state.closers += 1;
-        let stops: Vec<_> =
-            state.daemons.iter().filter_map(|job| job.stop_token().cloned()).collect();
+        let stops = stop_tokens(&state, false);
         drop(state);
         stops.iter().for_each(|stop| stop.cancel());
         Self(scheduler.clone())
@@ -175,13 +181,22 @@ impl WaitForJobs {
             }
             if state.settling == 0
                 && !state.closed
-                && time_is_up.is_some_and(|at| none_can_run(&mut state, at))
+                && time_is_up.is_some_and(|at| none_can_run(&mut state, at, |_| false))
             {
                 state.closed = true;
                 return Poll::Ready(false);
             }
+            let are_last_due = *this.until == Until::NothingThenRefuse
+                && state.settling == 0
+                && none_can_run(
+                    &mut state,
+                    time_is_up.unwrap_or(Moment::NEVER),
+                    Record::stops_last,
+                );
+            let stops = if are_last_due { stop_tokens(&state, true) } else { Vec::new() };
             state.watched = true;
             drop(state);
+            stops.iter().for_each(CancellationToken::cancel);
             ready!(this.changed.as_mut().as_pin_mut().expect("just set").poll(cx));
         }
     }

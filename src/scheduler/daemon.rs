@@ -205,6 +205,34 @@ impl JobBuilder<'_> {
         self
     }
 
+    /// For a daemon that serves the others, such as a writer or a heartbeat: `wait_and_close` cancels
+    /// its `stop` only once all jobs and all other daemons have ended.
+    ///
+    /// ```
+    /// # use taskwright::{Fault, Scheduler};
+    /// # async fn write(result: u32) {}
+    /// # #[tokio::main] async fn main() -> Result<(), Fault> {
+    /// # let scheduler = Scheduler::new();
+    /// let (results, mut inbox) = tokio::sync::mpsc::channel(100);
+    /// scheduler.job().stop_last().daemon(|stop| async move {
+    ///     while let Some(Some(result)) = stop.run_until_cancelled(inbox.recv()).await {
+    ///         write(result).await;
+    ///     }
+    ///     // Stopped, but some results may still be in the channel.
+    ///     while let Ok(result) = inbox.try_recv() {
+    ///         write(result).await;
+    ///     }
+    /// })?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// Those that stop last stop together. When the time is up, and at `close`, they are closed side
+    /// by side with all other jobs.
+    pub fn stop_last(mut self) -> Self {
+        self.stops_last = true;
+        self
+    }
+
     #[track_caller]
     fn start_daemon<F, O>(
         mut self,

@@ -38,6 +38,7 @@ pub struct JobBuilder<'a> {
     pub(super) delay: Duration,
     pub(super) healthy_after: Duration,
     pub(super) stop: Option<CancellationToken>,
+    pub(super) stops_last: bool,
     location: Option<&'static Location<'static>>,
 }
 
@@ -59,6 +60,7 @@ impl<'a> JobBuilder<'a> {
             delay: Duration::ZERO,
             healthy_after: Duration::from_secs(60),
             stop: None,
+            stops_last: false,
             location: None,
         }
     }
@@ -192,7 +194,9 @@ impl<'a> JobBuilder<'a> {
         T: Send + 'static,
         E: Into<crate::BoxError> + Send + 'static,
     {
-        let Self { scheduler, name, timeout, key, priority, delay, stop, location, .. } = self;
+        let Self {
+            scheduler, name, timeout, key, priority, delay, stop, stops_last, location, ..
+        } = self;
         let monitor = scheduler.0.monitor.as_ref().filter(|_| mode != SpawnMode::Daemon);
         let monitor = monitor.map(|monitor| (Arc::clone(monitor), scheduler.now() + delay));
         let (span, metrics) =
@@ -205,14 +209,17 @@ impl<'a> JobBuilder<'a> {
             && span.is_none()
             && metrics.is_none();
         let extras = (!is_plain).then(|| {
+            let (is_unique, stops_last) =
+                (mode == SpawnMode::Unique, stops_last && mode == SpawnMode::Daemon);
             let span = span.map(|span| Mutex::new(Some(Arc::new(span))));
             Box::new(Extras {
                 name,
                 timeout,
                 priority,
                 key,
-                is_unique: mode == SpawnMode::Unique,
+                is_unique,
                 stop,
+                stops_last,
                 span,
                 metrics,
             })

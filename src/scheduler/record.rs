@@ -40,6 +40,7 @@ pub(super) struct Extras {
     pub(super) is_unique: bool,
     /// Only a job with clean-up of its own has one.
     pub(super) stop: Option<CancellationToken>,
+    pub(super) stops_last: bool,
     /// Emptied when the job ends, since its handles may live on.
     pub(super) span: Option<Mutex<Option<Arc<TaskSpan>>>>,
     pub(super) metrics: Option<Mutex<JobMetrics>>,
@@ -253,6 +254,10 @@ impl<B: ?Sized> Record<B> {
 
     pub(super) fn name(&self) -> Option<&str> {
         self.extras.as_ref()?.name.as_deref()
+    }
+
+    pub(super) fn stops_last(&self) -> bool {
+        self.extras.as_ref().is_some_and(|extras| extras.stops_last)
     }
 
     pub(super) fn stop_token(&self) -> Option<&CancellationToken> {

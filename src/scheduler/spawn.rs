@@ -132,7 +132,7 @@ impl Scheduler {
         }
         _unused_queues = state.open_run_queue(runtime);
         let is_too_late = mode == SpawnMode::Daemon && state.closers > 0;
-        let stop = is_too_late.then(|| job.stop_token().cloned()).flatten();
+        let stop = (is_too_late && !job.stops_last()).then(|| job.stop_token().cloned()).flatten();
         let transition = state.admit(job, mode, due)?;
         let needs = due.and_then(|due| state.run_queue(runtime.id())?.delayed.after_push(due));
         if is_plain {
@@ -141,6 +141,10 @@ impl Scheduler {
         self.unlock_and_start_runners(state);
         transition.announce();
         stop.inspect(CancellationToken::cancel);
+        if is_too_late {
+            // One that stops last may have no others left to wait for.
+            self.0.changed.notify_waiters();
+        }
         self.tell_timer(needs, runtime);
         Ok(true)
     }

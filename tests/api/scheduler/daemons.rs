@@ -214,3 +214,29 @@ async fn one_wait_and_close_ends_a_consumer_and_a_periodic_job_and_waits_for_twe
     assert_eq!(timed(scheduler.wait_and_close(secs(30))).await, (Ok(()), ms(4999)));
     assert_eq!((done.get(), reports.get()), (20, vec![]));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_daemon_that_stops_last_outlives_the_jobs_and_the_other_daemons() {
+    // The seconds of a job, of a delayed one, and of a daemon's clean-up.
+    for (job, delayed, daemon, outcome) in
+        [(9, 1, 1, Ok(())), (1, 9, 1, Ok(())), (1, 1, 9, Ok(())), (9, 99, 1, Err(Fault::TimedOut))]
+    {
+        let scheduler = Scheduler::new();
+        let writer =
+            scheduler.job().stop_last().daemon(|stop| until_stopped(stop, secs(2))).unwrap();
+        scheduler.try_spawn(after(secs(job), ())).unwrap();
+        scheduler.job().after(secs(delayed)).try_spawn(async {}).unwrap();
+        scheduler.job().daemon(move |stop| until_stopped(stop, secs(daemon))).unwrap();
+        assert_eq!(timed(scheduler.wait_and_close(secs(30))).await, (outcome, secs(11)));
+        assert_eq!(writer.await, Ok(1));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_heartbeat_that_stops_last_goes_on_until_the_time_is_up() {
+    let (scheduler, runs) = (Scheduler::new(), Runs::new());
+    scheduler.job().stop_last().every(secs(2), runs.job(|_| ready(()))).unwrap();
+    scheduler.try_spawn(never()).unwrap();
+    assert_eq!(timed(scheduler.wait_and_close(secs(5))).await, (Err(Fault::TimedOut), secs(5)));
+    assert_eq!(runs.get(), [0, 2000, 4000]);
+}

@@ -1,6 +1,6 @@
 //! Random sequences of operations, against a model that is simple enough to trust.
 
-use std::{cmp::Reverse, collections::HashMap};
+use std::{cmp::Reverse, collections::HashMap, time::Duration};
 
 use futures::FutureExt as _;
 use proptest::{prelude::*, test_runner::RngSeed};
@@ -22,6 +22,8 @@ struct Options {
     is_daemon: bool,
     /// With a key.
     is_unique: bool,
+    /// For a daemon.
+    stops_last: bool,
 }
 
 /// Indexes wrap around the jobs that there are.
@@ -35,6 +37,8 @@ enum Step {
     DropHandle(usize),
     SetLimit(usize),
     SleepAnHour,
+    /// With no time limit, beside the steps that follow.
+    WaitAndClose,
     Close,
 }
 
@@ -45,8 +49,15 @@ fn steps(is_plain: bool) -> impl Strategy<Value = Vec<Step>> {
         (prop::option::of(0..3_u8), -1..2, hours, prop::bool::weighted(0.1), any::<bool>())
             .prop_map(move |(key, priority, hours, is_daemon, flag)| match (is_plain, is_daemon) {
                 (true, _) => Options::default(),
-                (_, true) => Options { is_daemon, ..Options::default() },
-                _ => Options { key, priority, hours, is_daemon, is_unique: flag && key.is_some() },
+                (_, true) => Options { is_daemon, stops_last: flag, ..Options::default() },
+                _ => Options {
+                    key,
+                    priority,
+                    hours,
+                    is_daemon,
+                    is_unique: flag && key.is_some(),
+                    stops_last: false,
+                },
             });
     let step = prop_oneof![
         20 => prop::collection::vec(options, 1..5).prop_map(Step::Spawn),
@@ -56,6 +67,7 @@ fn steps(is_plain: bool) -> impl Strategy<Value = Vec<Step>> {
         10 => index().prop_map(Step::DropHandle),
         6 => (0..6_usize).prop_map(Step::SetLimit),
         5 => Just(Step::SleepAnHour),
+        2 => Just(Step::WaitAndClose),
         1 => Just(Step::Close),
     ];
     prop::collection::vec(step, 0..80)
@@ -67,6 +79,7 @@ const PENDING_LIMIT: usize = 6;
 struct Model {
     limit: usize,
     limit_per_key: Option<usize>,
+    is_draining: bool,
     closed: bool,
     options: Vec<Options>,
     /// Daemons too.
@@ -183,6 +196,22 @@ impl Model {
         self.fill_slots();
     }
 
+    /// Stops the daemons whose time has come, and closes once nothing is left.
+    fn drain(&mut self) {
+        for stops_last in [false, true] {
+            let is_due = |job: &u32| {
+                let options = self.options[*job as usize];
+                options.is_daemon && options.stops_last == stops_last
+            };
+            if !stops_last || self.counts() == (0, 0) {
+                for job in self.active.extract_if(.., |job| is_due(job)) {
+                    self.outcomes[job as usize] = Ok(0);
+                }
+            }
+        }
+        self.closed |= self.counts() == (0, 0);
+    }
+
     fn next(&self) -> Option<u32> {
         let may_start = self.queued.iter().copied().filter(|job| self.has_slot_for(self.key(*job)));
         may_start.min_by_key(|job| {
@@ -219,7 +248,8 @@ fn spawn(
     let work = async { (start.await, outcome.await).1 };
     let job = scheduler.job().priority(options.priority).after(secs(options.hours * HOUR));
     let job = match options {
-        Options { is_daemon: true, .. } => {
+        Options { is_daemon: true, stops_last, .. } => {
+            let job = if stops_last { job.stop_last() } else { job };
             job.daemon(|stop| work.or(async move { (stop.cancelled().await, Ok(0)).1 }))
         }
         Options { key: Some(key), is_unique: true, .. } => {
@@ -278,6 +308,10 @@ async fn check(limit: usize, limit_per_key: Option<usize>, steps: Vec<Step>) {
                 model.limit = limit;
                 model.fill_slots();
             }
+            Step::WaitAndClose => {
+                tokio::spawn(scheduler.wait_and_close(Duration::MAX));
+                model.is_draining = true;
+            }
             Step::Close => {
                 scheduler.close().await;
                 (model.closed, model.active, model.queued, model.delayed) =
@@ -285,7 +319,11 @@ async fn check(limit: usize, limit_per_key: Option<usize>, steps: Vec<Step>) {
             }
             _ => {}
         }
+        if model.is_draining {
+            model.drain();
+        }
         settle().await;
+        assert_eq!(scheduler.is_closed(), model.closed);
         assert_eq!(started.get(), model.started);
         assert_eq!(counts(&scheduler), model.counts());
         for (n, Spawned { reference: job, .. }) in (0..).zip(&jobs) {
