@@ -1,4 +1,4 @@
-//! Jobs that run until they are stopped: once, on a schedule, or again after each failure.
+//! Jobs that run until they are stopped: once, or on a schedule.
 
 use std::{
     mem,
@@ -15,16 +15,10 @@ use super::{
     state::SpawnMode,
 };
 use crate::{
-    Backoff, BoxError, Error, Fault,
-    call::{Signal, Timed},
-    telemetry::Metric,
+    BoxError, Error, Fault,
+    call::Timed,
     time::{InlineTimer, Moment, Timer},
-    util::{
-        coop::requeue,
-        emit,
-        setting::{DurationFrom, Picks, SeesRetry},
-        unwind,
-    },
+    util::{coop::requeue, unwind},
 };
 
 /// A daemon runs outside the limit and the counts, so its key and priority mean nothing, and `idle`
@@ -120,91 +114,6 @@ impl JobBuilder<'_> {
         })
     }
 
-    /// Starts a daemon that is started again after each failure, as `backoff` says.
-    ///
-    /// ```
-    /// # use taskwright::{Backoff, CancellationToken, Fault, Scheduler};
-    /// # async fn consume(stop: CancellationToken) -> std::io::Result<()> { Ok(()) }
-    /// # #[tokio::main] async fn main() -> Result<(), Fault> {
-    /// # let scheduler = Scheduler::new();
-    /// scheduler.job().name("consumer").supervise(Backoff::default().forever(), consume)?;
-    /// # Ok(()) }
-    /// ```
-    ///
-    /// Each failure that leads to a restart is reported to the exception handler. A panic is a
-    /// failure, and so is a run that is dropped at its [`timeout`](Self::timeout); the functions of
-    /// `backoff` see only the job's own errors.
-    ///
-    /// It ends with the outcome of its last run: on success, after `stop`, or when `backoff` gives
-    /// up, which is also an error event. A stop between runs ends it at once, as `Cancelled`.
-    ///
-    /// What has to last from one run to the next, such as a channel's receiver, goes in an
-    /// `Arc<tokio::sync::Mutex<_>>` that each run locks.
-    ///
-    /// # Errors
-    ///
-    /// `Closed` after close.
-    #[doc(alias = "restart")]
-    #[track_caller]
-    pub fn supervise<J, F, O, W, D, R>(
-        mut self,
-        backoff: Backoff<W, D, R>,
-        mut job: J,
-    ) -> Result<Job<O::Value, O::Error>, Fault>
-    where
-        J: FnMut(CancellationToken) -> F + Send + 'static,
-        F: Future<Output = O> + Send + 'static,
-        O: JobOutput,
-        W: Picks<O::Error> + Send + 'static,
-        D: DurationFrom<O::Error> + Send + 'static,
-        R: SeesRetry<O::Error> + Send + 'static,
-    {
-        let (timeout, healthy_after) = (self.timeout.take(), self.healthy_after);
-        self.start_daemon(timeout, move |daemon| async move {
-            let (mut is_due, mut failures) = (daemon.delay_is_over().await, 0_u32);
-            while is_due {
-                let began = Moment::now();
-                let failure = match daemon.run_once(&mut job).await {
-                    Err(failure) if !daemon.stop.is_cancelled() => failure,
-                    last => return Outcome(Some(last)),
-                };
-                let ended = Moment::now();
-                failures = if ended.since(began) >= healthy_after {
-                    1
-                } else {
-                    failures.saturating_add(1)
-                };
-                if failures == 1 {
-                    backoff.count_call();
-                }
-                let ask = || match &failure {
-                    Error::Task(error) => {
-                        backoff.after_failure(failures, Some(error), Signal::None)
-                    }
-                    Error::Fault(_) => backoff.after_failure(failures, None, Signal::None),
-                };
-                let Some(wait) = unwind::contain("retry policy", ask).flatten() else {
-                    daemon.log_giving_up(failures);
-                    return Outcome(Some(Err(failure)));
-                };
-                daemon.report(failure);
-                is_due = daemon.wait_until(ended + wait).await;
-                if is_due {
-                    daemon.scheduler.0.meter.count(Metric::SchedulerRestart);
-                }
-            }
-            Outcome(None)
-        })
-    }
-
-    /// For [`supervise`](Self::supervise): a run that lasts this long resets the back-off, and its
-    /// count of attempts, even if it then times out. So a job that fails only after this time is
-    /// never given up, as long as its back-off allows a first restart. Default: 60 s.
-    pub fn healthy_after(mut self, duration: Duration) -> Self {
-        self.healthy_after = duration;
-        self
-    }
-
     /// For a daemon that serves the others, such as a writer or a heartbeat: `wait_and_close` cancels
     /// its `stop` only once all jobs and all other daemons have ended.
     ///
@@ -234,7 +143,7 @@ impl JobBuilder<'_> {
     }
 
     #[track_caller]
-    fn start_daemon<F, O>(
+    pub(super) fn start_daemon<F, O>(
         mut self,
         run_timeout: Option<Duration>,
         body: impl FnOnce(Daemon) -> F,
@@ -260,10 +169,10 @@ impl JobBuilder<'_> {
 }
 
 /// What a daemon's own future knows of it.
-struct Daemon {
-    scheduler: Scheduler,
+pub(super) struct Daemon {
+    pub(super) scheduler: Scheduler,
     record: Arc<OnceLock<Weak<Record>>>,
-    stop: CancellationToken,
+    pub(super) stop: CancellationToken,
     start: Moment,
     is_delayed: bool,
     run_timeout: Option<Duration>,
@@ -271,12 +180,12 @@ struct Daemon {
 
 impl Daemon {
     /// Without a delay it starts even if it is stopped already, since it may have work to finish.
-    async fn delay_is_over(&self) -> bool {
+    pub(super) async fn delay_is_over(&self) -> bool {
         !self.is_delayed || self.wait_until(self.start).await
     }
 
     /// False if it is stopped first.
-    async fn wait_until(&self, due: Moment) -> bool {
+    pub(super) async fn wait_until(&self, due: Moment) -> bool {
         if due <= Moment::now() {
             // Runs that follow each other at once must still let other tasks have a turn.
             requeue().await;
@@ -286,7 +195,7 @@ impl Daemon {
         !self.stop.is_cancelled()
     }
 
-    async fn run_once<F: Future<Output = O>, O: JobOutput>(
+    pub(super) async fn run_once<F: Future<Output = O>, O: JobOutput>(
         &self,
         job: &mut impl FnMut(CancellationToken) -> F,
     ) -> Result<O::Value, Error<O::Error>> {
@@ -299,18 +208,11 @@ impl Daemon {
             .map_err(Error::Task)
     }
 
-    fn record(&self) -> Arc<Record> {
+    pub(super) fn record(&self) -> Arc<Record> {
         self.record.get().and_then(Weak::upgrade).expect("its runner holds it")
     }
 
-    fn report<E: Into<BoxError>>(&self, failure: Error<E>) {
+    pub(super) fn report<E: Into<BoxError>>(&self, failure: Error<E>) {
         self.scheduler.report(&self.record(), |job| Report::failure(job, boxed(failure)));
-    }
-
-    /// Its last failure may wait in a `Job` that nobody awaits.
-    fn log_giving_up(&self, failures: u32) {
-        let (executor, record) = (self.scheduler.name(), self.record());
-        let (job, location) = (record.name(), record.location);
-        emit!(error, executor, job, failures, %location, "a supervised job is given up");
     }
 }

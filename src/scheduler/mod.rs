@@ -19,6 +19,7 @@ mod runner;
 mod snapshot;
 mod spawn;
 mod state;
+mod supervise;
 mod timer;
 mod unique;
 

@@ -240,3 +240,21 @@ async fn a_heartbeat_that_stops_last_goes_on_until_the_time_is_up() {
     assert_eq!(timed(scheduler.wait_and_close(secs(5))).await, (Err(Fault::TimedOut), secs(5)));
     assert_eq!(runs.get(), [0, 2000, 4000]);
 }
+
+#[tokio::test(start_paused = true)]
+async fn restart_always_restarts_after_ok_with_the_back_off_and_reports_only_failures() {
+    let ((scheduler, reports), runs) = (limited(1), Runs::new());
+    // The third run is long enough to reset the back-off.
+    let run = runs.job(|n| {
+        after(secs(if n == 3 { 60 } else { 0 }), if n == 2 { Err(Oops::Task(n)) } else { Ok(n) })
+    });
+    let job = scheduler.job().restart_always().supervise(Backoff::default(), run).unwrap();
+    assert_eq!(job.await, Ok(5));
+    assert_eq!((runs.get(), reports.get()), (vec![0, 1000, 3000, 64_000, 66_000], vec![failed(2)]));
+
+    let consumer = |stop| until_stopped(stop, secs(1));
+    let job =
+        scheduler.job().restart_always().supervise(Backoff::default().forever(), consumer).unwrap();
+    assert_eq!(timed(scheduler.wait_and_close(secs(9))).await, (Ok(()), secs(1)));
+    assert_eq!(job.await, Ok(1));
+}

@@ -1,0 +1,123 @@
+//! Daemons that are started again when they end.
+
+use std::time::Duration;
+
+use tokio_util::sync::CancellationToken;
+
+use super::{Job, JobBuilder, JobOutput, body::Outcome, daemon::Daemon};
+use crate::{
+    Backoff, Error, Fault,
+    call::Signal,
+    telemetry::Metric,
+    time::Moment,
+    util::{
+        emit,
+        setting::{DurationFrom, Picks, SeesRetry},
+        unwind,
+    },
+};
+
+impl JobBuilder<'_> {
+    /// Starts a daemon that is started again after each failure, as `backoff` says.
+    ///
+    /// ```
+    /// # use taskwright::{Backoff, CancellationToken, Fault, Scheduler};
+    /// # async fn consume(stop: CancellationToken) -> std::io::Result<()> { Ok(()) }
+    /// # #[tokio::main] async fn main() -> Result<(), Fault> {
+    /// # let scheduler = Scheduler::new();
+    /// scheduler.job().name("consumer").supervise(Backoff::default().forever(), consume)?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// Each failure that leads to a restart is reported to the exception handler. A panic is a
+    /// failure, and so is a run that is dropped at its [`timeout`](Self::timeout); the functions of
+    /// `backoff` see only the job's own errors.
+    ///
+    /// It ends with the outcome of its last run: on success, after `stop`, or when `backoff` gives
+    /// up, which is also an error event. A stop between runs ends it at once, as `Cancelled`.
+    ///
+    /// What has to last from one run to the next, such as a channel's receiver, goes in an
+    /// `Arc<tokio::sync::Mutex<_>>` that each run locks.
+    ///
+    /// # Errors
+    ///
+    /// `Closed` after close.
+    #[doc(alias = "restart")]
+    #[track_caller]
+    pub fn supervise<J, F, O, W, D, R>(
+        mut self,
+        backoff: Backoff<W, D, R>,
+        mut job: J,
+    ) -> Result<Job<O::Value, O::Error>, Fault>
+    where
+        J: FnMut(CancellationToken) -> F + Send + 'static,
+        F: Future<Output = O> + Send + 'static,
+        O: JobOutput,
+        W: Picks<O::Error> + Send + 'static,
+        D: DurationFrom<O::Error> + Send + 'static,
+        R: SeesRetry<O::Error> + Send + 'static,
+    {
+        let timeout = self.timeout.take();
+        let Self { healthy_after, restarts_always, .. } = self;
+        self.start_daemon(timeout, move |daemon| async move {
+            let (mut is_due, mut failures) = (daemon.delay_is_over().await, 0_u32);
+            while is_due {
+                let began = Moment::now();
+                let outcome = daemon.run_once(&mut job).await;
+                if daemon.stop.is_cancelled() || (outcome.is_ok() && !restarts_always) {
+                    return Outcome(Some(outcome));
+                }
+                let ended = Moment::now();
+                failures = if ended.since(began) >= healthy_after {
+                    1
+                } else {
+                    failures.saturating_add(1)
+                };
+                if failures == 1 {
+                    backoff.count_call();
+                }
+                let ask = || match &outcome {
+                    Err(Error::Task(error)) => {
+                        backoff.after_failure(failures, Some(error), Signal::None)
+                    }
+                    _ => backoff.after_failure(failures, None, Signal::None),
+                };
+                let Some(wait) = unwind::contain("retry policy", ask).flatten() else {
+                    log_giving_up(&daemon, failures);
+                    return Outcome(Some(outcome));
+                };
+                outcome.map_or_else(|failure| daemon.report(failure), drop);
+                is_due = daemon.wait_until(ended + wait).await;
+                if is_due {
+                    daemon.scheduler.0.meter.count(Metric::SchedulerRestart);
+                }
+            }
+            Outcome(None)
+        })
+    }
+
+    /// For [`supervise`](Self::supervise): a run that lasts this long resets the back-off, and its
+    /// count of attempts, even if it then times out. So a job that fails only after this time is
+    /// never given up, as long as its back-off allows a first restart. Default: 60 s.
+    pub fn healthy_after(mut self, duration: Duration) -> Self {
+        self.healthy_after = duration;
+        self
+    }
+
+    /// For [`supervise`](Self::supervise): a run that ends with `Ok` before it is stopped is started
+    /// again too, as a consumer whose stream has ended needs.
+    ///
+    /// Such a run is not reported, but takes a wait and an attempt of the back-off as a failure does.
+    /// So the job ends before it is stopped only if it is given up, which may be with `Ok`.
+    pub fn restart_always(mut self) -> Self {
+        self.restarts_always = true;
+        self
+    }
+}
+
+/// Its last failure may wait in a `Job` that nobody awaits.
+fn log_giving_up(daemon: &Daemon, failures: u32) {
+    let (executor, record) = (daemon.scheduler.name(), daemon.record());
+    let (job, location) = (record.name(), record.location);
+    emit!(error, executor, job, failures, %location, "a supervised job is given up");
+}
