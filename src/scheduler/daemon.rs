@@ -3,7 +3,7 @@
 use std::{
     mem,
     sync::{Arc, OnceLock, Weak},
-    time::Duration,
+    time::{Duration, SystemTime},
 };
 
 use tokio_util::sync::CancellationToken;
@@ -17,9 +17,12 @@ use super::{
 use crate::{
     BoxError, Error, Fault,
     call::Timed,
-    time::{InlineTimer, Moment, Timer},
+    time::{InlineTimer, Moment, Timer, WallClock},
     util::{coop::requeue, unwind},
 };
+
+/// The longest that a suspend or a jump of the wall clock goes unnoticed.
+const LOOK_AT_CLOCK_EVERY: Duration = Duration::from_secs(60);
 
 /// A daemon runs outside the limit and the counts, so its key and priority mean nothing, and `idle`
 /// does not wait for it. `wait_and_close` cancels its `stop` as it begins, and gives it that call's
@@ -81,6 +84,7 @@ impl JobBuilder<'_> {
     /// between runs ends the job at once.
     ///
     /// tokio's clock stands still while the machine is suspended, so the runs slip by that time.
+    /// Those of [`at_times`](Self::at_times) do not.
     ///
     /// # Errors
     ///
@@ -103,13 +107,60 @@ impl JobBuilder<'_> {
             let mut is_due = daemon.delay_is_over().await;
             while is_due {
                 let began = Moment::now();
-                if let Err(failure) = daemon.run_once(&mut job).await {
-                    daemon.report(failure);
-                }
+                daemon.run_and_report(&mut job).await;
                 let into_period = began.since(daemon.start).as_nanos() % period.as_nanos();
                 is_due = daemon
                     .wait_until(began - Duration::from_nanos(into_period as u64) + period)
                     .await;
+            }
+        })
+    }
+
+    /// Starts a daemon that runs `job` at each of `times` on the wall clock, and ends after the last.
+    /// Any cron crate can give those times.
+    ///
+    /// ```
+    /// # use std::time::SystemTime;
+    /// # async fn report() {}
+    /// # #[tokio::main] async fn main() -> anyhow::Result<()> {
+    /// # let scheduler = taskwright::Scheduler::new();
+    /// let nightly: cron::Schedule = "0 0 3 * * *".parse()?;
+    /// let times = nightly.upcoming_owned(chrono_tz::Europe::Berlin).map(SystemTime::from);
+    /// scheduler.job().name("report").at_times(times, |_stop| report())?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// The times must be in order. One run stands for all that have passed when it begins: at the
+    /// start, or after an overrun, a suspend or a jump of the clock, which it notices within a minute.
+    /// It never runs twice for one time, even if the clock is set back. Failures, timeouts and stops
+    /// are as for [`every`](Self::every). tokio's paused clock drives it too.
+    ///
+    /// # Errors
+    ///
+    /// `Closed` after close.
+    #[doc(alias = "cron")]
+    #[track_caller]
+    pub fn at_times<I, J, F, O>(mut self, times: I, mut job: J) -> Result<Job<(), Fault>, Fault>
+    where
+        I: IntoIterator<Item = SystemTime, IntoIter: Send + 'static>,
+        J: FnMut(CancellationToken) -> F + Send + 'static,
+        F: Future<Output = O> + Send + 'static,
+        O: JobOutput,
+    {
+        let (timeout, times) = (self.timeout.take(), times.into_iter());
+        self.start_daemon(timeout, move |daemon| async move {
+            let (clock, mut served_until) = (WallClock::new(), None);
+            if !daemon.delay_is_over().await {
+                return;
+            }
+            for time in times {
+                if !daemon.wait_for_clock(&clock, time).await {
+                    return;
+                }
+                if served_until < Some(time) {
+                    served_until = Some(clock.now().max(time));
+                    daemon.run_and_report(&mut job).await;
+                }
             }
         })
     }
@@ -193,6 +244,25 @@ impl Daemon {
             Timed::new(InlineTimer::at(due.to_instant()), self.stop.cancelled()).await;
         }
         !self.stop.is_cancelled()
+    }
+
+    /// False if it is stopped first.
+    async fn wait_for_clock(&self, clock: &WallClock, time: SystemTime) -> bool {
+        let mut wait = Duration::ZERO;
+        while self.wait_until(Moment::now() + wait).await {
+            let Some(left) = clock.until(time) else { return true };
+            wait = left.min(LOOK_AT_CLOCK_EVERY);
+        }
+        false
+    }
+
+    async fn run_and_report<F: Future<Output: JobOutput>>(
+        &self,
+        job: &mut impl FnMut(CancellationToken) -> F,
+    ) {
+        if let Err(failure) = self.run_once(job).await {
+            self.report(failure);
+        }
     }
 
     pub(super) async fn run_once<F: Future<Output = O>, O: JobOutput>(

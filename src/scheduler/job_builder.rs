@@ -74,7 +74,8 @@ impl<'a> JobBuilder<'a> {
     }
 
     /// Closes the job, which then fails as `TimedOut`, once it has been active this long. Under
-    /// [`every`](Self::every) and [`supervise`](Self::supervise), it bounds each run instead.
+    /// [`every`](Self::every), [`at_times`](Self::at_times) and [`supervise`](Self::supervise), it
+    /// bounds each run instead.
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.timeout = Some(timeout);
         self

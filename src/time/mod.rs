@@ -4,13 +4,16 @@ mod far;
 mod inline;
 mod moment;
 mod reused;
+mod wall;
 mod window;
 
 use std::{pin::Pin, time::Duration};
 
 use tokio::time::Instant;
 
-pub(crate) use self::{inline::InlineTimer, moment::Moment, reused::ReusedTimer, window::Window};
+pub(crate) use self::{
+    inline::InlineTimer, moment::Moment, reused::ReusedTimer, wall::WallClock, window::Window,
+};
 use crate::util::runtime;
 
 /// A sleep that costs nothing until it is polled, needs no runtime, and may never end.

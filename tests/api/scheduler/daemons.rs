@@ -1,4 +1,8 @@
-use std::{future::ready, sync::Arc, time::Duration};
+use std::{
+    future::ready,
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
 
 use taskwright::{Backoff, CancellationToken, Fault};
 use tokio::time::Instant;
@@ -257,4 +261,58 @@ async fn restart_always_restarts_after_ok_with_the_back_off_and_reports_only_fai
         scheduler.job().restart_always().supervise(Backoff::default().forever(), consumer).unwrap();
     assert_eq!(timed(scheduler.wait_and_close(secs(9))).await, (Ok(()), secs(1)));
     assert_eq!(job.await, Ok(1));
+}
+
+/// Each so many seconds from now.
+fn times(seconds: impl IntoIterator<Item = i64>) -> impl Iterator<Item = SystemTime> {
+    let (now, span) = (SystemTime::now(), |seconds: i64| secs(seconds.unsigned_abs()));
+    seconds.into_iter().map(move |n| if n < 0 { now - span(n) } else { now + span(n) })
+}
+
+impl Runs {
+    /// To the nearest, since real time passes between a test's reading of the wall clock and the job's.
+    fn minutes(&self) -> Vec<u64> {
+        self.get().iter().map(|millis| (millis + 30_000) / 60_000).collect()
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn at_times_runs_at_each_time_reports_failures_and_ends_after_the_last() {
+    let ((scheduler, reports), runs) = (limited(0), Runs::new());
+    let job = scheduler.job().timeout(secs(5));
+    let job = job.at_times(
+        times([60, 600, 86_400]),
+        runs.job(|n| fail_after(if n == 2 { 9 } else { 1 }, n)),
+    );
+    assert_eq!(job.unwrap().await, Ok(()));
+    let timed_out = (ReportKind::Failed, Fault::TimedOut.to_string());
+    assert_eq!(
+        (runs.minutes(), reports.get()),
+        (vec![1, 10, 1440], vec![failed(1), timed_out, failed(3)])
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn one_run_stands_for_all_times_that_have_passed_and_none_runs_twice() {
+    let (scheduler, runs) = (Scheduler::new(), Runs::new());
+    let minutes = [-9, -8, 2, 2, 1, 3, 4, 5, 20];
+    let run = runs.job(|n| after(secs(if n == 2 { 600 } else { 0 }), ()));
+    scheduler.job().at_times(times(minutes.map(|n| n * 60)), run).unwrap().await.unwrap();
+    assert_eq!(runs.minutes(), [0, 2, 12, 20]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn at_times_stops_at_once_while_it_waits_or_skips_times_without_end() {
+    for seconds in [3600, -1] {
+        let (scheduler, runs) = (Scheduler::new(), Runs::new());
+        scheduler
+            .job()
+            .at_times(times(std::iter::repeat(seconds)), runs.job(|_| ready(())))
+            .unwrap();
+        for _ in 0..100 {
+            tokio::task::yield_now().await;
+        }
+        assert_eq!(timed(scheduler.wait_and_close(secs(9))).await, (Ok(()), secs(0)));
+        assert_eq!(runs.get().len(), usize::from(seconds < 0));
+    }
 }
