@@ -241,6 +241,7 @@ async fn try_scheduler(tried: &mut Tried) {
         || open.idle(),
         || open.spawn(async {}),
         || closed.spawn(async {}),
+        || open.job().key(1).after(secs(9)).spawn_unique(async {}),
         || closed.close(),
         || closed.wait_and_close(secs(1)),
         ended,

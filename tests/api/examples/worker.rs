@@ -1,5 +1,6 @@
 use std::{
     collections::{HashMap, HashSet},
+    process::Command,
     time::Instant,
 };
 
@@ -10,7 +11,7 @@ use crate::support::{ms, secs};
 
 #[test]
 fn at_sigterm_every_accepted_job_finishes_and_the_worker_exits_at_once() {
-    let mut worker = Running::start("worker", &[]);
+    let mut worker = Running::start("worker", &["* * * * * *", "Asia/Tokyo"]);
     worker.line_with("accepted 60");
     worker.signal(Signal::TERM);
     let signalled = Instant::now();
@@ -18,7 +19,7 @@ fn at_sigterm_every_accepted_job_finishes_and_the_worker_exits_at_once() {
     let took = signalled.elapsed();
 
     let (mut accepted, mut begun, mut ended) = (Vec::new(), Vec::new(), HashSet::new());
-    let (mut busy, mut ended_after_signal) = (HashMap::new(), None);
+    let (mut busy, mut written, mut ended_after_signal) = (HashMap::new(), HashSet::new(), None);
     for line in output.lines() {
         match line.split([' ', ',']).collect::<Vec<_>>()[..] {
             ["accepted", number] => accepted.push(number.parse::<u32>().unwrap()),
@@ -31,18 +32,21 @@ fn at_sigterm_every_accepted_job_finishes_and_the_worker_exits_at_once() {
                 ended.insert(number.parse::<u32>().unwrap());
                 ended_after_signal = ended_after_signal.map(|count: u32| count + 1);
             }
+            ["written", number] => _ = written.insert(number.parse::<u32>().unwrap()),
             ["stopping"] => ended_after_signal = Some(0),
             _ => {}
         }
     }
-    // No gap in the numbers: the receiver has lasted through the restarts at 25 and 50.
+    // No gap in the numbers: the receiver has lasted through the restarts at 25, 40 and 50.
     assert!(
         accepted.len() < 120 && accepted.iter().copied().eq(1..=accepted.len() as u32),
         "{output}"
     );
     assert!(output.matches(r#"job "consumer" failed: the connection broke"#).count() >= 2);
-    assert!(output.matches("status: ").count() >= 2 && output.ends_with("stopped"), "{output}");
-    assert_eq!(ended, HashSet::from_iter(accepted));
+    assert!(output.contains("report: ") && output.ends_with("stopped"), "{output}");
+    let summaries = output.matches("summary for").count();
+    assert!((4..accepted.len() / 2).contains(&summaries), "{output}");
+    assert_eq!((&ended, &written), (&HashSet::from_iter(accepted), &ended));
 
     let of_ada = Vec::from_iter(begun.iter().filter(|job| job.1 == "ada").map(|job| job.0));
     assert!(
@@ -51,4 +55,22 @@ fn at_sigterm_every_accepted_job_finishes_and_the_worker_exits_at_once() {
     );
     let left = ended_after_signal.filter(|left| *left > 0).expect("the signal came midway");
     assert!(took < ms(100) * left + secs(5), "{left} jobs took {took:?}");
+}
+
+#[test]
+fn it_exits_with_1_and_the_cause_when_its_consumer_is_given_up_or_its_schedule_is_wrong() {
+    for (arguments, causes) in [
+        (&[][..], ["the consumer was given up", "the broker is down"]),
+        (&["0 3 * * *"], ["0 3 * * *", "no cron expression of 6 or 7 fields"]),
+        (&["0 0 3 * * *", "Mars/Olympus"], ["Mars/Olympus", "no time zone"]),
+    ] {
+        let mut worker =
+            Command::new(std::env::current_exe().unwrap().with_file_name("../examples/worker"));
+        let output = worker.args(arguments).env("BROKER_IS_DOWN", "1").output().unwrap();
+        let error = String::from_utf8_lossy(&output.stderr);
+        assert!(
+            output.status.code() == Some(1) && causes.iter().all(|cause| error.contains(cause)),
+            "{output:?}"
+        );
+    }
 }
