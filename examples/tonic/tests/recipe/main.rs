@@ -35,9 +35,8 @@ async fn greeter(server: Server) -> Greeter {
 
 #[test]
 fn the_code_under_test_is_that_of_the_page() {
-    let page = include_str!("../../../../docs/recipes.md").split_inclusive('\n');
-    let shown = String::from_iter(page.filter(|line| !line.starts_with("# ")));
-    let block = format!("```rust\n{}```\n", include_str!("page.rs"));
+    let shown = include_str!("../../../../docs/recipes.md");
+    let block = format!("```rust,ignore\n{}```\n", include_str!("page.rs"));
     assert!(shown.contains(&block), "copy it to page.rs");
 }
 
