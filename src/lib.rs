@@ -1,11 +1,21 @@
 //! Executor layers, a job scheduler and promise combinators for tokio, with one error model.
 //!
-//! - [`Executor`] runs work on tokio, threads or processes, through retry, [`deadline`]s, rate
-//!   limits, throttles, breakers and more. Each [`layer`] also works alone with tower.
-//! - [`Scheduler`] runs background jobs with a limit, a queue and an orderly close.
-//! - [`Promise`] adds combinators to every future of a `Result`.
+//! | To | Use |
+//! |---|---|
+//! | run calls through retry, timeouts, limits and breakers | [`Executor`], and [`DynExecutor`] in a struct field |
+//! | run blocking or risky work | [`Executor::thread_pool`], or `process_pool` with the feature `process` |
+//! | use the same layers with tower, or set them up in full | [`layer`] |
+//! | put them under a reqwest client or around an axum router | the module `http`, with the features below |
+//! | say when to retry, and how often | [`Backoff`], [`RetryBudget`], [`Verdict`] |
+//! | give a call a key, a priority or a cost | [`Executor::task`], [`Options`] |
+//! | bound all that a piece of work does | [`deadline`] |
+//! | keep a slot for a stream or a connection | [`Permit`] |
+//! | run background jobs, daemons and schedules | [`Scheduler`], [`JobBuilder`](scheduler::JobBuilder) |
+//! | combine futures of a `Result` | [`Promise`], [`promise`] |
+//! | tell why a call failed | [`Fault`], [`Refused`] |
+//! | see what is slow, refused or stuck | [`MonitorLayer`](layer::MonitorLayer), [`snapshot`] |
 //!
-//! The same rules hold for all three:
+//! The same rules hold everywhere:
 //!
 //! - Your error type stays the error type. What the library has to report is a [`Fault`], which
 //!   arrives through `From<Fault>`.

@@ -1,5 +1,19 @@
 //! Tower layers that keep the caller's error type.
 //!
+//! | To | Use |
+//! |---|---|
+//! | bound the time of an attempt, or of a whole call | [`TimeoutLayer`], [`DeadlineLayer`] |
+//! | try again, or beside an attempt that is slow | [`RetryLayer`], [`HedgeLayer`] |
+//! | limit calls at once, to a number or to what the service takes | [`ThrottleLayer`], [`AdaptiveLayer`] |
+//! | limit calls or tokens in a period | [`RateLimitLayer`], and `SharedQuota` with the feature `redis` |
+//! | stop calling a service that keeps failing | [`BreakerLayer`] |
+//! | say what an outcome means, or whose call it is | [`ClassifyLayer`], [`OptionsLayer`] |
+//! | get histograms, reasons and warnings | [`MonitorLayer`] |
+//! | change the value | [`MapLayer`], [`TryMapLayer`], [`FlatMapLayer`] |
+//! | recover from an error, or change it | [`HandleLayer`], [`RescueLayer`], [`MapRefusalLayer`], [`LiftLayer`] |
+//! | wait for a remote task that the call starts | [`PollLayer`] |
+//! | end calls at shutdown | [`CancelOnShutdownLayer`] |
+//!
 //! The `with_*` methods of [`Executor`](crate::Executor) apply these. Each also works by itself:
 //!
 //! ```
@@ -22,9 +36,6 @@
 //!
 //! Without an executor, nothing catches a panic. An HTTP 500 or a gRPC status is a response, and so
 //! a success, unless a [`ClassifyLayer`] says otherwise.
-//!
-//! Each layer comes with a named service and a named future. In their bounds, `R: RequestFor<S>`
-//! means the same as `S: Service<R>`; you never need to write it.
 
 /// Gives a layer, which has a `meter` field, its name and its place in an executor. `state` names
 /// the field that a snapshot reads.
@@ -139,27 +150,51 @@ mod slot;
 mod throttle;
 mod timeout;
 
+/// The layers' services and futures, which programs rarely name. Each is also a name of [`layer`](super).
+///
+/// In their bounds, `R: RequestFor<S>` means the same as `S: Service<R>`. You never need to write it.
+pub mod parts {
+    pub use super::{
+        acquire::Acquire,
+        adaptive::{Adaptive, AdaptiveFuture},
+        breaker::{Breaker, BreakerFuture},
+        cancel_on_shutdown::{CancelOnShutdown, CancelOnShutdownFuture},
+        deadline::{Deadline, DeadlineFuture},
+        flat_map::{FlatMap, FlatMapFuture, Rescue, RescueFuture},
+        hedge::{Hedge, HedgeFuture},
+        lift::{Lift, LiftFuture},
+        map::{
+            Classify, ClassifyFuture, HandleError, HandleErrorFuture, Map, MapFuture, MapRefusal,
+            MapRefusalFuture, TryMap, TryMapFuture,
+        },
+        monitor::{Monitor, MonitorFuture},
+        options::{WithOptions, WithOptionsFuture},
+        poll::{PollFuture, Polling},
+        rate_limit::{RateLimit, RateLimitFuture},
+        retry::{Retry, RetryFuture, Retryable},
+        throttle::{Throttle, ThrottleFuture},
+        timeout::{Timeout, TimeoutFuture},
+    };
+}
+
+#[doc(hidden)]
+pub use self::parts::*;
 pub use self::{
-    acquire::Acquire,
-    adaptive::{Adaptive, AdaptiveFuture, AdaptiveLayer},
-    breaker::{Breaker, BreakerForKey, BreakerFuture, BreakerLayer},
-    cancel_on_shutdown::{CancelOnShutdown, CancelOnShutdownFuture, CancelOnShutdownLayer},
-    deadline::{Deadline, DeadlineFuture, DeadlineLayer},
-    flat_map::{FlatMap, FlatMapFuture, FlatMapLayer, Rescue, RescueFuture, RescueLayer},
-    hedge::{Hedge, HedgeFuture, HedgeLayer},
-    lift::{Lift, LiftFuture, LiftLayer},
-    map::{
-        Classify, ClassifyFuture, ClassifyLayer, HandleError, HandleErrorFuture, HandleLayer, Map,
-        MapFuture, MapLayer, MapRefusal, MapRefusalFuture, MapRefusalLayer, TryMap, TryMapFuture,
-        TryMapLayer,
-    },
-    monitor::{Monitor, MonitorFuture, MonitorLayer},
-    options::{OptionsLayer, WithOptions, WithOptionsFuture},
-    poll::{PollDescriptor, PollFuture, PollLayer, Polling},
-    rate_limit::{RateLimit, RateLimitForKey, RateLimitFuture, RateLimitLayer},
-    retry::{Retry, RetryFuture, RetryLayer, Retryable},
-    throttle::{Throttle, ThrottleForKey, ThrottleFuture, ThrottleLayer},
-    timeout::{Timeout, TimeoutFuture, TimeoutLayer},
+    adaptive::AdaptiveLayer,
+    breaker::{BreakerForKey, BreakerLayer},
+    cancel_on_shutdown::CancelOnShutdownLayer,
+    deadline::DeadlineLayer,
+    flat_map::{FlatMapLayer, RescueLayer},
+    hedge::HedgeLayer,
+    lift::LiftLayer,
+    map::{ClassifyLayer, HandleLayer, MapLayer, MapRefusalLayer, TryMapLayer},
+    monitor::MonitorLayer,
+    options::OptionsLayer,
+    poll::{PollDescriptor, PollLayer},
+    rate_limit::{RateLimitForKey, RateLimitLayer},
+    retry::RetryLayer,
+    throttle::{ThrottleForKey, ThrottleLayer},
+    timeout::TimeoutLayer,
 };
 #[cfg(feature = "redis")]
 pub use crate::admission::SharedQuota;
