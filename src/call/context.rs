@@ -9,7 +9,7 @@
 //! | `cancel.rs`: the question of a handle, and the answer | down and up | no |
 //! | `signal.rs`: a refusal, a verdict, or a wait in a queue | up | no |
 //! | `deadline.rs`: the earliest deadline | down | yes |
-//! | `expiry.rs`: the earliest timeout, and whether work was held back for it | down and up | yes |
+//! | `expiry.rs`: the earliest timeout, and whether work is held back or dropped for it | down and up | yes |
 //!
 //! Held slots go up beside these, in `admission/permit.rs`, and a monitor's notes in
 //! `telemetry/probe.rs`.

@@ -25,6 +25,22 @@ scoped! {
     Earliest: Option<Expiry> = None;
 }
 
+scoped! {
+    /// Reaches all that a timeout drops.
+    IsDropping: bool = false;
+}
+
+/// For a timeout that drops its work, until the guard is dropped.
+#[cold]
+pub(super) fn begin_to_drop() -> impl Sized {
+    IsDropping::scope(true)
+}
+
+/// For a future that is being dropped: whether one of our timeouts or deadlines does that.
+pub(crate) fn is_dropped_by_timeout() -> bool {
+    IsDropping::get()
+}
+
 /// For work that is polled inside a timeout but is not its own, until the guard is dropped.
 pub(crate) fn leave_timeouts() -> impl Sized {
     Earliest::scope(None)

@@ -23,7 +23,7 @@ pub(crate) use self::{
     context::UserFuture,
     deadline::{deadline_has_passed, deadline_in_force, replace_deadline, tighten_deadline},
     dispatch::{BehindQueue, Dispatch},
-    expiry::{LastCheck, leave_timeouts},
+    expiry::{LastCheck, is_dropped_by_timeout, leave_timeouts},
     lifecycle::{InFlight, Lifecycle, OnShutdown},
     options::Carried,
     refusal::{Refusal, check_deadline},

@@ -13,7 +13,7 @@ use super::{
 };
 use crate::{
     time::{InlineTimer, Timer},
-    util::{coop, polled_after_completion},
+    util::{Rare, coop, polled_after_completion},
 };
 
 /// Polls `work`, and gives `None` if it is still pending when the time is up.
@@ -75,6 +75,7 @@ impl<F: Future, A: Timer> Future for Timed<F, A> {
         let mut this = self.project();
         let Some(work) = this.work.as_mut().as_pin_mut() else { polled_after_completion() };
         let output = ready!(poll_race(this.timer.as_mut(), this.turns, cx, |cx| work.poll(cx)));
+        let _dropping = Rare::from(output.is_none().then(expiry::begin_to_drop));
         this.work.set(None);
         this.timer.stop();
         Poll::Ready(output)

@@ -182,7 +182,6 @@ impl fmt::Debug for Meter {
 
 /// Records the expiry of a deadline that belongs to no layer.
 pub(crate) fn internal_timeout() {
-    Probe::note_timeout();
     emit!(debug, executor = INTERNAL_NAME, "timed out");
     if recorder::is_any() {
         recorder::count_once(Metric::TimeoutTotal, &INTERNAL_NAME.into());

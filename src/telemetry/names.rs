@@ -131,6 +131,10 @@ kinds! {
 }
 
 impl Kind {
+    pub(super) fn is_base(self) -> bool {
+        matches!(self.label(), "tokio" | "sync" | "threadpool" | "processpool")
+    }
+
     /// Whether calls may wait in it for their turn.
     pub(super) fn has_queue(self) -> bool {
         let is_pool = matches!(self.label(), "threadpool" | "processpool");

@@ -21,7 +21,7 @@ use super::{
 };
 use crate::{
     Verdict,
-    call::{Refusal, Signal, deadline_has_passed, options},
+    call::{Refusal, Signal, is_dropped_by_timeout, options},
     time::Moment,
     util::{Mutex, Scoped, scoped},
 };
@@ -33,6 +33,8 @@ scoped! {
 
 pub(crate) struct Probe {
     monitor: Arc<Monitor>,
+    /// That of a monitor of another name around this one.
+    outer: Option<Arc<Probe>>,
     /// `None` with no recorder.
     began: Option<Moment>,
     notes: Mutex<Notes>,
@@ -43,7 +45,7 @@ struct Notes {
     is_going_inward: bool,
     /// The address of its series.
     innermost: Option<usize>,
-    /// Its outcome may still turn out to be a timeout, or be judged a failure.
+    /// Its outcome may still be judged a failure.
     last_attempt: Option<(Outcome, Duration)>,
     refused_by: Option<Kind>,
     has_timed_out: bool,
@@ -53,11 +55,12 @@ struct Notes {
 impl Probe {
     /// `None` inside a monitor of the same name, which counts the call already.
     pub(crate) fn new(monitor: &Arc<Monitor>) -> Option<Arc<Self>> {
-        if Self::current().is_some_and(|outer| outer.monitor.name() == monitor.name()) {
+        let outer = Self::current();
+        if outer.as_ref().is_some_and(|outer| outer.monitor.name() == monitor.name()) {
             return None;
         }
         let (monitor, began) = (Arc::clone(monitor), recorder::is_any().then(Moment::now));
-        Some(Arc::new(Self { monitor, began, notes: Mutex::new(Notes::default()) }))
+        Some(Arc::new(Self { monitor, outer, began, notes: Mutex::new(Notes::default()) }))
     }
 
     /// Until the guard is dropped.
@@ -72,7 +75,7 @@ impl Probe {
     }
 
     pub(crate) fn note_timeout() {
-        Self::current().inspect(|probe| probe.notes.lock().time_out());
+        Self::current().inspect(|probe| probe.notes.lock().has_timed_out = true);
     }
 
     pub(crate) fn note_retry() {
@@ -92,9 +95,10 @@ impl Probe {
     pub(crate) fn end(&self, ending: Ending, signal: Signal) {
         let mut notes = mem::take(&mut *self.notes.lock());
         let (reason, verdict) = (signal.refusal().and_then(Refusal::reason), signal.verdict());
-        // A deadline that is set around the executor ends a call by dropping it.
-        if ending == Ending::Cancel && deadline_has_passed() {
-            notes.time_out();
+        notes.has_timed_out |= ending == Ending::Cancel && is_dropped_by_timeout();
+        if let Some(mut outer) = self.outer.as_ref().map(|outer| outer.notes.lock()) {
+            (outer.has_timed_out, outer.refused_by) = (notes.has_timed_out, notes.refused_by);
+            outer.was_retried |= notes.was_retried;
         }
         let failure = if notes.was_retried { Failure::RetriesUsedUp } else { Failure::Other };
         let (outcome, failure) = match (ending, reason) {
@@ -119,21 +123,6 @@ impl Probe {
             }
         }
         self.monitor.warn_of(failure);
-    }
-}
-
-impl Notes {
-    fn time_out(&mut self) {
-        self.has_timed_out = true;
-        self.revise(Outcome::Cancelled, Outcome::Timeout);
-    }
-
-    fn revise(&mut self, from: Outcome, to: Outcome) {
-        if let Some((outcome, _)) =
-            self.last_attempt.as_mut().filter(|(outcome, _)| *outcome == from)
-        {
-            *outcome = to;
-        }
     }
 }
 
@@ -185,7 +174,7 @@ impl Stay {
         } else if let Some(admitted_at) = admitted_at
             // These make several attempts in one stay.
             && !matches!(kind, Kind::Retry | Kind::Hedge)
-            && (is_deepest || notes.innermost == Some(layer))
+            && (is_deepest || notes.innermost.map_or(kind.is_base(), |innermost| innermost == layer))
         {
             let outcome = match ending {
                 Ending::Value => Outcome::Ok,
@@ -195,13 +184,17 @@ impl Stay {
                     Outcome::Timeout
                 }
                 Ending::Error => Outcome::Error,
+                Ending::Cancel if is_dropped_by_timeout() => Outcome::Timeout,
                 Ending::Cancel => Outcome::Cancelled,
             };
             notes.innermost = Some(layer);
             earlier = notes.last_attempt.replace((outcome, now.since(admitted_at)));
         }
-        if ending == Ending::Value && is_judged_a_failure(signal) {
-            notes.revise(Outcome::Ok, Outcome::Error);
+        if let Some((outcome @ Outcome::Ok, _)) = &mut notes.last_attempt
+            && ending == Ending::Value
+            && is_judged_a_failure(signal)
+        {
+            *outcome = Outcome::Error;
         }
         drop(notes);
 

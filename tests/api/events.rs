@@ -2,7 +2,7 @@
 
 use futures::future::join_all;
 use taskwright::{
-    Backoff, Executor, Promise, Scheduler, Verdict,
+    Backoff, Executor, Scheduler, Verdict,
     layer::{BreakerLayer, ThrottleLayer},
 };
 
@@ -51,7 +51,7 @@ async fn a_healthy_monitor_logs_nothing_and_runs_no_task() {
     for outcome in [Ok(1), Err(Oops::Task(404))] {
         _ = api.run(|| after(secs(20), outcome.clone())).await;
     }
-    api.run(never).within(secs(20)).await.unwrap_err();
+    tokio::time::timeout(secs(20), api.run(never)).await.unwrap_err();
     events.assert_count(0, &["WARN"]);
     assert_eq!(alive_tasks(), 0);
 }

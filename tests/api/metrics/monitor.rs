@@ -68,8 +68,9 @@ async fn each_ending_has_its_outcome() {
     api.run(|| after(secs(2), Err(Oops::Task(1)))).await.unwrap_err();
     api.run(never).await.unwrap_err();
     deadline::scope(secs(3), api.run(never)).await.unwrap_err();
-    api.run(never).within(ms(500)).await.unwrap_err();
-    let outcomes = ["cancelled api 1 0.5", "error api 2 3", "timeout api 2 7"];
+    api.run(never).within(secs(1)).await.unwrap_err();
+    tokio::time::timeout(ms(500), api.run(never)).await.unwrap_err();
+    let outcomes = ["cancelled api 1 0.5", "error api 2 3", "timeout api 3 8"];
     let expected =
         ["attempt_duration", "call_duration"].map(|name| outcomes.map(|it| format!("{name} {it}")));
     assert_eq!(monitored(&recorder), expected.concat());
@@ -238,4 +239,37 @@ pub async fn make_traffic() {
     }
     let jobs = Scheduler::builder().name("jobs").limit(1).monitor().build();
     join_all([1, 2].map(|key| jobs.job().key(key).try_spawn(work()).unwrap())).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_hedge_loses_no_attempt_to_a_refusal_and_a_deadline_times_out_both() {
+    for (slots, attempts) in
+        [(1, "attempt_duration timeout api 1 3"), (2, "attempt_duration timeout api 2 5")]
+    {
+        let recorder = recorder();
+        let _installed = install(&recorder);
+        let hedge = HedgeLayer::after(secs(1)).budget(taskwright::RetryBudget::new(1.0, 0));
+        let api =
+            Executor::named("api").tokio().with_throttle(ThrottleLayer::new(slots).queue_limit(0));
+        api.with_hedge(hedge).with_deadline(secs(3)).with_monitor().run(never).await.unwrap_err();
+        assert_eq!(monitored(&recorder)[..2], [attempts, "call_duration timeout api 1 3"]);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_monitor_around_one_of_another_name_sees_the_same_endings() {
+    let recorder = recorder();
+    let _installed = install(&recorder);
+    let inner = Executor::named("inner").tokio().with_timeout(secs(1));
+    let inner = inner.with_throttle(ThrottleLayer::new(1).queue_limit(0)).with_monitor();
+    let both = MonitorLayer::new().named("outer").layer(inner);
+    join_all([(); 2].map(|()| both.clone().oneshot(never))).await;
+    let of_outer =
+        Vec::from_iter(monitored(&recorder).into_iter().filter(|line| line.contains("outer")));
+    let expected = [
+        "call_duration refused outer 1 0",
+        "call_duration timeout outer 1 1",
+        "refused_total throttle queue_full outer 1",
+    ];
+    assert_eq!(of_outer, expected);
 }
