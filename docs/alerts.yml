@@ -3,10 +3,11 @@ groups:
   - name: taskwright
     rules:
       - alert: BreakerStaysOpen
-        expr: more_executors_breaker_open > 0
-        for: 5m
+        # The gauge `breaker_open` would stay up for a dead host that nobody calls any more.
+        expr: sum by (job, executor) (rate(taskwright_refused_total{reason="circuit_open"}[5m])) > 0
+        for: 10m
         annotations:
-          summary: "The breaker of {{ $labels.executor }} has been open for 5 minutes."
+          summary: "The breaker of {{ $labels.executor }} has refused calls for 10 minutes."
 
       - alert: Shedding
         expr: |
@@ -15,6 +16,12 @@ groups:
         for: 5m
         annotations:
           summary: "{{ $labels.executor }} has refused over 1% of its calls as overload for 5 minutes."
+
+      - alert: JobsAreRefused
+        expr: sum by (job, executor) (rate(taskwright_refused_total{layer="scheduler",reason="queue_full"}[2m])) > 0
+        for: 5m
+        annotations:
+          summary: "The queue of {{ $labels.executor }} has been too full for new jobs for 5 minutes."
 
       - alert: QueueStands
         expr: more_executors_throttle_queue > 0

@@ -4,18 +4,18 @@ evaluation_interval: 1m
 tests:
   - interval: 1m
     input_series:
-      - series: 'more_executors_breaker_open{executor="bad"}'
-        values: '0 1x20'
-      - series: 'more_executors_breaker_open{executor="recovers"}'
-        values: '0 1 1 1 0 1 1 1 0x12'
+      - series: 'taskwright_refused_total{executor="bad",layer="breaker",reason="circuit_open"}'
+        values: '0+9x20'
+      - series: 'taskwright_refused_total{executor="recovers",layer="breaker",reason="circuit_open"}'
+        values: '0 90 180x18'
     alert_rule_test:
-      - { eval_time: 5m, alertname: BreakerStaysOpen }
-      - eval_time: 7m
+      - { eval_time: 9m, alertname: BreakerStaysOpen }
+      - eval_time: 12m
         alertname: BreakerStaysOpen
         exp_alerts:
           - exp_labels: { executor: bad }
             exp_annotations:
-              summary: "The breaker of bad has been open for 5 minutes."
+              summary: "The breaker of bad has refused calls for 10 minutes."
 
   - interval: 1m
     input_series:
@@ -73,3 +73,18 @@ tests:
           - exp_labels: { executor: bad }
             exp_annotations:
               summary: "Supervised jobs of bad have restarted over 5 times in 15 minutes."
+
+  - interval: 1m
+    input_series:
+      - series: 'taskwright_refused_total{executor="bad",layer="scheduler",reason="queue_full"}'
+        values: '0+9x20'
+      - series: 'taskwright_refused_total{executor="one_burst",layer="scheduler",reason="queue_full"}'
+        values: '0x5 900x15'
+    alert_rule_test:
+      - { eval_time: 4m, alertname: JobsAreRefused }
+      - eval_time: 7m
+        alertname: JobsAreRefused
+        exp_alerts:
+          - exp_labels: { executor: bad }
+            exp_annotations:
+              summary: "The queue of bad has been too full for new jobs for 5 minutes."

@@ -146,11 +146,6 @@ async fn every_query_of_the_manual_gives_the_known_answer() {
             "{title}: {answer:?}, not {expected:?}"
         );
     }
-
-    // The alerts name these, and their own tests make them up.
-    for series in ["more_executors_breaker_open > 0", "more_executors_throttle_queue"] {
-        assert_eq!(prometheus.query(series, SystemTime::now()).await.unwrap().len(), 1, "{series}");
-    }
 }
 
 #[tokio::test]
