@@ -61,7 +61,8 @@ impl Scheduler {
     ///
     /// # Cancel safety
     ///
-    /// Dropped while it waits, it leaves the scheduler open, with its daemons stopped.
+    /// Dropped while it waits, it leaves the scheduler open, with its daemons stopped. Once those that
+    /// stop last are stopped, it stays closed to new jobs.
     pub fn wait_and_close(&self, timeout: Duration) -> WaitAndClose {
         WaitAndClose {
             _stopping: StopDaemons::begin(self),
@@ -180,7 +181,7 @@ impl WaitForJobs {
                 return Poll::Ready(true);
             }
             if state.settling == 0
-                && !state.closed
+                && !state.is_cancelling
                 && time_is_up.is_some_and(|at| none_can_run(&mut state, at, |_| false))
             {
                 state.closed = true;
@@ -194,6 +195,8 @@ impl WaitForJobs {
                     Record::stops_last,
                 );
             let stops = if are_last_due { stop_tokens(&state, true) } else { Vec::new() };
+            // A job that came now would miss the daemons that serve it.
+            state.closed |= !stops.is_empty();
             state.watched = true;
             drop(state);
             stops.iter().for_each(CancellationToken::cancel);

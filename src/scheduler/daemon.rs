@@ -186,8 +186,8 @@ impl JobBuilder<'_> {
     /// # Ok(()) }
     /// ```
     ///
-    /// Those that stop last stop together. When the time is up, and at `close`, they are closed side
-    /// by side with all other jobs.
+    /// Those that stop last stop together, and from then on the scheduler refuses new jobs. When the
+    /// time is up, and at `close`, they are closed side by side with all other jobs.
     pub fn stop_last(mut self) -> Self {
         self.stops_last = true;
         self

@@ -316,3 +316,13 @@ async fn at_times_stops_at_once_while_it_waits_or_skips_times_without_end() {
         assert_eq!(runs.get().len(), usize::from(seconds < 0));
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn no_job_is_accepted_once_the_daemon_that_stops_last_is_stopped() {
+    let scheduler = Scheduler::new();
+    scheduler.job().stop_last().daemon(|stop| until_stopped(stop, secs(2))).unwrap();
+    let closing = tokio::spawn(scheduler.wait_and_close(secs(30)));
+    after(secs(1), ()).await;
+    assert_eq!(scheduler.try_spawn(async {}).err(), Some(Fault::Closed));
+    assert_eq!(closing.await.unwrap(), Ok(()));
+}
