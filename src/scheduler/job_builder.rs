@@ -139,11 +139,12 @@ impl<'a> JobBuilder<'a> {
     /// ```
     ///
     /// An active job does not count, since it may have read its input already. So every call is
-    /// followed by the start of a run. With `limit_per_key(1)`, a key's runs never overlap.
+    /// followed by the start of a run, unless the pending job is closed, as by its handle's
+    /// `wait_timeout` or with the scheduler. With `limit_per_key(1)`, a key's runs never overlap.
     ///
     /// # Cancel safety
     ///
-    /// As for `spawn`, but a job that a later call has given `None` for runs in any case.
+    /// As for `spawn`, but dropping the future cancels no job that a later call has given `None` for.
     ///
     /// # Panics
     ///

@@ -68,11 +68,8 @@ impl JobBuilder<'_> {
                     return Outcome(Some(outcome));
                 }
                 let ended = Moment::now();
-                failures = if ended.since(began) >= healthy_after {
-                    1
-                } else {
-                    failures.saturating_add(1)
-                };
+                let was_healthy = ended.since(began) >= healthy_after;
+                failures = if was_healthy { 1 } else { failures.saturating_add(1) };
                 if failures == 1 {
                     backoff.count_call();
                 }
@@ -86,9 +83,10 @@ impl JobBuilder<'_> {
                     log_giving_up(&daemon, failures);
                     return Outcome(Some(outcome));
                 };
+                let is_routine = was_healthy && outcome.is_ok();
                 outcome.map_or_else(|failure| daemon.report(failure), drop);
                 is_due = daemon.wait_until(ended + wait).await;
-                if is_due {
+                if is_due && !is_routine {
                     daemon.scheduler.0.meter.count(Metric::SchedulerRestart);
                 }
             }
@@ -108,7 +106,9 @@ impl JobBuilder<'_> {
     /// again too, as a consumer whose stream has ended needs.
     ///
     /// Such a run is not reported, but takes a wait and an attempt of the back-off as a failure does.
-    /// So the job ends before it is stopped only if it is given up, which may be with `Ok`.
+    /// So the job ends before it is stopped only if it is given up, which may be with `Ok`. If it is
+    /// normal for runs to be short, as under long polling, set [`healthy_after`](Self::healthy_after)
+    /// below their length. The restart after a healthy `Ok` is not counted in the metrics.
     pub fn restart_always(mut self) -> Self {
         self.restarts_always = true;
         self

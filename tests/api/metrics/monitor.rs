@@ -273,3 +273,14 @@ async fn a_monitor_around_one_of_another_name_sees_the_same_endings() {
     ];
     assert_eq!(of_outer, expected);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_restart_after_a_healthy_ok_is_not_counted() {
+    let (recorder, runs) = (recorder(), Count::default());
+    let _installed = install(&recorder);
+    let jobs = Scheduler::builder().name("jobs").build();
+    let run = move |_| after(secs(if runs.hit() == 1 { 0 } else { 60 }), ());
+    jobs.job().restart_always().supervise(Backoff::default(), run).unwrap();
+    after(secs(3600), ()).await;
+    assert_eq!(series(&recorder)["scheduler_restart_total jobs"], 1.0);
+}
