@@ -168,7 +168,10 @@ impl Refusal {
             Self::RateLimited(at) | Self::CircuitOpen(at) | Self::TokenTooLate { turn: at, .. }
                 if at != Moment::NEVER =>
             {
-                Some(at.since(Moment::now())).filter(|wait| !wait.is_zero())
+                // A token that has come meanwhile is still an answer, while a probe's end is unknown.
+                let is_known =
+                    |wait: &Duration| !wait.is_zero() || matches!(self, Self::RateLimited(_));
+                Some(at.since(Moment::now())).filter(is_known)
             }
             _ => None,
         };

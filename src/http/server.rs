@@ -129,7 +129,7 @@ fn head_for(fault: &Fault, refusal: Option<Refusal>) -> Response<()> {
     };
     if let Some(wait) = wait {
         let seconds = wait.as_secs() + u64::from(wait.subsec_nanos() > 0);
-        head.headers_mut().insert(RETRY_AFTER, seconds.into());
+        head.headers_mut().insert(RETRY_AFTER, seconds.max(1).into());
     }
     if let Some(refused) = refused {
         head.extensions_mut().insert(refused);

@@ -109,3 +109,11 @@ async fn a_refusal_in_your_own_words_opens_no_breaker() {
     assert_eq!(api.run(slow).await, Err(Told::Failed));
     assert_eq!(breaker.state(), BreakerState::Closed);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_rate_limits_refusal_has_a_wait_even_if_that_is_over_by_now() {
+    let rate = RateLimitLayer::new(1, secs(1)).queue_limit(0);
+    let [_admitted, refused] = [(); 2].map(|()| rate.acquire(taskwright::Options::new()));
+    after(secs(2), ()).await;
+    assert_eq!(refused.await.unwrap_err().retry_after(), Some(secs(0)));
+}
