@@ -73,9 +73,9 @@ async fn main() -> anyhow::Result<()> {
         last = consumer => last.and(Err(anyhow!("its stream keeps ending"))).context("the consumer was given up"),
     };
     println!("stopping");
-    jobs.wait_and_close(Duration::from_secs(30)).await?;
+    let closed = jobs.wait_and_close(Duration::from_secs(30)).await;
     println!("stopped");
-    outcome
+    outcome.and(closed.context("some jobs were cancelled"))
 }
 
 fn report_times() -> anyhow::Result<impl Iterator<Item = SystemTime>> {

@@ -166,7 +166,10 @@ impl World {
             tokio()
                 .with_timeout(timeout)
                 .with_rate_limit(
-                    RateLimitLayer::new(20_000, Duration::from_secs(1)).burst(4).per_key(),
+                    RateLimitLayer::new(20_000, Duration::from_secs(1))
+                        .burst(4)
+                        .per_key()
+                        .and(RateLimitLayer::new(200_000, Duration::from_secs(1)).weighted()),
                 )
                 .with_adaptive_limit(
                     AdaptiveLayer::new(8..=HIGHEST_LIMIT).shed(timeout / 5, timeout),
@@ -175,8 +178,11 @@ impl World {
                 .with_hedge(HedgeLayer::at_percentile(0.5).budget(RetryBudget::new(0.5, 0)))
                 .with_retry(retry)
                 .with_deadline(timeout * 4)
+                .with_monitor()
                 .with_options(|request: &Arc<Request>| {
-                    Options::new().key(request.seed % 7).priority((request.seed % 3) as i32)
+                    let options =
+                        Options::new().key(request.seed % 7).cost((request.seed % 5) as u32);
+                    options.priority((request.seed % 3) as i32)
                 })
                 .boxed(),
         ];
@@ -184,6 +190,7 @@ impl World {
         let scheduler = Scheduler::builder()
             .limit(HIGHEST_LIMIT)
             .pending_limit(40)
+            .monitor()
             .close_timeout(Duration::from_secs(60))
             .exception_handler(move |_, report| {
                 let timed_out =

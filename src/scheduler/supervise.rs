@@ -116,8 +116,8 @@ impl JobBuilder<'_> {
 }
 
 /// Its last failure may wait in a `Job` that nobody awaits.
-fn log_giving_up(daemon: &Daemon, failures: u32) {
+fn log_giving_up(daemon: &Daemon, attempts: u32) {
     let (executor, record) = (daemon.scheduler.name(), daemon.record());
     let (job, location) = (record.name(), record.location);
-    emit!(error, executor, job, failures, %location, "a supervised job is given up");
+    emit!(error, executor, job, attempts, %location, "a supervised job is given up");
 }

@@ -39,7 +39,7 @@ async fn a_supervised_job_that_is_given_up_is_an_error_even_while_its_handle_is_
     let fails = |_| async { Outcome::<()>::Err(Oops::Task(1)) };
     let _kept = jobs.job().name("consumer").supervise(Backoff::default(), fails).unwrap();
     after(secs(60), ()).await;
-    events.assert_count(1, &["ERROR", "given up", r#"executor="jobs" job="consumer" failures=3"#]);
+    events.assert_count(1, &["ERROR", "given up", r#"executor="jobs" job="consumer" attempts=3"#]);
 }
 
 #[tokio::test(start_paused = true)]
