@@ -18,7 +18,8 @@ use std::{
 
 use fastrand::Rng;
 use futures::{TryFutureExt, future::BoxFuture};
-use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
+use metrics::{Counter, Gauge, Histogram, Key, KeyName, Metadata, Recorder, SharedString, Unit};
+use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle, PrometheusRecorder};
 use stats_alloc::{INSTRUMENTED_SYSTEM, StatsAlloc};
 use taskwright::{
     Backoff, BoxExecutor, Executor, Fault, Options, Permit, Promise, RetryBudget, Scheduler,
@@ -362,12 +363,37 @@ fn stress(items: usize, seed: u64, metrics: &PrometheusHandle) {
     }
 }
 
+/// Discards a monitor's samples. The exporter allocates for them as values and reasons happen to
+/// come, which would look like memory that is left.
+struct WithoutMonitors(PrometheusRecorder);
+
+impl Recorder for WithoutMonitors {
+    fn describe_counter(&self, _: KeyName, _: Option<Unit>, _: SharedString) {}
+    fn describe_gauge(&self, _: KeyName, _: Option<Unit>, _: SharedString) {}
+    fn describe_histogram(&self, _: KeyName, _: Option<Unit>, _: SharedString) {}
+    fn register_counter(&self, key: &Key, metadata: &Metadata<'_>) -> Counter {
+        if key.name().starts_with("taskwright_") {
+            Counter::noop()
+        } else {
+            self.0.register_counter(key, metadata)
+        }
+    }
+    fn register_gauge(&self, key: &Key, metadata: &Metadata<'_>) -> Gauge {
+        self.0.register_gauge(key, metadata)
+    }
+    fn register_histogram(&self, _: &Key, _: &Metadata<'_>) -> Histogram {
+        Histogram::noop()
+    }
+}
+
 #[test]
 fn nothing_is_lost_and_nothing_is_left() {
     let setting =
         |name, default| std::env::var(name).map_or(default, |value| value.parse().expect(name));
     let (items, seed) = (setting("STRESS_ITEMS", 32_000), setting("STRESS_SEED", 1) as u64);
-    let metrics = PrometheusBuilder::new().install_recorder().unwrap();
+    let recorder = PrometheusBuilder::new().build_recorder();
+    let metrics = recorder.handle();
+    metrics::set_global_recorder(WithoutMonitors(recorder)).unwrap();
     let threads = || std::fs::read_dir("/proc/self/task").unwrap().count();
     let live_allocations = || ALLOCATOR.stats().allocations - ALLOCATOR.stats().deallocations;
     // On a thread that ends, and takes its spares with it.
