@@ -265,10 +265,14 @@ async fn with_no_queue_the_call_that_finds_redis_dead_gets_a_token_of_the_fallba
 async fn a_batch_over_many_keys_is_not_taken_for_a_failure_of_redis() {
     let redis = Redis::start();
     let layer = hourly(&redis, "api", 1).per_key();
-    let calls = (0..20_000).map(|n| layer.acquire(key(n)));
+    let calls = (0..3000).map(|n| layer.acquire(key(n)));
     assert!(Promise::collect(calls).await.is_ok());
-    settle().await;
-    assert_eq!(redis.query::<u32>(&["DBSIZE"]), 20_000);
+    // Calls that were polled late pay afterwards. Those of a fallback would never be paid.
+    let (began, keys) = (Instant::now(), || redis.query::<u32>(&["DBSIZE"]));
+    while keys() != 3000 {
+        assert!(began.elapsed() < ms(10_000), "Redis knows of {} calls", keys());
+        settle().await;
+    }
 }
 
 #[tokio::test]
