@@ -43,7 +43,7 @@ use tokio::time::Instant;
 
 use crate::{
     Fault, FromFault,
-    call::{UnderDeadline, budget, deadline_in_force},
+    call::{UnderDeadline, budget, current_deadline},
     telemetry,
     time::{InlineTimer, Timer},
     util::opaque_debug,
@@ -55,7 +55,7 @@ use crate::{
 /// A client library that keeps a timer for that header, as tonic does, may then expire first and
 /// give its own error.
 pub fn remaining() -> Option<Duration> {
-    deadline_in_force().map(|at| at.saturating_duration_since(Instant::now()))
+    current_deadline().map(|at| at.saturating_duration_since(Instant::now()))
 }
 
 /// Runs `future` under a deadline, `duration` from this call. `Duration::MAX` sets none.

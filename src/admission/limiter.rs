@@ -3,7 +3,7 @@
 //! Invariants:
 //! 1. A call has its slot from the moment that the line starts it, whether or not it knows yet.
 //! 2. Nobody waits who could have a slot, so a newcomer cannot overtake.
-//! 3. Dropping a [`Claim`] is the only way to give up a slot or a place.
+//! 3. Dropping a [`Reservation`] is the only way to give up a slot or a place.
 //! 4. While nobody waits and the limit is not exceeded, the free slots are counted in an atomic
 //!    word, and the line's `unlisted` is stale. Otherwise the word is `LOCKED`.
 
@@ -14,10 +14,10 @@ use std::{
     task::{Context, Poll, Waker, ready},
 };
 
-use super::{EntryId, Line, Shed, has_room};
+use super::{EntryId, Shed, WaitQueue, has_room};
 use crate::{
     Key,
-    call::{LastCheck, Refusal, options},
+    call::{PreStartCheck, Refusal, options},
     snapshot::{Inspect, LayerSnapshot},
     time::{Moment, ReusedTimer, Timer},
     util::{
@@ -32,7 +32,7 @@ const LOCKED: usize = 1;
 const ONE_SLOT: usize = 2;
 const UNLIMITED: usize = usize::MAX / ONE_SLOT;
 
-type Waiters = Line<Waiter>;
+type Waiters = WaitQueue<Waiter>;
 
 struct Waiter {
     waker: Option<Waker>,
@@ -45,11 +45,11 @@ pub(crate) struct Limiter {
     tells_keys_apart: AtomicBool,
     /// If set, a [`HeldSlot`] comes on top of the limit, up to this many slots in all.
     most_slots: Option<usize>,
-    state: Mutex<State>,
+    state: Mutex<LimiterState>,
 }
 
-struct State {
-    line: Waiters,
+struct LimiterState {
+    queue: Waiters,
     shed: Option<Shed>,
     queue_limit_per_key: Option<usize>,
     /// As it was set. The line's is higher by `held_on_top`.
@@ -57,21 +57,21 @@ struct State {
     held_on_top: usize,
 }
 
-impl State {
+impl LimiterState {
     fn has_place_for(&self, key: Option<&Key>, queue_limit: Option<usize>) -> bool {
         let own_limit = key.zip(self.queue_limit_per_key);
-        has_room(self.line.waiting_count(), queue_limit)
-            && own_limit.is_none_or(|(key, limit)| self.line.waiting_count_of(key) < limit)
+        has_room(self.queue.waiting_count(), queue_limit)
+            && own_limit.is_none_or(|(key, limit)| self.queue.waiting_count_of(key) < limit)
     }
 }
 
 /// `None` if the limit is exceeded.
-fn free_slots(line: &Waiters) -> Option<usize> {
-    line.limit.unwrap_or(UNLIMITED).min(UNLIMITED).checked_sub(line.running_count())
+fn free_slots(queue: &Waiters) -> Option<usize> {
+    queue.limit.unwrap_or(UNLIMITED).min(UNLIMITED).checked_sub(queue.running_count())
 }
 
-fn admit_next(line: &mut Waiters) -> Option<Option<Waker>> {
-    line.start_next().map(|(_, waiter)| waiter.waker.take())
+fn admit_next(queue: &mut Waiters) -> Option<Option<Waker>> {
+    queue.start_next().map(|(_, waiter)| waiter.waker.take())
 }
 
 impl Limiter {
@@ -85,8 +85,8 @@ impl Limiter {
             word: AtomicUsize::new(LOCKED),
             tells_keys_apart: AtomicBool::new(false),
             most_slots,
-            state: Mutex::new(State {
-                line: Line::new(limit),
+            state: Mutex::new(LimiterState {
+                queue: WaitQueue::new(limit),
                 shed: None,
                 queue_limit_per_key: None,
                 limit,
@@ -104,20 +104,20 @@ impl Limiter {
     }
 
     pub(crate) fn set_limit_per_key(&self, limit: usize) {
-        self.change_limits(|state| state.line.set_limit_per_key(limit));
+        self.change_limits(|state| state.queue.set_limit_per_key(limit));
         self.tells_keys_apart.store(true, Ordering::Release);
     }
 
     /// `None` returns the key to the limit that every key has.
     pub(crate) fn set_limit_of(&self, key: &Key, limit: Option<usize>) {
-        self.change_limits(|state| state.line.tell_keys_apart().set_limit_of(key, limit));
+        self.change_limits(|state| state.queue.tell_keys_apart().set_limit_of(key, limit));
     }
 
     pub(crate) fn set_queue_limit_per_key(&self, limit: Option<usize>) {
         let mut state = self.state.lock();
         state.queue_limit_per_key = limit;
         if limit.is_some() {
-            state.line.tell_keys_apart();
+            state.queue.tell_keys_apart();
             self.tells_keys_apart.store(true, Ordering::Release);
         }
     }
@@ -131,27 +131,30 @@ impl Limiter {
         self.state.lock().shed = Some(shed);
     }
 
-    fn change_limits(&self, change: impl FnOnce(&mut State)) {
+    fn change_limits(&self, change: impl FnOnce(&mut LimiterState)) {
         let admitted: Vec<_> = self.locked(|state| {
             change(state);
-            let State { line, limit, held_on_top, .. } = state;
+            let LimiterState { queue, limit, held_on_top, .. } = state;
             let most = self.most_slots.unwrap_or(usize::MAX);
-            line.limit = limit.map(|limit| limit.saturating_add(*held_on_top).min(most));
-            std::iter::from_fn(|| admit_next(line)).collect()
+            queue.limit = limit.map(|limit| limit.saturating_add(*held_on_top).min(most));
+            std::iter::from_fn(|| admit_next(queue)).collect()
         });
         admitted.into_iter().for_each(wake);
     }
 
     /// Takes a slot for the current call, or else a place in a line shorter than `queue_limit`.
     #[inline(always)]
-    pub(crate) fn enter(self: &Arc<Self>, queue_limit: Option<usize>) -> Result<Claim, Refusal> {
+    pub(crate) fn enter(
+        self: &Arc<Self>,
+        queue_limit: Option<usize>,
+    ) -> Result<Reservation, Refusal> {
         let has_key = self.tells_keys_apart() && options::has_key();
         let (entry, queued) = if !has_key && self.change_word(|word| word.checked_sub(ONE_SLOT)) {
             (EntryId::NONE, None)
         } else {
             self.enter_locked(has_key, queue_limit).ok_or(Refusal::QueueFull)?
         };
-        Ok(Claim { limiter: Arc::clone(self), entry, queued: queued.into() })
+        Ok(Reservation { limiter: Arc::clone(self), entry, queued: queued.into() })
     }
 
     #[inline(never)]
@@ -165,26 +168,26 @@ impl Limiter {
         let (priority, waiter) =
             (options::priority(), Waiter { waker: None, since: Moment::now() });
         let (entry, is_queued, longest_wait) = self.locked(|state| {
-            let has_slot = state.line.has_slot_for(key.as_ref());
+            let has_slot = state.queue.has_slot_for(key.as_ref());
             if has_slot && key.is_none() {
-                state.line.unlisted += 1;
+                state.queue.unlisted += 1;
                 return Some((EntryId::NONE, false, None));
             }
             if !has_slot && !state.has_place_for(key.as_ref(), queue_limit) {
                 return None;
             }
-            let State { line, shed, .. } = state;
-            let entry = line.push(waiter, priority, key);
+            let LimiterState { queue, shed, .. } = state;
+            let entry = queue.push(waiter, priority, key);
             if has_slot {
-                line.start_next();
+                queue.start_next();
             }
-            Some((entry, !has_slot, shed.map(|shed| shed.longest_wait(line.newest_first))))
+            Some((entry, !has_slot, shed.map(|shed| shed.longest_wait(queue.newest_first))))
         })?;
         let expiry = || longest_wait.map(|wait| Box::new(ReusedTimer::after(wait)));
         Some((
             entry,
             is_queued.then(|| Queued {
-                last_check: LastCheck::new(),
+                pre_start_check: PreStartCheck::new(),
                 has_waited: false,
                 expiry: expiry(),
             }),
@@ -195,16 +198,16 @@ impl Limiter {
     fn has_slot_or_listens(&self, entry: EntryId, waker: &Waker) -> bool {
         // Declared first, so that the old one is dropped after the lock is released.
         let mut waker = Some(waker.clone());
-        let line = &mut self.state.lock().line;
-        mem::swap(&mut line.get_mut(entry).expect("a claim keeps its entry").waker, &mut waker);
-        line.is_running(entry)
+        let queue = &mut self.state.lock().queue;
+        mem::swap(&mut queue.get_mut(entry).expect("a claim keeps its entry").waker, &mut waker);
+        queue.is_running(entry)
     }
 
     #[inline(never)]
     fn leave_locked(&self, entry: EntryId) {
-        let (_own_waker, next) = self.locked(|State { line, .. }| {
-            line.unlisted -= usize::from(entry == EntryId::NONE);
-            ((entry != EntryId::NONE).then(|| line.remove(entry)), admit_next(line))
+        let (_own_waker, next) = self.locked(|LimiterState { queue, .. }| {
+            queue.unlisted -= usize::from(entry == EntryId::NONE);
+            ((entry != EntryId::NONE).then(|| queue.remove(entry)), admit_next(queue))
         });
         wake(next.flatten());
     }
@@ -217,22 +220,22 @@ impl Limiter {
     }
 
     /// Runs `change` with the line exact, and hands the count back to the word if it may have it.
-    fn locked<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
+    fn locked<T>(&self, change: impl FnOnce(&mut LimiterState) -> T) -> T {
         let state = &mut *self.state.lock();
-        let State { line, shed, .. } = state;
+        let LimiterState { queue, shed, .. } = state;
         if self.word.load(Ordering::Acquire) != LOCKED {
             let free = self.word.swap(LOCKED, Ordering::AcqRel) / ONE_SLOT;
-            line.unlisted = 0;
-            line.unlisted = free_slots(line).expect("the word was in use") - free;
+            queue.unlisted = 0;
+            queue.unlisted = free_slots(queue).expect("the word was in use") - free;
         }
         if let Some(shed) = shed {
             // With a slot free, those who wait do so only for their own key.
-            let is_clear = line.waiting_count() == 0 || line.has_slot_for(None);
-            line.newest_first = shed.check(is_clear, Moment::now());
+            let is_clear = queue.waiting_count() == 0 || queue.has_slot_for(None);
+            queue.newest_first = shed.check(is_clear, Moment::now());
         }
         let output = change(state);
-        let line = &state.line;
-        if let Some(free) = free_slots(line).filter(|_| line.waiting_count() == 0) {
+        let queue = &state.queue;
+        if let Some(free) = free_slots(queue).filter(|_| queue.waiting_count() == 0) {
             self.word.store(free * ONE_SLOT, Ordering::Release);
         }
         output
@@ -241,12 +244,12 @@ impl Limiter {
 
 impl Inspect for Limiter {
     fn inspect(&self, layer: &mut LayerSnapshot) {
-        self.locked(|State { line, .. }| line.inspect(layer, |waiter| waiter.since));
+        self.locked(|LimiterState { queue, .. }| queue.inspect(layer, |waiter| waiter.since));
     }
 }
 
 /// A place in line that turns into a slot.
-pub(crate) struct Claim {
+pub(crate) struct Reservation {
     limiter: Arc<Limiter>,
     /// `NONE` for a slot that is not listed.
     entry: EntryId,
@@ -255,28 +258,28 @@ pub(crate) struct Claim {
 }
 
 struct Queued {
-    last_check: LastCheck,
+    pre_start_check: PreStartCheck,
     has_waited: bool,
     /// Under shedding, the end of its wait.
     expiry: Option<Box<ReusedTimer>>,
 }
 
-impl Claim {
+impl Reservation {
     #[inline]
     pub(crate) fn has_slot(&self) -> bool {
         self.queued.is_none()
     }
 
     pub(crate) fn poll_slot(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Refusal>> {
-        if let Some(Queued { last_check, has_waited, expiry }) = &mut *self.queued {
+        if let Some(Queued { pre_start_check, has_waited, expiry }) = &mut *self.queued {
             // A call that has waited is nearly always woken for its slot, and needs no new waker.
             let is_woken = mem::replace(has_waited, true)
-                && self.limiter.state.lock().line.is_running(self.entry);
+                && self.limiter.state.lock().queue.is_running(self.entry);
             if !is_woken && !self.limiter.has_slot_or_listens(self.entry, cx.waker()) {
                 let Some(expiry) = expiry else { return Poll::Pending };
                 return Pin::new(&mut **expiry).poll(cx).map(|()| Err(Refusal::Shed));
             }
-            ready!(last_check.poll(cx))?;
+            ready!(pre_start_check.poll(cx))?;
             expiry.iter_mut().for_each(|expiry| Pin::new(&mut **expiry).stop());
             *self.queued = None;
         }
@@ -284,7 +287,7 @@ impl Claim {
     }
 }
 
-impl Drop for Claim {
+impl Drop for Reservation {
     #[inline]
     fn drop(&mut self) {
         let is_listed = self.entry != EntryId::NONE;
@@ -295,10 +298,10 @@ impl Drop for Claim {
 }
 
 /// A slot with no call in it.
-pub(super) struct HeldSlot(Claim);
+pub(super) struct HeldSlot(Reservation);
 
 impl HeldSlot {
-    pub(super) fn new(slot: Claim) -> Self {
+    pub(super) fn new(slot: Reservation) -> Self {
         if slot.limiter.most_slots.is_some() {
             slot.limiter.change_limits(|state| state.held_on_top += 1);
         }

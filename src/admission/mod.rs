@@ -2,26 +2,26 @@
 
 mod groups;
 mod limiter;
-mod line;
 mod list;
 mod per_key;
 mod permit;
 mod rate;
-mod roster;
 mod shed;
+mod wait_queue;
+mod waiter_registry;
 mod waiting_per_key;
 
 pub use self::permit::Permit;
 #[cfg(feature = "redis")]
 pub use self::rate::SharedQuota;
 pub(crate) use self::{
-    limiter::{Claim, Limiter},
-    line::Line,
+    limiter::{Limiter, Reservation},
     list::EntryId,
     per_key::{Expires, PerKey},
     rate::{RateLimiter, TokenWait},
-    roster::{Listed, Roster},
     shed::Shed,
+    wait_queue::WaitQueue,
+    waiter_registry::{RegisteredWaiter, WaiterRegistry},
     waiting_per_key::WaitingPerKey,
 };
 use crate::util::emit;

@@ -5,7 +5,7 @@
 
 use std::{fmt, task::Poll};
 
-use super::limiter::{Claim, HeldSlot};
+use super::limiter::{HeldSlot, Reservation};
 use crate::util::{Scoped, scoped};
 
 scoped! {
@@ -23,7 +23,7 @@ scoped! {
 pub struct Permit(Vec<HeldSlot>);
 
 impl Permit {
-    pub(crate) fn new(slot: Option<Claim>) -> Self {
+    pub(crate) fn new(slot: Option<Reservation>) -> Self {
         Self(slot.into_iter().map(HeldSlot::new).collect())
     }
 
@@ -42,7 +42,7 @@ impl Permit {
 
     /// For a limit that passes a value up.
     #[inline(never)]
-    pub(crate) fn keep(slot: &mut Option<Claim>) {
+    pub(crate) fn keep(slot: &mut Option<Reservation>) {
         if let Some(mut held) = Held::replace(None) {
             held.extend(slot.take().map(HeldSlot::new));
             Held::set(Some(held));

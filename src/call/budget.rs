@@ -16,7 +16,7 @@ use crate::util::{Scoped, scoped};
 
 scoped! {
     /// Whether a future that has just ended has paid. Reaches the one around it.
-    IsPaid: bool = false;
+    BudgetConsumed: bool = false;
 }
 
 /// Takes one unit. Dropping the guard puts the budget back to what it was before this call.
@@ -36,7 +36,7 @@ fn poll_spent_budget(waker: &Waker) -> Poll<()> {
         return Poll::Ready(());
     }
     // What lies further in has had no chance to say so.
-    cancel::answer(cancel::Answer::AskFirst);
+    cancel::respond(cancel::CancelResponse::AskFirst);
     take_unit(waker).map(drop)
 }
 
@@ -45,9 +45,9 @@ fn poll_spent_budget(waker: &Waker) -> Poll<()> {
 #[inline]
 pub(crate) fn poll<T>(waker: &Waker, poll: impl FnOnce() -> Poll<T>) -> Poll<T> {
     ready!(poll_budget(waker));
-    IsPaid::set(false);
+    BudgetConsumed::set(false);
     let output = ready!(poll());
-    if !IsPaid::replace(true)
+    if !BudgetConsumed::replace(true)
         && let Poll::Ready(unit) = take_unit(Waker::noop())
     {
         unit.made_progress();
@@ -59,28 +59,28 @@ pub(crate) fn poll<T>(waker: &Waker, poll: impl FnOnce() -> Poll<T>) -> Poll<T> 
 ///
 /// If one spends the budget, the round ends there. In the next, each gets the whole budget.
 #[derive(Default)]
-pub(crate) struct Turns {
+pub(crate) struct FairPolling {
     was_cut_short: bool,
 }
 
-impl Turns {
+impl FairPolling {
     #[inline]
-    pub(crate) fn round(&mut self) -> Round<'_> {
-        Round { refunds: std::mem::take(&mut self.was_cut_short), turns: self }
+    pub(crate) fn round(&mut self) -> FairPoll<'_> {
+        FairPoll { refunds: std::mem::take(&mut self.was_cut_short), fair_polling: self }
     }
 }
 
-/// One poll of a future with [`Turns`].
-pub(crate) struct Round<'a> {
-    turns: &'a mut Turns,
+/// One poll of a future with [`FairPolling`].
+pub(crate) struct FairPoll<'a> {
+    fair_polling: &'a mut FairPolling,
     refunds: bool,
 }
 
-impl Round<'_> {
+impl FairPoll<'_> {
     #[inline]
     pub(crate) fn poll<T>(&mut self, waker: &Waker, child: impl FnOnce() -> Poll<T>) -> Poll<T> {
         if poll_budget(waker).is_pending() {
-            self.turns.was_cut_short = true;
+            self.fair_polling.was_cut_short = true;
             return Poll::Pending;
         }
         self.poll_first(waker, child)

@@ -22,7 +22,7 @@ scoped! {
 
 /// How far `Handle::cancel` has got.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Question {
+pub(crate) enum CancelRequest {
     NotAsked,
     /// Stop if you can.
     Asked,
@@ -32,7 +32,7 @@ pub(crate) enum Question {
 
 /// What the work said during one poll. The strongest answer counts.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Default)]
-pub(crate) enum Answer {
+pub(crate) enum CancelResponse {
     #[default]
     NoObjection,
     AskFirst,
@@ -42,8 +42,8 @@ pub(crate) enum Answer {
 
 #[derive(Clone, Copy)]
 pub(super) struct Cancel {
-    question: Question,
-    answer: Answer,
+    request: CancelRequest,
+    response: CancelResponse,
     is_inline: bool,
 }
 
@@ -64,41 +64,41 @@ impl AbortFlag {
 
 /// What a handle knows of its work.
 #[derive(Default)]
-pub(crate) struct Reply {
-    pub(crate) answer: Answer,
+pub(crate) struct CancelReport {
+    pub(crate) response: CancelResponse,
     /// Made when the work first joins a queue.
     pub(crate) abort_flag: Option<AbortFlag>,
 }
 
 /// For a handle: runs `f`, which makes or polls its work. `is_inline` is for a poll in `submit`.
 #[inline]
-pub(crate) fn ask<T>(
-    question: Question,
+pub(crate) fn with_request<T>(
+    request: CancelRequest,
     abort_flag: Option<AbortFlag>,
     is_inline: bool,
     f: impl FnOnce() -> T,
-) -> (T, Reply) {
-    let cancel = Cancel { question, answer: Answer::NoObjection, is_inline };
+) -> (T, CancelReport) {
+    let cancel = Cancel { request, response: CancelResponse::NoObjection, is_inline };
     let _cancel = Listener::scope(Some(cancel));
     let _abort_flag = ListenersFlag::scope(abort_flag);
     let output = f();
-    let answer = Listener::get().unwrap_or(cancel).answer;
-    (output, Reply { answer, abort_flag: ListenersFlag::replace(None) })
+    let response = Listener::get().unwrap_or(cancel).response;
+    (output, CancelReport { response, abort_flag: ListenersFlag::replace(None) })
 }
 
 #[inline]
-pub(crate) fn question() -> Question {
-    Listener::get().map_or(Question::NotAsked, |cancel| cancel.question)
+pub(crate) fn request() -> CancelRequest {
+    Listener::get().map_or(CancelRequest::NotAsked, |cancel| cancel.request)
 }
 
 /// A spent budget must cut short neither the poll inside `submit` nor one that asks the question.
 pub(crate) fn needs_whole_poll() -> bool {
-    Listener::get().is_some_and(|cancel| cancel.is_inline || cancel.question == Question::Asked)
+    Listener::get().is_some_and(|cancel| cancel.is_inline || cancel.request == CancelRequest::Asked)
 }
 
-pub(crate) fn answer(answer: Answer) {
+pub(crate) fn respond(response: CancelResponse) {
     if let Some(cancel) = Listener::get() {
-        let answered = Cancel { answer: cancel.answer.max(answer), ..cancel };
+        let answered = Cancel { response: cancel.response.max(response), ..cancel };
         Listener::set(Some(answered));
     }
 }

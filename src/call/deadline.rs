@@ -11,14 +11,14 @@ scoped! {
 }
 
 #[inline]
-pub(crate) fn deadline_in_force() -> Option<Instant> {
+pub(crate) fn current_deadline() -> Option<Instant> {
     Deadline::get()
 }
 
 /// For work that is about to start, which it must not if this is true.
 #[inline]
 pub(crate) fn deadline_has_passed() -> bool {
-    deadline_in_force().is_some_and(|at| at <= Instant::now())
+    current_deadline().is_some_and(|at| at <= Instant::now())
 }
 
 /// Puts `at` in force, whatever was, until the guard is dropped.
@@ -30,5 +30,5 @@ pub(crate) fn replace_deadline(at: Option<Instant>) -> impl Sized {
 /// Puts `at` in force, unless an earlier one is, until the guard is dropped.
 #[inline]
 pub(crate) fn tighten_deadline(at: Option<Instant>) -> impl Sized {
-    replace_deadline(deadline_in_force().into_iter().chain(at).min())
+    replace_deadline(current_deadline().into_iter().chain(at).min())
 }

@@ -10,7 +10,7 @@ use pin_project::pin_project;
 
 use crate::{
     FromFault,
-    call::{self, LastCheck, Refusal, RequestFor},
+    call::{self, PreStartCheck, Refusal, RequestFor},
     util::{Rare, coop, polled_after_completion},
 };
 
@@ -41,7 +41,7 @@ pub(crate) enum Dispatch<S, R, F, E> {
 
 pub(crate) enum Uncalled<S, R, E> {
     /// With a check once the service has made it wait.
-    Waiting(S, R, Option<LastCheck>),
+    Waiting(S, R, Option<PreStartCheck>),
     Failed(E),
     Refused(Refusal),
 }
@@ -80,7 +80,9 @@ where
                 let used = take_used(service);
                 match not_ready {
                     Poll::Ready(Err(error)) => Self::failed(error),
-                    _ => Self::uncalled(Uncalled::Waiting(used, request, Some(LastCheck::new()))),
+                    _ => {
+                        Self::uncalled(Uncalled::Waiting(used, request, Some(PreStartCheck::new())))
+                    }
                 }
             }
         }
@@ -97,12 +99,12 @@ where
             return Poll::Ready(Ok(()));
         };
         let readiness = match &mut **uncalled {
-            Some(Uncalled::Waiting(service, _, last_check)) => {
+            Some(Uncalled::Waiting(service, _, pre_start_check)) => {
                 let Poll::Ready(readiness) = poll_ready::<S, R>(service, cx) else {
-                    last_check.get_or_insert_with(LastCheck::new);
+                    pre_start_check.get_or_insert_with(PreStartCheck::new);
                     return Poll::Pending;
                 };
-                match last_check {
+                match pre_start_check {
                     Some(check) if readiness.is_ok() => {
                         ready!(check.poll(cx)).map_err(Refusal::into_error)
                     }

@@ -78,11 +78,11 @@ impl Drop for InForce {
 
 /// For a call that has waited, just before it starts.
 #[derive(Default)]
-pub(crate) struct LastCheck {
+pub(crate) struct PreStartCheck {
     was_held_back: bool,
 }
 
-impl LastCheck {
+impl PreStartCheck {
     /// For a call that begins to wait.
     pub(crate) fn new() -> Self {
         // Its handle has to know of the flag before the poll in which the wait ends.

@@ -19,11 +19,11 @@ mod under_deadline;
 mod verdict;
 
 pub(crate) use self::{
-    budget::{Round, SetMember, Turns},
+    budget::{FairPoll, FairPolling, SetMember},
     context::UserFuture,
-    deadline::{deadline_has_passed, deadline_in_force, replace_deadline, tighten_deadline},
+    deadline::{current_deadline, deadline_has_passed, replace_deadline, tighten_deadline},
     dispatch::{BehindQueue, Dispatch},
-    expiry::{LastCheck, is_dropped_by_timeout, leave_timeouts},
+    expiry::{PreStartCheck, is_dropped_by_timeout, leave_timeouts},
     lifecycle::{InFlight, Lifecycle, OnShutdown},
     options::Carried,
     refusal::{Refusal, check_deadline},

@@ -2,7 +2,7 @@
 
 use std::{fmt, io, time::Duration};
 
-use super::{deadline_has_passed, deadline_in_force};
+use super::{current_deadline, deadline_has_passed};
 use crate::{Fault, time::Moment};
 
 /// Why a layer did not let a call start, and when to come back.
@@ -134,7 +134,7 @@ impl Refusal {
     /// For the deadline in force.
     #[cold]
     pub(crate) fn too_late() -> Self {
-        Self::TooLate(deadline_in_force().map_or(Moment::NEVER, Moment::from))
+        Self::TooLate(current_deadline().map_or(Moment::NEVER, Moment::from))
     }
 
     /// The deadline that the call was too late for.

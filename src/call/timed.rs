@@ -8,7 +8,7 @@ use std::{
 use pin_project::pin_project;
 
 use super::{
-    budget::{Round, Turns},
+    budget::{FairPoll, FairPolling},
     expiry,
 };
 use crate::{
@@ -20,13 +20,13 @@ use crate::{
 #[inline(always)]
 pub(crate) fn poll_race<A: Timer, T>(
     timer: Pin<&mut A>,
-    turns: &mut Turns,
+    fair_polling: &mut FairPolling,
     cx: &mut Context<'_>,
     work: impl FnOnce(&mut Context<'_>) -> Poll<T>,
 ) -> Poll<Option<T>> {
     // Most work ends in its first poll, when the timer is not armed yet.
     let in_force = timer.is_armed().then(|| timer.due().map(expiry::InForce::new)).flatten();
-    let mut round = turns.round();
+    let mut round = fair_polling.round();
     if let Poll::Ready(output) = round.poll_first(cx.waker(), || work(cx)) {
         return Poll::Ready(Some(output));
     }
@@ -37,7 +37,7 @@ pub(crate) fn poll_race<A: Timer, T>(
 fn poll_timer(
     mut timer: Pin<&mut impl Timer>,
     in_force: Option<expiry::InForce>,
-    mut round: Round<'_>,
+    mut round: FairPoll<'_>,
     cx: &mut Context<'_>,
 ) -> Poll<()> {
     if in_force.is_some_and(|in_force| in_force.must_fire()) {
@@ -53,13 +53,13 @@ pub(crate) struct Timed<F, A = InlineTimer> {
     pub(super) timer: A,
     #[pin]
     pub(super) work: Option<F>,
-    pub(super) turns: Turns,
+    pub(super) fair_polling: FairPolling,
 }
 
 impl<F, A> Timed<F, A> {
     #[inline]
     pub(crate) fn new(timer: A, work: F) -> Self {
-        Self { timer, work: Some(work), turns: Turns::default() }
+        Self { timer, work: Some(work), fair_polling: FairPolling::default() }
     }
 
     pub(super) fn drop_work(self: Pin<&mut Self>) {
@@ -74,7 +74,8 @@ impl<F: Future, A: Timer> Future for Timed<F, A> {
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let mut this = self.project();
         let Some(work) = this.work.as_mut().as_pin_mut() else { polled_after_completion() };
-        let output = ready!(poll_race(this.timer.as_mut(), this.turns, cx, |cx| work.poll(cx)));
+        let output =
+            ready!(poll_race(this.timer.as_mut(), this.fair_polling, cx, |cx| work.poll(cx)));
         let _dropping = Rare::from(output.is_none().then(expiry::begin_to_drop));
         this.work.set(None);
         this.timer.stop();

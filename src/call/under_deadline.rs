@@ -24,7 +24,7 @@ impl<F, A> UnderDeadline<F, A> {
     /// says nothing about the service.
     #[inline]
     pub(crate) fn new(timer: A, work: Option<F>, is_callers: bool) -> Self {
-        let timed = Timed { timer, work, turns: Default::default() };
+        let timed = Timed { timer, work, fair_polling: Default::default() };
         Self { timed, has_started: false, is_callers }
     }
 }

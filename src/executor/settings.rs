@@ -7,7 +7,7 @@ use crate::{
     Fault, FromFault, Handle,
     call::{
         self, Carried, InFlight, Lifecycle,
-        cancel::{self, Question},
+        cancel::{self, CancelRequest},
     },
     deadline,
     handle::{Start, Work},
@@ -54,13 +54,19 @@ impl Settings {
             return handle;
         }
         let (runtime, _entered) = runtime::enter(self.runtime.as_ref());
-        let (work, reply) = cancel::ask(Question::NotAsked, None, false, || -> Work<T, E> {
-            let Some(at) = call::deadline_in_force() else {
-                return Box::pin(Submitted(CallFuture::new(in_flight, None, Some(options), call)));
-            };
-            let call = || deadline::Scope::until(at, call());
-            Box::pin(Submitted(CallFuture::new(in_flight, None, Some(options), call)))
-        });
+        let (work, reply) =
+            cancel::with_request(CancelRequest::NotAsked, None, false, || -> Work<T, E> {
+                let Some(at) = call::current_deadline() else {
+                    return Box::pin(Submitted(CallFuture::new(
+                        in_flight,
+                        None,
+                        Some(options),
+                        call,
+                    )));
+                };
+                let call = || deadline::Scope::until(at, call());
+                Box::pin(Submitted(CallFuture::new(in_flight, None, Some(options), call)))
+            });
         Handle::start(work, Start { runtime, inline: self.starts_inline, reply })
     }
 }

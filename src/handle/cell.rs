@@ -18,7 +18,7 @@ use crate::{
     Error, Fault,
     call::{
         self, InFlight,
-        cancel::{self, Answer, Question, Reply},
+        cancel::{self, CancelReport, CancelRequest, CancelResponse},
     },
     util::{Mutex, MutexGuard, nesting, polled_after_completion, unwind, wake},
 };
@@ -39,8 +39,8 @@ pub(crate) struct Cell<T, E> {
 
 struct State<T, E> {
     stage: Stage<T, E>,
-    question: Question,
-    reply: Reply,
+    question: CancelRequest,
+    reply: CancelReport,
     waiter: Option<Waker>,
     driver: Option<Waker>,
     detached: Option<Reporter<E>>,
@@ -84,11 +84,11 @@ impl<T, E> Cell<T, E> {
     pub(super) fn new(
         stage: Stage<T, E>,
         runtime: Option<runtime::Handle>,
-        reply: Reply,
+        reply: CancelReport,
     ) -> Arc<Self> {
         let state = Mutex::new(State {
             stage,
-            question: Question::NotAsked,
+            question: CancelRequest::NotAsked,
             reply,
             waiter: None,
             driver: None,
@@ -176,8 +176,10 @@ impl<T, E> Cell<T, E> {
 
     pub(super) fn ask_to_cancel(&self) {
         let mut state = self.state.lock();
-        if state.reply.answer != Answer::NoObjection || matches!(state.stage, Stage::Polling) {
-            state.question = Question::Asked;
+        if state.reply.response != CancelResponse::NoObjection
+            || matches!(state.stage, Stage::Polling)
+        {
+            state.question = CancelRequest::Asked;
             let driver = state.driver.take();
             drop(state);
             wake(driver);
@@ -192,7 +194,7 @@ impl<T, E> Cell<T, E> {
         let mut state = self.state.lock();
         if let Stage::Done(Err(Error::Fault(Fault::Cancelled))) = state.stage {
             Poll::Ready(true)
-        } else if state.stage.succeeded().is_some() || state.question != Question::Asked {
+        } else if state.stage.succeeded().is_some() || state.question != CancelRequest::Asked {
             Poll::Ready(false)
         } else {
             mem::swap(&mut state.waiter, &mut waker);
@@ -214,7 +216,7 @@ impl<T, E> Cell<T, E> {
         drop(state);
 
         let poll = || unwind::catch(|| work.as_mut().poll(cx));
-        let (polled, reply) = cancel::ask(question, abort_flag, is_inline, poll);
+        let (polled, reply) = cancel::with_request(question, abort_flag, is_inline, poll);
         let (outcome, in_flight) = match polled {
             Ok(Poll::Pending) => return self.park(work, question, reply, cx),
             Ok(Poll::Ready((outcome, in_flight))) => (outcome.map_err(Error::Task), in_flight),
@@ -229,8 +231,8 @@ impl<T, E> Cell<T, E> {
     fn park(
         &self,
         work: Work<T, E>,
-        question: Question,
-        reply: Reply,
+        question: CancelRequest,
+        reply: CancelReport,
         cx: &Context<'_>,
     ) -> Poll<()> {
         let mut waker = Some(cx.waker().clone());
@@ -241,22 +243,22 @@ impl<T, E> Cell<T, E> {
             return Poll::Ready(());
         }
         state.stage = Stage::Parked(work);
-        let answer = reply.answer;
+        let answer = reply.response;
         state.reply = reply;
         mem::swap(&mut state.driver, &mut waker);
-        if state.question != Question::Asked {
+        if state.question != CancelRequest::Asked {
             return Poll::Pending;
         }
         let to_wake = match answer {
-            Answer::NoObjection => {
+            CancelResponse::NoObjection => {
                 self.settle(state, cancelled(), None);
                 return Poll::Ready(());
             }
             // The question came during this poll, so the work has yet to hear it.
-            _ if question != Question::Asked => state.driver.take(),
-            Answer::AskFirst | Answer::Deciding => None,
-            Answer::Refused => {
-                state.question = Question::Refused;
+            _ if question != CancelRequest::Asked => state.driver.take(),
+            CancelResponse::AskFirst | CancelResponse::Deciding => None,
+            CancelResponse::Refused => {
+                state.question = CancelRequest::Refused;
                 state.waiter.take()
             }
         };

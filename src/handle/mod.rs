@@ -19,7 +19,7 @@ use self::cell::{Driver, Reporter, Stage};
 pub use self::proxy::Proxy;
 use crate::{
     Error, FromFault,
-    call::{InSpan, TaskSpan, budget, cancel::Reply},
+    call::{InSpan, TaskSpan, budget, cancel::CancelReport},
     util::emit,
 };
 
@@ -62,7 +62,7 @@ pub(crate) struct Start {
     /// Whether the first poll is made on the calling thread.
     pub(crate) inline: bool,
     /// What the work said while it was being made.
-    pub(crate) reply: Reply,
+    pub(crate) reply: CancelReport,
 }
 
 impl<T: Send + 'static, E: Send + 'static> Handle<T, E> {
@@ -85,7 +85,7 @@ impl<T, E> Handle<T, E> {
 
     /// A handle with no work of its own, and the cell through which to resolve it.
     pub(crate) fn promised() -> (Arc<Cell<T, E>>, Self) {
-        let cell = Cell::new(Stage::Promised, None, Reply::default());
+        let cell = Cell::new(Stage::Promised, None, CancelReport::default());
         (Arc::clone(&cell), Self::new(cell))
     }
 

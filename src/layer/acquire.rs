@@ -7,15 +7,15 @@ use std::{
 
 use crate::{
     Options, Permit, Refused,
-    admission::{Claim, TokenWait},
+    admission::{Reservation, TokenWait},
     call::{self, Refusal},
-    telemetry::{Level, Meter, MeteredCall, Metric},
+    telemetry::{GaugeGuard, Meter, MeteredCall, Metric},
     util::{coop, opaque_debug, polled_after_completion},
 };
 
 /// What a limit gives to a newcomer.
 pub(super) enum Entry {
-    Slot(Claim),
+    Slot(Reservation),
     /// `None` if it has its token.
     Token(Option<Box<TokenWait>>),
 }
@@ -25,7 +25,7 @@ pub(super) enum Entry {
 #[must_use = "futures do nothing unless polled"]
 pub struct Acquire {
     /// `None` once it is done.
-    entry: Option<(Result<Entry, Refusal>, Level)>,
+    entry: Option<(Result<Entry, Refusal>, GaugeGuard)>,
     call: MeteredCall,
 }
 
@@ -39,9 +39,9 @@ impl Acquire {
             .carried()
             .in_force(|| (meter.call(), call::check_deadline().and_then(|()| enter())));
         let queued = match &entry {
-            Ok(Entry::Slot(claim)) if !claim.has_slot() => call.waiting(),
+            Ok(Entry::Slot(reservation)) if !reservation.has_slot() => call.waiting(),
             Ok(Entry::Token(Some(_))) => call.waiting(),
-            _ => Level::default(),
+            _ => GaugeGuard::default(),
         };
         Self { entry: Some((entry, queued)), call }
     }
@@ -70,13 +70,13 @@ impl Future for Acquire {
         call.watch(cx.waker(), |call| {
             let admitted = match &mut entry.as_mut().unwrap_or_else(|| polled_after_completion()).0
             {
-                Ok(Entry::Slot(claim)) => ready!(claim.poll_slot(cx)),
+                Ok(Entry::Slot(reservation)) => ready!(reservation.poll_slot(cx)),
                 Ok(Entry::Token(Some(wait))) => ready!(wait.poll(cx)),
                 Ok(Entry::Token(None)) => Ok(()),
                 Err(refusal) => Err(*refusal),
             };
             let slot = match entry.take() {
-                Some((Ok(Entry::Slot(claim)), _)) => Some(claim),
+                Some((Ok(Entry::Slot(reservation)), _)) => Some(reservation),
                 _ => None,
             };
             if admitted == Err(Refusal::Shed) {

@@ -13,7 +13,7 @@ use tower_service::Service;
 use crate::{
     Options,
     call::{Carried, RequestFor, Signal, budget},
-    telemetry::{self, DEFAULT_NAME, Ending, Probe},
+    telemetry::{self, DEFAULT_NAME, Ending, MonitoredCall},
     util::opaque_debug,
 };
 
@@ -58,9 +58,9 @@ impl MonitorLayer {
 
     /// Monitors the call that `call` makes.
     pub(crate) fn watch<F>(&self, call: impl FnOnce() -> F) -> MonitorFuture<F> {
-        let watch = Watch { probe: Probe::new(&self.0), if_dropped: Ending::Cancel };
+        let watch = Watch { probe: MonitoredCall::new(&self.0), if_dropped: Ending::Cancel };
         let mut options = Options::new().monitored().over_current().carried();
-        let _probe = watch.probe.as_ref().map(Probe::put_in_force);
+        let _probe = watch.probe.as_ref().map(MonitoredCall::put_in_force);
         MonitorFuture { inner: options.in_force(call), options, watch }
     }
 }
@@ -111,7 +111,7 @@ pub struct MonitorFuture<F> {
 
 struct Watch {
     /// `None` once the call has been counted.
-    probe: Option<Arc<Probe>>,
+    probe: Option<Arc<MonitoredCall>>,
     if_dropped: Ending,
 }
 
@@ -126,7 +126,7 @@ impl<F: Future<Output = Result<T, E>>, T, E> Future for MonitorFuture<F> {
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
-        let _probe = this.watch.probe.as_ref().map(Probe::put_in_force);
+        let _probe = this.watch.probe.as_ref().map(MonitoredCall::put_in_force);
         // It stays so if the poll panics.
         this.watch.if_dropped = Ending::Error;
         let (polled, signal) = Signal::during(|| {

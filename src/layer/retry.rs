@@ -14,7 +14,7 @@ use tower_service::Service;
 
 use crate::{
     FromFault, RetryPolicy,
-    admission::{Listed, Roster},
+    admission::{RegisteredWaiter, WaiterRegistry},
     call::{self, Dispatch, Refusal, RequestFor, Signal},
     retry::{Attempts, Hint, RetryLoop},
     telemetry::{Kind, Meter, MeteredCall},
@@ -42,7 +42,7 @@ impl<R: Clone> Retryable for R {}
 /// dropped as the wait begins, the result is `TimedOut`.
 pub struct RetryLayer<P> {
     policy: Arc<P>,
-    backing_off: Arc<Roster>,
+    backing_off: Arc<WaiterRegistry>,
     meter: Meter,
     halt: Option<CancellationToken>,
 }
@@ -52,7 +52,7 @@ impl<P> RetryLayer<P> {
     pub fn new(policy: P) -> Self {
         Self {
             policy: Arc::new(policy),
-            backing_off: Roster::new(),
+            backing_off: WaiterRegistry::new(),
             meter: Meter::new(Kind::Retry, None),
             halt: None,
         }
@@ -151,7 +151,7 @@ where
     }
 
     fn set_aside(&mut self, outcome: Result<T, E>, signal: Signal) {
-        let error = call::deadline_in_force().and(outcome.err());
+        let error = call::current_deadline().and(outcome.err());
         *self.last_error = error.map(|error| Box::new((error, signal)));
     }
 
@@ -165,7 +165,7 @@ where
         Err(error)
     }
 
-    fn list_as_waiting(&self) -> Option<Listed> {
+    fn register_waiter(&self) -> Option<RegisteredWaiter> {
         Some(self.shared.layer.backing_off.list())
     }
 

@@ -10,9 +10,9 @@ use pin_project::pin_project;
 
 use crate::{
     FromFault, Permit,
-    admission::{Claim, Limiter},
+    admission::{Limiter, Reservation},
     call::{BehindQueue, Dispatch, Refusal, RequestFor, Signal, options},
-    telemetry::{Level, MeteredCall, Metric},
+    telemetry::{GaugeGuard, MeteredCall, Metric},
 };
 
 #[pin_project]
@@ -20,8 +20,8 @@ pub(super) struct InSlot<S, R, F, E> {
     // Declared before the claim, so that the work is gone before its slot is free.
     #[pin]
     inner: Dispatch<S, R, F, E>,
-    claim: Option<Claim>,
-    queued: Level,
+    reservation: Option<Reservation>,
+    queued: GaugeGuard,
 }
 
 impl<S, R, F, T, E> InSlot<S, R, F, E>
@@ -42,21 +42,27 @@ where
         S: Clone,
     {
         match limiter.enter(queue_limit) {
-            Ok(claim) if claim.has_slot() => {
-                Self { inner: service.now(request), claim: Some(claim), queued: Level::default() }
-            }
-            Ok(claim) => {
-                Self { inner: service.later(request), claim: Some(claim), queued: call.waiting() }
-            }
-            Err(refusal) => {
-                Self { inner: Dispatch::refused(refusal), claim: None, queued: Level::default() }
-            }
+            Ok(reservation) if reservation.has_slot() => Self {
+                inner: service.now(request),
+                reservation: Some(reservation),
+                queued: GaugeGuard::default(),
+            },
+            Ok(reservation) => Self {
+                inner: service.later(request),
+                reservation: Some(reservation),
+                queued: call.waiting(),
+            },
+            Err(refusal) => Self {
+                inner: Dispatch::refused(refusal),
+                reservation: None,
+                queued: GaugeGuard::default(),
+            },
         }
     }
 
     #[inline]
     pub(super) fn has_slot(&self) -> bool {
-        self.claim.as_ref().is_some_and(Claim::has_slot)
+        self.reservation.as_ref().is_some_and(Reservation::has_slot)
     }
 
     /// Ready once the call has its slot or has been refused.
@@ -72,12 +78,12 @@ where
     #[inline(never)]
     fn poll_queue(self: Pin<&mut Self>, cx: &mut Context<'_>, call: &MeteredCall) -> Poll<()> {
         let mut this = self.project();
-        if let Some(claim) = this.claim {
-            let admitted = ready!(Signal::queued_until(claim.poll_slot(cx)));
-            *this.queued = Level::default();
+        if let Some(reservation) = this.reservation {
+            let admitted = ready!(Signal::queued_until(reservation.poll_slot(cx)));
+            *this.queued = GaugeGuard::default();
             call.admit();
             if let Err(refusal) = admitted {
-                *this.claim = None;
+                *this.reservation = None;
                 this.inner.set(Dispatch::refused(refusal));
                 if refusal == Refusal::Shed {
                     call.add(Metric::ShedTotal, 1.0);
@@ -99,8 +105,8 @@ where
         let mut this = self.project();
         this.inner.set(Dispatch::DONE);
         if has_value && options::is_holding() {
-            Permit::keep(this.claim);
+            Permit::keep(this.reservation);
         }
-        *this.claim = None;
+        *this.reservation = None;
     }
 }

@@ -13,7 +13,7 @@ use tower_service::Service;
 use crate::{
     Fault, FromFault,
     call::{RequestFor, Timed, options},
-    telemetry::{Kind, Meter, MeteredCall, Metric, Probe},
+    telemetry::{Kind, Meter, MeteredCall, Metric, MonitoredCall},
     time::{ReusedTimer, Timer},
     util::{Rare, emit, opaque_debug},
 };
@@ -112,7 +112,7 @@ pub(super) fn timed_out<T, E: FromFault>(
     layer: &'static str,
 ) -> Result<T, E> {
     call.add(Metric::TimeoutTotal, 1.0);
-    Probe::note_timeout();
+    MonitoredCall::note_timeout();
     let (executor, key) =
         (meter.as_ref().map(Meter::name), options::key().map(tracing::field::display));
     emit!(debug, executor, key, layer, "timed out");

@@ -18,10 +18,10 @@ use super::{
 };
 use crate::{
     Fault, FromFault,
-    admission::{Claim, Limiter},
+    admission::{Limiter, Reservation},
     call::{self, Lifecycle, OnShutdown, Refusal},
     snapshot::Inspect,
-    telemetry::{Meter, MeteredCall, Stay},
+    telemetry::{LayerSpan, Meter, MeteredCall},
     util::{emit, opaque_debug, unwind},
 };
 
@@ -68,18 +68,18 @@ impl ProcessBase {
 impl Workers {
     async fn run<T: Task>(
         self: Arc<Self>,
-        claim: Result<Claim, Refusal>,
-        stay: Option<Arc<Stay>>,
+        reservation: Result<Reservation, Refusal>,
+        layer_span: Option<Arc<LayerSpan>>,
         task: T,
     ) -> Result<T::Output, T::Error> {
-        let mut claim = claim.map_err(Refusal::into_error::<T::Error>)?;
-        std::future::poll_fn(|cx| claim.poll_slot(cx))
+        let mut reservation = reservation.map_err(Refusal::into_error::<T::Error>)?;
+        std::future::poll_fn(|cx| reservation.poll_slot(cx))
             .await
             .map_err(Refusal::into_error::<T::Error>)?;
-        stay.inspect(|stay| stay.admit());
+        layer_span.inspect(|layer_span| layer_span.admit());
         let mut request = wire::request(task, self.settings.max_message_size)?;
         let reply = self.exchange(&mut request).await?;
-        drop((claim, request));
+        drop((reservation, request));
         let reply: Reply<T::Output, T::Error> = wire::decode::<T, _>(&reply, Message::Reply)?;
         reply.ok_or_else(registry::unregistered::<T>)??
     }
@@ -147,8 +147,8 @@ impl<T: Task> Service<T> for ProcessBase {
 
     fn call(&mut self, task: T) -> Self::Future {
         let call = self.0.meter.call();
-        let (claim, stay) = (self.0.limiter.enter(None), call.queued().cloned());
-        let inner = Box::pin(Arc::clone(&self.0).run(claim, stay, task));
+        let (reservation, layer_span) = (self.0.limiter.enter(None), call.queued().cloned());
+        let inner = Box::pin(Arc::clone(&self.0).run(reservation, layer_span, task));
         ProcessFuture { inner, call }
     }
 }

@@ -10,7 +10,7 @@ use super::{
 };
 use crate::{
     FromFault, Handle,
-    call::{Timed, UserFuture, cancel::Reply},
+    call::{Timed, UserFuture, cancel::CancelReport},
     handle::Start,
     time::{InlineTimer, Timer},
     util::{Chain, Then, runtime},
@@ -261,7 +261,8 @@ pub trait Promise<T, E>: Future<Output = Result<T, E>> + Sized {
         T: Send + 'static,
         E: Send + 'static,
     {
-        let start = Start { runtime: runtime::current(), inline: false, reply: Reply::default() };
+        let start =
+            Start { runtime: runtime::current(), inline: false, reply: CancelReport::default() };
         Handle::start(Box::pin(async { (UserFuture(self).await, None) }), start)
     }
 

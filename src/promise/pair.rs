@@ -8,7 +8,7 @@ use std::{
 use pin_project::pin_project;
 
 use crate::{
-    call::{Round, Turns, budget},
+    call::{FairPoll, FairPolling, budget},
     util::{opaque_debug, polled_after_completion},
 };
 
@@ -20,7 +20,7 @@ pub struct Zip<A, B, T, U> {
     left: Side<A, T>,
     #[pin]
     right: Side<B, U>,
-    turns: Turns,
+    fair_polling: FairPolling,
 }
 
 #[pin_project(project = SideProj, project_replace = SideOwned)]
@@ -34,7 +34,7 @@ impl<A: Future<Output = Result<T, E>>, T, E> Side<A, T> {
     /// Says whether there is a value now.
     fn advance(
         mut self: Pin<&mut Self>,
-        round: &mut Round<'_>,
+        round: &mut FairPoll<'_>,
         cx: &mut Context<'_>,
     ) -> Result<bool, E> {
         match self.as_mut().project() {
@@ -58,7 +58,11 @@ impl<A: Future<Output = Result<T, E>>, T, E> Side<A, T> {
 
 impl<A, B, T, U> Zip<A, B, T, U> {
     pub(super) fn new(left: A, right: B) -> Self {
-        Self { left: Side::Waiting(left), right: Side::Waiting(right), turns: Turns::default() }
+        Self {
+            left: Side::Waiting(left),
+            right: Side::Waiting(right),
+            fair_polling: FairPolling::default(),
+        }
     }
 }
 
@@ -72,7 +76,7 @@ where
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         budget::poll(cx.waker(), || {
             let mut this = self.project();
-            let round = &mut this.turns.round();
+            let round = &mut this.fair_polling.round();
             let left = this.left.as_mut().advance(round, cx);
             let both = left.and_then(|left| Ok(this.right.as_mut().advance(round, cx)? && left));
             if matches!(both, Ok(false)) {
@@ -87,14 +91,14 @@ where
 /// The future of [`Promise::or`](super::Promise::or).
 #[pin_project]
 #[must_use = "futures do nothing unless polled"]
-pub struct Or<A, B>(#[pin] Option<Pair<A, B>>, Turns);
+pub struct Or<A, B>(#[pin] Option<Pair<A, B>>, FairPolling);
 
 #[pin_project]
 struct Pair<A, B>(#[pin] A, #[pin] B);
 
 impl<A, B> Or<A, B> {
     pub(super) fn new(first: A, second: B) -> Self {
-        Self(Some(Pair(first, second)), Turns::default())
+        Self(Some(Pair(first, second)), FairPolling::default())
     }
 }
 

@@ -10,7 +10,7 @@ use futures_buffered::FuturesUnorderedBounded;
 use super::list::poll_next;
 use crate::{
     Fault, FromFault,
-    call::{SetMember, Turns, budget},
+    call::{FairPolling, SetMember, budget},
     util::{opaque_debug, polled_after_completion},
 };
 
@@ -127,12 +127,12 @@ race_future! {
 #[must_use = "futures do nothing unless polled"]
 pub struct Select<A> {
     promises: Vec<A>,
-    turns: Turns,
+    fair_polling: FairPolling,
 }
 
 impl<A> Select<A> {
     pub(super) fn new(promises: impl IntoIterator<Item = A>) -> Self {
-        Self { promises: promises.into_iter().collect(), turns: Turns::default() }
+        Self { promises: promises.into_iter().collect(), fair_polling: FairPolling::default() }
     }
 }
 
@@ -145,11 +145,11 @@ where
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         budget::poll(cx.waker(), || {
-            let Self { promises, turns } = &mut *self;
+            let Self { promises, fair_polling } = &mut *self;
             if promises.is_empty() {
                 return Poll::Ready(Err(Fault::Empty.into()));
             }
-            let mut round = turns.round();
+            let mut round = fair_polling.round();
             for (index, promise) in promises.iter_mut().enumerate() {
                 if let Poll::Ready(outcome) = round.poll(cx.waker(), || Pin::new(promise).poll(cx))
                 {

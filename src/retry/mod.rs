@@ -17,14 +17,14 @@ pub(crate) use self::policy::Hint;
 pub use self::{backoff::Backoff, budget::RetryBudget, policy::RetryPolicy, retries::Retries};
 use crate::{
     Permit, Verdict,
-    admission::Listed,
+    admission::RegisteredWaiter,
     call::{
-        self, LastCheck, Refusal, Signal,
-        cancel::{self, Question},
+        self, PreStartCheck, Refusal, Signal,
+        cancel::{self, CancelRequest},
         options,
     },
     deadline,
-    telemetry::{Level, MeteredCall, Metric, Probe, Stopwatch},
+    telemetry::{GaugeGuard, MeteredCall, Metric, MonitoredCall, Stopwatch},
     time::{ReusedTimer, Timer},
     util::{Rare, emit, polled_after_completion, unwind},
 };
@@ -34,7 +34,7 @@ use crate::{
 pub(crate) fn may_retry_after(wait: Duration, last: Signal) -> bool {
     // tokio rounds a sleep up to the millisecond.
     let fits = |left| wait.saturating_add(Duration::from_millis(1)) <= left;
-    cancel::question() == Question::NotAsked
+    cancel::request() == CancelRequest::NotAsked
         && options::may_repeat(last.verdict().is_some_and(Verdict::is_safe_to_repeat))
         && deadline::remaining().is_none_or(fits)
 }
@@ -60,7 +60,7 @@ pub(crate) trait Attempts<F: Future> {
     }
 
     /// For a snapshot, at the start of a back-off.
-    fn list_as_waiting(&self) -> Option<Listed> {
+    fn register_waiter(&self) -> Option<RegisteredWaiter> {
         None
     }
 
@@ -73,7 +73,7 @@ pub(crate) struct RetryLoop<A, F> {
     /// `None` once the loop has ended, so that nothing holds the request any longer.
     attempts: Option<A>,
     made: u32,
-    last_check: LastCheck,
+    pre_start_check: PreStartCheck,
     #[pin]
     step: Step<F>,
 }
@@ -82,7 +82,7 @@ pub(crate) struct RetryLoop<A, F> {
 enum Step<F> {
     Running(#[pin] F),
     /// Empty once the next attempt is due.
-    BackingOff(Rare<(ReusedTimer, Level, Stopwatch, Option<Listed>)>),
+    BackingOff(Rare<(ReusedTimer, GaugeGuard, Stopwatch, Option<RegisteredWaiter>)>),
 }
 
 impl<F> Step<F> {
@@ -95,7 +95,7 @@ impl<A, F> RetryLoop<A, F> {
         Self {
             attempts: Some(attempts),
             made: 0,
-            last_check: LastCheck::default(),
+            pre_start_check: PreStartCheck::default(),
             step: Step::DUE,
         }
     }
@@ -106,7 +106,7 @@ impl<A, F> RetryLoop<A, F> {
         Self {
             attempts: Some(attempts),
             made: 1,
-            last_check: LastCheck::default(),
+            pre_start_check: PreStartCheck::default(),
             step: Step::Running(first),
         }
     }
@@ -145,8 +145,7 @@ impl<A: Attempts<F>, F: Future> RetryLoop<A, F> {
             let (attempt, missed) =
                 (*this.made, signal.refusal().and_then(Refusal::missed_deadline));
             // A deadline further in leaves time for another attempt.
-            if missed
-                .is_some_and(|at| call::deadline_in_force().is_some_and(|own| at >= own.into()))
+            if missed.is_some_and(|at| call::current_deadline().is_some_and(|own| at >= own.into()))
             {
                 break attempts.when_too_late(outcome);
             }
@@ -178,14 +177,14 @@ impl<A: Attempts<F>, F: Future> RetryLoop<A, F> {
         emit!(debug, executor, key, attempt = *this.made, ?delay, "retrying");
         outcome.into_iter().for_each(|(outcome, signal)| attempts.set_aside(outcome, signal));
         discard_attempt();
-        Probe::note_retry();
+        MonitoredCall::note_retry();
         if delay.is_zero() {
             this.step.set(Step::DUE);
             cx.waker().wake_by_ref();
             return Poll::Pending;
         }
         let timer = ReusedTimer::after(delay);
-        let wait = (timer, call.waiting(), call.stopwatch(), attempts.list_as_waiting());
+        let wait = (timer, call.waiting(), call.stopwatch(), attempts.register_waiter());
         this.step.set(Step::BackingOff(Some(wait).into()));
         Poll::Ready(())
     }
@@ -203,7 +202,7 @@ impl<A: Attempts<F>, F: Future> RetryLoop<A, F> {
             **wait = None;
         }
         // If it is refused here, the attempt itself finds that it is too late.
-        let _ = ready!(this.last_check.poll(cx));
+        let _ = ready!(this.pre_start_check.poll(cx));
         *this.made = this.made.saturating_add(1);
         if *this.made > 1 {
             call.add(Metric::RetryTotal, 1.0);

@@ -6,7 +6,7 @@ use tokio::runtime;
 
 use super::{Core, ExceptionHandler, OwnCacheLines, Report, Scheduler, inbox::Inbox, state::State};
 use crate::{
-    admission::{self, Line, WaitingPerKey},
+    admission::{self, WaitQueue, WaitingPerKey},
     telemetry::{Kind, Meter, Monitor},
     util::Mutex,
 };
@@ -124,7 +124,7 @@ impl Builder {
     /// The scheduler. This needs no runtime.
     pub fn build(self) -> Scheduler {
         admission::warn_if_paused("scheduler", self.limit);
-        let mut jobs = Line::new(self.limit);
+        let mut jobs = WaitQueue::new(self.limit);
         self.limit_per_key.inspect(|limit| jobs.set_limit_per_key(*limit));
         let meter = Meter::new(Kind::Scheduler, self.name).built();
         Scheduler(Arc::new(Core {

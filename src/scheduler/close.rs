@@ -19,7 +19,7 @@ use super::{
 };
 use crate::{
     Fault,
-    call::{Turns, budget, poll_race},
+    call::{FairPolling, budget, poll_race},
     time::{InlineTimer, Moment, Timer},
     util::{Scoped, emit, opaque_debug},
 };
@@ -253,7 +253,8 @@ impl Future for WaitAndClose {
                 let time_is_up = this.timer.due().map(Moment::from);
                 let jobs_ended =
                     |cx: &mut Context<'_>| this.jobs_ended.as_mut().poll(cx, time_is_up);
-                let in_time = ready!(poll_race(this.timer, &mut Turns::default(), cx, jobs_ended));
+                let in_time =
+                    ready!(poll_race(this.timer, &mut FairPolling::default(), cx, jobs_ended));
                 let scheduler = &this.jobs_ended.scheduler;
                 if in_time != Some(true) {
                     let (executor, snapshot) = (scheduler.name(), scheduler.snapshot());

@@ -18,7 +18,7 @@ use super::{
 };
 use crate::{
     Error, Fault, FromFault,
-    call::{Turns, budget, poll_race},
+    call::{FairPolling, budget, poll_race},
     time::{InlineTimer, Timer},
     util::opaque_debug,
 };
@@ -193,7 +193,7 @@ impl<T, E: FromFault> Future for WaitTimeout<T, E> {
             let mut this = self.project();
             if let Some(job) = this.job {
                 if let Some(outcome) =
-                    ready!(poll_race(this.timer, &mut Turns::default(), cx, |cx| Pin::new(
+                    ready!(poll_race(this.timer, &mut FairPolling::default(), cx, |cx| Pin::new(
                         &mut *job
                     )
                     .poll(cx)))

@@ -5,7 +5,7 @@ use std::{mem, sync::Arc};
 use super::record::{EndReason, JobMetrics, Record, Stage};
 use crate::{
     Fault, Reason,
-    telemetry::{Ending, Failure, Kind, Level, MeteredCall, Monitor, Outcome},
+    telemetry::{Ending, Failure, GaugeGuard, Kind, MeteredCall, Monitor, Outcome},
     time::Moment,
     util::Mutex,
 };
@@ -47,8 +47,8 @@ impl<B: ?Sized> Record<B> {
         let Some(metrics) = self.metrics() else { return };
         let series = metrics.lock().call.series();
         let mut levels = match stage {
-            Stage::Pending => (Level::raise(series), Level::default()),
-            Stage::Active => (Level::default(), Level::raise(series)),
+            Stage::Pending => (GaugeGuard::raise(series), GaugeGuard::default()),
+            Stage::Active => (GaugeGuard::default(), GaugeGuard::raise(series)),
             _ => Default::default(),
         };
         let mut metrics = metrics.lock();

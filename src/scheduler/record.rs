@@ -10,7 +10,7 @@ use crate::{
     Key,
     admission::EntryId,
     call::{TaskSpan, in_span},
-    telemetry::{Level, MeteredCall, Monitor},
+    telemetry::{GaugeGuard, MeteredCall, Monitor},
     time::Moment,
     util::{Mutex, scoped},
 };
@@ -50,7 +50,7 @@ pub(super) struct Extras {
 pub(super) struct JobMetrics {
     pub(super) call: MeteredCall,
     /// Pending and active.
-    pub(super) levels: (Level, Level<1>),
+    pub(super) levels: (GaugeGuard, GaugeGuard<1>),
     pub(super) stage: Stage,
     /// With the time at which the job is due, or has started.
     pub(super) monitor: Option<(Arc<Monitor>, Moment)>,
@@ -130,7 +130,7 @@ pub(super) struct Listeners {
 }
 
 /// What a runner is to do with a ready job.
-pub(super) enum Claim {
+pub(super) enum Reservation {
     Run,
     /// It was closed before it started.
     Stop,
@@ -226,13 +226,13 @@ impl Status {
 
 impl<B: ?Sized> Record<B> {
     /// For a runner that took this from the ready jobs.
-    pub(super) fn claim(&self) -> Claim {
+    pub(super) fn claim(&self) -> Reservation {
         let mut status = self.status.lock();
         if !status.is_accepted() {
             status.acceptance = Acceptance::PassedOver;
-            return Claim::Skip;
+            return Reservation::Skip;
         }
-        if self.must_stop(&mut status) { Claim::Stop } else { Claim::Run }
+        if self.must_stop(&mut status) { Reservation::Stop } else { Reservation::Run }
     }
 
     /// Whether its future is to be dropped rather than polled.

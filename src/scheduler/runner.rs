@@ -14,11 +14,11 @@ use tokio::{runtime, task::coop};
 use super::{
     Scheduler,
     body::Exit,
-    record::{Claim, CurrentJob, EndReason, Record},
+    record::{CurrentJob, EndReason, Record, Reservation},
     run_queue::{NewRunners, NextJob, Offer, RunQueue, RunnerState},
 };
 use crate::{
-    call::{self, Turns, poll_race},
+    call::{self, FairPolling, poll_race},
     time::{InlineTimer, Timer},
     util::{Scoped, coop::requeue, emit, nesting, unwind},
 };
@@ -70,9 +70,9 @@ impl Runner {
         let mut time_slice = TimeSlice::begin();
         while let RunnerState::Busy(current) = &self.state {
             let exit = match current.job.claim() {
-                Claim::Run => self.run_job(current, &mut time_slice).await,
-                Claim::Stop => Exit::Stopped,
-                Claim::Skip => {
+                Reservation::Run => self.run_job(current, &mut time_slice).await,
+                Reservation::Stop => Exit::Stopped,
+                Reservation::Skip => {
                     self.take_next();
                     continue;
                 }
@@ -129,10 +129,11 @@ impl Runner {
         let mut exit = None;
         if let Some(timeout) = job.extras.as_ref().and_then(|extras| extras.timeout) {
             // Boxed, so that the tasks of all other jobs stay small.
-            let (mut timer, mut turns) = (Box::pin(InlineTimer::after(timeout)), Turns::default());
+            let (mut timer, mut fair_polling) =
+                (Box::pin(InlineTimer::after(timeout)), FairPolling::default());
             // The timer panics on a runtime without one, which must cost only this job.
             let mut race = |cx: &mut Context<'_>| {
-                guarded(job, || poll_race(timer.as_mut(), &mut turns, cx, &mut poll))
+                guarded(job, || poll_race(timer.as_mut(), &mut fair_polling, cx, &mut poll))
             };
             exit = poll_fn(|cx| race(cx).unwrap_or(Poll::Ready(Some(Exit::Failure)))).await;
             if exit.is_none() {

@@ -22,7 +22,7 @@ use super::{
 };
 use crate::{
     Fault, Key,
-    admission::{EntryId, Line, WaitingPerKey, has_room},
+    admission::{EntryId, WaitQueue, WaitingPerKey, has_room},
     time::Moment,
     util::wake,
 };
@@ -30,10 +30,10 @@ use crate::{
 #[derive(Default)]
 pub(super) struct State {
     /// The active jobs and the pending ones, with the limit.
-    pub(super) jobs: Line<Arc<Record>>,
-    pub(super) spawners: Line<Arc<Record>>,
-    pub(super) shielded: Line<Arc<Record>>,
-    pub(super) daemons: Line<Arc<Record>>,
+    pub(super) jobs: WaitQueue<Arc<Record>>,
+    pub(super) spawners: WaitQueue<Arc<Record>>,
+    pub(super) shielded: WaitQueue<Arc<Record>>,
+    pub(super) daemons: WaitQueue<Arc<Record>>,
     /// Whether keys or priorities have been used, so that a job cannot go through the inbox.
     pub(super) is_ranked: bool,
     /// The calls of `wait_and_close` under way.
@@ -88,7 +88,7 @@ impl Transition {
 }
 
 impl State {
-    fn line(&mut self, stage: Stage) -> &mut Line<Arc<Record>> {
+    fn line(&mut self, stage: Stage) -> &mut WaitQueue<Arc<Record>> {
         match stage {
             Stage::Waiting | Stage::Pending | Stage::Active => &mut self.jobs,
             Stage::Shielded => &mut self.shielded,
@@ -115,7 +115,8 @@ impl State {
         }
         let idle = self.run_queues.iter().filter(|run_queue| run_queue.is_idle());
         let mut without_jobs: HashSet<_> = idle.map(|run_queue| run_queue.id).collect();
-        let mut jobs = [&self.jobs, &self.shielded, &self.daemons].into_iter().flat_map(Line::iter);
+        let mut jobs =
+            [&self.jobs, &self.shielded, &self.daemons].into_iter().flat_map(WaitQueue::iter);
         while !without_jobs.is_empty()
             && let Some(job) = jobs.next()
         {
@@ -288,7 +289,7 @@ fn count_for_key(
 /// Tells a job its new stage and, if it may run there, makes it ready.
 fn note_move(
     run_queues: &mut [RunQueue],
-    spawners: &mut Line<Arc<Record>>,
+    spawners: &mut WaitQueue<Arc<Record>>,
     job: &Arc<Record>,
     stage: Stage,
     entry_id: Option<EntryId>,

@@ -11,7 +11,7 @@ use std::{
 };
 
 use super::{
-    names::{Metric, Sort},
+    names::{Metric, MetricType},
     recorder::{Instrument, RecorderId},
 };
 
@@ -40,7 +40,7 @@ pub(super) struct GaugeKey {
 pub(super) struct Gauge(Mutex<State>);
 
 struct State {
-    sort: Sort,
+    metric_type: MetricType,
     total: f64,
     newest: Option<Instrument>,
     /// For a sum of seconds, once a newer one has come.
@@ -53,7 +53,7 @@ impl Gauge {
         let gauge = Self::of(key);
         let mut state = lock(&gauge.0);
         let mut replaced = state.newest.replace(instrument);
-        if state.sort == Sort::Seconds && state.first.is_none() {
+        if state.metric_type == MetricType::Seconds && state.first.is_none() {
             mem::swap(&mut state.first, &mut replaced);
         }
         drop(state);
@@ -61,7 +61,8 @@ impl Gauge {
     }
 
     fn of(key: GaugeKey) -> Arc<Self> {
-        let state = State { sort: key.metric.sort(), total: 0.0, newest: None, first: None };
+        let state =
+            State { metric_type: key.metric.metric_type(), total: 0.0, newest: None, first: None };
         let mut gauges = lock(&GAUGES);
         let gauge = gauges.by_key.entry(key).or_insert_with(|| Arc::new(Self(Mutex::new(state))));
         let gauge = Arc::clone(gauge);

@@ -7,15 +7,15 @@ use std::{
 };
 
 use super::{
-    names::{Kind, Metric, Sort},
-    probe::Stay,
+    monitored_call::LayerSpan,
+    names::{Kind, Metric, MetricType},
     recorder,
     series::Series,
 };
 use crate::{call::budget, time::Moment, util::emit};
 
 // Every layer's future carries these.
-const _: () = assert!(size_of::<MeteredCall>() <= 24 && size_of::<Level>() <= 8);
+const _: () = assert!(size_of::<MeteredCall>() <= 24 && size_of::<GaugeGuard>() <= 8);
 
 /// How a call ended.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -27,14 +27,14 @@ pub(crate) enum Ending {
 
 /// One call in one layer. Dropped before it ends, it counts as cancelled.
 ///
-/// Its `Drop` and that of `Level` empty them out of line, so that nothing else is left to inline.
+/// Its `Drop` and that of `GaugeGuard` empty them out of line, so that nothing else is left to inline.
 pub(crate) struct MeteredCall(ManuallyDrop<Option<Metered>>);
 
 struct Metered {
     series: Arc<Series>,
     began: Moment,
     /// Under a monitor.
-    stay: Option<Arc<Stay>>,
+    layer_span: Option<Arc<LayerSpan>>,
 }
 
 impl MeteredCall {
@@ -43,8 +43,8 @@ impl MeteredCall {
     pub(super) fn begin(series: Arc<Series>) -> Self {
         let now = Moment::now();
         series.begin(now).add(Metric::FutureTotal, 1.0).add(Metric::FutureInProgress, 1.0);
-        let stay = Stay::begin(series.kind, now);
-        Self(ManuallyDrop::new(Some(Metered { series, began: now, stay })))
+        let layer_span = LayerSpan::begin(series.kind, now);
+        Self(ManuallyDrop::new(Some(Metered { series, began: now, layer_span })))
     }
 
     #[inline]
@@ -90,9 +90,11 @@ impl MeteredCall {
 
     #[cold]
     fn record(&mut self, ending: Ending) {
-        let Some(Metered { series, began, stay }) = self.0.take() else { return };
+        let Some(Metered { series, began, layer_span }) = self.0.take() else { return };
         let now = Moment::now();
-        stay.inspect(|stay| stay.end(series.kind, Arc::as_ptr(&series).addr(), ending, began, now));
+        layer_span.inspect(|layer_span| {
+            layer_span.end(series.kind, Arc::as_ptr(&series).addr(), ending, began, now)
+        });
         let instruments = series.resume(now);
         match ending {
             Ending::Value => {}
@@ -126,18 +128,18 @@ impl MeteredCall {
     }
 
     /// Counts the call in its layer's gauge of those that wait.
-    pub(crate) fn waiting(&self) -> Level {
+    pub(crate) fn waiting(&self) -> GaugeGuard {
         self.queued();
-        Level::raise(self.series())
+        GaugeGuard::raise(self.series())
     }
 
     /// Tells a monitor that the call is in its layer's queue, until it is admitted.
-    pub(crate) fn queued(&self) -> Option<&Arc<Stay>> {
-        self.0.as_ref()?.stay.as_ref().inspect(|stay| stay.queue())
+    pub(crate) fn queued(&self) -> Option<&Arc<LayerSpan>> {
+        self.0.as_ref()?.layer_span.as_ref().inspect(|layer_span| layer_span.queue())
     }
 
     pub(crate) fn admit(&self) {
-        self.queued().inspect(|stay| stay.admit());
+        self.queued().inspect(|layer_span| layer_span.admit());
     }
 
     /// Times a back-off.
@@ -159,20 +161,20 @@ impl Drop for MeteredCall {
 
 /// Holds the `N`th of its layer's own levels one higher. `N` is in the type to keep it one word.
 #[derive(Default)]
-pub(crate) struct Level<const N: usize = 0>(ManuallyDrop<Option<Arc<Series>>>);
+pub(crate) struct GaugeGuard<const N: usize = 0>(ManuallyDrop<Option<Arc<Series>>>);
 
-impl<const N: usize> Level<N> {
+impl<const N: usize> GaugeGuard<N> {
     pub(crate) fn raise(series: Option<Arc<Series>>) -> Self {
-        Self(ManuallyDrop::new(series.inspect(|series| series.add_own(Sort::Level, N, 1.0))))
+        Self(ManuallyDrop::new(series.inspect(|series| series.add_own(MetricType::Gauge, N, 1.0))))
     }
 
     #[cold]
     fn lower(&mut self) {
-        self.0.take().inspect(|series| series.add_own(Sort::Level, N, -1.0));
+        self.0.take().inspect(|series| series.add_own(MetricType::Gauge, N, -1.0));
     }
 }
 
-impl<const N: usize> Drop for Level<N> {
+impl<const N: usize> Drop for GaugeGuard<N> {
     #[inline]
     fn drop(&mut self) {
         if self.0.is_some() {
@@ -195,7 +197,7 @@ impl Stopwatch {
 impl Drop for Stopwatch {
     fn drop(&mut self) {
         if let Some((series, began)) = &self.0 {
-            series.add_own(Sort::Seconds, 0, Moment::now().since(*began).as_secs_f64());
+            series.add_own(MetricType::Seconds, 0, Moment::now().since(*began).as_secs_f64());
         }
     }
 }

@@ -3,12 +3,12 @@
 mod gauge;
 mod guard;
 mod monitor;
+mod monitored_call;
 mod names;
-mod probe;
 mod recorder;
+mod registration_lock;
 mod samples;
 mod series;
-mod turn;
 mod warnings;
 
 use std::{
@@ -23,10 +23,10 @@ use tracing::level_filters::LevelFilter;
 
 use self::series::Series;
 pub(crate) use self::{
-    guard::{Ending, Level, MeteredCall, Stopwatch},
+    guard::{Ending, GaugeGuard, MeteredCall, Stopwatch},
     monitor::Monitor,
+    monitored_call::{LayerSpan, MonitoredCall},
     names::{Kind, Metric},
-    probe::{Probe, Stay},
     samples::Outcome,
     warnings::Failure,
 };

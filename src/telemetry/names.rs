@@ -4,17 +4,17 @@ use crate::Reason;
 
 /// How a metric's value behaves.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Sort {
+pub(super) enum MetricType {
     Counter,
     /// A gauge that only rises, since counters are integers.
     Seconds,
     /// A gauge of how many there are now.
-    Level,
+    Gauge,
     Histogram,
 }
 
 macro_rules! metrics {
-    ($($prefix:literal { $($metric:ident: $sort:ident, $name:literal, $help:literal;)+ })+) => {
+    ($($prefix:literal { $($metric:ident: $metric_type:ident, $name:literal, $help:literal;)+ })+) => {
         #[derive(Clone, Copy, PartialEq, Eq, Hash)]
         pub(crate) enum Metric {
             $($($metric,)+)+
@@ -22,8 +22,8 @@ macro_rules! metrics {
 
         impl Metric {
             /// The sort, name and help text of each metric, by its discriminant.
-            pub(super) const TABLE: &[(Sort, &str, &str)] =
-                &[$($((Sort::$sort, concat!($prefix, $name), $help),)+)+];
+            pub(super) const TABLE: &[(MetricType, &str, &str)] =
+                &[$($((MetricType::$metric_type, concat!($prefix, $name), $help),)+)+];
         }
     };
 }
@@ -31,9 +31,9 @@ macro_rules! metrics {
 metrics! {
     "more_executors_" {
         ExecTotal: Counter, "exec_total", "Layers, bases and schedulers built.";
-        ExecInProgress: Level, "exec_inprogress", "Layers, bases and schedulers not yet shut down or dropped.";
+        ExecInProgress: Gauge, "exec_inprogress", "Layers, bases and schedulers not yet shut down or dropped.";
         FutureTotal: Counter, "future_total", "Calls begun.";
-        FutureInProgress: Level, "future_inprogress", "Calls begun and not yet ended.";
+        FutureInProgress: Gauge, "future_inprogress", "Calls begun and not yet ended.";
         FutureError: Counter, "future_error_total", "Calls that ended in an error.";
         FutureCancel: Counter, "future_cancel_total", "Calls that were dropped or cancelled.";
         FutureTime: Seconds, "future_time_total", "Seconds from call to end, summed over ended calls.";
@@ -41,19 +41,19 @@ metrics! {
         PollError: Counter, "poll_error_total", "Calls of the poll function that failed or panicked.";
         PollTime: Seconds, "poll_time_total", "Seconds spent in the poll function.";
         RetryTotal: Counter, "retry_total", "Attempts after the first.";
-        RetryQueue: Level, "retry_queue", "Calls now in back-off.";
+        RetryQueue: Gauge, "retry_queue", "Calls now in back-off.";
         RetryDelay: Seconds, "retry_delay_total", "Seconds spent in back-off.";
-        ThrottleQueue: Level, "throttle_queue", "Calls waiting for a slot.";
-        RateLimitQueue: Level, "rate_limit_queue", "Calls waiting for a token.";
+        ThrottleQueue: Gauge, "throttle_queue", "Calls waiting for a slot.";
+        RateLimitQueue: Gauge, "rate_limit_queue", "Calls waiting for a token.";
         ShedTotal: Counter, "shed_total", "Calls that shedding took out of a queue.";
-        AdaptiveLimit: Level, "adaptive_limit", "The adaptive limit now in force.";
-        BreakerOpen: Level, "breaker_open", "Circuits that are open or half open.";
+        AdaptiveLimit: Gauge, "adaptive_limit", "The adaptive limit now in force.";
+        BreakerOpen: Gauge, "breaker_open", "Circuits that are open or half open.";
         HedgeTotal: Counter, "hedge_total", "Second attempts started by a hedge.";
         TimeoutTotal: Counter, "timeout_total", "Deadlines that expired.";
         ShutdownCancel: Counter, "shutdown_cancel_total", "Calls cancelled by shutdown.";
-        SchedulerActive: Level, "scheduler_active", "Jobs that hold a slot.";
+        SchedulerActive: Gauge, "scheduler_active", "Jobs that hold a slot.";
         SchedulerRestart: Counter, "scheduler_restart_total", "Restarts of supervised jobs.";
-        SchedulerPending: Level, "scheduler_pending", "Jobs waiting for a slot.";
+        SchedulerPending: Gauge, "scheduler_pending", "Jobs waiting for a slot.";
     }
     "taskwright_" {
         CallDuration: Histogram, "call_duration_seconds", "Time from call to end, as the caller sees it.";
@@ -77,7 +77,7 @@ impl Metric {
         Self::FutureTime,
     ];
 
-    pub(super) fn sort(self) -> Sort {
+    pub(super) fn metric_type(self) -> MetricType {
         Self::TABLE[self as usize].0
     }
 }
@@ -157,7 +157,7 @@ impl Kind {
         }
     }
 
-    pub(super) fn nth(self, sort: Sort, n: usize) -> Option<Metric> {
-        self.own().iter().copied().filter(|metric| metric.sort() == sort).nth(n)
+    pub(super) fn nth(self, metric_type: MetricType, n: usize) -> Option<Metric> {
+        self.own().iter().copied().filter(|metric| metric.metric_type() == metric_type).nth(n)
     }
 }

@@ -5,8 +5,8 @@
 use std::sync::{Arc, LazyLock};
 
 use super::{
-    names::{Metric, Sort},
-    turn::Turn,
+    names::{Metric, MetricType},
+    registration_lock::RegistrationLock,
 };
 use crate::util::{emit, unwind};
 
@@ -77,7 +77,7 @@ pub(super) struct Version {
 /// Each with its name.
 pub(super) type Labels = [Option<(&'static str, &'static str)>; 2];
 
-type Register = fn(Metric, Labels, &Arc<str>, &Turn) -> Option<Instrument>;
+type Register = fn(Metric, Labels, &Arc<str>, &RegistrationLock) -> Option<Instrument>;
 
 macro_rules! handles {
     ($metrics:ident) => {
@@ -113,15 +113,15 @@ macro_rules! version {
         const METADATA: Metadata<'static> = Metadata::new("taskwright", Level::INFO, None);
 
         let register: Register = |metric, labels, executor, _turn| {
-            let (sort, name, help) = Metric::TABLE[metric as usize];
+            let (metric_type, name, help) = Metric::TABLE[metric as usize];
             let labels = labels.into_iter().flatten().map(|(name, value)| Label::new(name, value));
             let labels = labels.chain([Label::new("executor", Arc::clone(executor))]);
             let key = Key::from_parts(name, Vec::from_iter(labels));
             let register = |recorder: &dyn $metrics::Recorder| {
-                Instrument(Some(if sort == Sort::Counter {
+                Instrument(Some(if metric_type == MetricType::Counter {
                     recorder.describe_counter(name.into(), None, help.into());
                     Box::new(recorder.register_counter(&key, &METADATA))
-                } else if sort == Sort::Histogram {
+                } else if metric_type == MetricType::Histogram {
                     recorder.describe_histogram(name.into(), None, help.into());
                     Box::new(recorder.register_histogram(&key, &METADATA))
                 } else {
@@ -166,7 +166,7 @@ pub(super) fn is_forced_on() -> bool {
 /// Counts a rare event for which no layer keeps an instrument.
 pub(super) fn count_once(metric: Metric, executor: &Arc<str>) {
     for version in VERSIONS.iter().filter(|version| (version.find)().is_some()) {
-        let counter = (version.register)(metric, [None; 2], executor, &Turn::take());
+        let counter = (version.register)(metric, [None; 2], executor, &RegistrationLock::take());
         counter.inspect(|counter| counter.add(1.0));
     }
 }

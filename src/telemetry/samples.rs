@@ -5,8 +5,8 @@ use std::sync::{Arc, PoisonError, RwLock};
 use super::{
     names::{Kind, Metric},
     recorder::{Instrument, Labels, RecorderId, VERSIONS},
+    registration_lock::RegistrationLock,
     series::RENEW_AFTER,
-    turn::Turn,
 };
 use crate::{Reason, time::Moment};
 
@@ -92,10 +92,13 @@ impl Samples {
     /// It keeps the first recorder that it finds of each version, as a layer does.
     #[cold]
     pub(super) fn register(&self, sample: Sample, now: Moment) {
-        let ((metric, labels), turn) = (sample.series(), Turn::take());
+        let ((metric, labels), registration_lock) = (sample.series(), RegistrationLock::take());
         // Declared before the lock, so that those it replaces are dropped after it is released.
         let mut fresh = Vec::from_iter(VERSIONS.iter().map(|version| {
-            Some(((version.find)()?, (version.register)(metric, labels, &self.executor, &turn)?))
+            Some((
+                (version.find)()?,
+                (version.register)(metric, labels, &self.executor, &registration_lock)?,
+            ))
         }));
         if matches!(sample, Sample::Refused(..)) {
             fresh.iter().flatten().for_each(|(_, counter)| counter.add(0.0));

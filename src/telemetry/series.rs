@@ -5,7 +5,7 @@
 //! 1. The layer's share of a level gauge equals its entry in `levels`. The two change together
 //!    under the read lock, and the share moves to another recorder under the write lock.
 //! 2. Registration runs under no lock of the layer's. Each thread that finds a renewal due waits
-//!    for its [`Turn`] and looks again, so none counts on a dead instrument meanwhile.
+//!    for its [`RegistrationLock`] and looks again, so none counts on a dead instrument meanwhile.
 
 use std::{
     sync::{
@@ -17,9 +17,9 @@ use std::{
 
 use super::{
     gauge::{Gauge, GaugeKey},
-    names::{Kind, Metric, Sort},
+    names::{Kind, Metric, MetricType},
     recorder::{Instrument, RecorderId, VERSIONS},
-    turn::Turn,
+    registration_lock::RegistrationLock,
 };
 use crate::time::Moment;
 
@@ -41,11 +41,11 @@ pub(super) struct Instruments {
 struct Registration {
     /// With whom it was last made, and when.
     made: Option<(RecorderId, Moment)>,
-    instruments: [Option<Outlet>; METRICS],
+    instruments: [Option<MetricHandle>; METRICS],
 }
 
 /// Where a layer's counts of one metric go.
-enum Outlet {
+enum MetricHandle {
     Counter(Instrument),
     Gauge(Arc<Gauge>),
 }
@@ -69,8 +69,8 @@ impl Series {
     }
 
     /// Adds to the `n`th of the kind's own metrics of this sort.
-    pub(super) fn add_own(&self, sort: Sort, n: usize, amount: f64) {
-        if let Some(metric) = self.kind.nth(sort, n) {
+    pub(super) fn add_own(&self, metric_type: MetricType, n: usize, amount: f64) {
+        if let Some(metric) = self.kind.nth(metric_type, n) {
             self.resume(Moment::now()).add(metric, amount);
         }
     }
@@ -100,27 +100,33 @@ impl Series {
         instruments
     }
 
-    fn register(&self, version: usize, recorder: RecorderId, turn: &Turn) -> Vec<(Metric, Outlet)> {
+    fn register(
+        &self,
+        version: usize,
+        recorder: RecorderId,
+        registration_lock: &RegistrationLock,
+    ) -> Vec<(Metric, MetricHandle)> {
         let common = Metric::COMMON.iter().map(|&metric| (metric, Some(self.kind.label())));
         let all = common.chain(self.kind.own().iter().map(|&metric| (metric, None)));
         Vec::from_iter(all.filter_map(|(metric, kind)| {
             let labels = [kind.map(|kind| ("type", kind)), None];
-            let instrument = (VERSIONS[version].register)(metric, labels, &self.executor, turn)?;
-            if metric.sort() == Sort::Counter {
-                return Some((metric, Outlet::Counter(instrument)));
+            let instrument =
+                (VERSIONS[version].register)(metric, labels, &self.executor, registration_lock)?;
+            if metric.metric_type() == MetricType::Counter {
+                return Some((metric, MetricHandle::Counter(instrument)));
             }
             let key =
                 GaugeKey { version, recorder, metric, kind, executor: Arc::clone(&self.executor) };
-            Some((metric, Outlet::Gauge(Gauge::renewed(key, instrument))))
+            Some((metric, MetricHandle::Gauge(Gauge::renewed(key, instrument))))
         }))
     }
 
     #[cold]
     fn renew(&self, version: usize, now: Moment, may_adopt: bool) {
-        let turn = Turn::take();
+        let registration_lock = RegistrationLock::take();
         let due = self.read().versions[version].due(VERSIONS[version].find, now, may_adopt);
         let Some(recorder) = due else { return };
-        let fresh = self.register(version, recorder, &turn);
+        let fresh = self.register(version, recorder, &registration_lock);
 
         // Declared before the lock, so that they are dropped after it is released.
         let mut replaced = Vec::with_capacity(fresh.len());
@@ -145,7 +151,7 @@ impl Series {
     }
 }
 
-impl Outlet {
+impl MetricHandle {
     fn is_same_gauge(&self, other: &Self) -> bool {
         matches!((self, other), (Self::Gauge(own), Self::Gauge(other)) if Arc::ptr_eq(own, other))
     }
@@ -169,7 +175,7 @@ impl Instruments {
     }
 
     pub(super) fn add(&self, metric: Metric, amount: f64) -> &Self {
-        if metric.sort() == Sort::Level {
+        if metric.metric_type() == MetricType::Gauge {
             self.levels[metric as usize].fetch_add(amount as i64, Relaxed);
         }
         self.report(metric, amount);

@@ -41,7 +41,7 @@ impl Timer for InlineTimer {
     }
 
     fn after(wait: Duration) -> Self {
-        Self { is_real_time: runtime::is_lent(), ..Self::at(runtime::now().checked_add(wait)) }
+        Self { is_real_time: runtime::is_borrowed(), ..Self::at(runtime::now().checked_add(wait)) }
     }
 
     fn due(&self) -> Option<Instant> {

@@ -14,7 +14,7 @@ use crate::util::{Scoped, scoped, unwind};
 
 scoped! {
     /// Reaches all that a pool's closure does.
-    Lent: Option<Id> = None;
+    Borrowed: Option<Id> = None;
 }
 
 static BACKGROUND: LazyLock<Runtime> = LazyLock::new(|| {
@@ -69,29 +69,29 @@ pub(crate) fn keeps_own_time(runtime: &Handle) -> bool {
 
 /// Runs a pool's closure inside `runtime`. That may be blocked, lack timers or end meanwhile, so
 /// what the closure does with this crate does not depend on it.
-pub(crate) fn lend<T>(runtime: &Handle, f: impl FnOnce() -> T) -> T {
+pub(crate) fn enter_borrowed<T>(runtime: &Handle, f: impl FnOnce() -> T) -> T {
     let _entered = runtime.enter();
-    let _lent = Lent::scope(Some(runtime.id()));
+    let _lent = Borrowed::scope(Some(runtime.id()));
     f()
 }
 
 /// Whether the current runtime, and so tokio's clock, is only [lent](lend).
 #[inline]
-pub(crate) fn is_lent() -> bool {
-    Lent::get().is_some() && own().is_none()
+pub(crate) fn is_borrowed() -> bool {
+    Borrowed::get().is_some() && own().is_none()
 }
 
 /// The time on the clock of the [`current`] runtime.
 #[inline]
 pub(crate) fn now() -> Instant {
-    if is_lent() { std::time::Instant::now().into() } else { Instant::now() }
+    if is_borrowed() { std::time::Instant::now().into() } else { Instant::now() }
 }
 
 /// The current runtime, unless it is only [lent](lend).
 #[inline]
 pub(crate) fn own() -> Option<Handle> {
     let current = Handle::try_current().ok()?;
-    Lent::get().is_none_or(|lent| lent != current.id()).then_some(current)
+    Borrowed::get().is_none_or(|lent| lent != current.id()).then_some(current)
 }
 
 /// Enters the `chosen` runtime, or the background one if this thread is in none.

@@ -20,10 +20,10 @@ static NEXT_ID: AtomicU64 = AtomicU64::new(0);
 
 pub(crate) struct Limit {
     pub(super) id: u64,
-    pub(super) state: Mutex<State>,
+    pub(super) state: Mutex<LimitState>,
 }
 
-pub(super) struct State {
+pub(super) struct LimitState {
     pub(super) rates: Rates,
     pub(super) is_per_key: bool,
     pub(super) buckets: PerKey<Bucket>,
@@ -54,7 +54,7 @@ pub(super) struct LeaseView {
 
 impl Limit {
     pub(super) fn new(interval: Duration) -> Arc<Self> {
-        let state = State {
+        let state = LimitState {
             rates: Rates::new(interval),
             is_per_key: false,
             buckets: PerKey::new(),
@@ -65,7 +65,7 @@ impl Limit {
     }
 
     pub(crate) fn set_interval(&self, interval: Duration) {
-        self.locked(|State { rates, buckets, .. }, now, woken| {
+        self.locked(|LimitState { rates, buckets, .. }, now, woken| {
             let old = std::mem::replace(&mut rates.common.interval, interval);
             if old != interval {
                 buckets.for_each(|key, bucket| {
@@ -105,7 +105,7 @@ impl Limit {
     }
 
     pub(crate) fn pause(&self, duration: Duration) {
-        self.locked(|State { rates, .. }, now, _| {
+        self.locked(|LimitState { rates, .. }, now, _| {
             rates.common.paused_until = rates.common.paused_until.max(now + duration)
         });
         #[cfg(feature = "redis")]
@@ -129,7 +129,7 @@ impl Limit {
     }
 
     fn change_key(&self, key: Option<&Key>, change: impl FnOnce(&mut OwnSettings, Moment)) {
-        self.locked(|State { rates, buckets, .. }, now, woken| {
+        self.locked(|LimitState { rates, buckets, .. }, now, woken| {
             let old = rates.of(key, now);
             rates.change(key, now, |own| change(own, now));
             let new = rates.of(key, now);
@@ -166,7 +166,7 @@ impl Limit {
         if state.shared.is_some() {
             return false;
         }
-        let State { rates, is_per_key, buckets, .. } = &mut *state;
+        let LimitState { rates, is_per_key, buckets, .. } = &mut *state;
         if check_turn(now).is_err() {
             false
         } else if *is_per_key || rates.common.is_weighted {
@@ -176,7 +176,7 @@ impl Limit {
         }
     }
 
-    pub(super) fn locked<T>(&self, f: impl FnOnce(&mut State, Moment, &mut Woken) -> T) -> T {
+    pub(super) fn locked<T>(&self, f: impl FnOnce(&mut LimitState, Moment, &mut Woken) -> T) -> T {
         let (mut woken, mut state) = (Woken::default(), self.state.lock());
         let output = f(&mut state, Moment::now(), &mut woken);
         drop(state);
@@ -185,7 +185,7 @@ impl Limit {
     }
 }
 
-impl State {
+impl LimitState {
     pub(super) fn terms(&mut self, key: Option<&Key>, now: Moment) -> (Rate, Source) {
         let rate = self.rates.of(key, now);
         #[cfg(feature = "redis")]

@@ -265,7 +265,7 @@ impl Locked<'_> {
     fn ask(&mut self) -> super::shared::Ask {
         use super::shared::Ask;
         self.note_next_look(Ask::overdue_at(self.now));
-        let deadline = crate::call::deadline_in_force().map_or(Moment::NEVER, Moment::from);
+        let deadline = crate::call::current_deadline().map_or(Moment::NEVER, Moment::from);
         let patience =
             if self.caller.is_beyond_queue { Duration::ZERO } else { deadline.since(self.now) };
         let (all, cost) = (self.lobby.ahead(&self.lobby_key, None, i32::MIN), self.caller.cost);

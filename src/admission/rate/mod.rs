@@ -45,7 +45,7 @@ pub(crate) struct RateLimiter {
 /// Whether a call that gets its token at `turn` may still start.
 #[inline]
 fn check_turn(turn: Moment) -> Result<(), Refusal> {
-    match call::deadline_in_force().map(Moment::from) {
+    match call::current_deadline().map(Moment::from) {
         Some(deadline) if turn >= deadline => Err(Refusal::TokenTooLate { deadline, turn }),
         _ => Ok(()),
     }

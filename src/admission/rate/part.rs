@@ -4,7 +4,7 @@ use std::{sync::Arc, task::Waker};
 
 use super::{
     bucket::Bucket,
-    limit::{Limit, Source, State},
+    limit::{Limit, LimitState, Source},
     load::Load,
     queue::{GRACE, Place, Woken},
     rates::Rate,
@@ -14,7 +14,7 @@ use crate::{Key, time::Moment, util::MutexGuard};
 pub(super) struct Part<'a> {
     #[cfg(feature = "redis")]
     pub(super) limit: &'a Arc<Limit>,
-    pub(super) state: MutexGuard<'a, State>,
+    pub(super) state: MutexGuard<'a, LimitState>,
     pub(super) key: Option<Key>,
     pub(super) rate: Rate,
     pub(super) source: Source,

@@ -11,7 +11,7 @@ use std::{collections::BTreeMap, task::Waker, time::Duration};
 
 use super::load::Load;
 use crate::{
-    admission::{EntryId, Line},
+    admission::{EntryId, WaitQueue},
     time::Moment,
     util::wake,
 };
@@ -21,7 +21,7 @@ pub(super) const GRACE: Duration = Duration::from_millis(10);
 
 #[derive(Default)]
 pub(super) struct Queue {
-    line: Line<Waiter>,
+    line: WaitQueue<Waiter>,
     /// By priority, without those that were passed over.
     loads: BTreeMap<i32, Load>,
     arrivals: u64,

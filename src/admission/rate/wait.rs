@@ -12,7 +12,7 @@ use super::{
     locked::{Caller, Locked, Step},
 };
 use crate::{
-    call::{LastCheck, Refusal},
+    call::{PreStartCheck, Refusal},
     time::{Moment, ReusedTimer, Timer},
 };
 
@@ -20,7 +20,7 @@ pub(crate) struct TokenWait {
     limiter: Arc<RateLimiter>,
     caller: Caller,
     was_polled: bool,
-    last_check: LastCheck,
+    pre_start_check: PreStartCheck,
     timer: (Moment, ReusedTimer),
     #[cfg(feature = "redis")]
     ask: Option<Box<super::shared::Ask>>,
@@ -33,7 +33,7 @@ impl TokenWait {
             limiter,
             caller,
             was_polled: false,
-            last_check: LastCheck::new(),
+            pre_start_check: PreStartCheck::new(),
             timer,
             #[cfg(feature = "redis")]
             ask: None,
@@ -47,7 +47,7 @@ impl TokenWait {
             #[cfg(feature = "redis")]
             if let Some(ask) = &mut self.ask {
                 ready!(ask.poll(cx));
-                ready!(self.last_check.poll(cx))?;
+                ready!(self.pre_start_check.poll(cx))?;
                 super::check_turn(Moment::now())?;
                 if self.ask.take().is_some_and(|ask| ask.accept()) {
                     self.leave();
@@ -56,7 +56,7 @@ impl TokenWait {
             }
             match self.step(cx, may_start)? {
                 Step::Start if !may_start => {
-                    ready!(self.last_check.poll(cx))?;
+                    ready!(self.pre_start_check.poll(cx))?;
                     may_start = true;
                 }
                 Step::Start | Step::LookAgain => {}

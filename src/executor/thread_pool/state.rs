@@ -41,7 +41,7 @@ impl<T: 'static, E: 'static> Local for ThreadState<T, E> {
 
     fn clear(&mut self) {
         if let Some((state, home)) = self.state.take() {
-            runtime::lend(&home, || unwind::discard(state));
+            runtime::enter_borrowed(&home, || unwind::discard(state));
         }
     }
 }

@@ -19,10 +19,10 @@ use crate::{
     admission::EntryId,
     call::{
         self, InFlight, TaskSpan,
-        cancel::{self, AbortFlag, Answer, Question},
+        cancel::{self, AbortFlag, CancelRequest, CancelResponse},
         in_span, options,
     },
-    telemetry::Stay,
+    telemetry::LayerSpan,
     util::{Mutex, polled_after_completion, runtime, unwind, wake},
 };
 
@@ -30,7 +30,7 @@ struct Task<R, F> {
     runtime: tokio::runtime::Handle,
     deadline: Option<Instant>,
     aborted: Option<AbortFlag>,
-    stay: Option<Arc<Stay>>,
+    layer_span: Option<Arc<LayerSpan>>,
     state: Mutex<State<R, F>>,
 }
 
@@ -115,12 +115,12 @@ impl<L: Local, R: RunsOn<L, Future = F> + Send, F: Send> Runnable<L> for Task<R,
             let start = || {
                 let _deadline = call::replace_deadline(self.deadline);
                 call::check_deadline()?;
-                self.stay.as_ref().inspect(|stay| stay.admit());
+                self.layer_span.as_ref().inspect(|layer_span| layer_span.admit());
                 in_span(span.as_ref(), || {
                     unwind::catch(|| task.run_on(local)).inspect_err(|_| local.clear())
                 })
             };
-            let outcome = runtime::lend(&self.runtime, start);
+            let outcome = runtime::enter_borrowed(&self.runtime, start);
             drop(span);
             // An outcome that nobody waits for is dropped here.
             let _entered = self.runtime.enter();
@@ -149,7 +149,7 @@ pub(super) struct TaskOutcome<R, F, L> {
 }
 
 impl<R, F, L> TaskOutcome<R, F, L> {
-    pub(super) fn new(pool: &Arc<Owner<L>>, closure: R, stay: Option<Arc<Stay>>) -> Self
+    pub(super) fn new(pool: &Arc<Owner<L>>, closure: R, layer_span: Option<Arc<LayerSpan>>) -> Self
     where
         L: Local,
         R: RunsOn<L, Future = F> + Send + 'static,
@@ -157,17 +157,17 @@ impl<R, F, L> TaskOutcome<R, F, L> {
     {
         let task = Arc::new(Task {
             runtime: runtime::current(),
-            deadline: call::deadline_in_force(),
+            deadline: call::current_deadline(),
             aborted: cancel::abort_flag(),
-            stay,
+            layer_span,
             state: Mutex::new(State {
                 stage: Stage::Queued(closure),
                 waker: None,
                 span: TaskSpan::inherit(),
             }),
         });
-        if cancel::question() != Question::Asked {
-            cancel::answer(Answer::AskFirst);
+        if cancel::request() != CancelRequest::Asked {
+            cancel::respond(CancelResponse::AskFirst);
         }
         let push: Push<R, F, L> = |pool, task, priority| pool.threads.push(task, priority);
         Self {
@@ -188,7 +188,7 @@ impl<R, F, L> Future for TaskOutcome<R, F, L> {
     type Output = Result<F, Fault>;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let asked = cancel::question() == Question::Asked;
+        let asked = cancel::request() == CancelRequest::Asked;
         let mut waker = Some(cx.waker().clone());
         let mut state = self.task.state.lock();
         match state.stage {
@@ -214,7 +214,7 @@ impl<R, F, L> Future for TaskOutcome<R, F, L> {
             drop(state);
             self.entry_id = (self.push)(&self.pool, Arc::clone(&self.task), options::priority());
         }
-        cancel::answer(if asked { Answer::Refused } else { Answer::AskFirst });
+        cancel::respond(if asked { CancelResponse::Refused } else { CancelResponse::AskFirst });
         Poll::Pending
     }
 }

@@ -18,7 +18,7 @@ use std::{
 use super::state::Local;
 use crate::{
     Fault, WorkerErrorKind,
-    admission::{EntryId, Line, has_room},
+    admission::{EntryId, WaitQueue, has_room},
     call::{Lifecycle, OnShutdown},
     snapshot::{Inspect, LayerSnapshot},
     time::Moment,
@@ -49,7 +49,7 @@ pub(super) struct Threads<L> {
 }
 
 struct State<L> {
-    queue: Line<(Arc<dyn Runnable<L>>, Moment)>,
+    queue: WaitQueue<(Arc<dyn Runnable<L>>, Moment)>,
     /// The threads that run a closure.
     busy: usize,
     threads: HashMap<ThreadId, JoinHandle<()>>,
@@ -83,7 +83,7 @@ impl<L: Local> Threads<L> {
         make_local: impl Fn() -> L + Send + Sync + 'static,
     ) -> Arc<Self> {
         let state = Mutex::new(State {
-            queue: Line::default(),
+            queue: WaitQueue::default(),
             busy: 0,
             threads: HashMap::new(),
             last_retired: None,

@@ -18,7 +18,7 @@ use self::latencies::Latencies;
 use super::Retryable;
 use crate::{
     FromFault, Options, RetryBudget,
-    call::{Carried, Dispatch, LastCheck, RequestFor, Signal, Turns, options},
+    call::{Carried, Dispatch, FairPolling, PreStartCheck, RequestFor, Signal, options},
     retry::{discard_attempt, may_retry_after},
     telemetry::{Kind, Meter, MeteredCall, Metric},
     time::{Moment, ReusedTimer, Timer},
@@ -164,7 +164,7 @@ where
                 is_queued: false,
                 shared: Arc::clone(&self.shared),
             },
-            turns: Turns::default(),
+            fair_polling: FairPolling::default(),
             call,
         }
     }
@@ -177,7 +177,7 @@ pub struct HedgeFuture<S, R, F, E> {
     #[pin]
     first: Option<F>,
     attempts: Attempts<S, R, F, E>,
-    turns: Turns,
+    fair_polling: FairPolling,
     call: MeteredCall,
 }
 
@@ -218,7 +218,7 @@ where
             if let Second::Due(_, request) = std::mem::replace(&mut self.second, Second::None)
                 && options::may_overlap()
                 && may_retry_after(Duration::ZERO, Signal::None)
-                && LastCheck::default().poll(cx) == Poll::Ready(Ok(()))
+                && PreStartCheck::default().poll(cx) == Poll::Ready(Ok(()))
                 && layer.budget.try_spend()
             {
                 call.add(Metric::HedgeTotal, 1.0);
@@ -287,7 +287,8 @@ where
     #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
-        let (mut first, attempts, mut round) = (this.first, this.attempts, this.turns.round());
+        let (mut first, attempts, mut round) =
+            (this.first, this.attempts, this.fair_polling.round());
         this.call.watch(cx.waker(), |call| {
             if let Some(future) = first.as_mut().as_pin_mut() {
                 let (polled, signal) =

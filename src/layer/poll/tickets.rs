@@ -15,7 +15,7 @@ use tokio_util::sync::CancellationToken;
 use super::{PollDescriptor, entry::Entry};
 use crate::{
     BoxError,
-    admission::{EntryId, Line},
+    admission::{EntryId, WaitQueue},
     snapshot::{Inspect, LayerSnapshot},
     time::Moment,
     util::Mutex,
@@ -52,7 +52,7 @@ pub(super) struct Tickets<K, T, E> {
 struct State<K, T, E> {
     settings: Settings,
     cancel_fn: Option<Arc<CancelFn<K, T, E>>>,
-    entries: Line<Dated<K, T, E>>,
+    entries: WaitQueue<Dated<K, T, E>>,
     driver: Option<DriverId>,
     drivers_started: u64,
     is_polling: bool,
@@ -94,7 +94,7 @@ impl<K, T, E> Tickets<K, T, E> {
         let state = Mutex::new(State {
             settings,
             cancel_fn: None,
-            entries: Line::default(),
+            entries: WaitQueue::default(),
             driver: None,
             drivers_started: 0,
             is_polling: false,

@@ -16,7 +16,7 @@ use crate::{
     admission::EntryId,
     call::{
         InFlight, InSpan, TaskSpan,
-        cancel::{self, Answer, Question},
+        cancel::{self, CancelRequest, CancelResponse},
     },
     util::{emit, runtime, unwind},
 };
@@ -83,18 +83,18 @@ impl<K, T, E> TicketWait<K, T, E> {
         Some(answered)
     }
 
-    fn poll_answer(&mut self, cx: &mut Context<'_>) -> Answer {
+    fn poll_answer(&mut self, cx: &mut Context<'_>) -> CancelResponse {
         if self.asking.is_none() {
             self.asking = self.cancel_remotely();
         }
         let Some(asking) = &mut self.asking else {
-            return Answer::NoObjection;
+            return CancelResponse::NoObjection;
         };
         let Poll::Ready(agreed) = Pin::new(asking).poll(cx) else {
-            return Answer::Deciding;
+            return CancelResponse::Deciding;
         };
         self.asking = None;
-        if agreed.unwrap_or(false) { Answer::NoObjection } else { Answer::Refused }
+        if agreed.unwrap_or(false) { CancelResponse::NoObjection } else { CancelResponse::Refused }
     }
 }
 
@@ -105,13 +105,13 @@ impl<K, T, E: FromFault> Future for TicketWait<K, T, E> {
         if let Poll::Ready(outcome) = self.entry.poll(cx) {
             return Poll::Ready(outcome.map_err(crate::Error::flatten));
         }
-        let is_asked = cancel::question() == Question::Asked || self.asking.is_some();
-        let answer = if is_asked { self.poll_answer(cx) } else { Answer::AskFirst };
-        if answer == Answer::NoObjection {
+        let is_asked = cancel::request() == CancelRequest::Asked || self.asking.is_some();
+        let answer = if is_asked { self.poll_answer(cx) } else { CancelResponse::AskFirst };
+        if answer == CancelResponse::NoObjection {
             // The handle drops this future next, unless something else in it refuses.
             self.entry.resolve(Err(Fault::Cancelled.into()));
         }
-        cancel::answer(answer);
+        cancel::respond(answer);
         Poll::Pending
     }
 }

@@ -16,7 +16,7 @@ use crate::{
     FromFault, Verdict,
     admission::{RateLimiter, TokenWait},
     call::{BehindQueue, Dispatch, RequestFor, Signal},
-    telemetry::{Level, MeteredCall},
+    telemetry::{GaugeGuard, MeteredCall},
     util::{Rare, opaque_debug},
 };
 
@@ -70,7 +70,7 @@ where
 pub struct RateLimitFuture<S, R, F, E> {
     #[pin]
     inner: Dispatch<S, R, F, E>,
-    wait: Rare<(Box<TokenWait>, Level)>,
+    wait: Rare<(Box<TokenWait>, GaugeGuard)>,
     limiter: Arc<RateLimiter>,
     call: MeteredCall,
 }

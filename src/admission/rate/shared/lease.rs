@@ -10,7 +10,7 @@ use crate::{
     Key,
     admission::{
         Expires,
-        rate::limit::{LeaseView, Limit, State},
+        rate::limit::{LeaseView, Limit, LimitState},
     },
     time::Moment,
 };
@@ -138,7 +138,7 @@ impl Shared {
     }
 }
 
-impl State {
+impl LimitState {
     pub(super) fn shared(&mut self) -> &mut Shared {
         self.shared.as_mut().expect("a shared limit stays so")
     }

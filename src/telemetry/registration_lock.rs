@@ -12,30 +12,30 @@ use std::{
 /// stop the work of other threads.
 const LONGEST_WAIT: Duration = Duration::from_millis(100);
 
-static TURNS: Mutex<Turns> = Mutex::new(Turns { latest: 0, is_taken: false });
+static LOCK: Mutex<LockState> = Mutex::new(LockState { latest: 0, is_taken: false });
 static ENDED: Condvar = Condvar::new();
 
-struct Turns {
+struct LockState {
     latest: u64,
     is_taken: bool,
 }
 
-pub(super) struct Turn(u64);
+pub(super) struct RegistrationLock(u64);
 
-impl Turn {
+impl RegistrationLock {
     /// Waits for the turn in progress to end, or takes it over.
     pub(super) fn take() -> Self {
-        let turns = TURNS.lock().unwrap_or_else(PoisonError::into_inner);
+        let turns = LOCK.lock().unwrap_or_else(PoisonError::into_inner);
         let waited = ENDED.wait_timeout_while(turns, LONGEST_WAIT, |turns| turns.is_taken);
         let (mut turns, _) = waited.unwrap_or_else(PoisonError::into_inner);
-        *turns = Turns { latest: turns.latest + 1, is_taken: true };
+        *turns = LockState { latest: turns.latest + 1, is_taken: true };
         Self(turns.latest)
     }
 }
 
-impl Drop for Turn {
+impl Drop for RegistrationLock {
     fn drop(&mut self) {
-        let mut turns = TURNS.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut turns = LOCK.lock().unwrap_or_else(PoisonError::into_inner);
         if turns.latest == self.0 {
             turns.is_taken = false;
             drop(turns);

@@ -28,13 +28,13 @@ use crate::{
 
 scoped! {
     /// Counts only while the options say so, and so stops at the base.
-    Current: Option<Arc<Probe>> = None;
+    Current: Option<Arc<MonitoredCall>> = None;
 }
 
-pub(crate) struct Probe {
+pub(crate) struct MonitoredCall {
     monitor: Arc<Monitor>,
     /// That of a monitor of another name around this one.
-    outer: Option<Arc<Probe>>,
+    outer: Option<Arc<MonitoredCall>>,
     /// `None` with no recorder.
     began: Option<Moment>,
     notes: Mutex<Notes>,
@@ -52,7 +52,7 @@ struct Notes {
     was_retried: bool,
 }
 
-impl Probe {
+impl MonitoredCall {
     /// `None` inside a monitor of the same name, which counts the call already.
     pub(crate) fn new(monitor: &Arc<Monitor>) -> Option<Arc<Self>> {
         let outer = Self::current();
@@ -132,16 +132,16 @@ fn is_judged_a_failure(signal: Signal) -> bool {
 }
 
 /// A monitored call's stay in one layer, while there is a recorder.
-pub(crate) struct Stay {
-    probe: Arc<Probe>,
+pub(crate) struct LayerSpan {
+    probe: Arc<MonitoredCall>,
     is_queued: AtomicBool,
     admitted_at: OnceLock<Moment>,
 }
 
-impl Stay {
+impl LayerSpan {
     pub(super) fn begin(kind: Kind, now: Moment) -> Option<Arc<Self>> {
         // A job that the work spawns is no part of its call.
-        let probe = Probe::current().filter(|_| kind != Kind::Scheduler)?;
+        let probe = MonitoredCall::current().filter(|_| kind != Kind::Scheduler)?;
         probe.monitor.meet(kind, now);
         probe.notes.lock().is_going_inward = true;
         Some(Arc::new(Self {

@@ -17,7 +17,7 @@ use crate::{
     util::Slab,
 };
 
-pub(crate) struct Line<T> {
+pub(crate) struct WaitQueue<T> {
     /// `None` is unlimited. After a change, call `start_next` until it gives nothing.
     pub(crate) limit: Option<usize>,
     /// Slots that are taken without an entry.
@@ -42,13 +42,13 @@ struct Entry<T> {
     group: GroupId,
 }
 
-impl<T> Default for Line<T> {
+impl<T> Default for WaitQueue<T> {
     fn default() -> Self {
         Self::new(None)
     }
 }
 
-impl<T> Line<T> {
+impl<T> WaitQueue<T> {
     pub(crate) fn new(limit: Option<usize>) -> Self {
         Self {
             limit,
