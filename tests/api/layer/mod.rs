@@ -2,6 +2,7 @@ mod acquire;
 mod adaptive;
 mod breaker;
 mod cancel_on_shutdown;
+mod conformance;
 mod hedge;
 mod holding;
 mod hung_host;
