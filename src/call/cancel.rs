@@ -12,12 +12,12 @@ use crate::util::{Scoped, scoped};
 
 scoped! {
     /// Set by a handle. Stops at the base.
-    pub(super) Listener: Option<Cancel> = None;
+    pub(super) CurrentRequest: Option<Cancel> = None;
 }
 
 scoped! {
-    /// Is read only together with `Listener`.
-    ListenersFlag: Option<AbortFlag> = None;
+    /// Is read only together with `CurrentRequest`.
+    CurrentAbortFlag: Option<AbortFlag> = None;
 }
 
 /// How far `Handle::cancel` has got.
@@ -79,34 +79,35 @@ pub(crate) fn with_request<T>(
     f: impl FnOnce() -> T,
 ) -> (T, CancelReport) {
     let cancel = Cancel { request, response: CancelResponse::NoObjection, is_inline };
-    let _cancel = Listener::scope(Some(cancel));
-    let _abort_flag = ListenersFlag::scope(abort_flag);
+    let _cancel = CurrentRequest::scope(Some(cancel));
+    let _abort_flag = CurrentAbortFlag::scope(abort_flag);
     let output = f();
-    let response = Listener::get().unwrap_or(cancel).response;
-    (output, CancelReport { response, abort_flag: ListenersFlag::replace(None) })
+    let response = CurrentRequest::get().unwrap_or(cancel).response;
+    (output, CancelReport { response, abort_flag: CurrentAbortFlag::replace(None) })
 }
 
 #[inline]
 pub(crate) fn request() -> CancelRequest {
-    Listener::get().map_or(CancelRequest::NotAsked, |cancel| cancel.request)
+    CurrentRequest::get().map_or(CancelRequest::NotAsked, |cancel| cancel.request)
 }
 
 /// A spent budget must cut short neither the poll inside `submit` nor one that asks the question.
 pub(crate) fn needs_whole_poll() -> bool {
-    Listener::get().is_some_and(|cancel| cancel.is_inline || cancel.request == CancelRequest::Asked)
+    CurrentRequest::get()
+        .is_some_and(|cancel| cancel.is_inline || cancel.request == CancelRequest::Asked)
 }
 
 pub(crate) fn respond(response: CancelResponse) {
-    if let Some(cancel) = Listener::get() {
+    if let Some(cancel) = CurrentRequest::get() {
         let answered = Cancel { response: cancel.response.max(response), ..cancel };
-        Listener::set(Some(answered));
+        CurrentRequest::set(Some(answered));
     }
 }
 
 /// For work that joins or leaves a queue: the flag of its handle, if it has one.
 pub(crate) fn abort_flag() -> Option<AbortFlag> {
-    Listener::get()?;
-    let flag = ListenersFlag::replace(None).unwrap_or_default();
-    ListenersFlag::set(Some(flag.clone()));
+    CurrentRequest::get()?;
+    let flag = CurrentAbortFlag::replace(None).unwrap_or_default();
+    CurrentAbortFlag::set(Some(flag.clone()));
     Some(flag)
 }

@@ -7,7 +7,7 @@ use crate::util::{Scoped, scoped};
 scoped! {
     /// The earliest. Reaches into the user's future, submitted work, a pool's closure and a worker
     /// process, but not into what outlives its caller.
-    Deadline: Option<Instant> = None;
+    pub(super) Deadline: Option<Instant> = None;
 }
 
 #[inline]

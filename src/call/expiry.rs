@@ -14,7 +14,7 @@ use super::{Refusal, cancel};
 use crate::util::{Scoped, coop, scoped};
 
 #[derive(Clone, Copy)]
-struct Expiry {
+pub(super) struct Expiry {
     at: Instant,
     /// In this poll of the outermost timeout.
     has_held_back: bool,
@@ -22,7 +22,7 @@ struct Expiry {
 
 scoped! {
     /// That of the earliest timeout. Reaches all that is polled inside it.
-    Earliest: Option<Expiry> = None;
+    pub(super) EarliestTimeout: Option<Expiry> = None;
 }
 
 scoped! {
@@ -43,36 +43,39 @@ pub(crate) fn is_dropped_by_timeout() -> bool {
 
 /// For work that is polled inside a timeout but is not its own, until the guard is dropped.
 pub(crate) fn leave_timeouts() -> impl Sized {
-    Earliest::scope(None)
+    EarliestTimeout::scope(None)
 }
 
 /// Keeps a timeout in force while its work is polled.
-pub(super) struct InForce {
+pub(super) struct TimeoutScope {
     at: Instant,
     outer: Option<Expiry>,
 }
 
-impl InForce {
+impl TimeoutScope {
     #[inline]
     pub(super) fn new(at: Instant) -> Self {
-        let outer = Earliest::get();
+        let outer = EarliestTimeout::get();
         let own = Expiry { at, has_held_back: false };
-        Earliest::set(Some(outer.map_or(own, |outer| Expiry { at: at.min(outer.at), ..outer })));
+        EarliestTimeout::set(Some(
+            outer.map_or(own, |outer| Expiry { at: at.min(outer.at), ..outer }),
+        ));
         Self { at, outer }
     }
 
     /// Whether it has expired, with work held back for it.
     #[inline]
     pub(super) fn must_fire(&self) -> bool {
-        Earliest::get().is_some_and(|expiry| expiry.has_held_back) && self.at <= Instant::now()
+        EarliestTimeout::get().is_some_and(|expiry| expiry.has_held_back)
+            && self.at <= Instant::now()
     }
 }
 
-impl Drop for InForce {
+impl Drop for TimeoutScope {
     #[inline]
     fn drop(&mut self) {
-        let with_news = |outer: Expiry| Some(Expiry { at: outer.at, ..Earliest::get()? });
-        Earliest::set(self.outer.and_then(with_news));
+        let with_news = |outer: Expiry| Some(Expiry { at: outer.at, ..EarliestTimeout::get()? });
+        EarliestTimeout::set(self.outer.and_then(with_news));
     }
 }
 
@@ -95,10 +98,11 @@ impl PreStartCheck {
         if cancel::abort_flag().is_some_and(|flag| flag.is_raised()) {
             return Poll::Pending;
         }
-        let Some(expiry) = Earliest::get().filter(|expiry| expiry.at <= Instant::now()) else {
+        let Some(expiry) = EarliestTimeout::get().filter(|expiry| expiry.at <= Instant::now())
+        else {
             return Poll::Ready(Ok(()));
         };
-        Earliest::set(Some(Expiry { has_held_back: true, ..expiry }));
+        EarliestTimeout::set(Some(Expiry { has_held_back: true, ..expiry }));
         // So does the timeout, unless it only borrows the call or a `block_on` lies in between.
         if mem::replace(&mut self.was_held_back, true) && expiry.has_held_back {
             return Poll::Ready(Err(Refusal::too_late()));

@@ -1,6 +1,7 @@
 //! What every call has, whichever layers it passes: its context, its count in the executor's
 //! lifecycle, its share of tokio's budget, and its way into a tower service.
 
+mod boundary;
 pub(crate) mod budget;
 pub(crate) mod cancel;
 pub(crate) mod context;
@@ -8,8 +9,11 @@ mod deadline;
 mod dispatch;
 mod expiry;
 mod key;
+mod legacy;
 mod lifecycle;
+mod marks;
 pub(crate) mod options;
+mod progress;
 mod refusal;
 mod request;
 mod signal;
@@ -19,13 +23,15 @@ mod under_deadline;
 mod verdict;
 
 pub(crate) use self::{
+    boundary::{Boundary, UserFuture},
     budget::{FairPoll, FairPolling, SetMember},
-    context::UserFuture,
     deadline::{current_deadline, deadline_has_passed, replace_deadline, tighten_deadline},
     dispatch::{BehindQueue, Dispatch},
     expiry::{PreStartCheck, is_dropped_by_timeout, leave_timeouts},
     lifecycle::{InFlight, Lifecycle, OnShutdown},
+    marks::Marks,
     options::Carried,
+    progress::{Progress, done, poll_inner, poll_task, report_task_verdict},
     refusal::{Refusal, check_deadline},
     request::RequestFor,
     signal::Signal,

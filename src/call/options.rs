@@ -174,7 +174,7 @@ impl Carried {
 
 /// Hides the options until the guard is dropped. Most calls have none to put back.
 #[inline]
-pub(super) fn leave() -> impl Sized {
+pub(super) fn hide() -> impl Sized {
     Rare::from(read(|_| ()).map(|()| InForce::scope(None)))
 }
 

@@ -25,22 +25,22 @@ pub(crate) fn poll_race<A: Timer, T>(
     work: impl FnOnce(&mut Context<'_>) -> Poll<T>,
 ) -> Poll<Option<T>> {
     // Most work ends in its first poll, when the timer is not armed yet.
-    let in_force = timer.is_armed().then(|| timer.due().map(expiry::InForce::new)).flatten();
+    let scope = timer.is_armed().then(|| timer.due().map(expiry::TimeoutScope::new)).flatten();
     let mut round = fair_polling.round();
     if let Poll::Ready(output) = round.poll_first(cx.waker(), || work(cx)) {
         return Poll::Ready(Some(output));
     }
-    poll_timer(timer, in_force, round, cx).map(|()| None)
+    poll_timer(timer, scope, round, cx).map(|()| None)
 }
 
 #[inline(never)]
 fn poll_timer(
     mut timer: Pin<&mut impl Timer>,
-    in_force: Option<expiry::InForce>,
+    scope: Option<expiry::TimeoutScope>,
     mut round: FairPoll<'_>,
     cx: &mut Context<'_>,
 ) -> Poll<()> {
-    if in_force.is_some_and(|in_force| in_force.must_fire()) {
+    if scope.is_some_and(|scope| scope.must_fire()) {
         return Poll::Ready(());
     }
     round.poll(cx.waker(), || coop::without_budget(cx, |cx| timer.as_mut().poll(cx)))

@@ -7,7 +7,7 @@ use std::{
 
 use pin_project::pin_project;
 
-use super::{Refusal, Timed, deadline_has_passed, tighten_deadline};
+use super::{Progress, Refusal, Signal, Timed, deadline_has_passed, tighten_deadline};
 use crate::time::Timer;
 
 /// As [`Timed`], with the timer's time known to the work, which is not started after it.
@@ -39,13 +39,12 @@ impl<F: Future, A: Timer> Future for UnderDeadline<F, A> {
         if !std::mem::replace(this.has_started, true)
             && (this.timed.work.is_none() || deadline_has_passed())
         {
-            Refusal::too_late().tell();
             this.timed.drop_work();
-            return Poll::Ready(None);
+            return Progress::Done(None, Signal::Refused(Refusal::too_late())).report();
         }
         let output = ready!(this.timed.poll(cx));
         if output.is_none() && *this.is_callers {
-            Refusal::OutOfTime.tell();
+            return Progress::Done(None, Signal::Refused(Refusal::OutOfTime)).report();
         }
         Poll::Ready(output)
     }

@@ -2,7 +2,7 @@
 
 use std::{
     pin::Pin,
-    task::{Context, Poll, ready},
+    task::{Context, Poll},
 };
 
 use pin_project::pin_project;
@@ -11,7 +11,7 @@ use tower_service::Service;
 use super::task::{AsyncTask, BlockingTask, Seal};
 use crate::{
     FromFault,
-    call::{self, Refusal, Signal, context},
+    call::{self, Progress, Refusal, done},
     telemetry::{Meter, MeteredCall},
     util::{opaque_debug, polled_after_completion, unwind},
 };
@@ -40,7 +40,7 @@ macro_rules! direct_base {
 
             #[inline]
             fn call(&mut self, task: R) -> Self::Future {
-                let stage = Stage::Unstarted(task, R::start);
+                let stage = TaskStage::Unstarted(task, R::start);
                 TaskFuture { stage, call: self.meter.call() }
             }
         }
@@ -62,33 +62,28 @@ direct_base! {
 #[must_use = "futures do nothing unless polled"]
 pub struct TaskFuture<R, F> {
     #[pin]
-    stage: Stage<R, F>,
+    stage: TaskStage<R, F>,
     call: MeteredCall,
 }
 
-#[pin_project(project = StageProj, project_replace = StageOwned)]
-enum Stage<R, F> {
+#[pin_project(project = TaskStageProj, project_replace = TaskStageOwned)]
+enum TaskStage<R, F> {
     Unstarted(R, fn(R, Seal) -> F),
     Running(#[pin] F),
     Done,
 }
 
-impl<R, F: Future<Output = Result<T, E>>, T, E: FromFault> Stage<R, F> {
+impl<R, F: Future<Output = Result<T, E>>, T, E: FromFault> TaskStage<R, F> {
     #[inline]
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<F::Output> {
-        if matches!(*self, Self::Unstarted(..)) {
-            call::check_deadline().map_err(Refusal::into_error::<E>)?;
-        }
-        let outside = context::leave_layers();
         if matches!(*self, Self::Unstarted(..))
-            && let StageOwned::Unstarted(task, start) = self.as_mut().project_replace(Self::Done)
+            && let TaskStageOwned::Unstarted(task, start) =
+                self.as_mut().project_replace(Self::Done)
         {
             self.set(Self::Running(start(task, Seal(()))));
         }
-        let StageProj::Running(future) = self.project() else { polled_after_completion() };
-        let outcome = ready!(future.poll(cx));
-        Signal::pass_base(outside);
-        Poll::Ready(outcome)
+        let TaskStageProj::Running(future) = self.project() else { polled_after_completion() };
+        future.poll(cx)
     }
 }
 
@@ -102,10 +97,15 @@ where
     #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let mut this = self.project();
-        this.call.watch(cx.waker(), |_| {
-            let outcome = ready!(unwind::catch_poll(|| this.stage.as_mut().poll(cx)));
-            this.stage.set(Stage::Done);
-            Poll::Ready(outcome)
+        this.call.poll(cx.waker(), |_| {
+            if matches!(*this.stage, TaskStage::Unstarted(..)) && call::deadline_has_passed() {
+                this.stage.set(TaskStage::Done);
+                return Progress::refused(Refusal::too_late());
+            }
+            let poll = || unwind::catch_poll(|| this.stage.as_mut().poll(cx));
+            let (outcome, signal) = done!(call::poll_task(poll));
+            this.stage.set(TaskStage::Done);
+            Progress::Done(outcome, signal)
         })
     }
 }

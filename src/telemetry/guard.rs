@@ -12,7 +12,11 @@ use super::{
     recorder,
     series::Series,
 };
-use crate::{call::budget, time::Moment, util::emit};
+use crate::{
+    call::{Progress, Signal, budget},
+    time::Moment,
+    util::emit,
+};
 
 // Every layer's future carries these.
 const _: () = assert!(size_of::<MeteredCall>() <= 24 && size_of::<GaugeGuard>() <= 8);
@@ -80,21 +84,54 @@ impl MeteredCall {
         polled
     }
 
-    /// Only the first ending counts.
+    /// Runs one poll of a layer under tokio's budget, and reports its progress to the layer outside.
+    /// A result or a panic ends the call in the metrics.
+    #[inline(always)]
+    pub(crate) fn poll<T, E>(
+        &mut self,
+        waker: &Waker,
+        poll: impl FnOnce(&mut Self) -> Progress<Result<T, E>>,
+    ) -> Poll<Result<T, E>> {
+        /// Is forgotten unless the poll panics.
+        struct EndOnPanic<'a>(&'a mut MeteredCall);
+
+        impl Drop for EndOnPanic<'_> {
+            fn drop(&mut self) {
+                self.0.end(Ending::Error);
+            }
+        }
+
+        budget::poll(waker, || {
+            let guard = EndOnPanic(self);
+            let progress = poll(guard.0);
+            std::mem::forget(guard);
+            if self.is_metered()
+                && let Progress::Done(outcome, signal) = &progress
+            {
+                self.record(if outcome.is_ok() { Ending::Value } else { Ending::Error }, *signal);
+            }
+            progress.report()
+        })
+    }
+
+    /// Ends the call in the metrics, unless it has ended already.
     #[inline]
     pub(crate) fn end(&mut self, ending: Ending) {
         if self.is_metered() {
-            self.record(ending);
+            self.record(
+                ending,
+                if ending == Ending::Cancel { Signal::None } else { Signal::told() },
+            );
         }
     }
 
     #[cold]
-    fn record(&mut self, ending: Ending) {
+    fn record(&mut self, ending: Ending, signal: Signal) {
         let Some(Metered { series, began, layer_span }) = self.0.take() else { return };
         let now = Moment::now();
-        layer_span.inspect(|layer_span| {
-            layer_span.end(series.kind, Arc::as_ptr(&series).addr(), ending, began, now)
-        });
+        if let Some(layer_span) = layer_span {
+            layer_span.end(series.kind, Arc::as_ptr(&series).addr(), ending, signal, began, now);
+        }
         let instruments = series.resume(now);
         match ending {
             Ending::Value => {}

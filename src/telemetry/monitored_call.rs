@@ -160,8 +160,15 @@ impl LayerSpan {
     }
 
     /// `layer` tells its layer from the others.
-    pub(super) fn end(&self, kind: Kind, layer: usize, ending: Ending, began: Moment, now: Moment) {
-        let signal = if ending == Ending::Cancel { Signal::None } else { Signal::told() };
+    pub(super) fn end(
+        &self,
+        kind: Kind,
+        layer: usize,
+        ending: Ending,
+        signal: Signal,
+        began: Moment,
+        now: Moment,
+    ) {
         let is_refused =
             ending == Ending::Error && signal.refusal().and_then(Refusal::reason).is_some();
         let was_queued = kind.has_queue() && self.is_queued.load(Relaxed);

@@ -1,4 +1,4 @@
-//! A value of each thread's that is in force for a while, such as one poll.
+//! A thread-local that is set for a limited time, such as one poll, and then restored.
 
 use std::{cell::Cell, mem};
 
@@ -26,10 +26,16 @@ pub(crate) trait Scoped: Sized {
         Self::replace(value);
     }
 
-    /// Keeps `value` in force until the guard is dropped.
+    /// Makes `value` current until the guard is dropped.
     #[inline]
     fn scope(value: Self::Value) -> Restore<Self> {
         Restore(Self::replace(value))
+    }
+
+    /// Makes the default value current until the guard is dropped.
+    #[inline]
+    fn hide() -> Restore<Self> {
+        Self::scope(Self::Value::default())
     }
 }
 

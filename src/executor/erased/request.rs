@@ -11,8 +11,7 @@ use std::{
 use futures::future::BoxFuture;
 
 use crate::{
-    Unset, Verdict,
-    call::Signal,
+    Unset, Verdict, call,
     executor::task::{AsyncTask, Seal},
     util::{Mutex, clone_fields, opaque_debug, polled_after_completion},
 };
@@ -91,7 +90,7 @@ where
                 token
             });
             if let Some(verdict) = verdict {
-                Signal::JudgedByTask { verdict, is_ok }.tell();
+                call::report_task_verdict(verdict, is_ok);
             }
             outcome
         })
