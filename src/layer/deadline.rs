@@ -4,7 +4,7 @@ use std::{
     fmt,
     pin::Pin,
     sync::Arc,
-    task::{Context, Poll, ready},
+    task::{Context, Poll},
     time::Duration,
 };
 
@@ -15,7 +15,7 @@ use tower_service::Service;
 use super::timeout::timed_out;
 use crate::{
     FromFault, Unset,
-    call::{self, RequestFor, UnderDeadline},
+    call::{self, Progress, RequestFor, Signal, UnderDeadline, done, poll_inner},
     telemetry::{Kind, Meter, MeteredCall},
     time::{ReusedTimer, Timer},
     util::{Rare, clone_fields, opaque_debug, setting::DurationFrom},
@@ -141,11 +141,16 @@ where
     #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
-        this.call.watch(cx.waker(), |call| {
-            Poll::Ready(
-                ready!(this.inner.poll(cx))
-                    .unwrap_or_else(|| timed_out(call, this.meter, "deadline")),
-            )
+        this.call.poll(cx.waker(), |call| match done!(poll_inner(|| this.inner.poll(cx))) {
+            (Some(outcome), signal) => Progress::Done(outcome, signal),
+            // The call came too late to start, or it was the caller's own time that ran out.
+            (None, refused @ Signal::Refused(_)) => {
+                Progress::Done(Err(timed_out(call, this.meter, "deadline")), refused)
+            }
+            (None, _) => {
+                let error = timed_out(call, this.meter, "deadline");
+                Progress::Done(Err(error), Signal::TimedOut { in_queue: false })
+            }
         })
     }
 }

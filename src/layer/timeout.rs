@@ -2,7 +2,7 @@
 
 use std::{
     pin::Pin,
-    task::{Context, Poll, ready},
+    task::{Context, Poll},
     time::Duration,
 };
 
@@ -12,7 +12,7 @@ use tower_service::Service;
 
 use crate::{
     Fault, FromFault,
-    call::{RequestFor, Timed, options},
+    call::{Progress, RequestFor, Signal, Timed, done, options, poll_inner},
     telemetry::{Kind, Meter, MeteredCall, Metric, MonitoredCall},
     time::{ReusedTimer, Timer},
     util::{Rare, emit, opaque_debug},
@@ -96,27 +96,29 @@ where
     #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
-        this.call.watch(cx.waker(), |call| {
-            Poll::Ready(
-                ready!(this.inner.poll(cx))
-                    .unwrap_or_else(|| timed_out(call, this.meter, "timeout")),
-            )
+        this.call.poll(cx.waker(), |call| match done!(poll_inner(|| this.inner.poll(cx))) {
+            (Some(outcome), signal) => Progress::Done(outcome, signal),
+            (None, _) => {
+                let error = timed_out(call, this.meter, "timeout");
+                Progress::Done(Err(error), Signal::TimedOut { in_queue: false })
+            }
         })
     }
 }
 
+/// Counts and logs the expiry of a timeout or a deadline, and gives the call's error.
 #[cold]
-pub(super) fn timed_out<T, E: FromFault>(
+pub(super) fn timed_out<E: FromFault>(
     call: &MeteredCall,
     meter: &Rare<Meter>,
     layer: &'static str,
-) -> Result<T, E> {
+) -> E {
     call.add(Metric::TimeoutTotal, 1.0);
     MonitoredCall::note_timeout();
-    let (executor, key) =
-        (meter.as_ref().map(Meter::name), options::key().map(tracing::field::display));
+    let executor = meter.as_ref().map(Meter::name);
+    let key = options::key().map(tracing::field::display);
     emit!(debug, executor, key, layer, "timed out");
-    Err(Fault::TimedOut.into())
+    Fault::TimedOut.into()
 }
 
 opaque_debug!(Timeout<S>, TimeoutFuture<F>);
