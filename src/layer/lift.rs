@@ -11,7 +11,7 @@ use tower_service::Service;
 
 use crate::{
     Error,
-    call::RequestFor,
+    call::{RequestFor, poll_inner},
     telemetry::{Kind, Meter, MeteredCall},
     util::opaque_debug,
 };
@@ -94,7 +94,9 @@ where
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
-        this.call.watch(cx.waker(), |_| this.inner.poll(cx).map_err(Error::Task))
+        this.call.poll(cx.waker(), |_| {
+            poll_inner(|| this.inner.poll(cx)).map(|outcome| outcome.map_err(Error::Task))
+        })
     }
 }
 
