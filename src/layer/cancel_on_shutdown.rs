@@ -2,7 +2,7 @@
 
 use std::{
     pin::Pin,
-    task::{Context, Poll, ready},
+    task::{Context, Poll},
 };
 
 use pin_project::pin_project;
@@ -12,7 +12,7 @@ use tower_service::Service;
 
 use crate::{
     FromFault,
-    call::{Dispatch, Refusal, RequestFor},
+    call::{Dispatch, Progress, Refusal, RequestFor, done, poll_inner},
     telemetry::{Kind, Meter, MeteredCall},
     util::opaque_debug,
 };
@@ -99,18 +99,18 @@ where
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let mut this = self.project();
-        this.call.watch(cx.waker(), |call| {
-            // Checked first, so that nothing inside starts after shutdown.
+        this.call.poll(cx.waker(), |call| {
+            // The token is checked first, so that nothing inside starts after shutdown.
             if this.shutdown.as_mut().poll(cx).is_pending() {
-                let outcome = ready!(this.inner.as_mut().poll(cx));
-                // And again, for a shutdown that began during that poll.
+                let (outcome, signal) = done!(poll_inner(|| this.inner.as_mut().poll(cx)));
+                // It is checked again, for a shutdown that began during that poll.
                 if this.shutdown.poll(cx).is_pending() {
-                    return Poll::Ready(outcome);
+                    return Progress::Done(outcome, signal);
                 }
             }
             this.inner.set(Dispatch::DONE);
             call.cancel_for_shutdown();
-            Poll::Ready(Err(Refusal::ShutDown.into_error()))
+            Progress::refused(Refusal::ShutDown)
         })
     }
 }
