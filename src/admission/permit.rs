@@ -1,17 +1,8 @@
 //! Slots that outlive a call.
-//!
-//! A value passes up through all layers in one poll. In that poll each limit leaves its slot here,
-//! and the top of the call takes them all. Slots whose value did not arrive are freed.
 
-use std::{fmt, task::Poll};
+use std::fmt;
 
 use super::limiter::{HeldSlot, Reservation};
-use crate::util::{Scoped, scoped};
-
-scoped! {
-    /// `Some` inside [`Permit::collect`].
-    Held: Option<Vec<HeldSlot>> = None;
-}
 
 /// Keeps slots taken until it is dropped.
 ///
@@ -23,36 +14,17 @@ scoped! {
 pub struct Permit(Vec<HeldSlot>);
 
 impl Permit {
-    pub(crate) fn new(slot: Option<Reservation>) -> Self {
-        Self(slot.into_iter().map(HeldSlot::new).collect())
+    pub(crate) fn empty() -> Self {
+        Self(Vec::new())
+    }
+
+    pub(crate) fn add(&mut self, slot: Reservation) {
+        self.0.push(HeldSlot::new(slot));
     }
 
     #[cfg(feature = "reqwest-013")]
-    pub(crate) fn holds_nothing(&self) -> bool {
+    pub(crate) fn is_empty(&self) -> bool {
         self.0.is_empty()
-    }
-
-    /// Runs one poll of a call that is holding, and gives its value with that value's slots.
-    pub(crate) fn collect<T, E>(
-        poll: impl FnOnce() -> Poll<Result<T, E>>,
-    ) -> Poll<Result<(T, Self), E>> {
-        let _held = Held::scope(Some(Vec::new()));
-        poll().map_ok(|value| (value, Self(Held::replace(None).unwrap_or_default())))
-    }
-
-    /// For a limit that passes a value up.
-    #[inline(never)]
-    pub(crate) fn keep(slot: &mut Option<Reservation>) {
-        if let Some(mut held) = Held::replace(None) {
-            held.extend(slot.take().map(HeldSlot::new));
-            Held::set(Some(held));
-        }
-    }
-
-    /// For a layer that drops an attempt's value.
-    pub(crate) fn free_kept() {
-        let held = Held::replace(None);
-        Held::set(held.as_ref().map(|_| Vec::new()));
     }
 }
 

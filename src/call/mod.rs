@@ -8,6 +8,7 @@ pub(crate) mod context;
 mod deadline;
 mod dispatch;
 mod expiry;
+pub(crate) mod held;
 mod key;
 mod legacy;
 mod lifecycle;

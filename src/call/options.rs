@@ -22,8 +22,6 @@ pub struct Options {
     priority: Option<i32>,
     cost: Option<u32>,
     repeats: Option<Repeats>,
-    /// Whether its slots are to outlive it.
-    is_holding: bool,
     /// Whether the monitor's probe that is in force is its own.
     is_monitored: bool,
 }
@@ -104,10 +102,6 @@ impl Options {
         self.repeats <= Some(if is_undone { Repeats::Undone } else { Repeats::InTurn })
     }
 
-    pub(crate) fn holding(self) -> Self {
-        Self { is_holding: true, ..self }
-    }
-
     pub(crate) fn monitored(self) -> Self {
         Self { is_monitored: true, ..self }
     }
@@ -120,7 +114,6 @@ impl Options {
             priority: self.priority.or(outer.priority),
             cost: self.cost.or(outer.cost),
             repeats: self.repeats.max(outer.repeats),
-            is_holding: self.is_holding || outer.is_holding,
             is_monitored: self.is_monitored || outer.is_monitored,
         }
     }
@@ -130,7 +123,6 @@ impl Options {
             && self.priority.is_none()
             && self.cost.is_none()
             && self.repeats.is_none()
-            && !self.is_holding
             && !self.is_monitored;
         Carried((!is_plain).then(|| Arc::new(self)))
     }
@@ -214,11 +206,6 @@ pub(crate) fn cost() -> u32 {
 #[inline]
 pub(crate) fn may_repeat(is_undone: bool) -> bool {
     read(|options| options.may_repeat(is_undone)).unwrap_or(true)
-}
-
-#[inline]
-pub(crate) fn is_holding() -> bool {
-    read(|options| options.is_holding).unwrap_or(false)
 }
 
 pub(crate) fn is_monitored() -> bool {

@@ -2,7 +2,7 @@
 
 use std::{
     pin::Pin,
-    task::{Context, Poll, ready},
+    task::{Context, Poll},
 };
 
 use pin_project::pin_project;
@@ -10,7 +10,7 @@ use tokio::runtime;
 
 use crate::{
     FromFault,
-    call::{Carried, InFlight, Refusal, Signal, budget},
+    call::{Boundary, Carried, InFlight, Marks, Progress, Refusal, budget, poll_inner},
     util::{Rare, opaque_debug, unwind},
 };
 
@@ -26,15 +26,25 @@ pub struct CallFuture<F> {
     work: Option<F>,
     runtime: Rare<runtime::Handle>,
     options: Carried,
-    /// Whether it was called as a tower service, and so is one with the layers around it.
-    is_in_stack: bool,
+    caller: Caller,
     // Declared last, so that the work is gone before shutdown stops waiting.
     in_flight: Option<InFlight>,
 }
 
+/// How the call was made.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Caller {
+    /// Through `Service::call`, so it is part of the tower stack around the executor.
+    Stack,
+    /// With `run` or `submit`.
+    Direct,
+    /// With `run_holding`.
+    Holding,
+}
+
 impl<F> CallFuture<F> {
-    /// Makes the call if it was admitted with a guard. Without options of its own, it is part of a
-    /// tower stack.
+    /// Makes the call if it was admitted, which `in_flight` shows. Without options of its own, it is
+    /// part of a tower stack.
     #[inline]
     pub(super) fn new(
         in_flight: Option<InFlight>,
@@ -42,14 +52,23 @@ impl<F> CallFuture<F> {
         own_options: Option<Carried>,
         call: impl FnOnce() -> F,
     ) -> Self {
-        let is_in_stack = own_options.is_none();
-        let mut options = own_options.unwrap_or_else(Carried::inherit);
+        let (caller, mut options) = match own_options {
+            Some(options) => (Caller::Direct, options),
+            None => (Caller::Stack, Carried::inherit()),
+        };
         if in_flight.is_none() {
-            return Self { work: None, runtime: Rare::NONE, options, is_in_stack, in_flight };
+            return Self { work: None, runtime: Rare::NONE, options, caller, in_flight };
         }
         let _entered = crate::util::runtime::ensure(runtime);
+        let _boundary = (caller != Caller::Stack).then(|| Boundary::Call.enter());
         let work = Some(options.in_force(call));
-        Self { work, runtime: runtime.cloned().into(), options, is_in_stack, in_flight }
+        Self { work, runtime: runtime.cloned().into(), options, caller, in_flight }
+    }
+
+    /// Makes the limits keep the slots of the value, for a [`Holding`](super::Holding) to collect.
+    pub(super) fn holding(mut self) -> Self {
+        self.caller = Caller::Holding;
+        self
     }
 }
 
@@ -58,32 +77,41 @@ where
     F: Future<Output = Result<T, E>>,
     E: FromFault,
 {
+    /// Gives the outcome together with the guard that keeps shutdown waiting.
     #[inline]
     fn poll_keeping_guard(
         self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<(Result<T, E>, Option<InFlight>)> {
+        let _boundary = (self.caller != Caller::Stack).then(|| Boundary::Call.enter());
+        let _marks = (self.caller == Caller::Holding).then(|| Marks::COLLECTS_SLOTS.enter());
+        self.poll_work(cx).report()
+    }
+
+    #[inline]
+    fn poll_work(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Progress<(Result<T, E>, Option<InFlight>)> {
         let mut this = self.project();
-        let _hidden = (!*this.is_in_stack).then(Signal::hide);
         let _entered = crate::util::runtime::ensure(this.runtime.as_ref());
         let (Some(work), Some(in_flight)) = (this.work.as_mut().as_pin_mut(), &mut *this.in_flight)
         else {
-            return Poll::Ready((Err(Refusal::Closed.into_error()), None));
+            return Progress::refused(Refusal::Closed).map(|outcome| (outcome, None));
         };
-        let polled = if in_flight.aborts() > 0 {
-            Poll::Pending
+        // Once a shutdown has timed out, nothing more of the work may run.
+        let mut progress = if in_flight.aborts() > 0 {
+            Progress::Running
         } else {
-            this.options.in_force(|| unwind::catch_poll(|| work.poll(cx)))
+            poll_inner(|| this.options.in_force(|| unwind::catch_poll(|| work.poll(cx))))
         };
-        let outcome = match polled {
-            Poll::Ready(outcome) => outcome,
-            Poll::Pending => {
-                ready!(in_flight.poll_abort(cx, 0));
-                Err(Refusal::ShutDown.into_error())
-            }
-        };
-        unwind::contain("drop", || this.work.set(None));
-        Poll::Ready((outcome, this.in_flight.take()))
+        if !matches!(progress, Progress::Done(..)) && in_flight.poll_abort(cx, 0).is_ready() {
+            progress = Progress::refused(Refusal::ShutDown);
+        }
+        progress.map(|outcome| {
+            unwind::contain("drop", || this.work.set(None));
+            (outcome, this.in_flight.take())
+        })
     }
 }
 

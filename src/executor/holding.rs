@@ -7,7 +7,7 @@ use std::{
 
 use pin_project::pin_project;
 
-use crate::{Permit, util::opaque_debug};
+use crate::{Permit, call::held, util::opaque_debug};
 
 /// The future of [`TaskBuilder::run_holding`](super::TaskBuilder::run_holding).
 #[pin_project]
@@ -18,7 +18,7 @@ impl<F: Future<Output = Result<T, E>>, T, E> Future for Holding<F> {
     type Output = Result<(T, Permit), E>;
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        Permit::collect(|| self.project().0.poll(cx))
+        held::collect(|| self.project().0.poll(cx))
     }
 }
 

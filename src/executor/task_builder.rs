@@ -93,7 +93,7 @@ impl<S: Clone, L> TaskBuilder<'_, Executor<S, L>> {
     where
         S: Service<R, Error: FromFault>,
     {
-        Holding(Self { options: self.options.holding(), ..self }.run(request))
+        Holding(self.run(request).holding())
     }
 
     /// See [`Executor::submit`].

@@ -165,7 +165,7 @@ fn judge_error(error: &Error) -> Verdict {
 
 /// reqwest has no way to change a body but to take the response apart, which loses the URL.
 fn hold(response: Response, permit: Permit) -> Response {
-    if permit.holds_nothing() {
+    if permit.is_empty() {
         return response;
     }
     let with_url = http::Response::builder().url(response.url().clone()).body(());

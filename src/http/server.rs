@@ -4,7 +4,7 @@ use std::{
     convert::Infallible,
     pin::Pin,
     sync::Arc,
-    task::{Context, Poll, ready},
+    task::{Context, Poll},
 };
 
 use http::{Response, StatusCode, header::RETRY_AFTER};
@@ -15,8 +15,8 @@ use tower_service::Service;
 
 use super::{Handler, HeldBody};
 use crate::{
-    Fault, Options, Permit, Unset,
-    call::{Carried, Dispatch, Refusal, RequestFor, Signal},
+    Fault, Unset,
+    call::{Boundary, Dispatch, Marks, Progress, Refusal, RequestFor, held, poll_inner},
     layer::{Monitor, MonitorLayer},
     util::{clone_fields, opaque_debug},
 };
@@ -172,9 +172,8 @@ where
     }
 
     fn call(&mut self, request: R) -> Self::Future {
-        let mut options = Options::new().holding().over_current().carried();
-        let inner = options.in_force(|| Dispatch::now(&mut self.stack, request));
-        ServerFuture { inner, options, on_fault: Arc::clone(&self.on_fault) }
+        let inner = Dispatch::now(&mut self.stack, request);
+        ServerFuture { inner, on_fault: Arc::clone(&self.on_fault) }
     }
 }
 
@@ -184,7 +183,6 @@ where
 pub struct ServerFuture<S, F, R, A> {
     #[pin]
     inner: Dispatch<S, R, A, Fault>,
-    options: Carried,
     on_fault: Arc<F>,
 }
 
@@ -198,18 +196,26 @@ where
     type Output = Result<Response<HeldBody<B>>, Infallible>;
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let (this, _hidden) = (self.project(), Signal::hide());
-        let polled = this.options.in_force(|| Permit::collect(|| this.inner.poll(cx)));
-        Poll::Ready(Ok(match ready!(polled) {
-            Ok((response, permit)) => response.map(|body| HeldBody::new(body, permit)),
-            Err(fault) => {
-                let head = head_for(&fault, Signal::told().refusal());
+        let this = self.project();
+        let _boundary = Boundary::Server.enter();
+        let _marks = Marks::COLLECTS_SLOTS.enter();
+        let progress = poll_inner(|| held::collect(|| this.inner.poll(cx)));
+        let response = match progress {
+            Progress::Queued | Progress::Running => return Poll::Pending,
+            Progress::Done(Ok((response, permit)), _) => {
+                response.map(|body| HeldBody::new(body, permit))
+            }
+            Progress::Done(Err(fault), signal) => {
+                let head = head_for(&fault, signal.refusal());
+                // The user's function may build a response of its own. A `ServerLayer` further out
+                // must still find the `Refused` in it.
                 let extensions = head.extensions().clone();
                 let mut response = this.on_fault.answer(fault, head);
                 response.extensions_mut().extend(extensions);
                 response.map(HeldBody::unheld)
             }
-        }))
+        };
+        Poll::Ready(Ok(response))
     }
 }
 

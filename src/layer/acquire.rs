@@ -75,15 +75,17 @@ impl Future for Acquire {
                 Ok(Entry::Token(None)) => Ok(()),
                 Err(refusal) => Err(*refusal),
             };
-            let slot = match entry.take() {
-                Some((Ok(Entry::Slot(reservation)), _)) => Some(reservation),
-                _ => None,
-            };
+            let mut permit = Permit::empty();
+            if let Some((Ok(Entry::Slot(slot)), _)) = entry.take()
+                && admitted.is_ok()
+            {
+                permit.add(slot);
+            }
             if admitted == Err(Refusal::Shed) {
                 call.add(Metric::ShedTotal, 1.0);
             }
             let refused = |refusal: Refusal| refusal.to_refused().expect("it was never let in");
-            Poll::Ready(admitted.map(|()| Permit::new(slot)).map_err(refused))
+            Poll::Ready(admitted.map(|()| permit).map_err(refused))
         })
     }
 }

@@ -9,9 +9,9 @@ use std::{
 use pin_project::pin_project;
 
 use crate::{
-    FromFault, Permit,
+    FromFault,
     admission::{Limiter, Reservation},
-    call::{BehindQueue, Dispatch, Refusal, RequestFor, Signal, options},
+    call::{BehindQueue, Dispatch, Refusal, RequestFor, Signal, held},
     telemetry::{GaugeGuard, MeteredCall, Metric},
 };
 
@@ -104,9 +104,8 @@ where
     pub(super) fn release(self: Pin<&mut Self>, has_value: bool) {
         let mut this = self.project();
         this.inner.set(Dispatch::DONE);
-        if has_value && options::is_holding() {
-            Permit::keep(this.reservation);
+        if let Some(slot) = this.reservation.take().filter(|_| has_value) {
+            held::keep_or_free(slot);
         }
-        *this.reservation = None;
     }
 }

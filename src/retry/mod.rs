@@ -16,7 +16,7 @@ use pin_project::pin_project;
 pub(crate) use self::policy::Hint;
 pub use self::{backoff::Backoff, budget::RetryBudget, policy::RetryPolicy, retries::Retries};
 use crate::{
-    Permit, Verdict,
+    Verdict,
     admission::RegisteredWaiter,
     call::{
         self, PreStartCheck, Refusal, Signal,
@@ -42,7 +42,7 @@ pub(crate) fn may_retry_after(wait: Duration, last: Signal) -> bool {
 /// For a layer that has dropped an attempt's outcome: lets go of what came up with it.
 pub(crate) fn discard_attempt() {
     Signal::None.tell();
-    Permit::free_kept();
+    call::held::free();
 }
 
 /// What the loop needs from its user.

@@ -233,7 +233,7 @@ impl<E: FromFault, C> TaskBuilder<'_, DynExecutor<E>, C> {
         T: Send + 'a,
         C: Classifies<T, E> + 'a,
     {
-        Holding(Self { options: self.options.holding(), ..self }.run(task))
+        Holding(DynFuture(self.run(task).0.holding()))
     }
 
     /// See [`DynExecutor::submit`].

@@ -1,0 +1,65 @@
+//! Slots that go up with a call's value, to become its [`Permit`].
+//!
+//! A value passes up through all layers in one poll. In that poll each limit leaves its slot here
+//! instead of freeing it, and the top of the call takes them all. Slots that are still here when the
+//! poll ends without a value are freed.
+
+use std::task::Poll;
+
+use super::Marks;
+use crate::{
+    Permit,
+    admission::Reservation,
+    util::{Scoped, scoped},
+};
+
+scoped! {
+    /// The slots of the value that is on its way up. They belong to the current call only while
+    /// it has the mark `COLLECTS_SLOTS`.
+    HeldSlots: Option<Permit> = None;
+}
+
+fn are_collected() -> bool {
+    Marks::outside().has(Marks::COLLECTS_SLOTS)
+}
+
+/// Runs one poll of a call that has the mark `COLLECTS_SLOTS`, and gives its value with its slots.
+#[inline]
+pub(crate) fn collect<T, E>(
+    poll: impl FnOnce() -> Poll<Result<T, E>>,
+) -> Poll<Result<(T, Permit), E>> {
+    let _outer_slots = HeldSlots::hide();
+    poll().map_ok(|value| (value, HeldSlots::replace(None).unwrap_or_else(Permit::empty)))
+}
+
+/// For a limit whose call has ended with a value. Frees the slot, unless the caller wants it.
+#[inline]
+pub(crate) fn keep_or_free(slot: Reservation) {
+    if are_collected() {
+        keep(slot);
+    }
+}
+
+#[inline(never)]
+fn keep(slot: Reservation) {
+    let mut permit = HeldSlots::replace(None).unwrap_or_else(Permit::empty);
+    permit.add(slot);
+    HeldSlots::set(Some(permit));
+}
+
+/// For a layer that drops a value: frees the slots that came up with it.
+pub(crate) fn free() {
+    drop(take());
+}
+
+/// Takes the slots out for a value that stops on its way up.
+pub(super) fn take() -> Option<Permit> {
+    if are_collected() { HeldSlots::replace(None) } else { None }
+}
+
+/// Sends slots on that were [taken](take) in an earlier poll.
+pub(super) fn put_back(slots: Option<Permit>) {
+    if are_collected() {
+        HeldSlots::set(slots);
+    }
+}
