@@ -3,7 +3,7 @@
 use std::{
     convert::Infallible,
     pin::Pin,
-    task::{Context, Poll, ready},
+    task::{Context, Poll},
 };
 
 use http::Response;
@@ -13,7 +13,7 @@ use tower_service::Service;
 use super::verdict;
 use crate::{
     Fault, Refused, Verdict,
-    call::{Refusal, Signal, UserFuture, budget, context},
+    call::{Boundary, Progress, Refusal, Signal, UserFuture, budget},
     util::{opaque_debug, polled_after_completion, unwind},
 };
 
@@ -35,7 +35,7 @@ where
     }
 
     fn call(&mut self, request: R) -> Self::Future {
-        let _outside = context::leave_layers();
+        let _boundary = Boundary::Base.enter();
         match unwind::catch(|| self.0.call(request)) {
             Ok(future) => HandlerFuture { future: Some(UserFuture(future)), panic: None },
             Err(panic) => HandlerFuture { future: None, panic: Some(panic) },
@@ -57,21 +57,28 @@ impl<F: Future<Output = Result<Response<B>, Infallible>>, B> Future for HandlerF
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
-        let Some(future) = this.future.as_pin_mut() else {
-            let panic = this.panic.take().unwrap_or_else(|| polled_after_completion());
-            return Poll::Ready(Err(panic));
-        };
-        let waker = cx.waker();
-        let poll = || future.poll(cx).map_err(|never| -> Fault { match never {} });
-        let response = ready!(budget::poll(waker, || unwind::catch_poll(poll)))?;
-        signal_of(&response).tell();
-        Poll::Ready(Ok(response))
+        budget::poll(cx.waker(), || {
+            let Some(future) = this.future.as_pin_mut() else {
+                let panic = this.panic.take().unwrap_or_else(|| polled_after_completion());
+                return Progress::Done(Err(panic), Signal::None).report();
+            };
+            let poll = || future.poll(cx).map_err(|never| -> Fault { match never {} });
+            let progress = match unwind::catch_poll(poll) {
+                Poll::Ready(outcome) => {
+                    let signal = outcome.as_ref().map_or(Signal::None, signal_of);
+                    Progress::Done(outcome, signal)
+                }
+                Poll::Pending => Progress::Running,
+            };
+            progress.report()
+        })
     }
 }
 
 fn signal_of<B>(response: &Response<B>) -> Signal {
     let verdict = match response.status() {
-        // The limit of one route, in a `ServerLayer` further in. Here the reason does not matter.
+        // A `ServerLayer` further in, such as the limit of one route, has refused the request. The
+        // layers here need to know only that the service did not see it, so any reason will do.
         _ if response.extensions().get::<Refused>().is_some() => {
             return Signal::Refused(Refusal::QueueFull);
         }
