@@ -54,6 +54,24 @@ impl Signal {
         }
     }
 
+    /// What is left when a layer fails a call that had a value. A verdict on that value stays, for
+    /// [`verdict`](Self::verdict). Anything else was about an earlier error, not about the new one.
+    pub(crate) fn after_value_became_error(self) -> Self {
+        match self {
+            Self::Judged { is_ok: true, .. } => self,
+            _ => Self::None,
+        }
+    }
+
+    /// What is left when a layer turns an error into a value. A verdict on an earlier value must not
+    /// be taken for one on the new value.
+    pub(crate) fn after_error_became_value(self) -> Self {
+        match self {
+            Self::Judged { is_ok: true, .. } => Self::None,
+            _ => self,
+        }
+    }
+
     #[inline]
     pub(crate) fn is_failure<T, E>(self, outcome: &Result<T, E>) -> bool {
         match self.verdict_on(outcome) {

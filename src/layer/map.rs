@@ -11,16 +11,19 @@ use tower_service::Service;
 
 use crate::{
     Refused, Verdict,
-    call::{Refusal, RequestFor, Signal},
+    call::{Progress, Refusal, RequestFor, Signal, done, held, poll_inner},
     telemetry::MeteredCall,
     util::{Then, opaque_debug},
 };
 
 /// Declares a layer whose function `F` turns the outcome `Result<T, E>` into a `Result<U, E>`.
+///
+/// The closure at the end gets the inner outcome, its signal and the function, and gives the layer's
+/// own outcome and signal.
 macro_rules! mapping_layer {
     (
         $(#[$doc:meta])* $layer:ident, $service:ident, $future:ident $(<$new:ident>)?,
-        F: Fn($input:ty) -> $output:ty, gives $value:ty, |$outcome:ident, $signal:pat_param, $f:ident| $apply:expr
+        F: Fn($input:ty) -> $output:ty, gives $value:ty, |$outcome:ident, $signal:ident, $f:ident| $apply:expr
     ) => {
         function_layer!($(#[$doc])* $layer, $service, Map);
 
@@ -61,9 +64,10 @@ macro_rules! mapping_layer {
 
             fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
                 let this = self.project();
-                this.call.watch(cx.waker(), |_| {
-                    let (polled, $signal) = Signal::during(|| this.inner.poll(cx));
-                    polled.map(|($outcome, $f)| $apply)
+                this.call.poll(cx.waker(), |_| {
+                    let (($outcome, $f), $signal) = done!(poll_inner(|| this.inner.poll(cx)));
+                    let (outcome, signal) = $apply;
+                    Progress::Done(outcome, signal)
                 })
             }
         }
@@ -75,19 +79,29 @@ macro_rules! mapping_layer {
 mapping_layer! {
     /// Maps the value: `T -> U`.
     MapLayer, Map, MapFuture<U>,
-    F: Fn(T) -> U, gives U, |outcome, _, f| outcome.map(&*f)
+    F: Fn(T) -> U, gives U, |outcome, signal, f| (outcome.map(&*f), signal)
 }
 
 mapping_layer! {
     /// Maps the value and may fail: `T -> Result<U, E>`. An outer retry sees that failure.
     TryMapLayer, TryMap, TryMapFuture<U>,
-    F: Fn(T) -> Result<U, E>, gives U, |outcome, _, f| outcome.and_then(&*f)
+    F: Fn(T) -> Result<U, E>, gives U, |outcome, signal, f| match outcome.map(&*f) {
+        Ok(Ok(value)) => (Ok(value), signal),
+        Ok(Err(new_error)) => {
+            held::free();
+            (Err(new_error), signal.after_value_became_error())
+        }
+        Err(error) => (Err(error), signal),
+    }
 }
 
 mapping_layer! {
     /// Turns a call's error into a value: `E -> T`. An error from `poll_ready` is not a call's.
     HandleLayer, HandleError, HandleErrorFuture,
-    F: Fn(E) -> T, gives T, |outcome, _, f| Ok(outcome.unwrap_or_else(&*f))
+    F: Fn(E) -> T, gives T, |outcome, signal, f| match outcome {
+        Ok(value) => (Ok(value), signal),
+        Err(error) => (Ok(f(error)), signal.after_error_became_value()),
+    }
 }
 
 mapping_layer! {
@@ -113,9 +127,10 @@ mapping_layer! {
     ///
     /// An executor that is shut down refuses a call before any of its own layers sees it.
     MapRefusalLayer, MapRefusal, MapRefusalFuture,
-    F: Fn(Refused) -> E, gives T, |outcome, signal, f| outcome.map_err(|error| {
-        signal.refusal().and_then(Refusal::to_refused).map_or(error, &*f)
-    })
+    F: Fn(Refused) -> E, gives T, |outcome, signal, f| {
+        let own_error = |error| signal.refusal().and_then(Refusal::to_refused).map_or(error, &*f);
+        (outcome.map_err(own_error), signal)
+    }
 }
 
 mapping_layer! {
@@ -141,9 +156,11 @@ mapping_layer! {
     /// tell a stack that your service calls from one that is inside them.
     ClassifyLayer, Classify, ClassifyFuture,
     F: Fn(&Result<T, E>) -> Verdict, gives T, |outcome, signal, f| {
-        if outcome.is_ok() || signal.refusal().is_none() {
-            Signal::Judged { verdict: f(&outcome), is_ok: outcome.is_ok() }.tell();
+        if outcome.is_err() && signal.refusal().is_some() {
+            (outcome, signal)
+        } else {
+            let judged = Signal::Judged { verdict: f(&outcome), is_ok: outcome.is_ok() };
+            (outcome, judged)
         }
-        outcome
     }
 }

@@ -20,4 +20,5 @@ mod retry;
 mod shed;
 mod throttle;
 mod timeout;
+mod together;
 mod verdicts;

@@ -1,0 +1,43 @@
+//! What layers must get right in combination, beyond the table in `conformance.rs`.
+
+use std::{future::ready, time::Duration};
+
+use taskwright::{
+    Backoff, Executor, Fault, Options, RetryBudget, Verdict,
+    layer::{AdaptiveLayer, BreakerLayer, BreakerState, HedgeLayer, RateLimitLayer, ThrottleLayer},
+};
+use tokio::{
+    task::yield_now,
+    time::{Instant, sleep},
+};
+use tower::{ServiceBuilder, ServiceExt, util::BoxCloneSyncService};
+
+use crate::support::*;
+
+fn full_throttle() -> ThrottleLayer {
+    ThrottleLayer::new(0).queue_limit(0)
+}
+
+async fn seven() -> Outcome {
+    Ok(7)
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_new_error_does_not_inherit_the_signal_of_one_that_was_handled() {
+    let fail = |_: u32| Outcome::<u32>::Err(Oops::Task(1));
+    let refused = Executor::tokio()
+        .with_throttle(full_throttle())
+        .with_handle(|_: Oops| 0)
+        .with_try_map(fail)
+        .with_map_refusal(|_| Oops::Task(2));
+    assert_eq!(refused.run(seven).await, Err(Oops::Task(1)));
+
+    let attempts = Count::default();
+    let judged = Executor::tokio()
+        .with_classifier(|_: &Outcome| Verdict::Answered)
+        .with_handle(|_: Oops| 0)
+        .with_try_map(fail)
+        .with_retry(Backoff::default());
+    _ = judged.run(|| ready(Err(Oops::Task(attempts.hit() as u32)))).await;
+    assert_eq!(attempts.get(), 3);
+}
