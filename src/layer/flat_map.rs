@@ -1,6 +1,7 @@
 //! Layers that continue an outcome with a future.
 
 use std::{
+    convert::identity,
     pin::Pin,
     sync::Arc,
     task::{Context, Poll},
@@ -9,17 +10,12 @@ use std::{
 use pin_project::pin_project;
 use tower_service::Service;
 
+use super::continuation::Continuation;
 use crate::{
-    call::{RequestFor, Signal, UserFuture},
+    call::{RequestFor, UserFuture},
     telemetry::MeteredCall,
-    util::{Chain, chain, opaque_debug},
+    util::{chain, opaque_debug},
 };
-
-/// Else the verdict would hold or not by whether `future` is ready at once.
-fn follow<F>(future: F) -> UserFuture<F> {
-    Signal::forget_verdict();
-    UserFuture(future)
-}
 
 function_layer! {
     /// Continues the value with a future: `T -> Future<Output = Result<U, E>>`.
@@ -41,7 +37,7 @@ where
 
     fn call(&mut self, request: R) -> Self::Future {
         let call = self.layer.meter.call();
-        let inner = Chain::new(request.send_to(&mut self.inner), Arc::clone(&self.layer.f));
+        let inner = Continuation::new(request.send_to(&mut self.inner), Arc::clone(&self.layer.f));
         FlatMapFuture { inner, call }
     }
 }
@@ -51,7 +47,7 @@ where
 #[must_use = "futures do nothing unless polled"]
 pub struct FlatMapFuture<A, F, B> {
     #[pin]
-    inner: Chain<A, Arc<F>, UserFuture<B>>,
+    inner: Continuation<A, Arc<F>, UserFuture<B>>,
     call: MeteredCall,
 }
 
@@ -65,8 +61,9 @@ where
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
-        this.call.watch(cx.waker(), |_| {
-            this.inner.poll(cx, |outcome, f| chain::on_value(outcome, |value| follow(f(value))))
+        this.call.poll(cx.waker(), |_| {
+            let pick_value = |outcome| chain::on_value(outcome, identity);
+            this.inner.poll(cx, pick_value, |f, value| UserFuture(f(value)))
         })
     }
 }
@@ -92,7 +89,7 @@ where
 
     fn call(&mut self, request: R) -> Self::Future {
         let call = self.layer.meter.call();
-        let inner = Chain::new(request.send_to(&mut self.inner), Arc::clone(&self.layer.f));
+        let inner = Continuation::new(request.send_to(&mut self.inner), Arc::clone(&self.layer.f));
         RescueFuture { inner, call }
     }
 }
@@ -102,7 +99,7 @@ where
 #[must_use = "futures do nothing unless polled"]
 pub struct RescueFuture<A, F, B> {
     #[pin]
-    inner: Chain<A, Arc<F>, UserFuture<B>>,
+    inner: Continuation<A, Arc<F>, UserFuture<B>>,
     call: MeteredCall,
 }
 
@@ -116,8 +113,9 @@ where
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
-        this.call.watch(cx.waker(), |_| {
-            this.inner.poll(cx, |outcome, f| chain::on_error(outcome, |error| follow(f(error))))
+        this.call.poll(cx.waker(), |_| {
+            let pick_error = |outcome| chain::on_error(outcome, identity);
+            this.inner.poll(cx, pick_error, |f, error| UserFuture(f(error)))
         })
     }
 }

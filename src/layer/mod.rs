@@ -135,6 +135,7 @@ mod acquire;
 mod adaptive;
 mod breaker;
 mod cancel_on_shutdown;
+mod continuation;
 mod deadline;
 mod flat_map;
 mod health;

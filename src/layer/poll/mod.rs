@@ -6,6 +6,7 @@ mod tickets;
 mod wait;
 
 use std::{
+    convert::identity,
     pin::Pin,
     sync::Arc,
     task::{Context, Poll},
@@ -18,12 +19,13 @@ use tower_service::Service;
 
 pub use self::entry::PollDescriptor;
 use self::{tickets::Tickets, wait::TicketWait};
+use super::continuation::Continuation;
 use crate::{
     BoxError, FromFault,
     call::{Lifecycle, RequestFor},
     snapshot::Inspect,
     telemetry::{Kind, Meter, MeteredCall},
-    util::{Chain, chain, clone_fields, opaque_debug},
+    util::{chain, clone_fields, opaque_debug},
 };
 
 /// For an inner service that starts a remote task and returns a ticket: one poll function watches
@@ -221,7 +223,7 @@ where
 
     fn call(&mut self, request: R) -> Self::Future {
         let call = self.shared.layer.meter.call();
-        let inner = Chain::new(request.send_to(&mut self.inner), Arc::clone(&self.shared));
+        let inner = Continuation::new(request.send_to(&mut self.inner), Arc::clone(&self.shared));
         PollFuture { inner, call }
     }
 }
@@ -235,7 +237,7 @@ pub struct PollFuture<F, Ticket, T, E> {
     call: MeteredCall,
 }
 
-type TicketThenWait<F, K, T, E> = Chain<F, Arc<Shared<K, T, E>>, TicketWait<K, T, E>>;
+type TicketThenWait<F, K, T, E> = Continuation<F, Arc<Shared<K, T, E>>, TicketWait<K, T, E>>;
 
 impl<F, Ticket, T, E> Future for PollFuture<F, Ticket, T, E>
 where
@@ -248,10 +250,9 @@ where
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
-        this.call.watch(cx.waker(), |_| {
-            this.inner.poll(cx, |outcome, shared| {
-                chain::on_value(outcome, |ticket| TicketWait::begin(shared, ticket))
-            })
+        this.call.poll(cx.waker(), |_| {
+            let pick_ticket = |outcome| chain::on_value(outcome, identity);
+            this.inner.poll(cx, pick_ticket, TicketWait::begin)
         })
     }
 }

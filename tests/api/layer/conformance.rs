@@ -173,7 +173,7 @@ async fn a_refusal_passes_with_its_error() {
             seen == (fault(Fault::Rejected), BreakerState::Open)
         }
     });
-    assert_eq!(failing.await, known_faults(&["tower layer that waits", "rescue"]));
+    assert_eq!(failing.await, known_faults(&["tower layer that waits"]));
 }
 
 /// The verdict that the layers around `row` act on, when the source gives `outcome` this `verdict`.
@@ -250,5 +250,5 @@ async fn a_held_slot_passes_with_its_value_and_is_freed_with_the_permit() {
         api.task().run_holding(ERROR).await.unwrap_err();
         is_held == row.conduct.passes_signal_of(&VALUE) && !is_taken()
     });
-    assert_eq!(failing.await, known_faults(&["tower layer that waits", "flat_map"]));
+    assert_eq!(failing.await, known_faults(&["tower layer that waits"]));
 }

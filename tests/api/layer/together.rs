@@ -23,6 +23,25 @@ async fn seven() -> Outcome {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_failed_fallback_gives_its_own_error_whether_or_not_it_yields() {
+    for yields in [false, true] {
+        let breaker = BreakerLayer::new().consecutive(1);
+        let api = Executor::tokio()
+            .with_throttle(full_throttle())
+            .with_rescue(move |_: Oops| async move {
+                if yields {
+                    yield_now().await;
+                }
+                Outcome::<u32>::Err(Oops::Task(1))
+            })
+            .with_map_refusal(|_| Oops::Task(2))
+            .with_breaker(breaker.clone());
+        assert_eq!(api.run(seven).await, Err(Oops::Task(1)));
+        assert_eq!(breaker.state(), BreakerState::Open);
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_new_error_does_not_inherit_the_signal_of_one_that_was_handled() {
     let fail = |_: u32| Outcome::<u32>::Err(Oops::Task(1));
     let refused = Executor::tokio()
