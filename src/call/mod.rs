@@ -16,6 +16,7 @@ mod marks;
 pub(crate) mod options;
 mod progress;
 mod refusal;
+mod relay;
 mod request;
 mod signal;
 mod span;
@@ -34,6 +35,7 @@ pub(crate) use self::{
     options::Carried,
     progress::{Progress, done, poll_inner, poll_task, report_task_verdict},
     refusal::{Refusal, check_deadline},
+    relay::Relay,
     request::RequestFor,
     signal::Signal,
     span::{InSpan, TaskSpan, in_span},

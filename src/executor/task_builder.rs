@@ -88,7 +88,7 @@ impl<S: Clone, L> TaskBuilder<'_, Executor<S, L>> {
     /// ```
     ///
     /// The slots of an attempt that fails, is retried or loses a hedge are free at once. So are
-    /// those inside a layer that has the value and then waits, as `with_flat_map` and `with_poll` do.
+    /// those inside `with_flat_map` and `with_poll`, which continue the value with other work.
     pub fn run_holding<R>(self, request: R) -> Holding<CallFuture<S::Future>>
     where
         S: Service<R, Error: FromFault>,

@@ -10,7 +10,7 @@ use tower_service::Service;
 
 use crate::{
     FromFault,
-    call::{self, Dispatch, RequestFor},
+    call::{self, Dispatch, Relay, RequestFor, poll_inner},
     telemetry::{Meter, MeteredCall},
     util::{opaque_debug, unwind},
 };
@@ -44,13 +44,14 @@ where
     #[inline]
     fn call(&mut self, request: R) -> Self::Future {
         let call = self.meter.as_ref().map_or(MeteredCall::UNMETERED, Meter::call);
-        // Through a clone: under a layer such as load-shed, a service keeps its place in line even
-        // after it has been called.
+        // The call goes through a clone, because under a layer such as load-shed a service keeps its
+        // place in the queue even after it has been called.
         let inner = call::check_deadline().map_or_else(Dispatch::refused, |()| {
             unwind::catch(|| Dispatch::now(&mut self.inner.clone(), request))
                 .unwrap_or_else(|panicked| Dispatch::failed(panicked.into()))
         });
-        TowerFuture { inner, call }
+        let is_base = self.meter.is_some();
+        TowerFuture { inner, relay: (!is_base).then_some(Relay::EMPTY), call }
     }
 }
 
@@ -60,6 +61,9 @@ where
 pub struct TowerFuture<S, R, F, E> {
     #[pin]
     inner: Dispatch<S, R, F, E>,
+    /// Only a layer has one. What a base's service calls and then waits after may be any side call,
+    /// whose signal must not come back with the service's own result.
+    relay: Option<Relay>,
     call: MeteredCall,
 }
 
@@ -74,7 +78,13 @@ where
     #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
-        this.call.watch(cx.waker(), |_| unwind::catch_poll(|| this.inner.poll(cx)))
+        this.call.poll(cx.waker(), |_| {
+            let poll = || unwind::catch_poll(|| this.inner.poll(cx));
+            match this.relay {
+                Some(relay) => relay.poll_inner(poll),
+                None => poll_inner(poll),
+            }
+        })
     }
 }
 

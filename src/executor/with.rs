@@ -161,6 +161,10 @@ impl<S, Local> Executor<S, Local> {
 
     /// Applies any tower layer.
     ///
+    /// A [`Verdict`], a refusal and a held slot pass through it with the inner result, even if it
+    /// waits after the response. For a fallback, which gives another result, use
+    /// [`with_rescue`](Self::with_rescue).
+    ///
     /// Its readiness is awaited inside each call, so an outer timeout covers that and an idle
     /// executor reserves nothing. So layers that signal to each other through readiness, such as
     /// load-shed over a limit, go into one `ServiceBuilder` and one call of this:

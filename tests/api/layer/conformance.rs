@@ -151,10 +151,6 @@ async fn failing_rows(conforms: impl AsyncFn(&Row, bool) -> bool) -> Vec<String>
     failing
 }
 
-fn known_faults(rows: &[&str]) -> Vec<String> {
-    rows.iter().flat_map(|row| [format!("{row}, ready"), format!("{row}, waiting")]).collect()
-}
-
 #[tokio::test(start_paused = true)]
 async fn a_refusal_passes_with_its_error() {
     let failing = failing_rows(async |row, waits| {
@@ -173,7 +169,7 @@ async fn a_refusal_passes_with_its_error() {
             seen == (fault(Fault::Rejected), BreakerState::Open)
         }
     });
-    assert_eq!(failing.await, known_faults(&["tower layer that waits"]));
+    assert_eq!(failing.await, [""; 0]);
 }
 
 /// The verdict that the layers around `row` act on, when the source gives `outcome` this `verdict`.
@@ -217,7 +213,7 @@ async fn each_verdict_passes_with_its_result() {
         }
         conforms
     });
-    assert_eq!(failing.await, known_faults(&["tower layer that waits"]));
+    assert_eq!(failing.await, [""; 0]);
 }
 
 #[tokio::test(start_paused = true)]
@@ -250,5 +246,5 @@ async fn a_held_slot_passes_with_its_value_and_is_freed_with_the_permit() {
         api.task().run_holding(ERROR).await.unwrap_err();
         is_held == row.conduct.passes_signal_of(&VALUE) && !is_taken()
     });
-    assert_eq!(failing.await, known_faults(&["tower layer that waits"]));
+    assert_eq!(failing.await, [""; 0]);
 }

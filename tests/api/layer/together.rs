@@ -60,3 +60,44 @@ async fn a_new_error_does_not_inherit_the_signal_of_one_that_was_handled() {
     _ = judged.run(|| ready(Err(Oops::Task(attempts.hit() as u32)))).await;
     assert_eq!(attempts.get(), 3);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_verdict_outlasts_a_tower_layer_that_waits_after_the_response() {
+    let waiting = || ServiceBuilder::new().then(|outcome: Outcome| after(ms(10), outcome));
+    let attempts = Count::default();
+    let api = Executor::tokio()
+        .with_classifier(|_: &Outcome| Verdict::Failed(None))
+        .layer(waiting())
+        .layer(waiting())
+        .with_retry(Backoff::default());
+    assert_eq!(api.run(|| ready(Ok(attempts.hit() as u32))).await, Ok(3));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_tower_layer_that_calls_again_passes_on_only_the_last_signal() {
+    let (throttle, attempts) = (ThrottleLayer::new(1), Count::default());
+    let counting = attempts.clone();
+    let call_twice = tower::layer::layer_fn(|inner| {
+        let inner = BoxCloneSyncService::<(), u32, Oops>::new(inner);
+        tower::service_fn(move |()| {
+            let inner = inner.clone();
+            async move {
+                inner.clone().oneshot(()).await?;
+                sleep(ms(10)).await;
+                let second = inner.oneshot(()).await;
+                after(ms(10), second).await
+            }
+        })
+    });
+    let api = Executor::tokio()
+        .bind(move |()| ready(Outcome::Ok(counting.hit() as u32)))
+        .with_classifier(|outcome: &Outcome| match outcome {
+            Ok(1) => Verdict::Failed(None),
+            _ => Verdict::Answered,
+        })
+        .with_throttle(throttle.clone())
+        .layer(call_twice)
+        .with_retry(Backoff::default());
+    let (value, _permit) = api.task().run_holding(()).await.unwrap();
+    assert_eq!((value, throttle.snapshot().running()), (2, Some(1)));
+}
