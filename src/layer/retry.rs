@@ -15,7 +15,7 @@ use tower_service::Service;
 use crate::{
     FromFault, RetryPolicy,
     admission::{RegisteredWaiter, WaiterRegistry},
-    call::{self, Dispatch, Refusal, RequestFor, Signal},
+    call::{self, Dispatch, Progress, Refusal, RequestFor, Signal},
     retry::{Attempts, Hint, RetryLoop},
     telemetry::{Kind, Meter, MeteredCall},
     util::{Mutex, Rare, clone_fields, opaque_debug},
@@ -74,20 +74,20 @@ impl<S: Clone, P> Layer<S> for RetryLayer<P> {
     fn layer(&self, inner: S) -> Retry<S, P> {
         let layer = Self { meter: self.meter.built(), ..self.clone() };
         let spare = Mutex::new(inner.clone());
-        Retry { inner, shared: Arc::new(Shared { layer, spare }) }
+        Retry { inner, shared: Arc::new(LayerAndSpare { layer, spare }) }
     }
 }
 
 /// The service of [`RetryLayer`].
 pub struct Retry<S, P> {
     inner: S,
-    shared: Arc<Shared<S, P>>,
+    shared: Arc<LayerAndSpare<S, P>>,
 }
 
-struct Shared<S, P> {
+struct LayerAndSpare<S, P> {
     layer: RetryLayer<P>,
-    /// Cloned for each later attempt, so that a call which needs none clones no service. The
-    /// mutex is there only for services that are not `Sync`.
+    /// This is cloned for each later attempt, so that a call which needs none clones no service.
+    /// The mutex is there only for services that are not `Sync`.
     spare: Mutex<S>,
 }
 
@@ -114,8 +114,9 @@ where
     }
 }
 
+/// What one call needs for its later attempts.
 struct Repeat<S, P, R, E> {
-    shared: Arc<Shared<S, P>>,
+    shared: Arc<LayerAndSpare<S, P>>,
     request: R,
     /// Kept only under a deadline, which may refuse the next attempt.
     last_error: Rare<Box<(E, Signal)>>,
@@ -146,23 +147,26 @@ where
 
     #[inline]
     fn retry_after(&self, attempt: u32, outcome: &Result<T, E>, hint: Hint) -> Option<Duration> {
-        (!self.is_halted())
-            .then(|| self.shared.layer.policy.retry_after_hint(attempt, outcome, hint))?
+        if self.is_halted() {
+            return None;
+        }
+        self.shared.layer.policy.retry_after_hint(attempt, outcome, hint)
     }
 
     fn set_aside(&mut self, outcome: Result<T, E>, signal: Signal) {
-        let error = call::current_deadline().and(outcome.err());
-        *self.last_error = error.map(|error| Box::new((error, signal)));
+        *self.last_error = match outcome {
+            Err(error) if call::current_deadline().is_some() => Some(Box::new((error, signal))),
+            _ => None,
+        };
     }
 
+    /// The last real error says more than "timed out" does.
     #[cold]
-    fn when_too_late(&mut self, outcome: Result<T, E>) -> Result<T, E> {
-        let Some(last) = self.last_error.take().filter(|_| outcome.is_err()) else {
-            return outcome;
-        };
-        let (error, signal) = *last;
-        signal.tell();
-        Err(error)
+    fn when_too_late(&mut self, outcome: Result<T, E>, signal: Signal) -> (Result<T, E>, Signal) {
+        match self.last_error.take().map(|last| *last) {
+            Some((error, signal)) if outcome.is_err() => (Err(error), signal),
+            _ => (outcome, signal),
+        }
     }
 
     fn register_waiter(&self) -> Option<RegisteredWaiter> {
@@ -182,7 +186,7 @@ type RepeatLoop<S, P, R, F, E> = RetryLoop<Repeat<S, P, R, E>, Dispatch<S, R, F,
 pub struct RetryFuture<S, P, R, F, E> {
     #[pin]
     inner: RepeatLoop<S, P, R, F, E>,
-    /// Boxed to keep every other call's future small: few ever back off under a halt.
+    /// This is boxed to keep every other call's future small, since few ever back off under a halt.
     halted: Rare<Pin<Box<WaitForCancellationFutureOwned>>>,
     call: MeteredCall,
 }
@@ -200,20 +204,21 @@ where
     #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let mut this = self.project();
-        this.call.watch(cx.waker(), |call| {
+        this.call.poll(cx.waker(), |call| {
+            // A halt lets a running attempt finish, and ends the call only between attempts.
             if !this.inner.between_attempts().is_some_and(Repeat::is_halted) {
-                if let Poll::Ready(outcome) = this.inner.as_mut().poll(cx, call) {
-                    return Poll::Ready(outcome);
-                }
+                let progress = this.inner.as_mut().poll(cx, call);
                 let Some(halt) = this.inner.between_attempts().and_then(Repeat::halt) else {
-                    return Poll::Pending;
+                    return progress;
                 };
                 let listen = || Box::pin(halt.clone().cancelled_owned());
-                std::task::ready!(this.halted.get_or_insert_with(listen).as_mut().poll(cx));
+                if this.halted.get_or_insert_with(listen).as_mut().poll(cx).is_pending() {
+                    return progress;
+                }
             }
             call.cancel_for_shutdown();
             this.inner.end();
-            Poll::Ready(Err(Refusal::ShutDown.into_error()))
+            Progress::refused(Refusal::ShutDown)
         })
     }
 }

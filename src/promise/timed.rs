@@ -122,7 +122,7 @@ where
     type Output = Result<T, E>;
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        budget::poll(cx.waker(), || self.project().0.poll(cx, &MeteredCall::UNMETERED))
+        budget::poll(cx.waker(), || self.project().0.poll(cx, &MeteredCall::UNMETERED).report())
     }
 }
 

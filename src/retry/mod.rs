@@ -19,9 +19,9 @@ use crate::{
     Verdict,
     admission::RegisteredWaiter,
     call::{
-        self, PreStartCheck, Refusal, Signal,
+        self, PreStartCheck, Progress, Refusal, Signal,
         cancel::{self, CancelRequest},
-        options,
+        done, held, options, poll_inner,
     },
     deadline,
     telemetry::{GaugeGuard, MeteredCall, Metric, MonitoredCall, Stopwatch},
@@ -29,8 +29,8 @@ use crate::{
     util::{Rare, emit, polled_after_completion, unwind},
 };
 
-/// Whether the current call can make another attempt after `wait`. `last` is what was told of
-/// the one before.
+/// Whether the current call can make another attempt after `wait`. `last` is the signal of the
+/// attempt before.
 pub(crate) fn may_retry_after(wait: Duration, last: Signal) -> bool {
     // tokio rounds a sleep up to the millisecond.
     let fits = |left| wait.saturating_add(Duration::from_millis(1)) <= left;
@@ -39,10 +39,17 @@ pub(crate) fn may_retry_after(wait: Duration, last: Signal) -> bool {
         && deadline::remaining().is_none_or(fits)
 }
 
-/// For a layer that has dropped an attempt's outcome: lets go of what came up with it.
 pub(crate) fn discard_attempt() {
     Signal::None.tell();
     call::held::free();
+}
+
+/// Whether `signal` says that an attempt could not start before the current deadline. If it only
+/// missed a deadline further in, there is time for another attempt.
+#[inline]
+fn missed_current_deadline(signal: Signal) -> bool {
+    let Some(missed) = signal.refusal().and_then(Refusal::missed_deadline) else { return false };
+    call::current_deadline().is_some_and(|current| missed >= current.into())
 }
 
 /// What the loop needs from its user.
@@ -54,12 +61,12 @@ pub(crate) trait Attempts<F: Future> {
     /// Takes the outcome of an attempt that another will follow.
     fn set_aside(&mut self, _outcome: F::Output, _: Signal) {}
 
-    /// The result, if the attempt with this outcome came too late to start.
-    fn when_too_late(&mut self, outcome: F::Output) -> F::Output {
-        outcome
+    /// Gives the call's result when its last attempt, which has this outcome, came too late to start.
+    fn when_too_late(&mut self, outcome: F::Output, signal: Signal) -> (F::Output, Signal) {
+        (outcome, signal)
     }
 
-    /// For a snapshot, at the start of a back-off.
+    /// Makes the call visible in snapshots for as long as it backs off.
     fn register_waiter(&self) -> Option<RegisteredWaiter> {
         None
     }
@@ -72,6 +79,7 @@ pub(crate) trait Attempts<F: Future> {
 pub(crate) struct RetryLoop<A, F> {
     /// `None` once the loop has ended, so that nothing holds the request any longer.
     attempts: Option<A>,
+    /// How many attempts have been started.
     made: u32,
     pre_start_check: PreStartCheck,
     #[pin]
@@ -81,12 +89,20 @@ pub(crate) struct RetryLoop<A, F> {
 #[pin_project(project = StepProj)]
 enum Step<F> {
     Running(#[pin] F),
-    /// Empty once the next attempt is due.
-    BackingOff(Rare<(ReusedTimer, GaugeGuard, Stopwatch, Option<RegisteredWaiter>)>),
+    /// The wait is gone once the next attempt is due.
+    BackingOff(Rare<BackOffWait>),
 }
 
 impl<F> Step<F> {
     const DUE: Self = Self::BackingOff(Rare::NONE);
+}
+
+/// The timer of a back-off, and the guards that show the wait in metrics and snapshots.
+struct BackOffWait {
+    timer: ReusedTimer,
+    _gauge: GaugeGuard,
+    _stopwatch: Stopwatch,
+    _waiter: Option<RegisteredWaiter>,
 }
 
 impl<A, F> RetryLoop<A, F> {
@@ -131,60 +147,68 @@ impl<A: Attempts<F>, F: Future> RetryLoop<A, F> {
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
         call: &MeteredCall,
-    ) -> Poll<F::Output> {
-        let outcome = loop {
+    ) -> Progress<F::Output> {
+        let (outcome, signal) = loop {
             let this = self.as_mut().project();
             let (Some(attempts), StepProj::Running(future)) = (this.attempts, this.step.project())
             else {
-                ready!(self.as_mut().poll_start(cx, call));
+                done!(Progress::without_signal(self.as_mut().poll_start(cx, call)));
                 continue;
             };
-            Signal::None.tell();
-            let outcome = ready!(future.poll(cx));
-            let signal = Signal::told();
-            let (attempt, missed) =
-                (*this.made, signal.refusal().and_then(Refusal::missed_deadline));
-            // A deadline further in leaves time for another attempt.
-            if missed.is_some_and(|at| call::current_deadline().is_some_and(|own| at >= own.into()))
-            {
-                break attempts.when_too_late(outcome);
+            let (outcome, signal) = done!(poll_inner(|| future.poll(cx)));
+            if missed_current_deadline(signal) {
+                break attempts.when_too_late(outcome, signal);
             }
-            let (mut delay, was_made) = (None, missed.is_none());
+            let was_too_late = signal.refusal().and_then(Refusal::missed_deadline).is_some();
+            let mut delay = None;
             unwind::contain("retry policy", || {
-                delay = attempts.retry_after(attempt, &outcome, Hint(signal))
+                delay = attempts.retry_after(*this.made, &outcome, Hint(signal));
             });
             let Some(delay) = delay.filter(|delay| may_retry_after(*delay, signal)) else {
-                break if was_made { outcome } else { attempts.when_too_late(outcome) };
+                break if was_too_late {
+                    attempts.when_too_late(outcome, signal)
+                } else {
+                    (outcome, signal)
+                };
             };
-            ready!(self.as_mut().back_off(cx, call, delay, was_made.then_some((outcome, signal))));
+            // An attempt that never started must not take the place of the last real error.
+            if !was_too_late {
+                attempts.set_aside(outcome, signal);
+            } else {
+                drop(outcome);
+            }
+            done!(Progress::without_signal(self.as_mut().back_off(cx, call, delay)));
         };
         self.end();
-        Poll::Ready(outcome)
+        Progress::Done(outcome, signal)
     }
 
-    /// Pending if there is no delay, so that a retry always yields.
+    /// Begins the wait before the next attempt. With no delay it is pending, so that a retry always
+    /// yields.
     #[cold]
     fn back_off(
         self: Pin<&mut Self>,
         cx: &mut Context<'_>,
         call: &MeteredCall,
         delay: Duration,
-        outcome: Option<(F::Output, Signal)>,
     ) -> Poll<()> {
         let mut this = self.project();
         let Some(attempts) = this.attempts else { polled_after_completion() };
-        let (executor, key) = (attempts.name(), options::key().map(tracing::field::display));
-        emit!(debug, executor, key, attempt = *this.made, ?delay, "retrying");
-        outcome.into_iter().for_each(|(outcome, signal)| attempts.set_aside(outcome, signal));
-        discard_attempt();
+        let key = options::key().map(tracing::field::display);
+        emit!(debug, executor = attempts.name(), key, attempt = *this.made, ?delay, "retrying");
+        held::free();
         MonitoredCall::note_retry();
         if delay.is_zero() {
             this.step.set(Step::DUE);
             cx.waker().wake_by_ref();
             return Poll::Pending;
         }
-        let timer = ReusedTimer::after(delay);
-        let wait = (timer, call.waiting(), call.stopwatch(), attempts.register_waiter());
+        let wait = BackOffWait {
+            timer: ReusedTimer::after(delay),
+            _gauge: call.waiting(),
+            _stopwatch: call.stopwatch(),
+            _waiter: attempts.register_waiter(),
+        };
         this.step.set(Step::BackingOff(Some(wait).into()));
         Poll::Ready(())
     }
@@ -195,13 +219,13 @@ impl<A: Attempts<F>, F: Future> RetryLoop<A, F> {
         let mut this = self.project();
         let Some(attempts) = this.attempts else { polled_after_completion() };
         if let StepProj::BackingOff(wait) = this.step.as_mut().project()
-            && let Some((timer, ..)) = &mut **wait
+            && let Some(BackOffWait { timer, .. }) = &mut **wait
         {
             ready!(Pin::new(&mut *timer).poll(cx));
             Pin::new(timer).stop();
             **wait = None;
         }
-        // If it is refused here, the attempt itself finds that it is too late.
+        // A refusal can be ignored here, because the attempt itself will find that it is too late.
         let _ = ready!(this.pre_start_check.poll(cx));
         *this.made = this.made.saturating_add(1);
         if *this.made > 1 {
