@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::Key;
+use super::{Key, Signal};
 use crate::util::{Rare, Scoped, scoped};
 
 scoped! {
@@ -26,17 +26,28 @@ pub struct Options {
     is_monitored: bool,
 }
 
-/// After which attempts a call may be made again, from the most lenient on.
+/// When a call may be made again. Each variant allows less than the one before it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 enum Repeats {
-    Any,
-    /// Any that has ended.
-    InTurn,
-    /// One whose verdict says that the service did nothing.
-    Undone,
-    /// The request is used up by its first attempt.
-    #[cfg(feature = "reqwest-013")]
-    Never,
+    /// At any time, even while another attempt runs.
+    Always,
+    /// After any attempt has ended.
+    OneAtATime,
+    /// Only after an attempt on which the service did not act.
+    IfNothingWasDone,
+    /// Only after an attempt that never started, because starting one uses the request up.
+    IfNeverStarted,
+}
+
+impl Repeats {
+    /// The strictest setting that still allows another attempt after one with this signal.
+    fn needed_after(signal: Signal) -> Self {
+        match signal {
+            Signal::Refused(refusal) if refusal.is_before_start() => Self::IfNeverStarted,
+            Signal::Judged { verdict, .. } if verdict.is_safe_to_repeat() => Self::IfNothingWasDone,
+            _ => Self::OneAtATime,
+        }
+    }
 }
 
 impl Options {
@@ -65,9 +76,10 @@ impl Options {
     }
 
     /// Says that the call is not safe to repeat, so that no layer makes a second attempt, unless
-    /// a [`Verdict`](crate::Verdict) says that the service did nothing.
+    /// a [`Verdict`](crate::Verdict) says that the service did nothing, or one of our own limits or
+    /// breakers refused the first.
     pub fn once(mut self) -> Self {
-        self.repeats = Some(Repeats::Undone);
+        self.repeats = Some(Repeats::IfNothingWasDone);
         self
     }
 
@@ -75,7 +87,7 @@ impl Options {
     /// goes by its method. It replaces an earlier [`once`](Self::once) on this value, but not one that
     /// `task()` or an outer layer has set.
     pub fn repeatable(mut self) -> Self {
-        self.repeats = Some(Repeats::Any);
+        self.repeats = Some(Repeats::Always);
         self
     }
 
@@ -89,17 +101,18 @@ impl Options {
         has_copy: bool,
     ) -> Self {
         let by_method = match (is_safe, is_idempotent) {
-            (true, _) => Repeats::Any,
-            (_, true) => Repeats::InTurn,
-            _ => Repeats::Undone,
+            (true, _) => Repeats::Always,
+            (_, true) => Repeats::OneAtATime,
+            _ => Repeats::IfNothingWasDone,
         };
-        let repeats = if has_copy { self.repeats.unwrap_or(by_method) } else { Repeats::Never };
+        let repeats =
+            if has_copy { self.repeats.unwrap_or(by_method) } else { Repeats::IfNeverStarted };
         Self { key: Some(self.key.unwrap_or_else(key)), repeats: Some(repeats), ..self }
     }
 
-    /// Whether an attempt may follow one that the service may have acted on, or one that `is_undone`.
-    pub(crate) fn may_repeat(&self, is_undone: bool) -> bool {
-        self.repeats <= Some(if is_undone { Repeats::Undone } else { Repeats::InTurn })
+    /// Whether another attempt may follow one that ended with `signal`.
+    pub(crate) fn may_repeat(&self, signal: Signal) -> bool {
+        self.repeats <= Some(Repeats::needed_after(signal))
     }
 
     pub(crate) fn monitored(self) -> Self {
@@ -204,8 +217,8 @@ pub(crate) fn cost() -> u32 {
 }
 
 #[inline]
-pub(crate) fn may_repeat(is_undone: bool) -> bool {
-    read(|options| options.may_repeat(is_undone)).unwrap_or(true)
+pub(crate) fn may_repeat(signal: Signal) -> bool {
+    read(|options| options.may_repeat(signal)).unwrap_or(true)
 }
 
 pub(crate) fn is_monitored() -> bool {
@@ -214,5 +227,5 @@ pub(crate) fn is_monitored() -> bool {
 
 /// Whether an attempt may begin while another runs.
 pub(crate) fn may_overlap() -> bool {
-    read(|options| options.repeats <= Some(Repeats::Any)).unwrap_or(true)
+    read(|options| options.repeats <= Some(Repeats::Always)).unwrap_or(true)
 }

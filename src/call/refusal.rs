@@ -137,6 +137,12 @@ impl Refusal {
         Self::TooLate(current_deadline().map_or(Moment::NEVER, Moment::from))
     }
 
+    /// Whether it is certain that the work never started. That is not so for `TooLate`: a pool starts
+    /// its work in `call`, and the deadline may pass between that and the first poll.
+    pub(crate) fn is_before_start(self) -> bool {
+        !matches!(self, Self::TooLate(_) | Self::OutOfTime | Self::ShutDown)
+    }
+
     /// The deadline that the call was too late for.
     #[inline]
     pub(crate) fn missed_deadline(self) -> Option<Moment> {

@@ -55,7 +55,8 @@ impl<X, C> TaskBuilder<'_, X, C> {
     }
 
     /// Says that the call is not safe to repeat, so that no layer makes a second attempt, unless
-    /// a [`Verdict`](crate::Verdict) says that the service did nothing.
+    /// a [`Verdict`](crate::Verdict) says that the service did nothing, or one of our own limits or
+    /// breakers refused the first.
     pub fn once(self) -> Self {
         Self { options: self.options.once(), ..self }
     }

@@ -8,8 +8,8 @@ use reqwest_middleware::{Error, Next};
 
 use super::{HeldBody, verdict};
 use crate::{
-    DynExecutor, Executor, Fault, Key, Options, Permit, Verdict, executor::ServesAnyValue,
-    util::Mutex,
+    DynExecutor, Executor, Fault, Key, Options, Permit, Verdict, call::Signal,
+    executor::ServesAnyValue, util::Mutex,
 };
 
 /// Sends the requests of a `reqwest_middleware` client through an executor. See
@@ -94,7 +94,8 @@ impl reqwest_middleware::Middleware for Middleware {
             is_idempotent,
             original.is_some(),
         );
-        let of_once = original.as_ref().map(Request::url).filter(|_| !options.may_repeat(false));
+        let of_once =
+            original.as_ref().map(Request::url).filter(|_| !options.may_repeat(Signal::None));
 
         let first = Mutex::new(Some(request));
         let attempt = || async {

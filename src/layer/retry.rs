@@ -36,7 +36,7 @@ impl<R: Clone> Retryable for R {}
 /// Makes further attempts for as long as a [`RetryPolicy`] asks. The last outcome is the result.
 ///
 /// Retries with no delay still yield to the runtime. There is no further attempt for a call that is
-/// marked [`once`](crate::Options::once), or if the wait would not end before the
+/// marked [`once`](crate::Options::once) and may have reached the service, or if the wait would not end before the
 /// [deadline](crate::deadline). If an attempt cannot start before a deadline around this layer, as
 /// under a rate limit, the result is the error of the one before. If that one gave a value, which is
 /// dropped as the wait begins, the result is `TimedOut`.

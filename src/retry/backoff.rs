@@ -206,7 +206,7 @@ impl Schedule {
 
     /// Whether one of the attempts that are left could come after `pause`, and before the deadline.
     #[cold]
-    fn outlasts(&self, attempt: u32, pause: Duration) -> bool {
+    fn outlasts(&self, attempt: u32, pause: Duration, refusal: Signal) -> bool {
         // More attempts than these are taken to outlast any pause.
         const FORESEEN: u32 = 64;
         let left = self.max_attempts.map(|most| attempt..most);
@@ -214,7 +214,7 @@ impl Schedule {
             left.map(|attempt| self.longest_wait_after(attempt))
                 .fold(Duration::ZERO, Duration::saturating_add)
         });
-        waits.is_none_or(|waits| waits >= pause) && may_retry_after(pause, Signal::None)
+        waits.is_none_or(|waits| waits >= pause) && may_retry_after(pause, refusal)
     }
 }
 
@@ -285,7 +285,7 @@ impl<W, D, O> Backoff<W, D, O> {
         if !is_picked.unwrap_or(signal.verdict() != Some(Verdict::Answered))
             || max_attempts.is_some_and(|most| attempt >= most)
             || matches!(signal.refusal(), Some(Refusal::CircuitOpen(until))
-                if !self.schedule.outlasts(attempt, until.since(Moment::now())))
+                if !self.schedule.outlasts(attempt, until.since(Moment::now()), signal))
         {
             return None;
         }

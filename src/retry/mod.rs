@@ -16,7 +16,6 @@ use pin_project::pin_project;
 pub(crate) use self::policy::Hint;
 pub use self::{backoff::Backoff, budget::RetryBudget, policy::RetryPolicy, retries::Retries};
 use crate::{
-    Verdict,
     admission::RegisteredWaiter,
     call::{
         self, PreStartCheck, Progress, Refusal, Signal,
@@ -35,7 +34,7 @@ pub(crate) fn may_retry_after(wait: Duration, last: Signal) -> bool {
     // tokio rounds a sleep up to the millisecond.
     let fits = |left| wait.saturating_add(Duration::from_millis(1)) <= left;
     cancel::request() == CancelRequest::NotAsked
-        && options::may_repeat(last.verdict().is_some_and(Verdict::is_safe_to_repeat))
+        && options::may_repeat(last)
         && deadline::remaining().is_none_or(fits)
 }
 

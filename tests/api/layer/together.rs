@@ -101,3 +101,31 @@ async fn a_tower_layer_that_calls_again_passes_on_only_the_last_signal() {
     let (value, _permit) = api.task().run_holding(()).await.unwrap();
     assert_eq!((value, throttle.snapshot().running()), (2, Some(1)));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_call_marked_once_is_retried_after_our_own_refusal_since_it_was_never_sent() {
+    let rate = RateLimitLayer::new(1, secs(1)).queue_limit(0);
+    let api = Executor::tokio().with_rate_limit(rate.clone()).with_retry(Backoff::default());
+    _ = rate.try_acquire(Options::new()).unwrap();
+    assert_eq!(timed(api.task().once().run(seven)).await, (Ok(7), secs(1)));
+
+    let throttle = ThrottleLayer::new(1).queue_limit(0);
+    let api = Executor::tokio().with_throttle(throttle.clone()).with_retry(Backoff::default());
+    tokio::spawn(after(ms(500), throttle.try_acquire(Options::new()).unwrap()));
+    assert_eq!(api.task().once().run(seven).await, Ok(7));
+
+    let breaker = BreakerLayer::new().consecutive(1).pause(secs(2));
+    let api = Executor::tokio().with_breaker(breaker).with_retry(Backoff::default());
+    let fail = || ready(Outcome::<u32>::Err(Oops::Task(1)));
+    assert_eq!(api.task().once().run(fail).await, Err(Oops::Task(1)));
+    assert_eq!(timed(api.task().once().run(seven)).await, (Ok(7), secs(3)));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_call_marked_once_is_still_sent_only_once_after_a_refusal() {
+    let (rate, sent) = (RateLimitLayer::new(1, secs(1)).queue_limit(0), Count::default());
+    _ = rate.try_acquire(Options::new()).unwrap();
+    let api = Executor::tokio().with_rate_limit(rate).with_retry(Backoff::default().forever());
+    let send = || ready(Outcome::<u32>::Err(Oops::Task(sent.hit() as u32)));
+    assert_eq!(api.task().once().run(send).await, Err(Oops::Task(1)));
+}
