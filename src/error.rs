@@ -36,8 +36,9 @@ pub enum Fault {
     /// The work came after shutdown or close.
     #[error("closed to new work")]
     Closed,
-    /// The queue was full or was shed, or there were too many keys.
-    #[error("rejected: the queue is full")]
+    /// A limit did not let the work start: a queue was full or was shed, a rate limit had no token,
+    /// or there were too many keys. [`Refused`](crate::Refused) tells which.
+    #[error("rejected: a limit was reached")]
     Rejected,
     /// The predicate of `Promise::filter` said no.
     #[error("the value did not pass the filter")]

@@ -129,3 +129,12 @@ async fn a_call_marked_once_is_still_sent_only_once_after_a_refusal() {
     let send = || ready(Outcome::<u32>::Err(Oops::Task(sent.hit() as u32)));
     assert_eq!(api.task().once().run(send).await, Err(Oops::Task(1)));
 }
+
+#[tokio::test(start_paused = true)]
+async fn the_text_of_a_rejection_is_true_for_every_limit() {
+    let api = Executor::tokio().with_rate_limit(RateLimitLayer::new(1, secs(1)).queue_limit(0));
+    api.run(seven).await.unwrap();
+    let rejected = api.run(seven).await.unwrap_err();
+    assert_eq!(rejected, Oops::Fault(Fault::Rejected));
+    assert_eq!(rejected.to_string(), "rejected: a limit was reached");
+}
