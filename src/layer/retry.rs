@@ -15,7 +15,7 @@ use tower_service::Service;
 use crate::{
     FromFault, RetryPolicy,
     admission::{RegisteredWaiter, WaiterRegistry},
-    call::{self, Dispatch, Progress, Refusal, RequestFor, Signal},
+    call::{self, Dispatch, Marks, Progress, Refusal, RequestFor, Signal},
     retry::{Attempts, Hint, RetryLoop},
     telemetry::{Kind, Meter, MeteredCall},
     util::{Mutex, Rare, clone_fields, opaque_debug},
@@ -205,6 +205,7 @@ where
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let mut this = self.project();
         this.call.poll(cx.waker(), |call| {
+            let _marks = Marks::READS_VERDICTS.enter();
             // A halt lets a running attempt finish, and ends the call only between attempts.
             if !this.inner.between_attempts().is_some_and(Repeat::is_halted) {
                 let progress = this.inner.as_mut().poll(cx, call);

@@ -38,11 +38,6 @@ pub(crate) fn may_retry_after(wait: Duration, last: Signal) -> bool {
         && deadline::remaining().is_none_or(fits)
 }
 
-pub(crate) fn discard_attempt() {
-    Signal::None.tell();
-    call::held::free();
-}
-
 /// Whether `signal` says that an attempt could not start before the current deadline. If it only
 /// missed a deadline further in, there is time for another attempt.
 #[inline]

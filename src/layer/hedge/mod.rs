@@ -18,8 +18,11 @@ use self::latencies::Latencies;
 use super::Retryable;
 use crate::{
     FromFault, Options, RetryBudget,
-    call::{Carried, Dispatch, FairPolling, PreStartCheck, RequestFor, Signal, options},
-    retry::{discard_attempt, may_retry_after},
+    call::{
+        Carried, Dispatch, FairPolling, Marks, PreStartCheck, Progress, RequestFor, Signal, held,
+        options, poll_inner,
+    },
+    retry::may_retry_after,
     telemetry::{Kind, Meter, MeteredCall, Metric},
     time::{Moment, ReusedTimer, Timer},
     util::{Mutex, emit, opaque_debug, polled_after_completion},
@@ -41,8 +44,8 @@ use crate::{
 /// second has a priority that is 1 higher, so that it does not wait behind all later calls.
 ///
 /// A failure waits for the other attempt, if that has started. If both fail, the first attempt's
-/// error stands. A value with a failure's [verdict](crate::Verdict) is not kept for that, so after
-/// one the second attempt's outcome stands. A call that is marked [`once`](crate::Options::once)
+/// error is returned. A value with a failure's [verdict](crate::Verdict) is not kept for that, so after
+/// one the second attempt's outcome is returned. A call that is marked [`once`](crate::Options::once)
 /// gets no second attempt.
 ///
 /// By default at most a tenth of recent calls get one, so a service that is slow for everybody gets
@@ -97,7 +100,7 @@ impl HedgeLayer {
         Self { budget, ..self }
     }
 
-    /// For the second attempt of a call whose first begins `now`.
+    /// The timer that starts the second attempt of a call whose first begins `now`.
     #[inline]
     fn timer(&self, now: Instant) -> ReusedTimer {
         let delay = match &self.delay {
@@ -123,7 +126,7 @@ impl<S: Clone> Layer<S> for HedgeLayer {
 
     fn layer(&self, inner: S) -> Hedge<S> {
         let layer = Self { meter: self.meter.built(), ..self.clone() };
-        Hedge { shared: Arc::new(Shared { layer, spare: Mutex::new(inner.clone()) }), inner }
+        Hedge { shared: Arc::new(LayerAndSpare { layer, spare: Mutex::new(inner.clone()) }), inner }
     }
 }
 
@@ -131,12 +134,12 @@ impl<S: Clone> Layer<S> for HedgeLayer {
 #[derive(Clone)]
 pub struct Hedge<S> {
     inner: S,
-    shared: Arc<Shared<S>>,
+    shared: Arc<LayerAndSpare<S>>,
 }
 
-struct Shared<S> {
+struct LayerAndSpare<S> {
     layer: HedgeLayer,
-    /// As under retry: cloned only for a second attempt.
+    /// This is cloned only for a second attempt. The mutex is there for services that are not `Sync`.
     spare: Mutex<S>,
 }
 
@@ -153,8 +156,10 @@ where
 
     #[inline]
     fn call(&mut self, request: R) -> Self::Future {
-        let (layer, now) = (&self.shared.layer, Instant::now());
-        let (call, second) = (layer.meter.call(), Second::Due(layer.timer(now), request.clone()));
+        let layer = &self.shared.layer;
+        let call = layer.meter.call();
+        let now = Instant::now();
+        let second = Second::Due(layer.timer(now), request.clone());
         HedgeFuture {
             first: Some(request.send_to(&mut self.inner)),
             attempts: Attempts {
@@ -174,6 +179,7 @@ where
 #[pin_project]
 #[must_use = "futures do nothing unless polled"]
 pub struct HedgeFuture<S, R, F, E> {
+    /// `None` once the first attempt has ended or lost.
     #[pin]
     first: Option<F>,
     attempts: Attempts<S, R, F, E>,
@@ -181,21 +187,26 @@ pub struct HedgeFuture<S, R, F, E> {
     call: MeteredCall,
 }
 
-/// What few calls need is boxed, to keep the others small.
+/// All of a call but its first attempt. What few calls need is boxed, to keep the others small.
 struct Attempts<S, R, F, E> {
     second: Second<S, R, F, E>,
+    /// The error of the first attempt, while the second may still succeed.
     first_error: Option<Box<(E, Signal)>>,
+    /// When the first attempt began, or else left its last queue.
     began: Moment,
+    /// Whether the first attempt waits in a queue, which stops the timer of the second.
     is_queued: bool,
-    shared: Arc<Shared<S>>,
+    shared: Arc<LayerAndSpare<S>>,
 }
 
 enum Second<S, R, F, E> {
-    /// The budget counts the call only as this stage ends, or a long delay would outlast the count.
+    /// It starts when the timer ends. The budget counts the call only as this stage ends, since a
+    /// long delay would outlast a count that was made at the start.
     Due(ReusedTimer, R),
+    /// It runs with options of its own, for its higher priority.
     Running(Pin<Box<Dispatch<S, R, F, E>>>, Carried),
-    /// It has failed, or there is to be none.
-    None,
+    /// It has ended, or there is to be none.
+    Over,
 }
 
 impl<S, R, F, T, E> Attempts<S, R, F, E>
@@ -205,7 +216,7 @@ where
     F: Future<Output = Result<T, E>>,
     E: FromFault,
 {
-    /// Ready with the second attempt's outcome, or with `None` once there will be none.
+    /// Starts the second attempt when it is due, and polls it. Gives `None` if there is to be none.
     fn poll_second(
         &mut self,
         cx: &mut Context<'_>,
@@ -213,52 +224,60 @@ where
     ) -> Poll<Option<(Result<T, E>, Signal)>> {
         if let Second::Due(timer, _) = &mut self.second {
             ready!(Pin::new(timer).poll(cx));
-            let Shared { layer, spare } = &*self.shared;
-            layer.budget.count_call(Moment::now());
-            if let Second::Due(_, request) = std::mem::replace(&mut self.second, Second::None)
-                && options::may_overlap()
-                && may_retry_after(Duration::ZERO, Signal::None)
-                && PreStartCheck::default().poll(cx) == Poll::Ready(Ok(()))
-                && layer.budget.try_spend()
-            {
-                call.add(Metric::HedgeTotal, 1.0);
-                emit!(debug, executor = layer.meter.name(), "hedging");
-                let sooner = Options::new().priority(options::priority().saturating_add(1));
-                let second = Box::pin(Dispatch::lazy(spare.lock().clone(), request));
-                self.second = Second::Running(second, sooner.over_current().carried());
-            }
+            self.start_second_if_allowed(cx, call);
         }
         let Second::Running(second, options) = &mut self.second else { return Poll::Ready(None) };
-        // What it tells must not be taken for the call's, which the first attempt stands for.
-        let _hidden = Signal::hide();
-        let outcome = ready!(options.in_force(|| second.as_mut().poll(cx)));
-        let signal = Signal::told();
-        self.second = Second::None;
-        Poll::Ready(Some((outcome, signal)))
+        match poll_inner(|| options.in_force(|| second.as_mut().poll(cx))) {
+            Progress::Done(outcome, signal) => {
+                self.second = Second::Over;
+                Poll::Ready(Some((outcome, signal)))
+            }
+            // The call as a whole is not queued, since its first attempt has reached the service.
+            Progress::Queued | Progress::Running => Poll::Pending,
+        }
+    }
+
+    fn start_second_if_allowed(&mut self, cx: &mut Context<'_>, call: &MeteredCall) {
+        let LayerAndSpare { layer, spare } = &*self.shared;
+        layer.budget.count_call(Moment::now());
+        // The budget comes last, so that it pays only for an attempt that is made.
+        if let Second::Due(_, request) = std::mem::replace(&mut self.second, Second::Over)
+            && options::may_overlap()
+            && may_retry_after(Duration::ZERO, Signal::None)
+            && PreStartCheck::default().poll(cx) == Poll::Ready(Ok(()))
+            && layer.budget.try_spend()
+        {
+            call.add(Metric::HedgeTotal, 1.0);
+            emit!(debug, executor = layer.meter.name(), "hedging");
+            let sooner = Options::new().priority(options::priority().saturating_add(1));
+            let second = Box::pin(Dispatch::lazy(spare.lock().clone(), request));
+            self.second = Second::Running(second, sooner.over_current().carried());
+        }
     }
 
     /// Starts the first attempt's clock anew when it has left a queue.
     #[inline]
     fn note_queue(&mut self, is_queued: bool) {
-        if let Second::Due(timer, _) = &mut self.second
-            && std::mem::replace(&mut self.is_queued, is_queued)
-            && !is_queued
-        {
+        let Second::Due(timer, _) = &mut self.second else { return };
+        let was_queued = std::mem::replace(&mut self.is_queued, is_queued);
+        if was_queued && !is_queued {
             let now = Instant::now();
             Pin::new(&mut *timer).stop();
-            (*timer, self.began) = (self.shared.layer.timer(now), now.into());
+            *timer = self.shared.layer.timer(now);
+            self.began = now.into();
         }
     }
 
-    /// Gives the call's outcome, unless that waits for the second attempt.
+    /// Gives the call's outcome, unless the first attempt has failed and the second still runs.
     #[inline]
     fn end_first(&mut self, outcome: Result<T, E>, signal: Signal) -> Option<Result<T, E>> {
         if signal.refusal().is_none() {
             self.shared.layer.record(self.began);
         }
         if matches!(self.second, Second::Running(..)) && signal.is_failure(&outcome) {
+            // A failed value is not kept, since it may hold a connection or a slot.
             self.first_error = outcome.err().map(|error| Box::new((error, signal)));
-            discard_attempt();
+            held::free();
             return None;
         }
         self.end();
@@ -271,7 +290,8 @@ where
             Pin::new(timer).stop();
             self.shared.layer.budget.count_call(Moment::now());
         }
-        (self.second, self.first_error) = (Second::None, None);
+        self.second = Second::Over;
+        self.first_error = None;
     }
 }
 
@@ -287,45 +307,51 @@ where
     #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
-        let (mut first, attempts, mut round) =
-            (this.first, this.attempts, this.fair_polling.round());
-        this.call.watch(cx.waker(), |call| {
+        let mut first = this.first;
+        let attempts = this.attempts;
+        let mut fair_poll = this.fair_polling.round();
+        this.call.poll(cx.waker(), |call| {
+            let _marks = (Marks::READS_VERDICTS | Marks::TIMES_SERVICE).enter();
             if let Some(future) = first.as_mut().as_pin_mut() {
-                let (polled, signal) =
-                    Signal::during(|| round.poll(cx.waker(), || future.poll(cx)));
-                attempts.note_queue(polled.is_pending() && signal == Signal::Queued);
-                if let Poll::Ready(outcome) = polled {
+                let progress = poll_inner(|| fair_poll.poll(cx.waker(), || future.poll(cx)));
+                attempts.note_queue(matches!(progress, Progress::Queued));
+                if let Progress::Done(outcome, signal) = progress {
                     first.set(None);
                     if let Some(outcome) = attempts.end_first(outcome, signal) {
-                        return Poll::Ready(outcome);
+                        return Progress::Done(outcome, signal);
                     }
                 }
             }
             if attempts.is_queued {
-                return Poll::Pending;
+                return Progress::Queued;
             }
-            let second = ready!(round.poll(cx.waker(), || attempts.poll_second(cx, call)));
+
+            let Poll::Ready(second) = fair_poll.poll(cx.waker(), || attempts.poll_second(cx, call))
+            else {
+                return Progress::Running;
+            };
             if let Some((outcome, signal)) = second {
-                let is_last = first.is_none() && attempts.first_error.is_none();
-                if is_last || !signal.is_failure(&outcome) {
+                let is_only_outcome_left = first.is_none() && attempts.first_error.is_none();
+                if is_only_outcome_left || !signal.is_failure(&outcome) {
+                    // A first attempt that loses counts with the time that it has taken so far.
                     if first.is_some() {
                         attempts.shared.layer.record(attempts.began);
                     }
                     first.set(None);
                     attempts.end();
-                    signal.tell();
-                    return Poll::Ready(outcome);
+                    return Progress::Done(outcome, signal);
                 }
                 drop(outcome);
-                discard_attempt();
+                held::free();
             }
+
+            // The second attempt has failed, or there is none, so the first one decides.
             if first.is_some() {
-                return Poll::Pending;
+                return Progress::Running;
             }
             let (error, signal) =
                 *attempts.first_error.take().unwrap_or_else(|| polled_after_completion());
-            signal.tell();
-            Poll::Ready(Err(error))
+            Progress::Done(Err(error), signal)
         })
     }
 }
