@@ -13,6 +13,7 @@ mod key;
 mod legacy;
 mod lifecycle;
 mod marks;
+pub(crate) mod monitor;
 pub(crate) mod options;
 mod progress;
 mod refusal;

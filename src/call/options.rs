@@ -22,8 +22,6 @@ pub struct Options {
     priority: Option<i32>,
     cost: Option<u32>,
     repeats: Option<Repeats>,
-    /// Whether the monitor's probe that is in force is its own.
-    is_monitored: bool,
 }
 
 /// When a call may be made again. Each variant allows less than the one before it.
@@ -115,10 +113,6 @@ impl Options {
         self.repeats <= Some(Repeats::needed_after(signal))
     }
 
-    pub(crate) fn monitored(self) -> Self {
-        Self { is_monitored: true, ..self }
-    }
-
     /// These, and for what they leave unsaid the options in force.
     pub(crate) fn over_current(self) -> Self {
         let Some(outer) = current() else { return self };
@@ -127,7 +121,6 @@ impl Options {
             priority: self.priority.or(outer.priority),
             cost: self.cost.or(outer.cost),
             repeats: self.repeats.max(outer.repeats),
-            is_monitored: self.is_monitored || outer.is_monitored,
         }
     }
 
@@ -135,8 +128,7 @@ impl Options {
         let is_plain = self.key.is_none()
             && self.priority.is_none()
             && self.cost.is_none()
-            && self.repeats.is_none()
-            && !self.is_monitored;
+            && self.repeats.is_none();
         Carried((!is_plain).then(|| Arc::new(self)))
     }
 }
@@ -219,10 +211,6 @@ pub(crate) fn cost() -> u32 {
 #[inline]
 pub(crate) fn may_repeat(signal: Signal) -> bool {
     read(|options| options.may_repeat(signal)).unwrap_or(true)
-}
-
-pub(crate) fn is_monitored() -> bool {
-    read(|options| options.is_monitored).unwrap_or(false)
 }
 
 /// Whether an attempt may begin while another runs.

@@ -72,6 +72,12 @@ impl Signal {
         }
     }
 
+    /// Whether a result that is a value has a verdict other than `Answered`.
+    #[inline]
+    pub(crate) fn calls_value_a_failure(self) -> bool {
+        self.is_failure(&Ok::<(), ()>(()))
+    }
+
     #[inline]
     pub(crate) fn is_failure<T, E>(self, outcome: &Result<T, E>) -> bool {
         match self.verdict_on(outcome) {

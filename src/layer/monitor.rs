@@ -3,7 +3,7 @@
 use std::{
     pin::Pin,
     sync::Arc,
-    task::{Context, Poll, ready},
+    task::{Context, Poll},
 };
 
 use pin_project::pin_project;
@@ -11,9 +11,10 @@ use tower_layer::Layer;
 use tower_service::Service;
 
 use crate::{
-    Options,
-    call::{Carried, RequestFor, Signal, budget},
-    telemetry::{self, DEFAULT_NAME, Ending, MonitoredCall},
+    call::{
+        self, Marks, Progress, RequestFor, Signal, budget, monitor::MonitorContext, poll_inner,
+    },
+    telemetry::{self, CallHistory, DEFAULT_NAME, Ending, MonitoredCall},
     util::opaque_debug,
 };
 
@@ -57,11 +58,16 @@ impl MonitorLayer {
     }
 
     /// Monitors the call that `call` makes.
+    #[inline]
     pub(crate) fn watch<F>(&self, call: impl FnOnce() -> F) -> MonitorFuture<F> {
-        let watch = Watch { probe: MonitoredCall::new(&self.0), if_dropped: Ending::Cancel };
-        let mut options = Options::new().monitored().over_current().carried();
-        let _probe = watch.probe.as_ref().map(MonitoredCall::put_in_force);
-        MonitorFuture { inner: options.in_force(call), options, watch }
+        // A monitor of the same name further out counts the call already.
+        let is_counted = call::monitor::read(|outer| outer.id) == Some(self.0.id);
+        let mut watch = (!is_counted).then(|| Watch::begin(&self.0));
+        let inner = match &mut watch {
+            Some(watch) => watch.enter(call),
+            None => call(),
+        };
+        MonitorFuture { inner, watch }
     }
 }
 
@@ -104,39 +110,72 @@ impl<S: Service<R>, R: RequestFor<S>> Service<R> for Monitor<S> {
 pub struct MonitorFuture<F> {
     #[pin]
     inner: F,
-    options: Carried,
-    // Declared last, so that the layers inside have had their say when it is dropped.
-    watch: Watch,
+    /// `None` once the call has been counted, or if another monitor counts it. This is declared last,
+    /// so that the layers inside have recorded their part by the time that it is dropped.
+    watch: Option<Watch>,
 }
 
+/// Counts a call when it is dropped.
 struct Watch {
-    /// `None` once the call has been counted.
-    probe: Option<Arc<MonitoredCall>>,
-    if_dropped: Ending,
+    monitor: Arc<telemetry::Monitor>,
+    /// This is swapped with the context of the monitor further out during [`enter`](Self::enter).
+    context: Option<MonitorContext>,
+    history: CallHistory,
+    /// How the call has ended, if it ends now.
+    ending: Ending,
+    signal: Signal,
+}
+
+impl Watch {
+    #[inline]
+    fn begin(monitor: &Arc<telemetry::Monitor>) -> Self {
+        Self {
+            monitor: Arc::clone(monitor),
+            context: Some(MonitorContext { id: monitor.id, call: MonitoredCall::begin(monitor) }),
+            history: CallHistory::default(),
+            ending: Ending::Cancel,
+            signal: Signal::None,
+        }
+    }
+
+    /// Runs `f`, which makes or polls the inner call, under this monitor.
+    #[inline]
+    fn enter<T>(&mut self, f: impl FnOnce() -> T) -> T {
+        let _marks = Marks::MONITORS.enter();
+        let _monitor = call::monitor::enter(&mut self.context);
+        // If `f` panics, the call counts as an error.
+        self.ending = Ending::Error;
+        let output = f();
+        self.ending = Ending::Cancel;
+        self.history.update(Marks::inside());
+        output
+    }
 }
 
 impl Drop for Watch {
+    #[inline]
     fn drop(&mut self) {
-        self.probe.take().inspect(|probe| probe.end(self.if_dropped, Signal::None));
+        let recorded = self.context.as_ref().and_then(|context| context.call.as_deref());
+        self.monitor.end_call(self.ending, self.signal, self.history, recorded);
     }
 }
 
 impl<F: Future<Output = Result<T, E>>, T, E> Future for MonitorFuture<F> {
     type Output = Result<T, E>;
 
+    #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
-        let _probe = this.watch.probe.as_ref().map(MonitoredCall::put_in_force);
-        // It stays so if the poll panics.
-        this.watch.if_dropped = Ending::Error;
-        let (polled, signal) = Signal::during(|| {
-            budget::poll(cx.waker(), || this.options.in_force(|| this.inner.poll(cx)))
-        });
-        this.watch.if_dropped = Ending::Cancel;
-        let outcome = ready!(polled);
-        let ending = if outcome.is_ok() { Ending::Value } else { Ending::Error };
-        this.watch.probe.take().inspect(|probe| probe.end(ending, signal));
-        Poll::Ready(outcome)
+        budget::poll(cx.waker(), || {
+            let Some(watch) = this.watch else { return this.inner.poll(cx) };
+            let progress = watch.enter(|| poll_inner(|| this.inner.poll(cx)));
+            if let Progress::Done(outcome, signal) = &progress {
+                watch.ending = if outcome.is_ok() { Ending::Value } else { Ending::Error };
+                watch.signal = *signal;
+                *this.watch = None;
+            }
+            progress.report()
+        })
     }
 }
 

@@ -12,8 +12,8 @@ use tower_service::Service;
 
 use crate::{
     Fault, FromFault,
-    call::{Progress, RequestFor, Signal, Timed, done, options, poll_inner},
-    telemetry::{Kind, Meter, MeteredCall, Metric, MonitoredCall},
+    call::{Marks, Progress, RequestFor, Signal, Timed, done, options, poll_inner},
+    telemetry::{Kind, Meter, MeteredCall, Metric},
     time::{ReusedTimer, Timer},
     util::{Rare, emit, opaque_debug},
 };
@@ -114,7 +114,7 @@ pub(super) fn timed_out<E: FromFault>(
     layer: &'static str,
 ) -> E {
     call.add(Metric::TimeoutTotal, 1.0);
-    MonitoredCall::note_timeout();
+    Marks::note_timeout();
     let executor = meter.as_ref().map(Meter::name);
     let key = options::key().map(tracing::field::display);
     emit!(debug, executor, key, layer, "timed out");

@@ -17,7 +17,7 @@ impl JobMetrics {
         monitor: Option<(Arc<Monitor>, Moment)>,
     ) -> Option<Mutex<Self>> {
         if let Some((monitor, _)) = monitor.as_ref().filter(|_| call.is_metered()) {
-            monitor.meet(Kind::Scheduler, Moment::now());
+            monitor.register_series_of(Kind::Scheduler, Moment::now());
         }
         let is_needed = call.is_metered() || monitor.is_some();
         is_needed.then(|| {

@@ -24,7 +24,7 @@ use tracing::level_filters::LevelFilter;
 use self::series::Series;
 pub(crate) use self::{
     guard::{Ending, GaugeGuard, MeteredCall, Stopwatch},
-    monitor::Monitor,
+    monitor::{CallHistory, Monitor, MonitorId},
     monitored_call::{LayerSpan, MonitoredCall},
     names::{Kind, Metric},
     samples::Outcome,

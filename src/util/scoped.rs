@@ -32,6 +32,21 @@ pub(crate) trait Scoped: Sized {
         Restore(Self::replace(value))
     }
 
+    /// Swaps `value` with the current one until the guard is dropped. Unlike `scope`, this needs no
+    /// clone of a value that a future keeps from poll to poll.
+    #[inline]
+    fn swap_in(value: &mut Self::Value) -> SwapBack<'_, Self> {
+        *value = Self::replace(mem::take(value));
+        SwapBack(value)
+    }
+
+    /// Reads a value that is not `Copy`.
+    #[inline]
+    fn read<T>(f: impl FnOnce(&Self::Value) -> T) -> T {
+        let restore = Self::hide();
+        f(&restore.0)
+    }
+
     /// Makes the default value current until the guard is dropped.
     #[inline]
     fn hide() -> Restore<Self> {
@@ -46,6 +61,16 @@ impl<S: Scoped> Drop for Restore<S> {
     #[inline(always)]
     fn drop(&mut self) {
         S::set(mem::take(&mut self.0));
+    }
+}
+
+#[must_use]
+pub(crate) struct SwapBack<'a, S: Scoped>(&'a mut S::Value);
+
+impl<S: Scoped> Drop for SwapBack<'_, S> {
+    #[inline]
+    fn drop(&mut self) {
+        *self.0 = S::replace(mem::take(self.0));
     }
 }
 
