@@ -138,6 +138,7 @@ mod cancel_on_shutdown;
 mod continuation;
 mod deadline;
 mod flat_map;
+mod gate;
 mod health;
 mod hedge;
 mod lift;

@@ -2,26 +2,20 @@
 
 use std::{
     fmt,
-    pin::Pin,
     sync::Arc,
-    task::{Context, Poll, ready},
+    task::{Context, Poll},
     time::Duration,
 };
 
-use pin_project::pin_project;
-use tower_layer::Layer;
-use tower_service::Service;
-
 use super::{
     acquire::{Acquire, Entry},
-    slot::InSlot,
+    gate::{Admitted, Gate, Pass, gate_layer},
 };
 use crate::{
-    FromFault, Key, Options, Permit, Refused,
-    admission::{self, Limiter, Shed},
-    call::{BehindQueue, RequestFor},
-    telemetry::{Kind, Meter, MeteredCall},
-    util::opaque_debug,
+    Key, Options, Permit, Refused,
+    admission::{self, Limiter, Reservation, Shed},
+    call::{Refusal, Signal, held},
+    telemetry::{Kind, Meter},
 };
 
 /// Allows at most so many unfinished calls inside it, and queues the rest by priority and in order
@@ -233,71 +227,31 @@ impl fmt::Debug for ThrottleLayer {
     }
 }
 
-impl<S> Layer<S> for ThrottleLayer {
-    type Service = Throttle<S>;
+gate_layer!(ThrottleLayer, Throttle, ThrottleFuture, Reservation);
 
-    fn layer(&self, inner: S) -> Throttle<S> {
-        let layer = Arc::new(Self { meter: self.meter.built(), ..self.clone() });
-        Throttle { inner: BehindQueue::new(inner), layer }
-    }
-}
+impl Gate for ThrottleLayer {
+    type Pass = Reservation;
 
-/// The service of [`ThrottleLayer`].
-#[derive(Clone)]
-pub struct Throttle<S> {
-    inner: BehindQueue<S>,
-    layer: Arc<ThrottleLayer>,
-}
-
-impl<S, R> Service<R> for Throttle<S>
-where
-    S: Service<R> + Clone,
-    R: RequestFor<S, Error: FromFault>,
-{
-    type Response = R::Response;
-    type Error = R::Error;
-    type Future = ThrottleFuture<S, R, R::Future, R::Error>;
-
-    always_ready!();
-
-    #[inline]
-    fn call(&mut self, request: R) -> Self::Future {
-        let call = self.layer.meter.call();
-        let ThrottleLayer { limiter, queue_limit, .. } = &*self.layer;
-        ThrottleFuture {
-            inner: InSlot::new(limiter, *queue_limit, &mut self.inner, request, &call),
-            call,
-        }
-    }
-}
-
-/// The future of [`Throttle`].
-#[pin_project]
-#[must_use = "futures do nothing unless polled"]
-pub struct ThrottleFuture<S, R, F, E> {
-    #[pin]
-    inner: InSlot<S, R, F, E>,
-    call: MeteredCall,
-}
-
-impl<S, R, F, T, E> Future for ThrottleFuture<S, R, F, E>
-where
-    R: RequestFor<S, Future = F, Error = E>,
-    F: Future<Output = Result<T, E>>,
-    E: FromFault,
-{
-    type Output = Result<T, E>;
-
-    #[inline]
-    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let mut this = self.project();
-        this.call.watch(cx.waker(), |call| {
-            ready!(this.inner.as_mut().poll_slot(cx, call));
-            let outcome = ready!(this.inner.as_mut().poll_work(cx));
-            this.inner.release(outcome.is_ok());
-            Poll::Ready(outcome)
+    #[inline(always)]
+    fn admit(self: &Arc<Self>) -> Result<Admitted<Reservation>, Refusal> {
+        let reservation = self.limiter.enter(self.queue_limit)?;
+        Ok(if reservation.has_slot() {
+            Admitted::Now(reservation)
+        } else {
+            Admitted::Queued(reservation)
         })
     }
 }
 
-opaque_debug!(Throttle<S>, ThrottleFuture<S, R, F, E>);
+impl<E> Pass<E> for Reservation {
+    fn poll_wait(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Refusal>> {
+        self.poll_slot(cx)
+    }
+
+    #[inline]
+    fn finish<T>(self, outcome: &Result<T, E>, _: Signal) {
+        if outcome.is_ok() {
+            held::keep_or_free(self);
+        }
+    }
+}

@@ -1,0 +1,255 @@
+//! The one service and future of every layer that decides whether and when a call may start.
+//!
+//! A call through such a layer takes three steps, of which a layer supplies only its own rules:
+//!
+//! 1. **Admit**, in `call`. [`Gate::admit`] refuses the call, or gives it a [`Pass`]. This happens
+//!    at once rather than at the first poll, so that queues are in order of call.
+//! 2. **Wait**, if the pass says so. The inner service is not called, and holds nothing for the call,
+//!    until [`Pass::poll_wait`] is ready. Meanwhile the layers outside see the call as queued.
+//! 3. **Finish**. [`Pass::finish`] sees the result. If the call is dropped, or refused during its
+//!    wait, the pass is dropped instead. So whatever a pass holds, its `Drop` must give back.
+
+use std::{
+    pin::Pin,
+    sync::Arc,
+    task::{Context, Poll},
+};
+
+use pin_project::pin_project;
+
+use crate::{
+    FromFault,
+    call::{BehindQueue, Dispatch, Marks, Progress, Refusal, RequestFor, Signal, done, poll_inner},
+    telemetry::{GaugeGuard, Meter, MeteredCall, Metric},
+    util::clone_fields,
+};
+
+/// The rule by which a layer admits calls. The layer type itself implements this.
+pub(super) trait Gate {
+    type Pass;
+
+    /// Decides about a new call, whose options and deadline are current.
+    fn admit(self: &Arc<Self>) -> Result<Admitted<Self::Pass>, Refusal>;
+
+    /// Sets the gauges of the layer's own state, if it has any.
+    fn report_state(&self) {}
+}
+
+/// A call that was not refused.
+pub(super) enum Admitted<P> {
+    /// It may start at once.
+    Now(P),
+    /// It has a place in the layer's queue.
+    Queued(P),
+}
+
+/// What one call holds in a gate, from its admission to its end. `E` is the call's error type.
+pub(super) trait Pass<E>: Sized {
+    /// What the other layers have to know about this one.
+    const MARKS: Marks = Marks::NONE;
+
+    /// Waits until a call that was [queued](Admitted::Queued) may start, or is refused after all.
+    /// It is not called again after that.
+    fn poll_wait(&mut self, _cx: &mut Context<'_>) -> Poll<Result<(), Refusal>> {
+        Poll::Ready(Ok(()))
+    }
+
+    /// Runs each poll of the inner call. A layer that times the service looks at its progress here.
+    #[inline(always)]
+    fn observe<T>(&mut self, poll: impl FnOnce() -> Progress<T>) -> Progress<T> {
+        poll()
+    }
+
+    /// Sees the result of the inner call, which has been dropped by now.
+    fn finish<T>(self, _outcome: &Result<T, E>, _signal: Signal) {}
+}
+
+/// The service behind each gate's public one.
+pub(super) struct GateService<S, G> {
+    inner: BehindQueue<S>,
+    gate: Arc<G>,
+}
+
+clone_fields!([S: Clone, G] GateService<S, G> { inner, gate });
+
+impl<S, G: Gate> GateService<S, G> {
+    pub(super) fn new(inner: S, gate: G) -> Self {
+        gate.report_state();
+        Self { inner: BehindQueue::new(inner), gate: Arc::new(gate) }
+    }
+
+    /// `meter` picks the layer's meter.
+    #[inline(always)]
+    pub(super) fn call<R, F, E>(
+        &mut self,
+        request: R,
+        meter: impl FnOnce(&G) -> &Meter,
+    ) -> GateFuture<S, R, F, E, G::Pass>
+    where
+        S: Clone,
+        R: RequestFor<S, Future = F, Error = E>,
+        E: FromFault,
+    {
+        let call = meter(&self.gate).call();
+        if call.is_metered() {
+            // A clone of the layer in another executor may have changed the state that they share.
+            self.gate.report_state();
+        }
+        let (inner, pass, wait) = match self.gate.admit() {
+            Ok(Admitted::Now(pass)) => (self.inner.now(request), Some(pass), None),
+            Ok(Admitted::Queued(pass)) => {
+                (self.inner.later(request), Some(pass), Some(call.waiting()))
+            }
+            Err(refusal) => (Dispatch::refused(refusal), None, None),
+        };
+        GateFuture { inner, pass, wait, call }
+    }
+}
+
+/// The future behind each gate's public one.
+#[pin_project]
+pub(super) struct GateFuture<S, R, F, E, P> {
+    // This is declared before the pass, so that dropped work is gone before its slot is free.
+    #[pin]
+    inner: Dispatch<S, R, F, E>,
+    /// `None` if the call was refused, or has ended.
+    pass: Option<P>,
+    /// `Some` while the call waits in this layer's queue.
+    wait: Option<GaugeGuard>,
+    call: MeteredCall,
+}
+
+impl<S, R, F, T, E, P> Future for GateFuture<S, R, F, E, P>
+where
+    R: RequestFor<S, Future = F, Error = E>,
+    F: Future<Output = Result<T, E>>,
+    E: FromFault,
+    P: Pass<E>,
+{
+    type Output = Result<T, E>;
+
+    #[inline]
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        let mut this = self.project();
+        this.call.poll(cx.waker(), |call| {
+            let _marks = P::MARKS.enter();
+            if this.wait.is_some() {
+                let Poll::Ready(admitted) = poll_wait(this.pass, this.wait, cx, call) else {
+                    return Progress::Queued;
+                };
+                if let Err(refusal) = admitted {
+                    this.inner.set(Dispatch::refused(refusal));
+                }
+            }
+
+            let mut poll = || poll_inner(|| this.inner.as_mut().poll(cx));
+            let (outcome, signal) = done!(match this.pass {
+                Some(pass) => pass.observe(poll),
+                None => poll(),
+            });
+            this.inner.set(Dispatch::DONE);
+            if let Some(pass) = this.pass.take() {
+                pass.finish(&outcome, signal);
+            }
+            Progress::Done(outcome, signal)
+        })
+    }
+}
+
+/// Most calls never wait, so this is kept out of their code.
+#[inline(never)]
+fn poll_wait<E>(
+    pass: &mut Option<impl Pass<E>>,
+    wait: &mut Option<GaugeGuard>,
+    cx: &mut Context<'_>,
+    call: &MeteredCall,
+) -> Poll<Result<(), Refusal>> {
+    let admitted =
+        std::task::ready!(pass.as_mut().expect("a queued call has a pass").poll_wait(cx));
+    *wait = None;
+    call.admit();
+    if let Err(refusal) = admitted {
+        *pass = None;
+        if refusal == Refusal::Shed {
+            call.add(Metric::ShedTotal, 1.0);
+        }
+    }
+    Poll::Ready(admitted)
+}
+
+/// Declares the public service and future of a layer that is a [`Gate`], and implements `Layer`.
+///
+/// The layer must be `Clone` and have a field `meter`. A layer with a `when` setting names the type
+/// parameter of that.
+macro_rules! gate_layer {
+    ($layer:ident $(<$when:ident>)?, $service:ident, $future:ident, $pass:ty) => {
+        impl<S $(, $when)?> tower_layer::Layer<S> for $layer $(<$when>)? {
+            type Service = $service<S $(, $when)?>;
+
+            fn layer(&self, inner: S) -> Self::Service {
+                let gate = Self { meter: self.meter.built(), ..self.clone() };
+                $service(crate::layer::gate::GateService::new(inner, gate))
+            }
+        }
+
+        #[doc = concat!("The service of [`", stringify!($layer), "`].")]
+        pub struct $service<S $(, $when = crate::AnyError)?>(
+            crate::layer::gate::GateService<S, $layer $(<$when>)?>,
+        );
+
+        crate::util::clone_fields!([S: Clone $(, $when)?] $service<S $(, $when)?> { 0 });
+
+        impl<S, $($when,)? R> tower_service::Service<R> for $service<S $(, $when)?>
+        where
+            S: tower_service::Service<R> + Clone,
+            R: crate::call::RequestFor<S, Error: crate::FromFault>,
+            $($when: crate::util::setting::Picks<R::Error>,)?
+        {
+            type Response = R::Response;
+            type Error = R::Error;
+            type Future = $future<S, $($when,)? R, R::Future, R::Error>;
+
+            /// Always ready. The inner service's readiness is awaited inside each call.
+            #[inline]
+            fn poll_ready(
+                &mut self,
+                _: &mut std::task::Context<'_>,
+            ) -> std::task::Poll<Result<(), Self::Error>> {
+                std::task::Poll::Ready(Ok(()))
+            }
+
+            #[inline]
+            fn call(&mut self, request: R) -> Self::Future {
+                $future(self.0.call(request, |layer| &layer.meter))
+            }
+        }
+
+        #[doc = concat!("The future of [`", stringify!($service), "`].")]
+        #[pin_project::pin_project]
+        #[must_use = "futures do nothing unless polled"]
+        pub struct $future<S, $($when,)? R, F, E>(
+            #[pin] crate::layer::gate::GateFuture<S, R, F, E, $pass>,
+        );
+
+        impl<S, $($when,)? R, F, T, E> Future for $future<S, $($when,)? R, F, E>
+        where
+            R: crate::call::RequestFor<S, Future = F, Error = E>,
+            F: Future<Output = Result<T, E>>,
+            E: crate::FromFault,
+            $($when: crate::util::setting::Picks<E>,)?
+        {
+            type Output = Result<T, E>;
+
+            #[inline]
+            fn poll(
+                self: std::pin::Pin<&mut Self>,
+                cx: &mut std::task::Context<'_>,
+            ) -> std::task::Poll<Self::Output> {
+                self.project().0.poll(cx)
+            }
+        }
+
+        crate::util::opaque_debug!($service<S $(, $when)?>, $future<S, $($when,)? R, F, E>);
+    };
+}
+pub(super) use gate_layer;
