@@ -1,19 +1,21 @@
 //! A limit on calls in a span of time, with a queue.
 
 mod for_key;
-mod service;
+mod pass;
 
 use std::{sync::Arc, time::Duration};
 
-pub use self::{
-    for_key::RateLimitForKey,
-    service::{RateLimit, RateLimitFuture},
+pub use self::for_key::RateLimitForKey;
+use self::pass::RateLimitPass;
+use super::{
+    acquire::{Acquire, Entry},
+    gate::gate_layer,
 };
-use super::acquire::{Acquire, Entry};
 use crate::{
     Key, Options, Permit, Refused,
     admission::RateLimiter,
     telemetry::{Kind, Meter},
+    util::opaque_debug,
 };
 
 /// Starts at most so many calls in a period, evenly spaced, and queues the rest by priority and in
@@ -314,3 +316,5 @@ impl RateLimitLayer {
 }
 
 metered_layer!(RateLimitLayer, state: limiter);
+gate_layer!(RateLimitLayer, RateLimit, RateLimitFuture, RateLimitPass);
+opaque_debug!(RateLimitLayer);

@@ -1,0 +1,55 @@
+//! A call under a rate limit.
+
+use std::{
+    sync::Arc,
+    task::{Context, Poll, ready},
+    time::Duration,
+};
+
+use super::RateLimitLayer;
+use crate::{
+    Verdict,
+    admission::TokenWait,
+    call::{Marks, Refusal, Signal},
+    layer::gate::{Admitted, Gate, Pass},
+    util::Rare,
+};
+
+/// Bounds the pause that a response can ask for, so that one wrong answer cannot cut a host off.
+const LONGEST_THROTTLED_PAUSE: Duration = Duration::from_secs(120);
+
+pub(crate) struct RateLimitPass {
+    layer: Arc<RateLimitLayer>,
+    /// `None` once the call has its tokens. They are spent, so it holds nothing after that.
+    wait: Rare<Box<TokenWait>>,
+}
+
+impl Gate for RateLimitLayer {
+    type Pass = RateLimitPass;
+
+    #[inline]
+    fn admit(self: &Arc<Self>) -> Result<Admitted<RateLimitPass>, Refusal> {
+        let wait = self.limiter.enter(self.queue_limit)?;
+        let pass = RateLimitPass { layer: Arc::clone(self), wait: wait.into() };
+        Ok(if pass.wait.is_none() { Admitted::Now(pass) } else { Admitted::Queued(pass) })
+    }
+}
+
+impl<E> Pass<E> for RateLimitPass {
+    const MARKS: Marks = Marks::READS_VERDICTS;
+
+    fn poll_wait(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Refusal>> {
+        if let Some(wait) = &mut *self.wait {
+            ready!(wait.poll(cx))?;
+            *self.wait = None;
+        }
+        Poll::Ready(Ok(()))
+    }
+
+    #[inline]
+    fn finish<T>(self, _: &Result<T, E>, signal: Signal) {
+        if let Some(Verdict::Throttled(Some(wait))) = signal.verdict() {
+            self.layer.limiter.pause_current(wait.min(LONGEST_THROTTLED_PAUSE));
+        }
+    }
+}
