@@ -29,10 +29,10 @@ pub(super) struct Circuits {
     closed_epoch: AtomicU64,
     /// The calls with no key that have begun.
     begun: AtomicU64,
-    state: Mutex<State>,
+    state: Mutex<BreakerTable>,
 }
 
-pub(super) struct State {
+pub(super) struct BreakerTable {
     pub(super) rules: Rules,
     pub(super) is_per_key: bool,
     pub(super) circuits: PerKey<Circuit>,
@@ -50,7 +50,7 @@ pub(super) struct Ticket {
     pub(super) began: Option<Moment>,
 }
 
-impl State {
+impl BreakerTable {
     /// At `max_keys`, forgets the key that was unused for longest, unless all have calls in flight.
     fn make_room_for(&mut self, key: &Key, now: Moment) {
         if !self.circuits.is_full(now) || self.circuits.get(key).is_some() {
@@ -95,12 +95,13 @@ impl Circuits {
             max_pause: Duration::from_secs(60),
         };
         let (circuits, unused) = (PerKey::new(), Vec::new());
-        let state = Mutex::new(State { rules, is_per_key: false, circuits, open: 0, unused });
+        let state =
+            Mutex::new(BreakerTable { rules, is_per_key: false, circuits, open: 0, unused });
         Arc::new(Self { closed_epoch: AtomicU64::new(0), begun: AtomicU64::new(0), state })
     }
 
     #[inline]
-    pub(super) fn locked<T>(&self, f: impl FnOnce(&mut State) -> T) -> T {
+    pub(super) fn locked<T>(&self, f: impl FnOnce(&mut BreakerTable) -> T) -> T {
         let mut state = self.state.lock();
         let output = f(&mut state);
         let is_plain = !state.is_per_key && state.open == 0;
@@ -143,7 +144,7 @@ impl Circuits {
     pub(super) fn finish(&self, ticket: Ticket, health: Health, meter: &Meter) {
         if health == Health::Good && ticket.key.is_none() {
             let (now, mut state) = (Moment::now(), self.state.lock());
-            let State { rules, circuits, .. } = &mut *state;
+            let BreakerTable { rules, circuits, .. } = &mut *state;
             let circuit = circuits.without_key_mut();
             if circuit.stays_closed_at_success(now) {
                 return circuit.record(ticket.admission, ticket.began, Health::Good, rules, now);
@@ -171,7 +172,7 @@ impl Circuits {
         let now = Moment::now();
         let (output, changed_to) = self.locked(|state| {
             key.inspect(|key| state.make_room_for(key, now));
-            let State { rules, circuits, open, .. } = state;
+            let BreakerTable { rules, circuits, open, .. } = state;
             circuits.with(key, now, |circuit| {
                 let before = circuit.last_state();
                 let output = f(circuit, rules, now);

@@ -3,28 +3,21 @@
 mod circuit;
 mod circuits;
 mod hangs;
+mod pass;
 mod tally;
 
-use std::{
-    fmt,
-    pin::Pin,
-    sync::Arc,
-    task::{Context, Poll},
-    time::Duration,
+use std::{fmt, sync::Arc, time::Duration};
+
+use self::{
+    circuits::{BreakerTable, Circuits},
+    pass::BreakerPass,
 };
-
-use pin_project::pin_project;
-use tower_layer::Layer;
-use tower_service::Service;
-
-use self::circuits::{Circuits, State, Ticket};
-use super::{BreakerState, health::Health};
+use super::{BreakerState, gate::gate_layer};
 use crate::{
-    AnyError, FromFault, Key,
-    call::{Dispatch, RequestFor, Signal},
-    telemetry::{Kind, Meter, MeteredCall},
+    AnyError, Key,
+    telemetry::{Kind, Meter},
     time::Moment,
-    util::{clone_fields, opaque_debug, setting::Picks},
+    util::{clone_fields, opaque_debug},
 };
 
 /// A circuit breaker. When too many calls fail, it ends further ones as `CircuitOpen` without
@@ -204,7 +197,7 @@ impl<W> BreakerLayer<W> {
         BreakerForKey { circuits: Arc::clone(&self.circuits), key: key.into() }
     }
 
-    fn set(self, change: impl FnOnce(&mut State)) -> Self {
+    fn set(self, change: impl FnOnce(&mut BreakerTable)) -> Self {
         self.circuits.locked(change);
         self
     }
@@ -238,124 +231,5 @@ impl fmt::Debug for BreakerForKey {
 
 clone_fields!([W] BreakerLayer<W> { circuits, when, meter });
 
-impl<S, W> Layer<S> for BreakerLayer<W> {
-    type Service = Breaker<S, W>;
-
-    fn layer(&self, inner: S) -> Breaker<S, W> {
-        self.circuits.report(&self.meter.built());
-        Breaker { inner, layer: Arc::new(self.clone()) }
-    }
-}
-
-/// The service of [`BreakerLayer`].
-pub struct Breaker<S, W = AnyError> {
-    inner: S,
-    layer: Arc<BreakerLayer<W>>,
-}
-
-clone_fields!([S: Clone, W] Breaker<S, W> { inner, layer });
-
-impl<S, W, R> Service<R> for Breaker<S, W>
-where
-    S: Service<R> + Clone,
-    R: RequestFor<S, Error: FromFault>,
-    W: Picks<R::Error>,
-{
-    type Response = R::Response;
-    type Error = R::Error;
-    type Future = BreakerFuture<S, W, R, R::Future, R::Error>;
-
-    always_ready!();
-
-    #[inline]
-    fn call(&mut self, request: R) -> Self::Future {
-        let BreakerLayer { circuits, meter, .. } = &*self.layer;
-        let (call, mut guard) =
-            (meter.call(), Guard { layer: Arc::clone(&self.layer), ticket: None });
-        if call.is_metered() {
-            // Another executor on the same breaker may have changed it.
-            circuits.report(meter);
-        }
-        let inner = match circuits.admit(meter) {
-            Ok(ticket) => {
-                guard.ticket = Some(ticket);
-                Dispatch::now(&mut self.inner, request)
-            }
-            Err(refusal) => Dispatch::refused(refusal),
-        };
-        BreakerFuture { inner, guard, call }
-    }
-}
-
-/// Hands the ticket back, also if the call is dropped.
-struct Guard<W> {
-    layer: Arc<BreakerLayer<W>>,
-    ticket: Option<Ticket>,
-}
-
-impl<W> Guard<W> {
-    #[cold]
-    fn abandon(&mut self) {
-        self.finish(Health::Abandoned);
-    }
-
-    fn note_wait(&mut self, signal: Signal) {
-        if let Some(Ticket { began, .. }) = &mut self.ticket {
-            *began = (signal != Signal::Queued).then(|| began.unwrap_or_else(Moment::now));
-        }
-    }
-
-    #[inline(always)]
-    fn finish(&mut self, health: Health) {
-        if let Some(ticket) = self.ticket.take() {
-            self.layer.circuits.finish(ticket, health, &self.layer.meter);
-        }
-    }
-}
-
-impl<W> Drop for Guard<W> {
-    #[inline]
-    fn drop(&mut self) {
-        if self.ticket.is_some() {
-            self.abandon();
-        }
-    }
-}
-
-/// The future of [`Breaker`].
-#[pin_project]
-#[must_use = "futures do nothing unless polled"]
-pub struct BreakerFuture<S, W, R, F, E> {
-    #[pin]
-    inner: Dispatch<S, R, F, E>,
-    guard: Guard<W>,
-    call: MeteredCall,
-}
-
-impl<S, W, R, F, T, E> Future for BreakerFuture<S, W, R, F, E>
-where
-    R: RequestFor<S, Future = F, Error = E>,
-    F: Future<Output = Result<T, E>>,
-    E: FromFault,
-    W: Picks<E>,
-{
-    type Output = Result<T, E>;
-
-    #[inline]
-    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let this = self.project();
-        this.call.watch(cx.waker(), |_| {
-            let (polled, signal) = Signal::during(|| this.inner.poll(cx));
-            match &polled {
-                Poll::Ready(outcome) => {
-                    let when = &*this.guard.layer.when;
-                    this.guard.finish(Health::of(outcome, signal, when, Health::Unknown));
-                }
-                Poll::Pending => this.guard.note_wait(signal),
-            }
-            polled
-        })
-    }
-}
-
-opaque_debug!(BreakerLayer<W>, Breaker<S, W>, BreakerFuture<S, W, R, F, E>);
+gate_layer!(BreakerLayer<W>, Breaker, BreakerFuture, BreakerPass<W>);
+opaque_debug!(BreakerLayer<W>);

@@ -1,0 +1,83 @@
+//! A call under a circuit breaker.
+
+use std::sync::Arc;
+
+use super::{BreakerLayer, circuits::Ticket};
+use crate::{
+    call::{Marks, Progress, Refusal, Signal},
+    layer::{
+        gate::{Admitted, Gate, Pass},
+        health::Health,
+    },
+    time::Moment,
+    util::setting::Picks,
+};
+
+/// Hands the call's ticket back to its circuit, also if the call is dropped.
+pub(crate) struct BreakerPass<W> {
+    layer: Arc<BreakerLayer<W>>,
+    /// `None` once it has been handed back.
+    ticket: Option<Ticket>,
+}
+
+impl<W> Gate for BreakerLayer<W> {
+    type Pass = BreakerPass<W>;
+
+    #[inline]
+    fn admit(self: &Arc<Self>) -> Result<Admitted<BreakerPass<W>>, Refusal> {
+        let ticket = self.circuits.admit(&self.meter)?;
+        Ok(Admitted::Now(BreakerPass { layer: Arc::clone(self), ticket: Some(ticket) }))
+    }
+
+    fn report_state(&self) {
+        self.circuits.report(&self.meter);
+    }
+}
+
+impl<W: Picks<E>, E> Pass<E> for BreakerPass<W> {
+    const MARKS: Marks = Marks::READS_VERDICTS.union(Marks::TIMES_SERVICE);
+
+    /// The clock is read only for a call that is pending. One that is ready at once counts as instant.
+    #[inline(always)]
+    fn observe<T>(&mut self, poll: impl FnOnce() -> Progress<T>) -> Progress<T> {
+        let progress = poll();
+        if let Some(ticket) = &mut self.ticket {
+            match progress {
+                Progress::Queued => ticket.began = None,
+                Progress::Running if ticket.began.is_none() => ticket.began = Some(Moment::now()),
+                Progress::Running | Progress::Done(..) => {}
+            }
+        }
+        progress
+    }
+
+    #[inline]
+    fn finish<T>(mut self, outcome: &Result<T, E>, signal: Signal) {
+        // A service that asks for fewer calls is up, but that is no success either.
+        let if_throttled = Health::Unknown;
+        self.hand_back(Health::of(outcome, signal, &*self.layer.when, if_throttled));
+    }
+}
+
+impl<W> BreakerPass<W> {
+    #[inline(always)]
+    fn hand_back(&mut self, health: Health) {
+        if let Some(ticket) = self.ticket.take() {
+            self.layer.circuits.finish(ticket, health, &self.layer.meter);
+        }
+    }
+
+    #[cold]
+    fn abandon(&mut self) {
+        self.hand_back(Health::Abandoned);
+    }
+}
+
+impl<W> Drop for BreakerPass<W> {
+    #[inline]
+    fn drop(&mut self) {
+        if self.ticket.is_some() {
+            self.abandon();
+        }
+    }
+}
