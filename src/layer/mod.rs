@@ -121,16 +121,6 @@ macro_rules! forward_readiness {
     };
 }
 
-/// The `poll_ready` of a service that awaits its `inner` one inside each call.
-macro_rules! always_ready {
-    () => {
-        #[inline]
-        fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Self::Error>> {
-            Poll::Ready(Ok(()))
-        }
-    };
-}
-
 mod acquire;
 mod adaptive;
 mod breaker;
@@ -148,7 +138,6 @@ mod options;
 mod poll;
 mod rate_limit;
 mod retry;
-mod slot;
 mod throttle;
 mod timeout;
 

@@ -2,30 +2,20 @@
 
 mod baseline;
 mod controller;
+mod pass;
 mod search;
 mod window;
 
-use std::{
-    ops::RangeInclusive,
-    pin::Pin,
-    sync::Arc,
-    task::{Context, Poll, ready},
-    time::Duration,
-};
+use std::{ops::RangeInclusive, sync::Arc, time::Duration};
 
-use pin_project::pin_project;
-use tower_layer::Layer;
-use tower_service::Service;
-
-use self::controller::{Controller, Sample};
-use super::{health::Health, slot::InSlot};
+use self::{controller::Controller, pass::AdaptivePass};
+use super::gate::gate_layer;
 use crate::{
-    AnyError, FromFault,
+    AnyError,
     admission::{Limiter, Shed},
-    call::{BehindQueue, RequestFor, Signal},
-    telemetry::{Kind, Meter, MeteredCall, Metric},
+    telemetry::{Kind, Meter, Metric},
     time::Moment,
-    util::{Mutex, clone_fields, opaque_debug, setting::Picks},
+    util::{Mutex, clone_fields, opaque_debug},
 };
 
 /// A throttle that finds its own limit: as many calls at once as the service takes without getting
@@ -167,108 +157,5 @@ metered_layer!(AdaptiveLayer<W>, state: limiter);
 
 clone_fields!([W] AdaptiveLayer<W> { limiter, controller, queue_limit, when, meter });
 
-impl<S, W> Layer<S> for AdaptiveLayer<W> {
-    type Service = Adaptive<S, W>;
-
-    fn layer(&self, inner: S) -> Adaptive<S, W> {
-        let layer = Arc::new(Self { meter: self.meter.built(), ..self.clone() });
-        layer.report();
-        Adaptive { inner: BehindQueue::new(inner), layer }
-    }
-}
-
-/// The service of [`AdaptiveLayer`].
-pub struct Adaptive<S, W = AnyError> {
-    inner: BehindQueue<S>,
-    layer: Arc<AdaptiveLayer<W>>,
-}
-
-clone_fields!([S: Clone, W] Adaptive<S, W> { inner, layer });
-
-impl<S, W, R> Service<R> for Adaptive<S, W>
-where
-    S: Service<R> + Clone,
-    R: RequestFor<S, Error: FromFault>,
-    W: Picks<R::Error>,
-{
-    type Response = R::Response;
-    type Error = R::Error;
-    type Future = AdaptiveFuture<S, W, R, R::Future, R::Error>;
-
-    always_ready!();
-
-    fn call(&mut self, request: R) -> Self::Future {
-        let AdaptiveLayer { limiter, queue_limit, meter, .. } = &*self.layer;
-        let (call, mut guard) =
-            (meter.call(), Guard { layer: Arc::clone(&self.layer), sample: None });
-        if call.is_metered() {
-            // Another executor on the same limit may have changed it.
-            self.layer.report();
-        }
-        let inner = InSlot::new(limiter, *queue_limit, &mut self.inner, request, &call);
-        guard.begin_if(inner.has_slot());
-        AdaptiveFuture { guard, inner, call }
-    }
-}
-
-/// Counts a call as in flight from its admission until it ends or is dropped.
-struct Guard<W> {
-    layer: Arc<AdaptiveLayer<W>>,
-    sample: Option<Sample>,
-}
-
-impl<W> Guard<W> {
-    fn begin_if(&mut self, has_slot: bool) {
-        if has_slot && self.sample.is_none() {
-            self.sample = Some(self.layer.control(Controller::begin));
-        }
-    }
-
-    fn finish(&mut self, health: Health) {
-        if let Some(sample) = self.sample.take() {
-            self.layer.control(|controller, now| controller.finish(sample, now, health));
-        }
-    }
-}
-
-impl<W> Drop for Guard<W> {
-    fn drop(&mut self) {
-        self.finish(Health::Abandoned);
-    }
-}
-
-/// The future of [`Adaptive`].
-#[pin_project]
-#[must_use = "futures do nothing unless polled"]
-pub struct AdaptiveFuture<S, W, R, F, E> {
-    guard: Guard<W>,
-    #[pin]
-    inner: InSlot<S, R, F, E>,
-    call: MeteredCall,
-}
-
-impl<S, W, R, F, T, E> Future for AdaptiveFuture<S, W, R, F, E>
-where
-    R: RequestFor<S, Future = F, Error = E>,
-    F: Future<Output = Result<T, E>>,
-    E: FromFault,
-    W: Picks<E>,
-{
-    type Output = Result<T, E>;
-
-    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let mut this = self.project();
-        this.call.watch(cx.waker(), |call| {
-            ready!(this.inner.as_mut().poll_slot(cx, call));
-            this.guard.begin_if(this.inner.has_slot());
-            let (polled, signal) = Signal::during(|| this.inner.as_mut().poll_work(cx));
-            let outcome = ready!(polled);
-            // The limit changes first, so that a cut keeps this slot from the next call.
-            this.guard.finish(Health::of(&outcome, signal, &*this.guard.layer.when, Health::Bad));
-            this.inner.release(outcome.is_ok());
-            Poll::Ready(outcome)
-        })
-    }
-}
-
-opaque_debug!(AdaptiveLayer<W>, Adaptive<S, W>, AdaptiveFuture<S, W, R, F, E>);
+gate_layer!(AdaptiveLayer<W>, Adaptive, AdaptiveFuture, AdaptivePass<W>);
+opaque_debug!(AdaptiveLayer<W>);
