@@ -8,7 +8,7 @@ use std::{ops::RangeInclusive, time::Duration};
 
 use super::{
     search::Search,
-    window::{Window, WindowId},
+    window::{Window, WindowEntry},
 };
 use crate::{layer::health::Health, time::Moment};
 
@@ -43,12 +43,20 @@ pub(super) struct Controller {
     first_after_cut: u64,
 }
 
-/// One call, from its admission.
+/// One call, from the time at which the service got it.
 #[derive(Clone, Copy)]
 pub(super) struct Sample {
     number: u64,
     began: Moment,
-    window: Option<WindowId>,
+    /// `None` if the window was full.
+    in_window: Option<WindowEntry>,
+}
+
+impl Sample {
+    /// Backdates a call that is counted a little later than it began.
+    pub(super) fn since(self, began: Moment) -> Self {
+        Self { began, ..self }
+    }
 }
 
 impl Controller {
@@ -86,8 +94,17 @@ impl Controller {
         self.pass_until(now);
         self.in_flight += 1;
         self.next_call += 1;
-        let window = self.window.take(now, self.in_flight, self.limit());
-        Sample { number: self.next_call - 1, began: now, window }
+        let in_window = self.window.add(now, self.in_flight, self.limit());
+        Sample { number: self.next_call - 1, began: now, in_window }
+    }
+
+    /// Undoes `begin`, for a call that turns out to wait in a queue further in.
+    pub(super) fn withdraw(&mut self, sample: Sample, now: Moment) {
+        self.pass_until(now);
+        self.in_flight -= 1;
+        if let Some(entry) = sample.in_window {
+            self.window.withdraw(entry);
+        }
     }
 
     pub(super) fn finish(&mut self, sample: Sample, now: Moment, health: Health) {
@@ -102,7 +119,7 @@ impl Controller {
         }
         self.in_flight -= 1;
         self.window.note_time(took);
-        if sample.window == Some(self.window.id) {
+        if sample.in_window.is_some_and(|entry| self.window.has(entry)) {
             self.window.record(took, health, self.search.usual_latency());
         }
         if let Some(reading) = self.window.read_if_over(now) {

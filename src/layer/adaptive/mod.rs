@@ -46,7 +46,8 @@ use crate::{
 /// deadline, also [`shed`](Self::shed), or calls leave the queue with no time left. A call that one
 /// of our own layers refused does not count.
 ///
-/// It times only the call. A slot that a [`Permit`](crate::Permit) keeps afterwards, as for a body
+/// It times only the service. A wait in one of our queues further in, such as that of a rate limit or
+/// a pool, does not count. A slot that a [`Permit`](crate::Permit) keeps afterwards, as for a body
 /// that streams, comes on top of the limit, and all slots together stay within the range.
 ///
 /// Give calls of very different cost a layer each: where batches of them take turns, the limit can

@@ -11,11 +11,12 @@ use super::{
 };
 use crate::{
     admission::Reservation,
-    call::{Marks, Refusal, Signal},
+    call::{Marks, Progress, Refusal, Signal},
     layer::{
         gate::{Admitted, Gate, Pass},
         health::Health,
     },
+    time::Moment,
     util::setting::Picks,
 };
 
@@ -35,6 +36,16 @@ struct InService<W> {
 impl<W> InService<W> {
     fn begin(&mut self) {
         self.sample = Some(self.layer.control(Controller::begin));
+    }
+
+    fn begin_since(&mut self, began: Moment) {
+        self.sample = Some(self.layer.control(Controller::begin).since(began));
+    }
+
+    fn withdraw(&mut self) {
+        if let Some(sample) = self.sample.take() {
+            self.layer.control(|controller, now| controller.withdraw(sample, now));
+        }
     }
 
     fn end(&mut self, health: Health) {
@@ -76,6 +87,22 @@ impl<W: Picks<E>, E> Pass<E> for AdaptivePass<W> {
         ready!(self.reservation.poll_slot(cx))?;
         self.in_service.begin();
         Poll::Ready(Ok(()))
+    }
+
+    /// A wait in a queue further in, such as a rate limit's, is not the service's latency. The call
+    /// keeps its slot meanwhile, but for the controller it begins only when it leaves that queue.
+    fn observe<T>(&mut self, poll: impl FnOnce() -> Progress<T>) -> Progress<T> {
+        // Work may do all that it has to in the poll in which it leaves the queue.
+        let leaves_queue_at = self.in_service.sample.is_none().then(Moment::now);
+        let progress = poll();
+        match (&progress, leaves_queue_at) {
+            (Progress::Queued, _) => self.in_service.withdraw(),
+            // The service never saw a call that ended in the queue.
+            (Progress::Done(_, Signal::Refused(_) | Signal::TimedOut { .. }), _) => {}
+            (_, Some(began)) => self.in_service.begin_since(began),
+            (_, None) => {}
+        }
+        progress
     }
 
     fn finish<T>(mut self, outcome: &Result<T, E>, signal: Signal) {

@@ -62,12 +62,18 @@ impl Reading {
     }
 }
 
-#[derive(Clone, Copy, PartialEq, Eq, Default)]
-pub(super) struct WindowId(u64);
+/// What one call has added to a window as it began.
+#[derive(Clone, Copy)]
+pub(super) struct WindowEntry {
+    window_id: u64,
+    in_flight: f64,
+    at_limit: f64,
+}
 
 #[derive(Default)]
 pub(super) struct Window {
-    pub(super) id: WindowId,
+    /// This rises with each restart, so that earlier calls do not count in the new window.
+    id: u64,
     wanted_calls: f64,
     round_trip: Duration,
     /// Twice the time of a recent slow call.
@@ -97,6 +103,13 @@ struct Sums {
 }
 
 impl Sums {
+    fn count_begun(&mut self, entry: WindowEntry, calls: f64) {
+        self.begun += calls;
+        self.unfinished += calls;
+        self.in_flight += calls * entry.in_flight;
+        self.at_limit += calls * entry.at_limit;
+    }
+
     fn add_latency(&mut self, took: Duration, calls: f64) {
         let log = (took.as_secs_f64() + RESOLUTION).ln();
         self.timed += calls;
@@ -108,7 +121,7 @@ impl Sums {
 impl Window {
     /// Forgets its calls, also those in flight.
     pub(super) fn restart(&mut self) {
-        self.id.0 += 1;
+        self.id += 1;
         (self.opened, self.filled, self.sums) = (None, None, Sums::default());
     }
 
@@ -131,21 +144,45 @@ impl Window {
         }
     }
 
-    /// Takes a call that begins, unless it is full.
-    pub(super) fn take(&mut self, now: Moment, in_flight: usize, limit: usize) -> Option<WindowId> {
+    /// Adds a call that begins, unless the window is full.
+    pub(super) fn add(
+        &mut self,
+        now: Moment,
+        in_flight: usize,
+        limit: usize,
+    ) -> Option<WindowEntry> {
         if self.is_full() {
             return None;
         }
-        let (sums, age) = (&mut self.sums, now.since(*self.opened.get_or_insert(now)));
-        sums.begun += 1.0;
-        sums.unfinished += 1.0;
-        sums.in_flight += in_flight as f64;
-        sums.at_limit += f64::from(in_flight >= limit);
-        if sums.begun >= self.wanted_calls.max(FEWEST_CALLS) && age >= self.round_trip.max(SHORTEST)
-        {
+        let entry = WindowEntry {
+            window_id: self.id,
+            in_flight: in_flight as f64,
+            at_limit: f64::from(in_flight >= limit),
+        };
+        self.sums.count_begun(entry, 1.0);
+        let age = now.since(*self.opened.get_or_insert(now));
+        if self.has_enough_calls() && age >= self.round_trip.max(SHORTEST) {
             self.filled = Some(now);
         }
-        Some(self.id)
+        Some(entry)
+    }
+
+    fn has_enough_calls(&self) -> bool {
+        self.sums.begun >= self.wanted_calls.max(FEWEST_CALLS)
+    }
+
+    pub(super) fn has(&self, entry: WindowEntry) -> bool {
+        entry.window_id == self.id
+    }
+
+    /// Undoes `add`. A window that is left with too few calls takes more.
+    pub(super) fn withdraw(&mut self, entry: WindowEntry) {
+        if self.has(entry) {
+            self.sums.count_begun(entry, -1.0);
+            if !self.has_enough_calls() {
+                self.filled = None;
+            }
+        }
     }
 
     /// Notes the end of one of its calls. One that failed or was dropped has a latency only if it

@@ -23,6 +23,41 @@ async fn seven() -> Outcome {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_pause_of_the_rate_limit_is_not_the_services_latency() {
+    let rate = RateLimitLayer::new(500, secs(1));
+    let adaptive = AdaptiveLayer::new(1..=200).shed(ms(50), ms(500));
+    let api = Executor::tokio()
+        .with_timeout(secs(1))
+        .with_rate_limit(rate.clone())
+        .with_adaptive_limit(adaptive.clone());
+    let mut random = fastrand::Rng::with_seed(1);
+    // About 250 calls a second, of about 200 ms each.
+    let mut send_for = async |span: Duration| {
+        let (end, mut calls) = (Instant::now() + span, Vec::new());
+        while Instant::now() < end {
+            let takes = ms(random.u64(150..=250));
+            calls.push(api.submit(move || after(takes, Outcome::Ok(7))));
+            sleep(ms(random.u64(0..=8))).await;
+        }
+        calls
+    };
+
+    let _before = send_for(secs(20)).await;
+    let limit_before = adaptive.limit();
+    rate.pause(secs(5));
+    // The calls that waited through the pause take half a second to leave.
+    let _during = send_for(ms(5500)).await;
+    let (mut afterwards, mut lowest_limit) = (Vec::new(), limit_before);
+    for _ in 0..80 {
+        afterwards.extend(send_for(ms(100)).await);
+        lowest_limit = lowest_limit.min(adaptive.limit());
+    }
+    let outcomes = futures::future::join_all(afterwards).await;
+    let lost = outcomes.iter().filter(|outcome| outcome.is_err()).count();
+    assert_eq!((lost, lowest_limit), (0, limit_before), "of {} calls", outcomes.len());
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_failed_fallback_gives_its_own_error_whether_or_not_it_yields() {
     for yields in [false, true] {
         let breaker = BreakerLayer::new().consecutive(1);
