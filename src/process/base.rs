@@ -1,6 +1,7 @@
 //! The base that lends each task a worker.
 
 use std::{
+    future::poll_fn,
     pin::Pin,
     sync::Arc,
     task::{Context, Poll},
@@ -19,7 +20,7 @@ use super::{
 use crate::{
     Fault, FromFault,
     admission::{Limiter, Reservation},
-    call::{self, Lifecycle, OnShutdown, Refusal},
+    call::{self, Lifecycle, OnShutdown, Progress, Refusal, Signal, done, poll_inner},
     snapshot::Inspect,
     telemetry::{LayerSpan, Meter, MeteredCall},
     util::{emit, opaque_debug, unwind},
@@ -66,17 +67,30 @@ impl ProcessBase {
 }
 
 impl Workers {
+    /// Waits for a worker's slot, and runs the task.
     async fn run<T: Task>(
         self: Arc<Self>,
         reservation: Result<Reservation, Refusal>,
         layer_span: Option<Arc<LayerSpan>>,
         task: T,
+    ) -> Result<Result<T::Output, T::Error>, Refusal> {
+        let mut reservation = reservation?;
+        poll_fn(|cx| match reservation.poll_slot(cx) {
+            Poll::Pending => Progress::Queued.report(),
+            admitted => admitted,
+        })
+        .await?;
+        if let Some(layer_span) = layer_span {
+            layer_span.admit();
+        }
+        Ok(self.run_in_slot(reservation, task).await)
+    }
+
+    async fn run_in_slot<T: Task>(
+        &self,
+        reservation: Reservation,
+        task: T,
     ) -> Result<T::Output, T::Error> {
-        let mut reservation = reservation.map_err(Refusal::into_error::<T::Error>)?;
-        std::future::poll_fn(|cx| reservation.poll_slot(cx))
-            .await
-            .map_err(Refusal::into_error::<T::Error>)?;
-        layer_span.inspect(|layer_span| layer_span.admit());
         let mut request = wire::request(task, self.settings.max_message_size)?;
         let reply = self.exchange(&mut request).await?;
         drop((reservation, request));
@@ -156,7 +170,7 @@ impl<T: Task> Service<T> for ProcessBase {
 /// The future of [`ProcessBase`]. Dropping it while the task runs kills the worker.
 #[must_use = "futures do nothing unless polled"]
 pub struct ProcessFuture<T, E> {
-    inner: BoxFuture<'static, Result<T, E>>,
+    inner: BoxFuture<'static, Result<Result<T, E>, Refusal>>,
     call: MeteredCall,
 }
 
@@ -165,7 +179,14 @@ impl<T, E: FromFault> Future for ProcessFuture<T, E> {
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let Self { inner, call } = self.get_mut();
-        call.watch(cx.waker(), |_| unwind::catch_poll(|| inner.as_mut().poll(cx)))
+        call.poll(cx.waker(), |_| {
+            let progress = unwind::catch(|| poll_inner(|| inner.as_mut().poll(cx)))
+                .unwrap_or_else(|panicked| Progress::Done(Ok(Err(panicked.into())), Signal::None));
+            match done!(progress) {
+                (Ok(outcome), _) => Progress::Done(outcome, Signal::None),
+                (Err(refusal), _) => Progress::refused(refusal),
+            }
+        })
     }
 }
 

@@ -24,7 +24,7 @@ use self::{
 use super::BlockingTask;
 use crate::{
     FromFault,
-    call::{Lifecycle, OnShutdown, UserFuture},
+    call::{Lifecycle, OnShutdown, UserFuture, poll_inner},
     snapshot::Inspect,
     telemetry::{Meter, MeteredCall},
     util::{Chain, clone_fields, opaque_debug, unwind},
@@ -158,10 +158,12 @@ where
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
         let next = |returned: Result<F, crate::Fault>, ()| match returned {
+            // Under `flat_bind` this future is the rest of the work. Otherwise it is ready.
             Ok(future) => ControlFlow::Continue(UserFuture(future)),
             Err(fault) => ControlFlow::Break(Err(fault.into())),
         };
-        this.call.watch(cx.waker(), |_| unwind::catch_poll(|| this.inner.poll(cx, next)))
+        this.call
+            .poll(cx.waker(), |_| poll_inner(|| unwind::catch_poll(|| this.inner.poll(cx, next))))
     }
 }
 

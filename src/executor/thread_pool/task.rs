@@ -18,7 +18,7 @@ use crate::{
     Fault,
     admission::EntryId,
     call::{
-        self, InFlight, TaskSpan,
+        self, InFlight, Marks, Progress, Signal, TaskSpan,
         cancel::{self, AbortFlag, CancelRequest, CancelResponse},
         in_span, options,
     },
@@ -31,17 +31,20 @@ struct Task<R, F> {
     deadline: Option<Instant>,
     aborted: Option<AbortFlag>,
     layer_span: Option<Arc<LayerSpan>>,
-    state: Mutex<State<R, F>>,
+    state: Mutex<ClosureState<R, F>>,
 }
 
-struct State<R, F> {
-    stage: Stage<R, F>,
+struct ClosureState<R, F> {
+    stage: ClosureStage<R, F>,
     waker: Option<Waker>,
+    /// Whether a layer times the closure, and so has to be polled when a thread starts it. Other calls
+    /// are spared that wake-up.
+    wakes_at_start: bool,
     /// Goes with the task, so that it closes before the outcome can be seen.
     span: Option<TaskSpan>,
 }
 
-enum Stage<R, F> {
+enum ClosureStage<R, F> {
     Queued(R),
     /// Out of the queue because it is probably cancelled. If its call is polled again, it was not.
     Suspended(R),
@@ -56,7 +59,7 @@ enum Stage<R, F> {
     Gone,
 }
 
-impl<R, F> Stage<R, F> {
+impl<R, F> ClosureStage<R, F> {
     /// Takes the closure if it has not begun, leaving `Running`.
     fn take_closure(&mut self) -> Option<R> {
         match mem::replace(self, Self::Running) {
@@ -80,27 +83,33 @@ impl<R, F> Task<R, F> {
     fn begin(&self, may_be_cancelled: bool) -> Option<(R, Option<TaskSpan>)> {
         let mut state = self.state.lock();
         match state.stage {
-            Stage::Queued(_) if may_be_cancelled => {
-                state.stage.put_closure(Stage::Suspended);
+            ClosureStage::Queued(_) if may_be_cancelled => {
+                state.stage.put_closure(ClosureStage::Suspended);
                 let waker = state.waker.take();
                 drop(state);
                 wake(waker);
                 None
             }
-            Stage::Suspended(_) => None,
-            _ => state.stage.take_closure().map(|task| (task, state.span.take())),
+            ClosureStage::Suspended(_) => None,
+            _ => {
+                let begun = (state.stage.take_closure()?, state.span.take());
+                let waker = if state.wakes_at_start { state.waker.take() } else { None };
+                drop(state);
+                wake(waker);
+                Some(begun)
+            }
         }
     }
 
     fn finish(&self, outcome: Result<F, Fault>) {
         let mut state = self.state.lock();
-        if matches!(state.stage, Stage::Running) {
-            state.stage = Stage::Done(outcome);
+        if matches!(state.stage, ClosureStage::Running) {
+            state.stage = ClosureStage::Done(outcome);
             let waker = state.waker.take();
             drop(state);
             wake(waker);
         } else {
-            let _abandoned = mem::replace(&mut state.stage, Stage::Gone);
+            let _abandoned = mem::replace(&mut state.stage, ClosureStage::Gone);
             drop(state);
             drop(outcome);
         }
@@ -115,7 +124,9 @@ impl<L: Local, R: RunsOn<L, Future = F> + Send, F: Send> Runnable<L> for Task<R,
             let start = || {
                 let _deadline = call::replace_deadline(self.deadline);
                 call::check_deadline()?;
-                self.layer_span.as_ref().inspect(|layer_span| layer_span.admit());
+                if let Some(layer_span) = &self.layer_span {
+                    layer_span.admit();
+                }
                 in_span(span.as_ref(), || {
                     unwind::catch(|| task.run_on(local)).inspect_err(|_| local.clear())
                 })
@@ -160,9 +171,10 @@ impl<R, F, L> TaskOutcome<R, F, L> {
             deadline: call::current_deadline(),
             aborted: cancel::abort_flag(),
             layer_span,
-            state: Mutex::new(State {
-                stage: Stage::Queued(closure),
+            state: Mutex::new(ClosureState {
+                stage: ClosureStage::Queued(closure),
                 waker: None,
+                wakes_at_start: false,
                 span: TaskSpan::inherit(),
             }),
         });
@@ -188,34 +200,50 @@ impl<R, F, L> Future for TaskOutcome<R, F, L> {
     type Output = Result<F, Fault>;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let asked = cancel::request() == CancelRequest::Asked;
+        self.poll_progress(cx).report()
+    }
+}
+
+impl<R, F, L> TaskOutcome<R, F, L> {
+    fn poll_progress(&mut self, cx: &mut Context<'_>) -> Progress<Result<F, Fault>> {
+        let is_asked_to_cancel = cancel::request() == CancelRequest::Asked;
+        // This is declared first, so that the old waker is dropped after the lock is released.
         let mut waker = Some(cx.waker().clone());
         let mut state = self.task.state.lock();
         match state.stage {
-            Stage::Done(_) | Stage::Gone | Stage::Abandoned { .. } => {
-                let stage = mem::replace(&mut state.stage, Stage::Gone);
+            ClosureStage::Done(_) | ClosureStage::Gone | ClosureStage::Abandoned { .. } => {
+                let stage = mem::replace(&mut state.stage, ClosureStage::Gone);
                 drop(state);
                 self.returned = true;
-                let Stage::Done(outcome) = stage else { polled_after_completion() };
-                return Poll::Ready(outcome);
+                let ClosureStage::Done(outcome) = stage else { polled_after_completion() };
+                return Progress::Done(outcome, Signal::None);
             }
-            Stage::Queued(_) | Stage::Requeued(_) if asked => {
-                state.stage.put_closure(Stage::Suspended);
+            ClosureStage::Queued(_) | ClosureStage::Requeued(_) if is_asked_to_cancel => {
+                state.stage.put_closure(ClosureStage::Suspended);
                 drop(state);
                 self.leave_queue();
                 // The handle drops this future next, unless something else in it refuses.
                 cx.waker().wake_by_ref();
-                return Poll::Pending;
+                return Progress::Queued;
             }
             _ => mem::swap(&mut state.waker, &mut waker),
         }
-        if matches!(state.stage, Stage::Suspended(_)) {
-            state.stage.put_closure(Stage::Requeued);
+        state.wakes_at_start = Marks::outside().has(Marks::TIMES_SERVICE);
+        let progress = match state.stage {
+            ClosureStage::Running => Progress::Running,
+            _ => Progress::Queued,
+        };
+        if matches!(state.stage, ClosureStage::Suspended(_)) {
+            state.stage.put_closure(ClosureStage::Requeued);
             drop(state);
             self.entry_id = (self.push)(&self.pool, Arc::clone(&self.task), options::priority());
         }
-        cancel::respond(if asked { CancelResponse::Refused } else { CancelResponse::AskFirst });
-        Poll::Pending
+        cancel::respond(if is_asked_to_cancel {
+            CancelResponse::Refused
+        } else {
+            CancelResponse::AskFirst
+        });
+        progress
     }
 }
 
@@ -227,11 +255,11 @@ impl<R, F, L> Drop for TaskOutcome<R, F, L> {
         let _in_flight = self.pool.threads.lifecycle.track();
         let mut state = self.task.state.lock();
         if let Some(_unrun) = state.stage.take_closure() {
-            state.stage = Stage::Gone;
+            state.stage = ClosureStage::Gone;
             drop(state);
             self.leave_queue();
-        } else if matches!(state.stage, Stage::Running) {
-            state.stage = Stage::Abandoned { _in_flight };
+        } else if matches!(state.stage, ClosureStage::Running) {
+            state.stage = ClosureStage::Abandoned { _in_flight };
         }
     }
 }

@@ -57,6 +57,32 @@ async fn a_pause_of_the_rate_limit_is_not_the_services_latency() {
     assert_eq!((lost, lowest_limit), (0, limit_before), "of {} calls", outcomes.len());
 }
 
+#[tokio::test]
+async fn a_hedges_clock_starts_when_a_pool_starts_the_closure() {
+    let (pool, attempts) = (Executor::thread_pool(1), Count::default());
+    let hedge = HedgeLayer::after(ms(1)).budget(RetryBudget::new(1.0, 0));
+    let counting = attempts.clone();
+    let api = pool
+        .clone()
+        .layer(ServiceBuilder::new().map_request(move |task| {
+            counting.hit();
+            task
+        }))
+        .with_hedge(hedge);
+
+    let (other_work, own_work) = (Holder::new(), Holder::new());
+    let _other = pool.submit(other_work.task(Ok(0)));
+    other_work.holds(1).await;
+    let call = api.submit(own_work.task(Ok(7)));
+    sleep(ms(50)).await;
+    assert_eq!(attempts.get(), 1, "it was hedged while it waited for a thread");
+
+    drop(other_work);
+    eventually("the slow closure is hedged", || attempts.get() == 2).await;
+    drop(own_work);
+    assert_eq!(call.await, Ok(7));
+}
+
 #[tokio::test(start_paused = true)]
 async fn a_failed_fallback_gives_its_own_error_whether_or_not_it_yields() {
     for yields in [false, true] {
