@@ -10,11 +10,12 @@ use pin_project::pin_project;
 
 use crate::{
     FromFault,
-    call::{self, PreStartCheck, Refusal, RequestFor},
+    call::{self, PreStartCheck, Progress, Refusal, RequestFor, Signal},
     util::{Rare, coop, polled_after_completion},
 };
 
-/// A layer such as load-shed would take a spent budget for a service that is not ready.
+/// Asks without tokio's budget, because a layer such as load-shed would take a spent budget for a
+/// service that is not ready.
 #[inline]
 fn poll_ready<S, R: RequestFor<S>>(
     service: &mut S,
@@ -23,25 +24,28 @@ fn poll_ready<S, R: RequestFor<S>>(
     coop::without_budget(cx, |cx| R::poll_ready(service, cx))
 }
 
-/// Leaves a clone in its place. The used one may hold a place in a queue, as under load-shed, which
-/// would keep a clone from ever being ready.
+/// Takes a service that has been asked for readiness, and leaves a clone in its place. The used one
+/// may hold a place in a queue, as under load-shed, which would keep any clone from being ready.
 fn take_used<S: Clone>(service: &mut S) -> S {
     let fresh = service.clone();
     mem::replace(service, fresh)
 }
 
+/// A call to an inner service, which may have to wait for that service's readiness first.
+///
 /// The service's future and error are parameters, not projections: rustc cannot always prove a
 /// projection `Send` inside `tokio::spawn` ("implementation is not general enough").
 #[pin_project(project = DispatchProj)]
 pub(crate) enum Dispatch<S, R, F, E> {
     Called(#[pin] F),
-    /// Empty once it is done.
+    /// This is empty once the call has ended.
     Uncalled(Rare<Uncalled<S, R, E>>),
 }
 
 pub(crate) enum Uncalled<S, R, E> {
-    /// With a check once the service has made it wait.
+    /// The service has yet to be ready. There is a check once it has made the call wait.
     Waiting(S, R, Option<PreStartCheck>),
+    /// `poll_ready` gave this error.
     Failed(E),
     Refused(Refusal),
 }
@@ -93,37 +97,49 @@ where
         Self::uncalled(Uncalled::Waiting(service, request, None))
     }
 
+    /// Makes the call if it can be made now. An error comes with its signal.
     #[inline(never)]
-    fn poll_call(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<(), E>> {
+    fn poll_call(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Progress<Result<(), E>> {
         let DispatchProj::Uncalled(uncalled) = self.as_mut().project() else {
-            return Poll::Ready(Ok(()));
+            unreachable!("the call has not been made")
         };
-        let readiness = match &mut **uncalled {
+        let ready = match &mut **uncalled {
             Some(Uncalled::Waiting(service, _, pre_start_check)) => {
-                let Poll::Ready(readiness) = poll_ready::<S, R>(service, cx) else {
-                    pre_start_check.get_or_insert_with(PreStartCheck::new);
-                    return Poll::Pending;
+                let Poll::Ready(ready) = poll_start::<S, R>(service, pre_start_check, cx) else {
+                    return Progress::Running;
                 };
-                match pre_start_check {
-                    Some(check) if readiness.is_ok() => {
-                        ready!(check.poll(cx)).map_err(Refusal::into_error)
-                    }
-                    _ => readiness,
-                }
+                ready
             }
             _ => Ok(()),
         };
-        Poll::Ready(match uncalled.take().unwrap_or_else(|| polled_after_completion()) {
-            Uncalled::Waiting(..) if call::deadline_has_passed() => {
-                Err(Refusal::too_late().into_error())
-            }
+        let uncalled = uncalled.take().unwrap_or_else(|| polled_after_completion());
+        match ready.err().unwrap_or(uncalled) {
             Uncalled::Waiting(mut service, request, _) => {
-                readiness.map(|()| self.set(Self::Called(request.send_to(&mut service))))
+                self.set(Self::Called(request.send_to(&mut service)));
+                Progress::Done(Ok(()), Signal::None)
             }
-            Uncalled::Failed(error) => Err(error),
-            Uncalled::Refused(refusal) => Err(refusal.into_error()),
-        })
+            Uncalled::Failed(error) => Progress::Done(Err(error), Signal::None),
+            Uncalled::Refused(refusal) => Progress::refused(refusal),
+        }
     }
+}
+
+/// Waits until `service` can be called. If the call is not to be made, the error says why.
+fn poll_start<S, R: RequestFor<S>>(
+    service: &mut S,
+    pre_start_check: &mut Option<PreStartCheck>,
+    cx: &mut Context<'_>,
+) -> Poll<Result<(), Uncalled<S, R, R::Error>>> {
+    let Poll::Ready(readiness) = poll_ready::<S, R>(service, cx) else {
+        pre_start_check.get_or_insert_with(PreStartCheck::new);
+        return Poll::Pending;
+    };
+    let checked = match pre_start_check {
+        Some(check) if readiness.is_ok() => ready!(check.poll(cx)),
+        _ => Ok(()),
+    };
+    checked.and_then(|()| call::check_deadline()).map_err(Uncalled::Refused)?;
+    Poll::Ready(readiness.map_err(Uncalled::Failed))
 }
 
 impl<S, R, F, T, E> Future for Dispatch<S, R, F, E>
@@ -137,7 +153,13 @@ where
     #[inline]
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         if !matches!(*self, Self::Called(_)) {
-            ready!(self.as_mut().poll_call(cx))?;
+            match self.as_mut().poll_call(cx) {
+                Progress::Done(Ok(()), _) => {}
+                Progress::Done(Err(error), signal) => {
+                    return Progress::Done(Err(error), signal).report();
+                }
+                Progress::Queued | Progress::Running => return Progress::Running.report(),
+            }
         }
         match self.project() {
             DispatchProj::Called(future) => future.poll(cx),
@@ -150,7 +172,7 @@ where
 #[derive(Clone)]
 pub(crate) struct BehindQueue<S> {
     service: S,
-    /// Only then may it hold a place further in.
+    /// Whether it has been asked for readiness. Only then may it hold a place further in.
     is_used: bool,
 }
 
@@ -161,7 +183,7 @@ impl<S> BehindQueue<S> {
 }
 
 impl<S: Clone> BehindQueue<S> {
-    /// For a call that need not wait.
+    /// Dispatches a call that need not wait.
     #[inline(always)]
     pub(crate) fn now<R, F, E>(&mut self, request: R) -> Dispatch<S, R, F, E>
     where
@@ -172,7 +194,7 @@ impl<S: Clone> BehindQueue<S> {
         Dispatch::now(&mut self.service, request)
     }
 
-    /// For a call that waits. Neither it nor the layer may keep a place further in meanwhile.
+    /// Keeps a call that has to wait. Neither it nor the layer may keep a place further in meanwhile.
     pub(crate) fn later<R, F, E>(&mut self, request: R) -> Dispatch<S, R, F, E>
     where
         R: RequestFor<S, Future = F, Error = E>,

@@ -10,7 +10,6 @@ mod dispatch;
 mod expiry;
 pub(crate) mod held;
 mod key;
-mod legacy;
 mod lifecycle;
 mod marks;
 pub(crate) mod monitor;

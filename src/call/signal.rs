@@ -15,15 +15,9 @@ pub(crate) enum Signal {
     Refused(Refusal),
     /// A classifier judged the result, which was a value if `is_ok`. A layer in between may have
     /// turned it into an error since, or the other way round.
-    Judged {
-        verdict: Verdict,
-        is_ok: bool,
-    },
+    Judged { verdict: Verdict, is_ok: bool },
     /// A timeout ended the call. With `in_queue`, most of its time had gone by in one of our queues.
-    TimedOut {
-        in_queue: bool,
-    },
-    Queued,
+    TimedOut { in_queue: bool },
 }
 
 impl Signal {

@@ -1,23 +1,44 @@
-//! A place in a throttle's or a rate limit's line, with no call behind it.
+//! A slot of a throttle or the tokens of a rate limit, taken with no call behind them.
 
 use std::{
     pin::Pin,
-    task::{Context, Poll, Waker, ready},
+    task::{Context, Poll, Waker},
 };
 
 use crate::{
     Options, Permit, Refused,
     admission::{Reservation, TokenWait},
-    call::{self, Refusal},
+    call::{self, Boundary, Progress, Refusal, Signal},
     telemetry::{GaugeGuard, Meter, MeteredCall, Metric},
     util::{coop, opaque_debug, polled_after_completion},
 };
 
-/// What a limit gives to a newcomer.
-pub(super) enum Entry {
+/// What a limit gives to a call that it does not refuse.
+pub(super) enum Granted {
+    /// A slot of a throttle, or a place in its queue.
     Slot(Reservation),
-    /// `None` if it has its token.
-    Token(Option<Box<TokenWait>>),
+    /// The tokens of a rate limit.
+    Tokens,
+    /// A place in a rate limit's queue.
+    TokenWait(Box<TokenWait>),
+}
+
+impl Granted {
+    fn is_queued(&self) -> bool {
+        match self {
+            Self::Slot(reservation) => !reservation.has_slot(),
+            Self::Tokens => false,
+            Self::TokenWait(_) => true,
+        }
+    }
+
+    fn poll_wait(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Refusal>> {
+        match self {
+            Self::Slot(reservation) => reservation.poll_slot(cx),
+            Self::Tokens => Poll::Ready(Ok(())),
+            Self::TokenWait(wait) => wait.poll(cx),
+        }
+    }
 }
 
 /// The future of [`ThrottleLayer::acquire`](super::ThrottleLayer::acquire) and
@@ -25,36 +46,36 @@ pub(super) enum Entry {
 #[must_use = "futures do nothing unless polled"]
 pub struct Acquire {
     /// `None` once it is done.
-    entry: Option<(Result<Entry, Refusal>, GaugeGuard)>,
+    granted: Option<Result<Granted, Refusal>>,
+    queue_gauge: GaugeGuard,
     call: MeteredCall,
 }
 
 impl Acquire {
+    /// `enter` asks the limit, with `options` current.
     pub(super) fn new(
         meter: &Meter,
         options: Options,
-        enter: impl FnOnce() -> Result<Entry, Refusal>,
+        enter: impl FnOnce() -> Result<Granted, Refusal>,
     ) -> Self {
-        let (call, entry) = options
-            .carried()
-            .in_force(|| (meter.call(), call::check_deadline().and_then(|()| enter())));
-        let queued = match &entry {
-            Ok(Entry::Slot(reservation)) if !reservation.has_slot() => call.waiting(),
-            Ok(Entry::Token(Some(_))) => call.waiting(),
-            _ => GaugeGuard::default(),
-        };
-        Self { entry: Some((entry, queued)), call }
+        let _boundary = Boundary::Call.enter();
+        let call = meter.call();
+        let granted = call::check_deadline().and_then(|()| options.carried().in_force(enter));
+        let is_queued = granted.as_ref().is_ok_and(Granted::is_queued);
+        let queue_gauge = if is_queued { call.waiting() } else { GaugeGuard::default() };
+        Self { granted: Some(granted), queue_gauge, call }
     }
 
-    /// For an `enter` that is given no place to wait.
+    /// As `new`, for an `enter` that never takes a place in a queue.
     pub(super) fn now(
         meter: &Meter,
         options: Options,
-        enter: impl FnOnce() -> Result<Entry, Refusal>,
+        enter: impl FnOnce() -> Result<Granted, Refusal>,
     ) -> Result<Permit, Refused> {
+        // What does not wait cannot be too late.
         let _no_deadline = call::replace_deadline(None);
-        let (mut acquire, cx) =
-            (Self::new(meter, options, enter), &mut Context::from_waker(Waker::noop()));
+        let mut acquire = Self::new(meter, options, enter);
+        let cx = &mut Context::from_waker(Waker::noop());
         match coop::without_budget(cx, |cx| Pin::new(&mut acquire).poll(cx)) {
             Poll::Ready(outcome) => outcome,
             Poll::Pending => unreachable!("it had no place to wait"),
@@ -66,17 +87,18 @@ impl Future for Acquire {
     type Output = Result<Permit, Refused>;
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let Self { entry, call } = self.get_mut();
-        call.watch(cx.waker(), |call| {
-            let admitted = match &mut entry.as_mut().unwrap_or_else(|| polled_after_completion()).0
-            {
-                Ok(Entry::Slot(reservation)) => ready!(reservation.poll_slot(cx)),
-                Ok(Entry::Token(Some(wait))) => ready!(wait.poll(cx)),
-                Ok(Entry::Token(None)) => Ok(()),
-                Err(refusal) => Err(*refusal),
+        let Self { granted, queue_gauge, call } = self.get_mut();
+        // Its caller gets the refusal as a value, and is not a layer.
+        let _boundary = Boundary::Call.enter();
+        call.poll(cx.waker(), |call| {
+            let polled = match granted.as_mut().unwrap_or_else(|| polled_after_completion()) {
+                Ok(granted) => granted.poll_wait(cx),
+                Err(refusal) => Poll::Ready(Err(*refusal)),
             };
+            let Poll::Ready(admitted) = polled else { return Progress::Queued };
+            *queue_gauge = GaugeGuard::default();
             let mut permit = Permit::empty();
-            if let Some((Ok(Entry::Slot(slot)), _)) = entry.take()
+            if let Some(Ok(Granted::Slot(slot))) = granted.take()
                 && admitted.is_ok()
             {
                 permit.add(slot);
@@ -85,7 +107,7 @@ impl Future for Acquire {
                 call.add(Metric::ShedTotal, 1.0);
             }
             let refused = |refusal: Refusal| refusal.to_refused().expect("it was never let in");
-            Poll::Ready(admitted.map(|()| permit).map_err(refused))
+            Progress::Done(admitted.map(|()| permit).map_err(refused), Signal::None)
         })
     }
 }

@@ -8,7 +8,7 @@ use std::{
 };
 
 use super::{
-    acquire::{Acquire, Entry},
+    acquire::{Acquire, Granted},
     gate::{Admitted, Gate, Pass, gate_layer},
 };
 use crate::{
@@ -134,7 +134,9 @@ impl ThrottleLayer {
     ///
     /// It takes its slot or place now. Dropping the future frees that.
     pub fn acquire(&self, options: Options) -> Acquire {
-        Acquire::new(&self.meter, options, || self.limiter.enter(self.queue_limit).map(Entry::Slot))
+        Acquire::new(&self.meter, options, || {
+            self.limiter.enter(self.queue_limit).map(Granted::Slot)
+        })
     }
 
     /// As [`acquire`](Self::acquire), without waiting. It overtakes nobody.
@@ -143,7 +145,7 @@ impl ThrottleLayer {
     ///
     /// [`QueueFull`](crate::Reason::QueueFull) if no slot is free.
     pub fn try_acquire(&self, options: Options) -> Result<Permit, Refused> {
-        Acquire::now(&self.meter, options, || self.limiter.enter(Some(0)).map(Entry::Slot))
+        Acquire::now(&self.meter, options, || self.limiter.enter(Some(0)).map(Granted::Slot))
     }
 
     /// The limit now in force.

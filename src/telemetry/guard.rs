@@ -56,34 +56,6 @@ impl MeteredCall {
         self.0.is_some()
     }
 
-    /// Runs one poll under tokio's budget, and ends the call if that gives an outcome or panics.
-    #[inline]
-    pub(crate) fn watch<T, E>(
-        &mut self,
-        waker: &Waker,
-        poll: impl FnOnce(&mut Self) -> Poll<Result<T, E>>,
-    ) -> Poll<Result<T, E>> {
-        struct EndOnDrop<'a>(&'a mut MeteredCall, Option<Ending>);
-
-        impl Drop for EndOnDrop<'_> {
-            #[inline]
-            fn drop(&mut self) {
-                if let Some(ending) = self.1 {
-                    self.0.end(ending);
-                }
-            }
-        }
-
-        let mut guard = EndOnDrop(self, Some(Ending::Error));
-        let polled = budget::poll(waker, || poll(guard.0));
-        guard.1 = match &polled {
-            Poll::Pending => None,
-            Poll::Ready(Ok(_)) => Some(Ending::Value),
-            Poll::Ready(Err(_)) => Some(Ending::Error),
-        };
-        polled
-    }
-
     /// Runs one poll of a layer under tokio's budget, and reports its progress to the layer outside.
     /// A result or a panic ends the call in the metrics.
     #[inline(always)]
@@ -118,10 +90,7 @@ impl MeteredCall {
     #[inline]
     pub(crate) fn end(&mut self, ending: Ending) {
         if self.is_metered() {
-            self.record(
-                ending,
-                if ending == Ending::Cancel { Signal::None } else { Signal::told() },
-            );
+            self.record(ending, Signal::None);
         }
     }
 

@@ -8,7 +8,7 @@ use std::{sync::Arc, time::Duration};
 pub use self::for_key::RateLimitForKey;
 use self::pass::RateLimitPass;
 use super::{
-    acquire::{Acquire, Entry},
+    acquire::{Acquire, Granted},
     gate::gate_layer,
 };
 use crate::{
@@ -235,7 +235,7 @@ impl RateLimitLayer {
     /// It takes its token or place now. Dropping the future frees the place.
     pub fn acquire(&self, options: Options) -> Acquire {
         Acquire::new(&self.meter, options, || {
-            self.limiter.enter(self.queue_limit).map(Entry::Token)
+            Ok(self.limiter.enter(self.queue_limit)?.map_or(Granted::Tokens, Granted::TokenWait))
         })
     }
 
@@ -255,7 +255,7 @@ impl RateLimitLayer {
     ///
     /// [`RateLimited`](crate::Reason::RateLimited) with the wait for a token, or too many keys.
     pub fn try_acquire(&self, options: Options) -> Result<Permit, Refused> {
-        Acquire::now(&self.meter, options, || self.limiter.try_take().map(|()| Entry::Token(None)))
+        Acquire::now(&self.meter, options, || self.limiter.try_take().map(|()| Granted::Tokens))
     }
 
     /// Changes the rate at once, for every key that has no rate of its own. Tokens that were spent
