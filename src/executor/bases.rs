@@ -106,6 +106,9 @@ impl Executor<()> {
     /// Its readiness is awaited inside each call, so an outer timeout covers that and an idle
     /// executor reserves nothing. Its metrics have the type `tokio`. If its error type cannot
     /// carry a fault, wrap it in [`LiftLayer`](crate::layer::LiftLayer) first.
+    ///
+    /// Our layers inside `service` are part of the executor's stack. If it calls other stacks of ours
+    /// as part of its own work, wrap it in [`IsolateLayer`](crate::layer::IsolateLayer).
     pub fn from_service<S: Clone>(service: S) -> Executor<Tower<S>> {
         Self::named(DEFAULT_NAME).from_service(service)
     }

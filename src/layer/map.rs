@@ -152,8 +152,8 @@ mapping_layer! {
     ///
     /// It is not asked about a call that one of our layers refused. A verdict ends at a layer that
     /// turns a value into an error or back, continues it with a future, or moves the call to
-    /// another task. An executor keeps it from the calls around it; layers with no executor cannot
-    /// tell a stack that your service calls from one that is inside them.
+    /// another task. An executor keeps it from the calls around it; with no executor, put an
+    /// [`IsolateLayer`](super::IsolateLayer) around your service for that.
     ClassifyLayer, Classify, ClassifyFuture,
     F: Fn(&Result<T, E>) -> Verdict, gives T, |outcome, signal, f| {
         if outcome.is_err() && signal.refusal().is_some() {

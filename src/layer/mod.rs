@@ -12,6 +12,7 @@
 //! | change the value | [`MapLayer`], [`TryMapLayer`], [`FlatMapLayer`] |
 //! | recover from an error, or change it | [`HandleLayer`], [`RescueLayer`], [`MapRefusalLayer`], [`LiftLayer`] |
 //! | wait for a remote task that the call starts | [`PollLayer`] |
+//! | keep the calls that your own service makes out of the stack around it | [`IsolateLayer`] |
 //! | end calls at shutdown | [`CancelOnShutdownLayer`] |
 //!
 //! The `with_*` methods of [`Executor`](crate::Executor) apply these. Each also works by itself:
@@ -36,6 +37,9 @@
 //!
 //! Without an executor, nothing catches a panic. An HTTP 500 or a gRPC status is a response, and so
 //! a success, unless a [`ClassifyLayer`] says otherwise.
+//!
+//! Other tower layers may lie between ours. If one of them waits after the response, add it with
+//! [`Executor::layer`](crate::Executor::layer): in a bare stack, the verdict or refusal is lost there.
 
 /// Gives a layer, which has a `meter` field, its name and its place in an executor. `state` names
 /// the field that a snapshot reads.
@@ -131,6 +135,7 @@ mod flat_map;
 mod gate;
 mod health;
 mod hedge;
+mod isolate;
 mod lift;
 mod map;
 mod monitor;
@@ -153,6 +158,7 @@ pub mod parts {
         deadline::{Deadline, DeadlineFuture},
         flat_map::{FlatMap, FlatMapFuture, Rescue, RescueFuture},
         hedge::{Hedge, HedgeFuture},
+        isolate::{Isolate, IsolateFuture},
         lift::{Lift, LiftFuture},
         map::{
             Classify, ClassifyFuture, HandleError, HandleErrorFuture, Map, MapFuture, MapRefusal,
@@ -177,6 +183,7 @@ pub use self::{
     deadline::DeadlineLayer,
     flat_map::{FlatMapLayer, RescueLayer},
     hedge::HedgeLayer,
+    isolate::IsolateLayer,
     lift::LiftLayer,
     map::{ClassifyLayer, HandleLayer, MapLayer, MapRefusalLayer, TryMapLayer},
     monitor::MonitorLayer,

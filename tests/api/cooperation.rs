@@ -143,6 +143,7 @@ async fn try_layers(tried: &mut Tried) {
         ClassifyLayer::new(|_: &Outcome| taskwright::Verdict::Answered),
         RescueLayer::new(|_: Oops| one()),
         LiftLayer::new(),
+        IsolateLayer::new(),
         taskwright::layer::MonitorLayer::new(),
         MapRefusalLayer::new(|_: taskwright::Refused| Oops::Task(0)),
         RateLimitLayer::new(1, secs(1)).burst(u32::MAX),

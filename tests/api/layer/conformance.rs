@@ -121,6 +121,7 @@ fn rows() -> Vec<Row> {
         "poll", ReplacesValues: |inner| poll_layer().layer(inner);
         "rescue", ReplacesErrors: |inner| RescueLayer::new(|error| ready(Err(error))).layer(inner);
         "rescue that waits", ReplacesErrors: |inner| RescueLayer::new(|error| yield_then(Err(error))).layer(inner);
+        "isolate", Hides: |inner| IsolateLayer::new().layer(inner);
         "atomic", Hides: |inner| Scheduler::new().atomic_layer().layer(inner);
     }
 }

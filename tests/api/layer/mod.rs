@@ -6,6 +6,7 @@ mod conformance;
 mod hedge;
 mod holding;
 mod hung_host;
+mod isolate;
 mod keys;
 mod limits_model;
 mod map;
