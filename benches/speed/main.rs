@@ -8,6 +8,7 @@ mod jobs;
 #[cfg(feature = "metrics")]
 mod recorded;
 mod scale;
+mod server;
 mod stack;
 #[path = "../support/mod.rs"]
 mod support;
@@ -21,6 +22,7 @@ fn main() {
     get::run();
     stack::run_in_turn();
     guards::run();
+    server::run();
     if instructions::are_wanted() {
         return instructions::conclude();
     }
