@@ -1,5 +1,6 @@
 //! Metrics: one [`Meter`] for each layer, one [`MeteredCall`] guard for each call.
 
+mod event_counters;
 mod gauge;
 mod guard;
 mod monitor;

@@ -5,6 +5,7 @@
 use std::sync::{Arc, LazyLock};
 
 use super::{
+    event_counters,
     names::{Metric, MetricType},
     registration_lock::RegistrationLock,
 };
@@ -165,8 +166,9 @@ pub(super) fn is_forced_on() -> bool {
 
 /// Counts a rare event for which no layer keeps an instrument.
 pub(super) fn count_once(metric: Metric, executor: &Arc<str>) {
-    for version in VERSIONS.iter().filter(|version| (version.find)().is_some()) {
-        let counter = (version.register)(metric, [None; 2], executor, &RegistrationLock::take());
-        counter.inspect(|counter| counter.add(1.0));
+    for (index, version) in VERSIONS.iter().enumerate() {
+        if let Some(recorder) = (version.find)() {
+            event_counters::increment(index, recorder, metric, executor);
+        }
     }
 }

@@ -6,7 +6,7 @@ use super::{
     names::{Kind, Metric},
     recorder::{Instrument, Labels, RecorderId, VERSIONS},
     registration_lock::RegistrationLock,
-    series::RENEW_AFTER,
+    series::is_renewal_due,
 };
 use crate::{Reason, time::Moment};
 
@@ -74,12 +74,11 @@ impl Samples {
     }
 
     pub(super) fn record(&self, sample: Sample, value: f64, now: Moment) {
-        // In either direction, since two runtimes need not agree on the time.
-        let is_fresh = |at: Moment| now.max(at).since(now.min(at)) <= RENEW_AFTER;
         let try_record = |is_renewed: bool| {
             let entries = self.entries.read().unwrap_or_else(PoisonError::into_inner);
             let entry = entries.iter().find(|entry| entry.sample == sample);
-            let entry = entry.filter(|entry| is_renewed || is_fresh(entry.renewed_at))?;
+            let entry =
+                entry.filter(|entry| is_renewed || !is_renewal_due(entry.renewed_at, now))?;
             entry.instruments.iter().flatten().for_each(|(_, instrument)| instrument.add(value));
             Some(())
         };

@@ -23,9 +23,17 @@ use super::{
 };
 use crate::time::Moment;
 
-pub(super) const RENEW_AFTER: Duration = Duration::from_millis(100);
+/// How long an instrument is used before it is registered again.
+const RENEW_AFTER: Duration = Duration::from_millis(100);
 /// Those from here on are a monitor's.
 const METRICS: usize = Metric::CallDuration as usize;
+
+/// Returns whether an instrument that was registered at `registered_at` has to be registered again.
+#[inline]
+pub(super) fn is_renewal_due(registered_at: Moment, now: Moment) -> bool {
+    // The distance counts in either direction, since two runtimes need not agree on the time.
+    now.max(registered_at).since(now.min(registered_at)) > RENEW_AFTER
+}
 
 pub(crate) struct Series {
     pub(super) kind: Kind,
@@ -209,8 +217,7 @@ impl Registration {
         now: Moment,
         may_adopt: bool,
     ) -> Option<RecorderId> {
-        // In either direction, since two runtimes need not agree on the time.
-        let is_old = self.made.is_some_and(|(_, at)| now.max(at).since(now.min(at)) > RENEW_AFTER);
+        let is_old = self.made.is_some_and(|(_, at)| is_renewal_due(at, now));
         let adopts = may_adopt && !self.is_final();
         let found = (is_old || adopts).then(find)??;
         (if self.is_with(found) { is_old } else { adopts }).then_some(found)

@@ -106,6 +106,64 @@ async fn a_busy_layer_registers_again_by_the_clock_and_not_by_the_call() {
     assert_eq!(series(&recorder.0), expected("default", &rows, &[]));
 }
 
+#[tokio::test(start_paused = true)]
+async fn deadlines_that_expire_together_register_their_counter_once() {
+    let registrations = Count::default();
+    let recorder = Hooked(recorder(), || registrations.hit() == 0);
+    let _installed = install(&recorder);
+    // The second round comes late enough for the counter to be renewed.
+    for round in 1..=2 {
+        let expiries = (0..1000).map(|_| never().within(secs(1)));
+        for outcome in futures::future::join_all(expiries).await {
+            assert_eq!(outcome, fault(Fault::TimedOut));
+        }
+        assert_eq!(series(&recorder.0)["timeout_total internal"], 1000.0 * round as f64);
+        assert_eq!(registrations.get(), round);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn retries_that_a_shutdown_cancels_register_their_counter_once() {
+    let registrations = Count::default();
+    let recorder = Hooked(recorder(), || registrations.hit() == 0);
+    let _installed = install(&recorder);
+    // A retry layer above `with_cancel_on_shutdown` cancels the calls that are in back-off.
+    let backoff = Backoff::default().sleep(secs(60));
+    let executor = Executor::sync().with_cancel_on_shutdown().with_retry(backoff);
+    let fail = || Outcome::<u32>::Err(Oops::Task(1));
+    let _handles = Vec::from_iter((0..1000).map(|_| executor.submit(fail)));
+    settle().await;
+
+    let before_shutdown = registrations.get();
+    executor.shutdown().await;
+    assert_eq!(series(&recorder.0)["shutdown_cancel_total default"], 1000.0);
+    assert_eq!(registrations.get() - before_shutdown, 1);
+}
+
+#[tokio::test(start_paused = true)]
+async fn recorders_that_alternate_on_a_thread_each_count_their_own_expiries() {
+    let (first, second) = (recorder(), recorder());
+    for recorder in [&first, &second, &first] {
+        let _installed = install(recorder);
+        assert_eq!(never().within(ms(1)).await, fault(Fault::TimedOut));
+    }
+    assert_eq!(series(&first)["timeout_total internal"], 2.0);
+    assert_eq!(series(&second)["timeout_total internal"], 1.0);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_recorder_at_the_address_of_a_dropped_one_counts_its_own_expiries() {
+    for _ in 0..3 {
+        let recorder = recorder();
+        let _installed = install(&recorder);
+        // The second expiry renews the counter just before the recorder is dropped.
+        for wait in [ms(1), secs(1)] {
+            assert_eq!(never().within(wait).await, fault(Fault::TimedOut));
+        }
+        assert_eq!(series(&recorder)["timeout_total internal"], 2.0);
+    }
+}
+
 #[test]
 fn no_call_waits_for_a_registration_on_another_thread() {
     let (holder, registrations) = (Holder::new(), Count::default());
