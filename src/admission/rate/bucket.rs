@@ -1,56 +1,74 @@
-//! The tokens of one key, by GCRA.
+//! The token bucket of one key, kept by the generic cell rate algorithm (GCRA).
 //!
-//! A token is taken only by the call that uses it, in its own `call` or poll. So a stall cannot leave
-//! many calls admitted that then start together.
+//! The bucket stores no count of tokens, and nothing refills it. It stores one moment, `full_at`,
+//! at which it will hold its whole burst again (GCRA's "theoretical arrival time"). Until then, it
+//! lacks one token for each interval that remains. So:
+//!
+//! - Taking `n` tokens moves `full_at` later by `n` intervals, counted from now if the bucket is
+//!   full already.
+//! - `n` tokens are available from `full_at - (burst - n) * interval` on.
+//!
+//! For example, with an interval of 100 ms and a burst of 3, three calls at time 0 move `full_at`
+//! to 300 ms. A fourth can start at 300 - 2 * 100 = 100 ms.
+//!
+//! A token is taken only by the call that uses it, in its own `call` or poll, and never reserved in
+//! advance. Otherwise a stalled runtime would collect admitted calls, which would then all start
+//! together.
 
 use std::{mem, time::Duration};
 
 use super::{
     load::Load,
-    queue::{GRACE, Place, Queue, Woken},
+    queue::{GRACE, Place, TokenQueue, WakeList},
     rates::Rate,
 };
 use crate::{admission::Expires, time::Moment};
 
-/// tokio rounds timers up to 1 ms, so without this 300 calls a second would become 250.
+/// The most by which a late call is backdated when it takes its tokens.
+///
+/// tokio rounds timers up to 1 ms, so a waiting call nearly always comes a little late. If the next
+/// interval were counted from that moment, 300 calls a second would become 250.
 const FORGIVEN_LATENESS: Duration = Duration::from_millis(2);
 
 pub(super) struct Bucket {
-    /// When it holds the whole burst again.
+    /// When the bucket holds the whole burst again. It is full if this is in the past.
     full_at: Moment,
-    /// The nanoseconds by which the last call was late, and forgiven.
-    lag: u32,
+    /// By how much the last call was backdated. See [`FORGIVEN_LATENESS`].
+    lag_nanos: u32,
     /// `None` while nobody waits.
-    pub(super) queue: Option<Box<Queue>>,
+    pub(super) queue: Option<Box<TokenQueue>>,
 }
 
 impl Default for Bucket {
     fn default() -> Self {
-        Self { full_at: Moment::LONG_AGO, lag: 0, queue: None }
+        Self { full_at: Moment::LONG_AGO, lag_nanos: 0, queue: None }
     }
 }
 
 impl Expires for Bucket {
+    /// A bucket can be forgotten once it behaves like a new one: it is full, nobody waits, and the
+    /// next call would not be backdated.
     fn expires_at(&self) -> Moment {
         match self {
             Self { queue: Some(_), .. } => Moment::NEVER,
-            Self { lag: 0, .. } => self.full_at,
+            Self { lag_nanos: 0, .. } => self.full_at,
             _ => self.full_at + FORGIVEN_LATENESS,
         }
     }
 }
 
 impl Bucket {
-    /// When it has the tokens for a call of this `cost`.
+    /// Returns when the bucket has the tokens for a call of this `cost`.
     #[inline]
     pub(super) fn next_token(&self, rate: Rate, cost: u32) -> Moment {
-        (self.full_at - rate.to_spare(cost)).max(rate.paused_until)
+        (self.full_at - rate.burst_allowance(cost)).max(rate.paused_until)
     }
 
     pub(super) fn full_at(&self) -> Moment {
         self.full_at
     }
 
+    /// Takes a call's tokens if they are there and nobody waits. Returns whether it did.
     #[inline]
     pub(super) fn take_if_free(&mut self, rate: Rate, cost: u32, now: Moment) -> bool {
         let is_free = self.queue.is_none() && self.next_token(rate, cost) <= now;
@@ -60,50 +78,66 @@ impl Bucket {
         is_free
     }
 
-    /// For a call that did not wait. One that follows a late call may have been held up by it, so
-    /// it is forgiven as much, until the calls have caught up or there is a gap.
+    /// Takes the tokens for a call that did not wait.
+    ///
+    /// If the previous call was backdated, this one may be late only because it was made after that
+    /// one, as in a loop. So it is backdated too, by no more than that one was. This goes on until
+    /// the calls have caught up, or one comes after a real gap.
     #[inline]
     pub(super) fn take(&mut self, rate: Rate, cost: u32, now: Moment) {
-        if self.lag == 0 {
-            return self.charge(rate.times(rate.tokens(cost)), now);
+        if self.lag_nanos == 0 {
+            return self.charge(rate.time_for_tokens(rate.tokens(cost)), now);
         }
-        let (lateness, lag) =
-            (now.since(self.next_token(rate, cost)), Duration::from_nanos(self.lag.into()));
+        let lateness = now.since(self.next_token(rate, cost));
+        let lag = Duration::from_nanos(self.lag_nanos.into());
         let forgiven =
             if lateness < FORGIVEN_LATENESS { lateness.min(lag) } else { Duration::ZERO };
-        self.lag = forgiven.subsec_nanos();
-        self.charge(rate.times(rate.tokens(cost)), now - forgiven);
+        self.lag_nanos = forgiven.subsec_nanos();
+        self.charge(rate.time_for_tokens(rate.tokens(cost)), now - forgiven);
     }
 
-    /// For the first in line, whose timer may have been late.
+    /// Takes the tokens for a call that waited, and backdates it if its timer was late.
+    ///
+    /// A call that is later than [`GRACE`] was held up by more than a timer, and is not backdated.
     pub(super) fn take_after_wait(&mut self, rate: Rate, cost: u32, now: Moment) {
         let lateness = now.since(self.next_token(rate, cost));
         let forgiven =
             if lateness < GRACE { lateness.min(FORGIVEN_LATENESS) } else { Duration::ZERO };
-        self.lag = forgiven.subsec_nanos();
-        let time = rate.times(rate.tokens(cost));
+        self.lag_nanos = forgiven.subsec_nanos();
+        let time = rate.time_for_tokens(rate.tokens(cost));
         let surplus =
             self.queue.as_mut().map_or(Duration::ZERO, |queue| mem::take(&mut queue.surplus));
+        // Refunds that did not fit into the bucket pay for this call (see `settle`), but never for
+        // its first token, so calls are still spaced by at least one interval.
         self.charge(time.saturating_sub(surplus).max(time.min(rate.interval)), now - forgiven);
     }
 
+    /// Takes the tokens that refill in `time`, as if the call had come at `at`.
     #[inline]
     fn charge(&mut self, time: Duration, at: Moment) {
         self.full_at = self.full_at.max(at) + time;
     }
 
-    /// For a limit whose tokens are in Redis.
+    /// Copies the state of the bucket in Redis, for a shared limit.
     #[cfg(feature = "redis")]
     pub(super) fn mirror(&mut self, full_at: Moment) {
         self.full_at = full_at;
     }
 
-    /// Takes more tokens, or gives some back if `tokens` is negative.
+    /// Takes more tokens, or refunds some if `tokens` is negative.
     ///
-    /// The default burst has room for no refund, so estimates that are too high would waste most of
-    /// the rate. There, what is left over pays for the call that is first in line.
-    pub(super) fn settle(&mut self, rate: Rate, tokens: i64, now: Moment, woken: &mut Woken) {
-        let time = rate.times(tokens.unsigned_abs().try_into().unwrap_or(u32::MAX));
+    /// A bucket cannot be more than full, so a refund is capped at what the bucket lacks. With the
+    /// default burst it is often nearly full again by the time a call ends, and estimates that are
+    /// too high would then waste most of the rate. In that case the rest of the refund is kept as
+    /// the queue's surplus, which pays for the next call that leaves the queue with its tokens.
+    pub(super) fn settle(
+        &mut self,
+        rate: Rate,
+        tokens: i64,
+        now: Moment,
+        wake_list: &mut WakeList,
+    ) {
+        let time = rate.time_for_tokens(tokens.unsigned_abs().try_into().unwrap_or(u32::MAX));
         if tokens >= 0 {
             return self.charge(time, now);
         }
@@ -112,35 +146,38 @@ impl Bucket {
         if let Some(queue) = self.queue.as_mut().filter(|_| rate.burst.is_none()) {
             queue.surplus = queue.surplus.saturating_add(time.saturating_sub(owed));
         }
-        self.wake_first(woken);
+        self.wake_first(wake_list);
     }
 
+    /// Adds a call to the queue, which is created for the first one.
     pub(super) fn join(&mut self, priority: i32, cost: u32, since: Moment) -> Place {
         self.queue.get_or_insert_default().join(priority, cost, since)
     }
 
-    pub(super) fn leave(&mut self, place: &Place, woken: &mut Woken) {
-        self.queue().leave(place, woken);
+    /// Removes a call from the queue, which is freed after the last one.
+    pub(super) fn leave(&mut self, place: &Place, wake_list: &mut WakeList) {
+        self.queue().leave(place, wake_list);
         self.queue.take_if(|queue| queue.is_empty());
     }
 
-    /// See [`Queue::ahead`].
+    /// See [`TokenQueue::ahead`].
     pub(super) fn ahead(&mut self, place: Option<&Place>, priority: i32) -> Load {
         self.queue.as_mut().map_or(Load::NONE, |queue| queue.ahead(place, priority))
     }
 
-    /// For a call that has a place.
-    pub(super) fn queue(&mut self) -> &mut Queue {
+    /// Returns the queue. The caller must hold a [`Place`] in it.
+    pub(super) fn queue(&mut self) -> &mut TokenQueue {
         self.queue.as_mut().expect("a place is in a queue")
     }
 
-    /// Keeps the tokens that are owed, so that a new rate allows no new burst.
+    /// Rescales `full_at`, so that the bucket lacks as many tokens under the new interval as under
+    /// the old one. A change of rate therefore allows no new burst.
     pub(super) fn change_interval(
         &mut self,
         old: Duration,
         new: Duration,
         now: Moment,
-        woken: &mut Woken,
+        wake_list: &mut WakeList,
     ) {
         if self.full_at > now {
             let owed = self
@@ -151,15 +188,21 @@ impl Bucket {
                 .div_ceil(old.as_nanos().max(1));
             self.full_at = now + u64::try_from(owed).map_or(Duration::MAX, Duration::from_nanos);
         }
-        self.wake_first(woken);
-        self.queue.iter_mut().for_each(|queue| queue.wake_all_if_much_faster(old, new, woken));
+        self.wake_first(wake_list);
+        if let Some(queue) = &mut self.queue {
+            queue.wake_all_if_much_faster(old, new, wake_list);
+        }
     }
 
-    pub(super) fn wake_all(&mut self, woken: &mut Woken) {
-        self.queue.iter_mut().for_each(|queue| queue.wake_all(woken));
+    pub(super) fn wake_all(&mut self, wake_list: &mut WakeList) {
+        if let Some(queue) = &mut self.queue {
+            queue.wake_all(wake_list);
+        }
     }
 
-    pub(super) fn wake_first(&mut self, woken: &mut Woken) {
-        self.queue.iter_mut().for_each(|queue| queue.wake_first(woken));
+    pub(super) fn wake_first(&mut self, wake_list: &mut WakeList) {
+        if let Some(queue) = &mut self.queue {
+            queue.wake_first(wake_list);
+        }
     }
 }

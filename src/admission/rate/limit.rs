@@ -1,4 +1,10 @@
-//! One rate, with a bucket for each key, and its controls.
+//! One limit: a rate, a bucket for each key, and the methods that change them.
+//!
+//! Invariants:
+//! 1. The rates, the buckets and their queues are all behind the one lock in [`Limit::state`].
+//! 2. A change that can bring tokens sooner wakes the first waiter of each bucket that it affects.
+//!    A change that delays them needs no wake, since a waiter checks again when its timer fires.
+//! 3. Wakers are collected in a [`WakeList`], and woken after the lock is released.
 
 use std::{
     sync::{
@@ -10,15 +16,17 @@ use std::{
 
 use super::{
     bucket::Bucket,
-    check_turn,
-    queue::Woken,
-    rates::{OwnSettings, Rate, Rates},
+    check_deadline,
+    queue::WakeList,
+    rates::{KeySettings, Rate, Rates},
 };
 use crate::{Key, admission::PerKey, call::options, time::Moment, util::Mutex};
 
 static NEXT_ID: AtomicU64 = AtomicU64::new(0);
 
+/// One rate limit, which any number of layers may share.
 pub(crate) struct Limit {
+    /// Orders the locks of joined limits, and identifies a limit that is joined twice.
     pub(super) id: u64,
     pub(super) state: Mutex<LimitState>,
 }
@@ -27,28 +35,33 @@ pub(super) struct LimitState {
     pub(super) rates: Rates,
     pub(super) is_per_key: bool,
     pub(super) buckets: PerKey<Bucket>,
+    /// `Some` if the tokens are kept in Redis.
     #[cfg(feature = "redis")]
     pub(super) shared: Option<Box<super::shared::Shared>>,
 }
 
 /// Where a key's tokens come from.
 #[derive(Clone, Copy)]
-pub(super) enum Source {
-    /// Its bucket. If that only stands in for Redis, the first in line has to notice its return.
-    Own { look_again_by: Moment },
+pub(super) enum TokenSource {
+    /// The local bucket. If it only stands in for Redis during an outage, the first waiter has to
+    /// check by `recheck_by` whether Redis is back. Otherwise that time is never.
+    Local { recheck_by: Moment },
+    /// Redis, through this process's lease. The local bucket only mirrors the one in Redis.
     #[cfg_attr(not(feature = "redis"), expect(dead_code))]
     Redis(LeaseView),
 }
 
-/// What a process has from Redis for one key.
+/// A copy of the state of one key's lease: the tokens that Redis has granted to this process.
 #[derive(Clone, Copy)]
 pub(super) struct LeaseView {
-    /// `None` once the lease has ended.
+    /// The tokens that are left, or `None` once the lease has ended.
     pub(super) tokens: Option<u64>,
+    /// When the leased tokens may first be used.
     pub(super) from: Moment,
-    /// A call of this many tokens, or more, is not to ask before `ask_at`.
+    /// A call that needs at least this many tokens must not ask Redis before `ask_at`.
     pub(super) asked_for: u32,
     pub(super) ask_at: Moment,
+    /// Whether Redis has replied recently enough for the local bucket to predict ready times.
     pub(super) trusts_mirror: bool,
 }
 
@@ -64,13 +77,14 @@ impl Limit {
         Arc::new(Self { id: NEXT_ID.fetch_add(1, Ordering::Relaxed), state: Mutex::new(state) })
     }
 
+    /// Sets the interval of every key that has none of its own.
     pub(crate) fn set_interval(&self, interval: Duration) {
-        self.locked(|LimitState { rates, buckets, .. }, now, woken| {
+        self.locked(|LimitState { rates, buckets, .. }, now, wake_list| {
             let old = std::mem::replace(&mut rates.common.interval, interval);
             if old != interval {
                 buckets.for_each(|key, bucket| {
                     if !key.is_some_and(|key| rates.has_own_interval(key)) {
-                        bucket.change_interval(old, interval, now, woken);
+                        bucket.change_interval(old, interval, now, wake_list);
                     }
                 });
             }
@@ -78,9 +92,9 @@ impl Limit {
     }
 
     pub(crate) fn set_burst(&self, burst: u32) {
-        self.locked(|state, _, woken| {
+        self.locked(|state, _, wake_list| {
             state.rates.common.burst = Some(burst);
-            state.buckets.for_each(|_, bucket| bucket.wake_first(woken));
+            state.buckets.for_each(|_, bucket| bucket.wake_first(wake_list));
         });
     }
 
@@ -104,53 +118,65 @@ impl Limit {
         self.state.lock().buckets.max_keys = max_keys;
     }
 
+    /// Gives out no tokens for `duration`. It never shortens an earlier pause.
     pub(crate) fn pause(&self, duration: Duration) {
         self.locked(|LimitState { rates, .. }, now, _| {
             rates.common.paused_until = rates.common.paused_until.max(now + duration)
         });
         #[cfg(feature = "redis")]
-        self.link().inspect(|link| link.pause(duration));
+        if let Some(link) = self.link() {
+            link.pause(duration);
+        }
     }
 
     pub(crate) fn pause_key(&self, key: Option<&Key>, duration: Duration) {
-        self.change_key(key, |own, now| own.paused_until = own.paused_until.max(now + duration));
+        self.change_key(key, |settings, now| {
+            settings.paused_until = settings.paused_until.max(now + duration)
+        });
         #[cfg(feature = "redis")]
-        self.link().inspect(|link| link.pause_key(key, Some(duration)));
+        if let Some(link) = self.link() {
+            link.pause_key(key, Some(duration));
+        }
     }
 
     pub(crate) fn set_interval_of(&self, key: &Key, interval: Duration) {
-        self.change_key(Some(key), |own, _| own.interval = Some(interval));
+        self.change_key(Some(key), |settings, _| settings.interval = Some(interval));
     }
 
+    /// Removes the key's own interval and its own pause.
     pub(crate) fn reset_key(&self, key: &Key) {
-        self.change_key(Some(key), |own, _| *own = OwnSettings::default());
+        self.change_key(Some(key), |settings, _| *settings = KeySettings::default());
         #[cfg(feature = "redis")]
-        self.link().inspect(|link| link.pause_key(Some(key), None));
+        if let Some(link) = self.link() {
+            link.pause_key(Some(key), None);
+        }
     }
 
-    fn change_key(&self, key: Option<&Key>, change: impl FnOnce(&mut OwnSettings, Moment)) {
-        self.locked(|LimitState { rates, buckets, .. }, now, woken| {
+    /// Changes one key's settings, and brings its bucket and its waiters up to date.
+    fn change_key(&self, key: Option<&Key>, change: impl FnOnce(&mut KeySettings, Moment)) {
+        self.locked(|LimitState { rates, buckets, .. }, now, wake_list| {
             let old = rates.of(key, now);
-            rates.change(key, now, |own| change(own, now));
+            rates.change(key, now, |settings| change(settings, now));
             let new = rates.of(key, now);
-            // A key that is refused here has no bucket, so no tokens to convert and no calls.
+            // This fails only for a new key when the table is full. Such a key has no bucket, so
+            // there is nothing to rescale and nobody to wake.
             let _ = buckets.with(key, now, |bucket| {
                 if new.interval != old.interval {
-                    bucket.change_interval(old.interval, new.interval, now, woken);
+                    bucket.change_interval(old.interval, new.interval, now, wake_list);
                 }
                 if new.paused_until < old.paused_until {
-                    bucket.wake_all(woken);
+                    bucket.wake_all(wake_list);
                 }
             });
         });
     }
 
-    /// Takes more tokens, or gives some back if `tokens` is negative.
+    /// Takes more tokens, or refunds some if `tokens` is negative.
     pub(super) fn settle(self: &Arc<Self>, key: Option<&Key>, tokens: i64) {
-        self.locked(|state, now, woken| {
-            let (rate, _) = state.terms(key, now);
+        self.locked(|state, now, wake_list| {
+            let (rate, _) = state.rate_and_source(key, now);
             state.buckets.forget_expired(now);
-            state.buckets.with_any(key, |bucket| bucket.settle(rate, tokens, now, woken));
+            state.buckets.with_any(key, |bucket| bucket.settle(rate, tokens, now, wake_list));
             #[cfg(feature = "redis")]
             if let Some(shared) = &mut state.shared {
                 shared.settle(self, key, tokens);
@@ -158,45 +184,61 @@ impl Limit {
         });
     }
 
-    /// Takes the current call's tokens, if they are there and nobody waits for them.
+    /// The fast path: takes the current call's tokens if they are there and nobody waits for them.
+    ///
+    /// If it returns `false`, nothing was taken. The slow path then decides whether the call
+    /// starts, waits or is refused.
     #[inline]
     pub(super) fn take_if_free(&self) -> bool {
-        let (now, mut state) = (Moment::now(), self.state.lock());
+        let now = Moment::now();
+        let mut state = self.state.lock();
         #[cfg(feature = "redis")]
         if state.shared.is_some() {
             return false;
         }
         let LimitState { rates, is_per_key, buckets, .. } = &mut *state;
-        if check_turn(now).is_err() {
+        if check_deadline(now).is_err() {
             false
         } else if *is_per_key || rates.common.is_weighted {
-            state.take_any_if_free(now)
+            state.take_keyed_or_weighted_if_free(now)
         } else {
             buckets.without_key_mut().take_if_free(rates.common, 1, now)
         }
     }
 
-    pub(super) fn locked<T>(&self, f: impl FnOnce(&mut LimitState, Moment, &mut Woken) -> T) -> T {
-        let (mut woken, mut state) = (Woken::default(), self.state.lock());
-        let output = f(&mut state, Moment::now(), &mut woken);
+    /// Runs `f` under the lock with the current time, and then wakes the calls that `f` listed.
+    pub(super) fn locked<T>(
+        &self,
+        f: impl FnOnce(&mut LimitState, Moment, &mut WakeList) -> T,
+    ) -> T {
+        let mut wake_list = WakeList::default();
+        let mut state = self.state.lock();
+        let output = f(&mut state, Moment::now(), &mut wake_list);
         drop(state);
-        woken.wake();
+        wake_list.wake();
         output
     }
 }
 
 impl LimitState {
-    pub(super) fn terms(&mut self, key: Option<&Key>, now: Moment) -> (Rate, Source) {
+    /// Returns the current rate of `key`, and where its tokens come from.
+    pub(super) fn rate_and_source(
+        &mut self,
+        key: Option<&Key>,
+        now: Moment,
+    ) -> (Rate, TokenSource) {
         let rate = self.rates.of(key, now);
         #[cfg(feature = "redis")]
         if let Some(shared) = &mut self.shared {
             return shared.terms(key, rate, now);
         }
-        (rate, Source::Own { look_again_by: Moment::NEVER })
+        (rate, TokenSource::Local { recheck_by: Moment::NEVER })
     }
 
+    /// The part of the fast path that reads the call's key and cost. It is kept out of line, so
+    /// that a plain limit does not pay for it.
     #[inline(never)]
-    fn take_any_if_free(&mut self, now: Moment) -> bool {
+    fn take_keyed_or_weighted_if_free(&mut self, now: Moment) -> bool {
         let key = self.is_per_key.then(options::key).flatten();
         let rate = self.rates.of(key.as_ref(), now);
         let take = |bucket: &mut Bucket| bucket.take_if_free(rate, options::cost(), now);

@@ -2,7 +2,8 @@
 
 use std::ops::{Add, Sub};
 
-/// A weighted limit goes by the cost, and any other by the calls.
+/// The demand of a set of calls, in both units: a weighted limit charges their cost, and any other
+/// limit charges one token for each call.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub(super) struct Load {
     pub(super) calls: u64,
@@ -16,10 +17,12 @@ impl Load {
         Self { calls: 1, cost: cost.into() }
     }
 
+    /// Returns the larger value of each field.
     pub(super) fn max(self, other: Self) -> Self {
         Self { calls: self.calls.max(other.calls), cost: self.cost.max(other.cost) }
     }
 
+    /// Returns the smaller value of each field.
     pub(super) fn min(self, other: Self) -> Self {
         Self { calls: self.calls.min(other.calls), cost: self.cost.min(other.cost) }
     }
@@ -36,7 +39,7 @@ impl Add for Load {
 impl Sub for Load {
     type Output = Self;
 
-    /// Stops at 0.
+    /// Subtracts each field, saturating at 0.
     fn sub(self, other: Self) -> Self {
         Self {
             calls: self.calls.saturating_sub(other.calls),

@@ -1,14 +1,30 @@
-//! Limits on calls in a span of time, with a line, that can change while in use.
+//! Rate limits: how many calls may start in a span of time. Their settings can change while in use.
 //!
-//! A [`RateLimiter`] has one [`Limit`], or several that `and` has joined. Each waiting call has
-//! a timer, and dropping its [`TokenWait`] is the only way to give up its place.
+//! A layer has one [`RateLimiter`], which holds one [`Limit`], or several that `and` has joined.
+//! Several layers may share a limit. A limit has a bucket of tokens for each key, and each bucket
+//! has a queue of the calls that wait for it.
+//!
+//! A call takes one of two paths:
+//!
+//! - If the layer has a single local limit, whose tokens are there and which nobody waits for,
+//!   [`Limit::take_if_free`] takes them under that limit's lock alone.
+//! - Otherwise [`LockedLimiter`] takes every lock, and starts, refuses or queues the call. A queued
+//!   call holds a [`TokenWait`], and dropping that is the only way to give up its place.
+//!
+//! No background task hands out tokens. Each waiting call has its own timer, and takes its tokens
+//! in its own poll.
+//!
+//! A call's *ready time* is the moment at which it is expected to get its tokens.
+//!
+//! To read the module, start with `bucket.rs` (the arithmetic), go on to `queue.rs` (waiting for
+//! one bucket), and end with `locked_limiter.rs` (waiting for several limits).
 
 mod bucket;
 mod limit;
 mod load;
-mod lobby;
-mod locked;
-mod part;
+mod locked_limit;
+mod locked_limiter;
+mod per_key_queues;
 mod queue;
 mod rates;
 #[cfg(feature = "redis")]
@@ -22,8 +38,8 @@ pub use self::shared::SharedQuota;
 pub(crate) use self::wait::TokenWait;
 use self::{
     limit::Limit,
-    lobby::Lobby,
-    locked::{Caller, Locked},
+    locked_limiter::{Caller, LockedLimiter},
+    per_key_queues::PerKeyQueues,
 };
 use crate::{
     Key,
@@ -36,17 +52,21 @@ use crate::{
 /// Redis grants tokens that are due this soon, so that a round trip leaves no gap between leases.
 const HORIZON: Duration = Duration::from_millis(20);
 
+/// The limits of one layer, and the calls that wait in that layer.
 pub(crate) struct RateLimiter {
-    /// In the order in which their locks are taken, which is after the lobby's.
+    /// Sorted by id. Locks are taken in this order, after the lock of `key_queues`, so layers that
+    /// share limits cannot deadlock.
     limits: Box<[Arc<Limit>]>,
-    lobby: Mutex<Lobby>,
+    key_queues: Mutex<PerKeyQueues>,
 }
 
-/// Whether a call that gets its token at `turn` may still start.
+/// Refuses the current call if its deadline would have passed by `ready_at`.
 #[inline]
-fn check_turn(turn: Moment) -> Result<(), Refusal> {
+fn check_deadline(ready_at: Moment) -> Result<(), Refusal> {
     match call::current_deadline().map(Moment::from) {
-        Some(deadline) if turn >= deadline => Err(Refusal::TokenTooLate { deadline, turn }),
+        Some(deadline) if ready_at >= deadline => {
+            Err(Refusal::TokenTooLate { deadline, turn: ready_at })
+        }
         _ => Ok(()),
     }
 }
@@ -55,26 +75,35 @@ impl RateLimiter {
     pub(crate) fn new(interval: Duration) -> Arc<Self> {
         Arc::new(Self {
             limits: [Limit::new(interval)].into(),
-            lobby: Mutex::new(Lobby::default()),
+            key_queues: Mutex::new(PerKeyQueues::default()),
         })
     }
 
+    /// Returns a limiter with the limits of both. It shares their tokens, but has its own per-key
+    /// queues.
     #[track_caller]
     pub(crate) fn and(&self, other: &Self) -> Arc<Self> {
         let mut limits = [&*self.limits, &other.limits].concat();
         limits.sort_by_key(|limit| limit.id);
         limits.dedup_by_key(|limit| limit.id);
-        let (count, most) = (limits.len(), Caller::MOST_LIMITS);
-        assert!(count <= most, "and joins at most {most} limits, got {count}");
+        let count = limits.len();
+        let max = Caller::MAX_LIMITS;
+        assert!(count <= max, "and joins at most {max} limits, got {count}");
         #[cfg(feature = "redis")]
         shared::check_joinable(&limits);
-        let mut lobby = Lobby::default();
-        lobby.per_key.limit =
-            [self, other].iter().filter_map(|it| it.lobby.lock().per_key.limit).min();
-        Arc::new(Self { limits: limits.into(), lobby: Mutex::new(lobby) })
+        let mut key_queues = PerKeyQueues::default();
+        key_queues.per_key.limit = [self, other]
+            .iter()
+            .filter_map(|limiter| limiter.key_queues.lock().per_key.limit)
+            .min();
+        Arc::new(Self { limits: limits.into(), key_queues: Mutex::new(key_queues) })
     }
 
-    /// For a `setting` that only one limit can have.
+    /// Returns the single limit, in order to change `setting` on it.
+    ///
+    /// # Panics
+    ///
+    /// If several limits have been joined.
     #[track_caller]
     pub(crate) fn only(&self, setting: &str) -> &Limit {
         let [only] = &*self.limits else {
@@ -87,24 +116,26 @@ impl RateLimiter {
         self.limits.iter()
     }
 
+    /// Returns the limits that have a bucket for each key.
     pub(crate) fn per_key(&self) -> impl Iterator<Item = &Arc<Limit>> {
         self.all().filter(|limit| limit.is_per_key())
     }
 
-    /// The limits for which `is_meant` holds, or all if there are none.
-    fn meant(&self, is_meant: fn(&Limit) -> bool) -> impl Iterator<Item = &Arc<Limit>> {
-        let is_any_meant = self.all().any(|limit| is_meant(limit));
-        self.all().filter(move |limit| !is_any_meant || is_meant(limit))
+    /// Returns the limits that match, or all limits if none does.
+    fn matching_or_all(&self, matches: fn(&Limit) -> bool) -> impl Iterator<Item = &Arc<Limit>> {
+        let has_match = self.all().any(|limit| matches(limit));
+        self.all().filter(move |limit| !has_match || matches(limit))
     }
 
     pub(crate) fn set_queue_limit_per_key(&self, limit: Option<usize>) {
-        self.lobby.lock().per_key.limit = limit;
+        self.key_queues.lock().per_key.limit = limit;
     }
 
-    /// Pauses the calls that share the current one's tokens, and as few others as it can.
+    /// Pauses the calls that share the current call's tokens, and as few others as possible: only
+    /// its key if any limit is per key, and otherwise every limit as a whole.
     #[cold]
     pub(crate) fn pause_current(&self, duration: Duration) {
-        for limit in self.meant(Limit::is_per_key) {
+        for limit in self.matching_or_all(Limit::is_per_key) {
             if limit.is_per_key() {
                 limit.pause_key(options::key().as_ref(), duration);
             } else {
@@ -113,22 +144,27 @@ impl RateLimiter {
         }
     }
 
-    /// Takes more tokens, or gives some back if `tokens` is negative.
+    /// Corrects a call's cost afterwards: takes more tokens, or refunds some if `tokens` is
+    /// negative. This applies to the weighted limits, or to all if none is weighted.
     pub(crate) fn settle(&self, key: Option<&Key>, tokens: i64) {
-        for limit in self.meant(Limit::is_weighted) {
+        for limit in self.matching_or_all(Limit::is_weighted) {
             limit.settle(key.filter(|_| limit.is_per_key()), tokens);
         }
     }
 
-    /// Takes the tokens for the current call, with no wait at all.
+    /// Takes the tokens for the current call, or refuses it if it would have to wait.
     pub(crate) fn try_take(&self) -> Result<(), Refusal> {
         match &*self.limits {
             [only] if only.take_if_free() => Ok(()),
-            _ => Locked::run(self, &mut Caller::current(self), |locked| locked.try_take()),
+            _ => LockedLimiter::run(self, &mut Caller::current(self), |locked| locked.try_take()),
         }
     }
 
-    /// Takes the tokens for the current call, or else a place among fewer than `queue_limit`.
+    /// Takes the tokens for the current call and returns `None`, or queues the call and returns its
+    /// wait.
+    ///
+    /// The call is refused if `queue_limit` calls wait already, if its tokens would come after its
+    /// deadline, or if its key is new and a limit has too many keys.
     #[inline]
     pub(crate) fn enter(
         self: &Arc<Self>,
@@ -136,32 +172,39 @@ impl RateLimiter {
     ) -> Result<Option<Box<TokenWait>>, Refusal> {
         match &*self.limits {
             [only] if only.take_if_free() => Ok(None),
-            _ => self.enter_any(queue_limit),
+            _ => self.enter_slow(queue_limit),
         }
     }
 
+    /// The slow path of [`Self::enter`], kept out of line so that the fast path stays small.
     #[inline(never)]
-    fn enter_any(
+    fn enter_slow(
         self: &Arc<Self>,
         queue_limit: Option<usize>,
     ) -> Result<Option<Box<TokenWait>>, Refusal> {
         let mut caller = Caller::current(self);
-        Locked::run(self, &mut caller, |locked| locked.enter(queue_limit))?;
+        LockedLimiter::run(self, &mut caller, |locked| locked.enter(queue_limit))?;
         Ok(caller.is_waiting().then(|| Box::new(TokenWait::new(Arc::clone(self), caller))))
     }
 }
 
 impl Inspect for RateLimiter {
     fn inspect(&self, layer: &mut LayerSnapshot) {
-        let (lobby, now) = (self.lobby.lock(), Moment::now());
+        let key_queues = self.key_queues.lock();
+        let now = Moment::now();
         layer.is_at_max_keys = self.all().any(|limit| limit.state.lock().buckets.is_full(now));
-        layer.queued = Some(lobby.total);
+        layer.queued = Some(key_queues.total);
         let only = (self.limits.len() == 1).then(|| self.limits[0].state.lock());
         let buckets = only.iter().flat_map(|state| state.buckets.iter());
         let queues = buckets.filter_map(|(key, bucket)| Some((key, bucket.queue.as_deref()?)));
-        for (key, queue) in queues.chain(lobby.queues()) {
-            let queued =
-                queue.waiters().inspect(|since| layer.add_waiter(*since, now, key)).count();
+        // Under a single limit, calls wait in its buckets' queues. Under several, they all wait
+        // in the per-key queues, so the buckets are left out.
+        for (key, queue) in queues.chain(key_queues.queues()) {
+            let mut queued = 0;
+            for since in queue.arrival_times() {
+                layer.add_waiter(since, now, key);
+                queued += 1;
+            }
             if let Some(key) = key.cloned() {
                 layer.add_key(KeySnapshot { key, running: 0, queued, breaker: None });
             }

@@ -1,6 +1,7 @@
-//! The layer's rate, and what single keys have in its place.
+//! A limit's rate, and the settings that override it for single keys.
 //!
-//! These are kept apart from the buckets, so that `max_keys` neither refuses nor counts them.
+//! The overrides are kept apart from the buckets, so that `max_keys` neither refuses nor counts
+//! them.
 
 use std::time::Duration;
 
@@ -11,65 +12,76 @@ use crate::{
     time::Moment,
 };
 
+/// The settings that apply to one bucket.
 #[derive(Clone, Copy)]
 pub(super) struct Rate {
-    /// From one token to the next.
+    /// The time in which one token refills.
     pub(super) interval: Duration,
-    /// `None` is the default, of one call.
+    /// How many tokens the bucket holds. `None` is the default, which allows one call at a time.
     pub(super) burst: Option<u32>,
+    /// Whether a call takes as many tokens as its cost, rather than one.
     pub(super) is_weighted: bool,
     pub(super) paused_until: Moment,
 }
 
 impl Rate {
-    /// What a call of this `cost` takes.
+    /// Returns how many tokens a call of this `cost` takes.
     #[inline]
     pub(super) fn tokens(self, cost: u32) -> u32 {
         if self.is_weighted { cost } else { 1 }
     }
 
+    /// Returns the time in which this many tokens refill.
     #[inline]
-    pub(super) fn times(self, tokens: u32) -> Duration {
+    pub(super) fn time_for_tokens(self, tokens: u32) -> Duration {
         self.interval.saturating_mul(tokens)
     }
 
+    /// Returns the time in which the tokens for `load` refill.
     pub(super) fn time_for(self, load: Load) -> Duration {
         let tokens = if self.is_weighted { load.cost } else { load.calls };
         let nanos = self.interval.as_nanos().saturating_mul(tokens.into());
         nanos.try_into().map_or(Duration::MAX, Duration::from_nanos)
     }
 
-    /// When a call gets its tokens, with so much `ahead` of it. The burst refills during a pause.
-    pub(super) fn turn_behind(self, full_at: Moment, ahead: Load, cost: u32) -> Moment {
-        let first = full_at.max(self.paused_until) - self.to_spare(cost);
+    /// Returns when a call of this `cost` gets its tokens, if the load `ahead` is served first.
+    ///
+    /// The bucket refills during a pause, so up to a burst of calls can start as soon as it ends.
+    pub(super) fn ready_at(self, full_at: Moment, ahead: Load, cost: u32) -> Moment {
+        let first = full_at.max(self.paused_until) - self.burst_allowance(cost);
         (first + self.time_for(ahead)).max(self.paused_until)
     }
 
-    /// How long before the bucket is full a call may start. One above the burst needs a full one.
+    /// Returns how long before the bucket is full a call of this `cost` may start.
+    ///
+    /// This is zero for a call that costs more than the burst. Such a call waits for a full bucket,
+    /// and leaves it in debt.
     #[inline]
-    pub(super) fn to_spare(self, cost: u32) -> Duration {
-        self.times(self.burst.unwrap_or(1).saturating_sub(self.tokens(cost)))
+    pub(super) fn burst_allowance(self, cost: u32) -> Duration {
+        self.time_for_tokens(self.burst.unwrap_or(1).saturating_sub(self.tokens(cost)))
     }
 }
 
+/// The rates of all the keys of one limit.
 pub(super) struct Rates {
     pub(super) common: Rate,
     /// `None` until a key is given settings.
-    own: Option<Box<PerKey<OwnSettings>>>,
+    overrides: Option<Box<PerKey<KeySettings>>>,
 }
 
-pub(super) struct OwnSettings {
+/// What overrides the common rate for one key.
+pub(super) struct KeySettings {
     pub(super) interval: Option<Duration>,
     pub(super) paused_until: Moment,
 }
 
-impl Default for OwnSettings {
+impl Default for KeySettings {
     fn default() -> Self {
         Self { interval: None, paused_until: Moment::LONG_AGO }
     }
 }
 
-impl Expires for OwnSettings {
+impl Expires for KeySettings {
     fn expires_at(&self) -> Moment {
         if self.interval.is_some() { Moment::NEVER } else { self.paused_until }
     }
@@ -78,33 +90,42 @@ impl Expires for OwnSettings {
 impl Rates {
     pub(super) fn new(interval: Duration) -> Self {
         let paused_until = Moment::LONG_AGO;
-        Self { common: Rate { interval, burst: None, is_weighted: false, paused_until }, own: None }
+        Self {
+            common: Rate { interval, burst: None, is_weighted: false, paused_until },
+            overrides: None,
+        }
     }
 
-    /// Also forgets the pauses that are over.
+    /// Returns the rate that applies to `key`. It also forgets the keys whose only override was a
+    /// pause that has ended.
     #[inline]
     pub(super) fn of(&mut self, key: Option<&Key>, now: Moment) -> Rate {
-        let Some(own) = &mut self.own else { return self.common };
-        own.forget_expired(now);
-        key.map_or(Some(own.without_key()), |key| own.get(key)).map_or(self.common, |own| Rate {
-            interval: own.interval.unwrap_or(self.common.interval),
-            paused_until: own.paused_until.max(self.common.paused_until),
+        let Some(overrides) = &mut self.overrides else { return self.common };
+        overrides.forget_expired(now);
+        let settings = match key {
+            Some(key) => overrides.get(key),
+            None => Some(overrides.without_key()),
+        };
+        let Some(settings) = settings else { return self.common };
+        Rate {
+            interval: settings.interval.unwrap_or(self.common.interval),
+            paused_until: settings.paused_until.max(self.common.paused_until),
             ..self.common
-        })
+        }
     }
 
     pub(super) fn has_own_interval(&self, key: &Key) -> bool {
-        self.own.as_ref().and_then(|own| own.get(key)?.interval).is_some()
+        self.overrides.as_ref().and_then(|overrides| overrides.get(key)?.interval).is_some()
     }
 
     pub(super) fn change(
         &mut self,
         key: Option<&Key>,
         now: Moment,
-        change: impl FnOnce(&mut OwnSettings),
+        change: impl FnOnce(&mut KeySettings),
     ) {
-        let own = self.own.get_or_insert_with(|| Box::new(PerKey::new()));
-        own.forget_expired(now);
-        own.with_any(key, change);
+        let overrides = self.overrides.get_or_insert_with(|| Box::new(PerKey::new()));
+        overrides.forget_expired(now);
+        overrides.with_any(key, change);
     }
 }

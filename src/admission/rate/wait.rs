@@ -9,46 +9,54 @@ use std::{
 
 use super::{
     RateLimiter,
-    locked::{Caller, Locked, Step},
+    locked_limiter::{Caller, LockedLimiter, Step},
 };
 use crate::{
     call::{PreStartCheck, Refusal},
     time::{Moment, ReusedTimer, Timer},
 };
 
+/// A call that waits in a rate limiter. Dropping it gives up the call's place.
 pub(crate) struct TokenWait {
     limiter: Arc<RateLimiter>,
     caller: Caller,
     was_polled: bool,
     pre_start_check: PreStartCheck,
-    timer: (Moment, ReusedTimer),
+    timer: ReusedTimer,
+    /// The time for which `timer` is set.
+    timer_at: Moment,
+    /// The call's request to Redis, while one is under way.
     #[cfg(feature = "redis")]
     ask: Option<Box<super::shared::Ask>>,
 }
 
 impl TokenWait {
     pub(super) fn new(limiter: Arc<RateLimiter>, caller: Caller) -> Self {
-        let timer = (Moment::NEVER, ReusedTimer::at(None));
         Self {
             limiter,
             caller,
             was_polled: false,
             pre_start_check: PreStartCheck::new(),
-            timer,
+            timer: ReusedTimer::at(None),
+            timer_at: Moment::NEVER,
             #[cfg(feature = "redis")]
             ask: None,
         }
     }
 
-    /// Ready once the call has its tokens, or cannot have them before its deadline.
+    /// Returns `Ok` once the call has taken its tokens, or an error if it can no longer start, for
+    /// example because they would come after its deadline.
     pub(crate) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Refusal>> {
+        // Starting takes two steps. The first only finds that the tokens are there. Then the
+        // pre-start check runs, with no lock held, and the second step takes them. So a call that
+        // was aborted or has timed out meanwhile uses up no tokens.
         let mut may_start = false;
         while self.caller.is_waiting() {
             #[cfg(feature = "redis")]
             if let Some(ask) = &mut self.ask {
                 ready!(ask.poll(cx));
                 ready!(self.pre_start_check.poll(cx))?;
-                super::check_turn(Moment::now())?;
+                super::check_deadline(Moment::now())?;
                 if self.ask.take().is_some_and(|ask| ask.accept()) {
                     self.leave();
                 }
@@ -59,31 +67,33 @@ impl TokenWait {
                     ready!(self.pre_start_check.poll(cx))?;
                     may_start = true;
                 }
-                Step::Start | Step::LookAgain => {}
+                Step::Start | Step::CheckAgain => {}
                 #[cfg(feature = "redis")]
                 Step::Asked(ask) => self.ask = Some(Box::new(ask)),
                 Step::WaitUntil(at) => {
-                    if at != self.timer.0 {
-                        Pin::new(&mut self.timer.1).stop();
-                        self.timer = (at, ReusedTimer::at(at.to_instant()));
+                    if at != self.timer_at {
+                        Pin::new(&mut self.timer).stop();
+                        self.timer = ReusedTimer::at(at.to_instant());
+                        self.timer_at = at;
                     }
-                    ready!(Pin::new(&mut self.timer.1).poll(cx));
+                    ready!(Pin::new(&mut self.timer).poll(cx));
                 }
             }
         }
-        Pin::new(&mut self.timer.1).stop();
+        Pin::new(&mut self.timer).stop();
         Poll::Ready(Ok(()))
     }
 
     fn leave(&mut self) {
-        Locked::run(&self.limiter, &mut self.caller, |locked| locked.leave());
+        LockedLimiter::run(&self.limiter, &mut self.caller, |locked| locked.leave());
     }
 
     fn step(&mut self, cx: &Context<'_>, may_start: bool) -> Result<Step, Refusal> {
         let is_first_poll = !mem::replace(&mut self.was_polled, true);
-        let has_lobby = self.limiter.limits.len() > 1;
-        let mut wakers = [has_lobby.then(|| cx.waker().clone()), Some(cx.waker().clone())];
-        Locked::run(&self.limiter, &mut self.caller, |locked| {
+        // Cloning and dropping a waker runs foreign code, so both happen here, outside the locks.
+        let has_key_queues = self.limiter.limits.len() > 1;
+        let mut wakers = [has_key_queues.then(|| cx.waker().clone()), Some(cx.waker().clone())];
+        LockedLimiter::run(&self.limiter, &mut self.caller, |locked| {
             locked.step(&mut wakers, is_first_poll, may_start)
         })
     }

@@ -19,7 +19,7 @@ use super::{
 };
 use crate::{
     Key,
-    admission::rate::{limit::Limit, part::Part},
+    admission::rate::{limit::Limit, locked_limit::LockedLimit},
     time::Moment,
 };
 
@@ -49,7 +49,7 @@ impl Ask {
 
     /// Each part comes with the calls that wait for it. It may be dropped only after their locks.
     pub(in super::super) fn send<'a, 'b: 'a>(
-        parts: impl Iterator<Item = (&'a mut Part<'b>, u64)>,
+        parts: impl Iterator<Item = (&'a mut LockedLimit<'b>, u64)>,
         cost: u32,
         patience: Duration,
         now: Moment,
@@ -140,7 +140,11 @@ fn gap(Entry { link, rate, demand, .. }: &Entry, reply: &Reply) -> Duration {
     if let Some(Demand { tokens, .. }) = demand.filter(|_| rate.is_weighted) {
         // Others' refunds bring its turn forward. It has to notice before the burst overflows, but
         // need not keep asking through a long pause.
-        gap = gap.min((rate.to_spare(tokens) / 2).max(rate.times(tokens) / 8).max(reply.wait / 32));
+        gap = gap.min(
+            (rate.burst_allowance(tokens) / 2)
+                .max(rate.time_for_tokens(tokens) / 8)
+                .max(reply.wait / 32),
+        );
     }
     gap.clamp(SHORTEST_GAP, LONGEST_GAP)
 }

@@ -16,7 +16,7 @@ pub use self::quota::SharedQuota;
 use self::{lease::Lease, link::Link};
 use super::{
     HORIZON,
-    limit::{Limit, Source},
+    limit::{Limit, TokenSource},
     rates::Rate,
 };
 use crate::{Key, admission::PerKey, time::Moment};
@@ -42,10 +42,10 @@ impl Shared {
         key: Option<&Key>,
         mut rate: Rate,
         now: Moment,
-    ) -> (Rate, Source) {
+    ) -> (Rate, TokenSource) {
         self.leases.forget_expired(now);
         if !self.link.is_down() {
-            return (rate, Source::Redis(self.leases.with_any(key, |lease| lease.view(now))));
+            return (rate, TokenSource::Redis(self.leases.with_any(key, |lease| lease.view(now))));
         }
         let share = self.link.quota.share;
         match Duration::try_from_secs_f64(rate.interval.as_secs_f64() / share) {
@@ -53,7 +53,7 @@ impl Shared {
             Err(_) => rate.paused_until = rate.paused_until.max(now + PROBE_EVERY),
         }
         rate.burst = rate.burst.map(|burst| ((f64::from(burst) * share) as u32).max(1));
-        (rate, Source::Own { look_again_by: now + PROBE_EVERY })
+        (rate, TokenSource::Local { recheck_by: now + PROBE_EVERY })
     }
 }
 

@@ -1,0 +1,142 @@
+//! One limit as one call sees it: locked, and with that call's key, rate and source of tokens.
+//!
+//! This hides from `locked_limiter.rs` most of the difference between local tokens and those in
+//! Redis.
+
+use std::{sync::Arc, task::Waker};
+
+use super::{
+    bucket::Bucket,
+    limit::{Limit, LimitState, TokenSource},
+    load::Load,
+    queue::{GRACE, Place, WakeList},
+    rates::Rate,
+};
+use crate::{Key, time::Moment, util::MutexGuard};
+
+pub(super) struct LockedLimit<'a> {
+    #[cfg(feature = "redis")]
+    pub(super) limit: &'a Arc<Limit>,
+    pub(super) state: MutexGuard<'a, LimitState>,
+    /// The call's key, or `None` if it has none or the limit is not per key.
+    pub(super) key: Option<Key>,
+    pub(super) rate: Rate,
+    pub(super) source: TokenSource,
+    now: Moment,
+}
+
+impl<'a> LockedLimit<'a> {
+    pub(super) fn lock(limit: &'a Arc<Limit>, key: Option<Key>, now: Moment) -> Self {
+        let mut state = limit.state.lock();
+        let (rate, source) = state.rate_and_source(key.as_ref(), now);
+        Self {
+            #[cfg(feature = "redis")]
+            limit,
+            state,
+            key,
+            rate,
+            source,
+            now,
+        }
+    }
+
+    /// Runs `f` on the call's bucket, which is created if necessary.
+    pub(super) fn bucket<T>(&mut self, f: impl FnOnce(&mut Bucket, Rate) -> T) -> T {
+        self.state.buckets.with_any(self.key.as_ref(), |bucket| f(bucket, self.rate))
+    }
+
+    /// Returns whether a call of this `cost` has to ask Redis, because no lease covers it.
+    pub(super) fn must_ask(&self, cost: u32) -> bool {
+        match self.source {
+            TokenSource::Local { .. } => false,
+            TokenSource::Redis(lease) => {
+                lease.tokens.is_none_or(|left| left < self.rate.tokens(cost).into())
+            }
+        }
+    }
+
+    /// Returns when a call of this `cost` with nobody ahead of it can take its tokens, or may ask
+    /// Redis for them.
+    pub(super) fn due(&mut self, cost: u32) -> Moment {
+        let due = match self.source {
+            TokenSource::Local { .. } => self.bucket(|bucket, rate| bucket.next_token(rate, cost)),
+            TokenSource::Redis(lease) if !self.must_ask(cost) => lease.from,
+            TokenSource::Redis(lease) if self.rate.tokens(cost) >= lease.asked_for => lease.ask_at,
+            // This call is cheaper than the last one that asked, so Redis may have enough for it.
+            TokenSource::Redis(_) => self.now,
+        };
+        due.max(self.rate.paused_until)
+    }
+
+    /// Estimates when a call of this `cost` gets its tokens, if the load `ahead` is served first.
+    pub(super) fn ready_at(&mut self, ahead: Load, cost: u32) -> Moment {
+        let rate = self.rate;
+        let full_at = self.bucket(|bucket, _| bucket.full_at()).max(self.now);
+        let TokenSource::Redis(lease) = self.source else {
+            return rate.ready_at(full_at, ahead, cost);
+        };
+        let leased = lease.tokens.map_or(Load::NONE, |tokens| Load { calls: tokens, cost: tokens });
+        if !self.must_ask(cost) && rate.time_for(ahead + Load::of_call(cost) - leased).is_zero() {
+            // The lease covers this call and all those ahead of it.
+            return lease.from.max(rate.paused_until);
+        }
+        // What the lease does not cover has to come from Redis. If the mirror is out of date,
+        // assume a full bucket, so that old information refuses no call.
+        let full_at = if lease.trusts_mirror { full_at } else { self.now };
+        rate.ready_at(full_at, ahead - leased, cost)
+    }
+
+    /// Takes the call's tokens, without checking that they are there.
+    ///
+    /// A shared limit takes them from its lease. If that does not cover them, it charges the
+    /// mirror, and reports the debt to Redis afterwards.
+    pub(super) fn take(&mut self, cost: u32, has_waited: bool) {
+        let now = self.now;
+        #[cfg(feature = "redis")]
+        if let (TokenSource::Redis(_), must_ask) = (self.source, self.must_ask(cost))
+            && let Some(shared) = &mut self.state.shared
+        {
+            if !must_ask {
+                return shared.spend(self.key.as_ref(), self.rate.tokens(cost));
+            }
+            shared.settle(self.limit, self.key.as_ref(), self.rate.tokens(cost).into());
+        }
+        self.bucket(|bucket, rate| {
+            if has_waited {
+                bucket.take_after_wait(rate, cost, now);
+            } else {
+                bucket.take(rate, cost, now);
+            }
+        });
+    }
+
+    /// Handles a poll of a call in this limit's queue. Returns `None` if it is first and its tokens
+    /// are due, and otherwise when it should check again.
+    pub(super) fn step(
+        &mut self,
+        place: &mut Place,
+        waker: &mut Option<Waker>,
+        wake_list: &mut WakeList,
+    ) -> Option<Moment> {
+        let now = self.now;
+        let cost_of_first = self.bucket(|bucket, _| {
+            bucket.queue().register(place, now, waker);
+            bucket.queue().cost_of_first().expect("this one waits")
+        });
+        let due = self.due(cost_of_first);
+        let (not_before, ahead, ready_at) = self.bucket(|bucket, rate| {
+            let not_before =
+                bucket.queue().wait_for_first(place, due, rate.interval, now, wake_list)?;
+            let ahead = bucket.ahead(Some(place), 0);
+            Some((not_before, ahead, rate.ready_at(bucket.full_at(), ahead, place.cost)))
+        })?;
+        Some(match self.source {
+            TokenSource::Local { recheck_by } if ahead == Load::NONE => not_before.min(recheck_by),
+            _ if ahead == Load::NONE => not_before,
+            // A call behind the front sleeps until shortly before its own ready time. If it has to
+            // pass over a stalled waiter, some or all of the grace period is then over by that
+            // time.
+            _ => not_before.max(ready_at - GRACE.min(self.rate.interval / 2)),
+        })
+    }
+}
