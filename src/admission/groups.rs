@@ -1,11 +1,17 @@
-//! The entries of a line by key, and which key is next.
+//! Groups the entries of a wait queue by key, and decides which key is served next.
+//!
+//! Invariants:
+//! 1. A key has a group only while it has an entry, waiting or running.
+//! 2. `eligible` holds the current rank of exactly those groups that have a waiting entry and are
+//!    under their limit. So a group's rank is removed before the group changes, and inserted again
+//!    afterwards.
 
 use std::{
     cmp::Reverse,
     collections::{BTreeSet, HashMap},
 };
 
-use super::list::{List, Lists};
+use super::list::{List, PriorityLists};
 use crate::{
     Key,
     util::{Slab, shrink_map},
@@ -15,54 +21,59 @@ use crate::{
 pub(super) struct GroupId(u32);
 
 impl GroupId {
-    /// That of the entries with no key.
+    /// The id of the group of entries that have no key, which the wait queue keeps itself.
     pub(super) const NONE: Self = Self(u32::MAX);
 }
 
 /// The entries of one key.
 #[derive(Default)]
 pub(super) struct Group {
-    pub(super) waiting: Lists,
+    pub(super) waiting: PriorityLists,
     pub(super) running: usize,
-    /// When it last had a slot, or else came. A key that was forgotten and comes again therefore
-    /// goes to the back, and cannot starve one that has waited all along.
-    pub(super) served: u64,
+    /// The queue's logical time when the group last took or released a slot, or else was created.
+    ///
+    /// A key that was forgotten and returns therefore goes to the back, and cannot starve one that
+    /// has waited all along.
+    pub(super) last_served: u64,
 }
 
-/// The least goes first: the highest priority, the fewest running, the one served longest ago.
+/// The order in which groups are served, smallest first: by highest priority, then fewest running,
+/// then served longest ago. The id makes each rank unique.
 pub(super) type Rank = (Reverse<i32>, usize, u64, GroupId);
 
 /// A group that has a key.
-struct Keyed {
+struct KeyedGroup {
     key: Key,
-    /// Its own, or else the common one.
+    /// The key's own limit, or else the common one.
     limit: usize,
     group: Group,
 }
 
+/// The groups of all the keys in one wait queue.
 pub(super) struct Groups {
     limit: usize,
-    /// Kept whether or not the key has entries.
+    /// The limits that override the common one. They are kept even for a key that has no entries.
     own_limits: HashMap<Key, usize>,
     ids: HashMap<Key, GroupId>,
-    groups: Slab<Keyed>,
-    /// The groups that have a waiting entry and are under their limit.
+    groups: Slab<KeyedGroup>,
+    /// The groups that could use a free slot. See invariant 2.
     eligible: BTreeSet<Rank>,
-    /// In all groups together.
+    /// The number of running entries in all groups together.
     pub(super) running: usize,
 }
 
 impl Group {
     pub(super) fn waiting_count(&self) -> usize {
-        self.waiting.from(i32::MIN).map(List::len).sum()
+        self.waiting.at_least(i32::MIN).map(List::len).sum()
     }
 }
 
-impl Keyed {
+impl KeyedGroup {
+    /// Returns the group's rank, or `None` if it could not use a free slot.
     fn rank(&self, id: GroupId) -> Option<Rank> {
         let Self { group, limit, .. } = self;
-        let (priority, _) = group.waiting.top().filter(|_| group.running < *limit)?;
-        Some((Reverse(priority), group.running, group.served, id))
+        let (priority, _) = group.waiting.highest().filter(|_| group.running < *limit)?;
+        Some((Reverse(priority), group.running, group.last_served, id))
     }
 }
 
@@ -81,11 +92,11 @@ impl Groups {
     pub(super) fn set_limit(&mut self, limit: usize) {
         self.limit = limit;
         for id in Vec::from_iter(self.ids.values().copied()) {
-            self.renew_limit(id);
+            self.update_limit(id);
         }
     }
 
-    /// `None` returns the key to the common limit.
+    /// Gives `key` its own limit. `None` returns it to the common limit.
     pub(super) fn set_limit_of(&mut self, key: &Key, limit: Option<usize>) {
         match limit {
             Some(limit) => self.own_limits.insert(key.clone(), limit),
@@ -93,7 +104,7 @@ impl Groups {
         };
         shrink_map(&mut self.own_limits);
         if let Some(id) = self.ids.get(key) {
-            self.renew_limit(*id);
+            self.update_limit(*id);
         }
     }
 
@@ -101,10 +112,12 @@ impl Groups {
         self.own_limits.get(key).copied().unwrap_or(self.limit)
     }
 
-    fn renew_limit(&mut self, id: GroupId) {
+    fn update_limit(&mut self, id: GroupId) {
         let limit = self.limit_of(&self.groups[id.0 as usize].key);
         let keyed = &mut self.groups[id.0 as usize];
-        keyed.rank(id).inspect(|rank| _ = self.eligible.remove(rank));
+        if let Some(rank) = keyed.rank(id) {
+            self.eligible.remove(&rank);
+        }
         keyed.limit = limit;
         self.eligible.extend(keyed.rank(id));
     }
@@ -117,12 +130,13 @@ impl Groups {
         self.find(key).map_or(0, |group| group.running) < self.limit_of(key)
     }
 
-    /// The caller must go on to add an entry to it.
+    /// Returns the group of `key`, which is created if necessary. The caller must then add an entry
+    /// to it (invariant 1).
     pub(super) fn find_or_add(&mut self, key: Key, now: u64) -> GroupId {
         *self.ids.entry(key).or_insert_with_key(|key| {
             let limit = self.own_limits.get(key).copied().unwrap_or(self.limit);
-            let group = Group { served: now, ..Group::default() };
-            GroupId(self.groups.insert(Keyed { key: key.clone(), limit, group }) as u32)
+            let group = Group { last_served: now, ..Group::default() };
+            GroupId(self.groups.insert(KeyedGroup { key: key.clone(), limit, group }) as u32)
         })
     }
 
@@ -130,20 +144,22 @@ impl Groups {
         &self.groups[id.0 as usize].group
     }
 
-    pub(super) fn next(&self) -> Option<Rank> {
+    pub(super) fn best_rank(&self) -> Option<Rank> {
         self.eligible.first().copied()
     }
 
-    /// Ranks the group again afterwards, or forgets it if it has no entry left.
+    /// Changes a group and ranks it again, or forgets it if it has no entry left.
     #[inline(never)]
     pub(super) fn change(&mut self, id: GroupId, change: impl FnOnce(&mut Group)) {
         let keyed = &mut self.groups[id.0 as usize];
-        keyed.rank(id).inspect(|rank| _ = self.eligible.remove(rank));
+        if let Some(rank) = keyed.rank(id) {
+            self.eligible.remove(&rank);
+        }
         self.running -= keyed.group.running;
         change(&mut keyed.group);
         self.running += keyed.group.running;
         self.eligible.extend(keyed.rank(id));
-        if keyed.group.running == 0 && keyed.group.waiting.top().is_none() {
+        if keyed.group.running == 0 && keyed.group.waiting.highest().is_none() {
             self.ids.remove(&keyed.key);
             self.groups.remove(id.0 as usize);
             shrink_map(&mut self.ids);

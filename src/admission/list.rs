@@ -4,11 +4,12 @@ use std::collections::BTreeMap;
 
 use crate::util::Slab;
 
-/// Names an entry until it is removed. After that it may name another.
+/// Identifies an entry until it is removed. The id may then be reused for another entry.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct EntryId(pub(super) u32);
 
 impl EntryId {
+    /// Stands for no entry. It is in no slab, so looking it up gives `None`.
     pub(crate) const NONE: Self = Self(u32::MAX);
 
     pub(super) fn index(self) -> usize {
@@ -61,7 +62,7 @@ impl List {
         self.insert_before(nodes, id, EntryId::NONE);
     }
 
-    /// Before `NONE` is at the end.
+    /// Links `id` in before `next`, or at the end if `next` is [`EntryId::NONE`].
     #[inline]
     pub(super) fn insert_before<T>(
         &mut self,
@@ -69,11 +70,13 @@ impl List {
         id: EntryId,
         next: EntryId,
     ) {
+        // Where there is no neighbour, the list's own `last` or `first` takes the link instead.
         let link = nodes.get_mut(next.index()).map_or(&mut self.last, |node| &mut node.previous);
         let previous = std::mem::replace(link, id);
         *nodes.get_mut(previous.index()).map_or(&mut self.first, |node| &mut node.next) = id;
         let node = &mut nodes[id.index()];
-        (node.previous, node.next) = (previous, next);
+        node.previous = previous;
+        node.next = next;
         self.len += 1;
     }
 
@@ -90,7 +93,7 @@ impl List {
     }
 }
 
-/// `start`, and the rest of its list.
+/// Returns `start` and the ids that follow it in its list.
 pub(super) fn ids_from<T>(
     start: Option<EntryId>,
     nodes: &Slab<Node<T>>,
@@ -99,25 +102,28 @@ pub(super) fn ids_from<T>(
     std::iter::successors(start, next)
 }
 
-/// A list for each priority. The default one needs no lookup.
+/// A list for each priority. That of priority 0 is kept outside the map, so that calls without a
+/// priority need no lookup. The map holds no empty list.
 #[derive(Default)]
-pub(super) struct Lists {
+pub(super) struct PriorityLists {
     default: List,
     others: BTreeMap<i32, List>,
 }
 
-impl Lists {
-    /// The list of the highest priority that has an entry.
+impl PriorityLists {
+    /// Returns the highest priority that has an entry, and its list.
     #[inline]
-    pub(super) fn top(&self) -> Option<(i32, &List)> {
+    pub(super) fn highest(&self) -> Option<(i32, &List)> {
         let default = (self.default.len > 0).then_some((0, &self.default));
         if self.others.is_empty() {
             return default;
         }
         let other = self.others.last_key_value().map(|(priority, list)| (*priority, list));
+        // A positive priority goes before the default one, and a negative one after it.
         other.filter(|(priority, _)| *priority > 0).or(default).or(other)
     }
 
+    /// Changes the list of `priority`, which is created or removed as needed.
     #[inline]
     pub(super) fn change(&mut self, priority: i32, change: impl FnOnce(&mut List)) {
         if priority == 0 {
@@ -130,11 +136,11 @@ impl Lists {
         }
     }
 
-    /// Those with at least this priority, from the highest down.
-    pub(super) fn from(&self, least: i32) -> impl Iterator<Item = &List> {
+    /// Returns the lists whose priority is at least `min`, highest first.
+    pub(super) fn at_least(&self, min: i32) -> impl Iterator<Item = &List> {
         let descending = |range| self.others.range(range).rev().map(|(_, list)| list);
-        descending(least.max(0)..=i32::MAX)
-            .chain((least <= 0).then_some(&self.default))
-            .chain(descending(least.min(0)..=0))
+        descending(min.max(0)..=i32::MAX)
+            .chain((min <= 0).then_some(&self.default))
+            .chain(descending(min.min(0)..=0))
     }
 }

@@ -1,4 +1,8 @@
-//! Tells a passing burst from a standing queue, and keeps the second short.
+//! Load shedding in the manner of CoDel: tells a passing burst from a standing queue.
+//!
+//! A queue that empties now and then is absorbing bursts, and its calls may wait for up to
+//! `interval`. One that has not been empty for a whole `interval` is a *standing queue*, which only
+//! adds delay. Its calls may wait only for the shorter `target`.
 
 use std::time::Duration;
 
@@ -23,13 +27,14 @@ impl Shed {
         Self { target, interval, empty_at: Moment::NEVER }
     }
 
-    /// Says whether the queue stands. For each change to it, just before.
+    /// Returns whether the queue is a standing one. Call this just before each change to the queue.
     pub(super) fn check(&mut self, is_empty: bool, now: Moment) -> bool {
         self.empty_at = if is_empty { now } else { self.empty_at.min(now) };
         now.since(self.empty_at) > self.interval
     }
 
-    pub(super) fn longest_wait(&self, queue_stands: bool) -> Duration {
-        if queue_stands { self.target } else { self.interval }
+    /// Returns how long a call that joins the queue now may wait.
+    pub(super) fn longest_wait(&self, is_standing: bool) -> Duration {
+        if is_standing { self.target } else { self.interval }
     }
 }

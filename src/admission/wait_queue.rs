@@ -1,7 +1,15 @@
-//! The one waiting line: who waits, who has a slot, and who is next.
+//! The wait queue that every limit and pool uses: who waits, who holds a slot, and who is next.
 //!
-//! It is plain data, under its owner's lock. An entry keeps its id when it gets a slot. A slot goes
-//! to the highest priority, then to the key that `groups.rs` ranks first, then to the oldest entry.
+//! It is plain data, which its owner keeps under a lock. An entry is added by `push`, gets a slot
+//! from `start_next`, and stays until `remove`. A free slot goes to the highest priority, then to
+//! the key that `groups.rs` ranks first, then to the oldest entry.
+//!
+//! Invariants:
+//! 1. Every entry is in exactly one list: `running` if it holds a slot, and otherwise its group's
+//!    list for its priority.
+//! 2. An entry keeps its id until it is removed, also when it moves between lists.
+//! 3. The queue never starts an entry by itself. After anything that may free a slot, the owner
+//!    calls `start_next` until it returns `None`.
 
 use std::cmp::Reverse;
 
@@ -18,28 +26,36 @@ use crate::{
 };
 
 pub(crate) struct WaitQueue<T> {
-    /// `None` is unlimited. After a change, call `start_next` until it gives nothing.
+    /// The number of slots, or `None` for unlimited. See invariant 3 before raising it.
     pub(crate) limit: Option<usize>,
-    /// Slots that are taken without an entry.
+    /// The number of slots that are held by calls without an entry, which never had to wait.
     pub(super) unlisted: usize,
-    /// Turns the order round within each priority and key.
+    /// Whether the newest entry goes first within each priority and key, rather than the oldest.
     pub(super) newest_first: bool,
     nodes: Nodes<T>,
     running: List,
     without_key: Group,
-    /// `None` while keys are ignored.
+    /// `None` while keys are ignored, and every entry is in `without_key`.
     by_key: Option<Box<Groups>>,
-    /// Counts changes, to tell which group was served longest ago.
+    /// A logical clock that ticks at each change, to tell which group was served longest ago.
     clock: u64,
 }
 
-type Nodes<T> = Slab<Node<Entry<T>>>;
+type Nodes<T> = Slab<Node<QueueEntry<T>>>;
 
-struct Entry<T> {
+struct QueueEntry<T> {
     value: T,
-    /// `None` once it has a slot.
-    priority: Option<i32>,
+    status: Status,
     group: GroupId,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Status {
+    Waiting {
+        priority: i32,
+    },
+    /// The entry holds a slot.
+    Running,
 }
 
 impl<T> Default for WaitQueue<T> {
@@ -62,12 +78,12 @@ impl<T> WaitQueue<T> {
         }
     }
 
-    /// Afterwards, call `start_next` until it gives nothing.
+    /// Limits the slots that one key may hold. See invariant 3.
     pub(crate) fn set_limit_per_key(&mut self, limit: usize) {
         self.tell_keys_apart().set_limit(limit);
     }
 
-    /// From this call on. Each key is unlimited until it is given a limit.
+    /// Makes the queue group later entries by key. Each key is unlimited until it is given a limit.
     pub(super) fn tell_keys_apart(&mut self) -> &mut Groups {
         self.by_key.get_or_insert_with(|| Box::new(Groups::new()))
     }
@@ -92,76 +108,97 @@ impl<T> WaitQueue<T> {
         self.len() == 0
     }
 
-    /// Whether a new entry would start at once. It would overtake nobody who could.
+    /// Returns whether a new entry of this key would start at once. By invariant 3, it would
+    /// overtake no entry that could start.
     pub(crate) fn has_slot_for(&self, key: Option<&Key>) -> bool {
         has_room(self.running_count(), self.limit)
             && self.by_key.as_ref().zip(key).is_none_or(|(groups, key)| groups.has_room_for(key))
     }
 
-    /// Those that wait with no key, in the order of their turns.
+    /// Returns the waiting entries that have no key, by priority and then oldest first.
     pub(super) fn waiting_ids(&self) -> impl Iterator<Item = EntryId> {
-        self.without_key.waiting.from(i32::MIN).flat_map(|list| list.ids(&self.nodes))
+        self.without_key.waiting.at_least(i32::MIN).flat_map(|list| list.ids(&self.nodes))
     }
 
-    /// The id that the next entry will get.
+    /// Returns the id that the next entry will get.
     pub(crate) fn next_id(&self) -> EntryId {
         let id = u32::try_from(self.nodes.next_index()).ok().map(EntryId);
-        id.filter(|id| *id != EntryId::NONE).expect("a line holds fewer than 2^32 entries")
+        id.filter(|id| *id != EntryId::NONE).expect("a wait queue holds fewer than 2^32 entries")
     }
 
-    /// Adds an entry that waits.
+    /// Adds a waiting entry.
     pub(crate) fn push(&mut self, value: T, priority: i32, key: Option<Key>) -> EntryId {
         self.clock += 1;
         let group = match self.by_key.as_mut().zip(key) {
             Some((groups, key)) => groups.find_or_add(key, self.clock),
             None => GroupId::NONE,
         };
-        if group == GroupId::NONE && self.without_key.waiting.top().is_none() {
-            self.without_key.served = self.clock;
+        // The entries without a key go to the back when they begin to wait, as a new key does.
+        if group == GroupId::NONE && self.without_key.waiting.highest().is_none() {
+            self.without_key.last_served = self.clock;
         }
         let id = self.next_id();
-        self.nodes.insert(Node::new(Entry { value, priority: Some(priority), group }));
+        self.nodes.insert(Node::new(QueueEntry {
+            value,
+            status: Status::Waiting { priority },
+            group,
+        }));
         self.change(group, |group, nodes| {
             group.waiting.change(priority, |list| list.push(nodes, id))
         });
         id
     }
 
-    /// The entry whose turn it is.
+    /// Returns the waiting entry that would get the next slot.
     #[inline]
     pub(super) fn first(&self) -> Option<EntryId> {
         let keyed = self.by_key.as_ref().and_then(|groups| self.first_keyed(groups));
-        let (_, list) = keyed.or_else(|| self.without_key.waiting.top())?;
+        let (_, list) = keyed.or_else(|| self.without_key.waiting.highest())?;
         if self.newest_first { list.last() } else { list.first() }
     }
 
-    /// The list of the key whose turn it is, unless those with no key go first.
+    /// Returns the best list of the best-ranked key, or `None` if no key is eligible or the entries
+    /// without a key rank better.
     #[inline(never)]
     fn first_keyed<'a>(&self, groups: &'a Groups) -> Option<(i32, &'a List)> {
         let running = self.running_count() - groups.running;
-        let other = self.without_key.waiting.top().map(|(priority, _)| {
-            (Reverse(priority), running, self.without_key.served, GroupId::NONE)
+        let unkeyed_rank = self.without_key.waiting.highest().map(|(priority, _)| {
+            (Reverse(priority), running, self.without_key.last_served, GroupId::NONE)
         });
-        let (.., id) = groups.next().filter(|rank| other.is_none_or(|other| *rank < other))?;
-        groups.get(id).waiting.top()
+        let (.., id) = groups
+            .best_rank()
+            .filter(|rank| unkeyed_rank.is_none_or(|unkeyed_rank| *rank < unkeyed_rank))?;
+        groups.get(id).waiting.highest()
     }
 
-    /// Gives a free slot to the entry whose turn it is.
+    /// Gives a slot to the first waiting entry, if there is a free slot and an entry that may take
+    /// it.
     pub(crate) fn start_next(&mut self) -> Option<(EntryId, &mut T)> {
-        let id = self.has_slot_for(None).then(|| self.first())??;
+        if !self.has_slot_for(None) {
+            return None;
+        }
+        let id = self.first()?;
         let entry = &mut self.nodes[id.index()].entry;
-        let (priority, group) = (entry.priority.take().expect("it waits"), entry.group);
+        let Status::Waiting { priority } = entry.status else {
+            unreachable!("the first entry is waiting")
+        };
+        entry.status = Status::Running;
+        let group = entry.group;
         let now = self.tick();
         self.change(group, |group, nodes| {
             group.waiting.change(priority, |list| list.unlink(nodes, id));
-            (group.running, group.served) = (group.running + 1, now);
+            group.running += 1;
+            group.last_served = now;
         });
         self.running.push(&mut self.nodes, id);
         Some((id, &mut self.nodes[id.index()].entry.value))
     }
 
-    /// Takes back the slot of an entry with no key. It waits again, behind those for which
-    /// `goes_first` holds. The search for its place starts at `hint`, if that is one of them.
+    /// Takes back the slot of an entry that has no key, and makes it wait again behind the entries
+    /// for which `goes_first` is true.
+    ///
+    /// The search for its place is linear. It starts at `hint` if that entry goes first, and
+    /// otherwise at the front.
     pub(super) fn requeue(
         &mut self,
         id: EntryId,
@@ -175,64 +212,72 @@ impl<T> WaitQueue<T> {
         without_key.waiting.change(priority, |list| {
             let is_ahead = |id: &EntryId| {
                 nodes.get(id.index()).is_some_and(|Node { entry, .. }| {
-                    entry.priority == Some(priority) && goes_first(&entry.value)
+                    entry.status == Status::Waiting { priority } && goes_first(&entry.value)
                 })
             };
             let start = hint.filter(is_ahead).or(list.first());
             let next = ids_from(start, nodes).find(|id| !is_ahead(id));
             list.insert_before(nodes, id, next.unwrap_or(EntryId::NONE));
         });
-        nodes[id.index()].entry.priority = Some(priority);
+        nodes[id.index()].entry.status = Status::Waiting { priority };
     }
 
-    /// Takes out the entry whose turn it is, for an owner that counts no slots here.
+    /// Removes the first waiting entry. This is for an owner that does not use the queue's slots.
     pub(crate) fn pop(&mut self) -> Option<T> {
         self.first().map(|id| self.remove(id))
     }
 
-    /// Gives up a place or a slot.
+    /// Removes an entry, whether it waits or holds a slot.
     pub(crate) fn remove(&mut self, id: EntryId) -> T {
-        let Entry { priority, group, .. } = self.nodes[id.index()].entry;
-        if priority.is_none() {
+        let QueueEntry { status, group, .. } = self.nodes[id.index()].entry;
+        if status == Status::Running {
             self.running.unlink(&mut self.nodes, id);
         }
         let now = self.tick();
-        self.change(group, |group, nodes| match priority {
-            Some(priority) => group.waiting.change(priority, |list| list.unlink(nodes, id)),
-            None => (group.running, group.served) = (group.running - 1, now),
+        self.change(group, |group, nodes| match status {
+            Status::Waiting { priority } => {
+                group.waiting.change(priority, |list| list.unlink(nodes, id));
+            }
+            Status::Running => {
+                group.running -= 1;
+                group.last_served = now;
+            }
         });
         self.nodes.remove(id.index()).entry.value
     }
 
     pub(crate) fn is_running(&self, id: EntryId) -> bool {
-        self.nodes[id.index()].entry.priority.is_none()
+        self.nodes[id.index()].entry.status == Status::Running
     }
 
     pub(crate) fn get_mut(&mut self, id: EntryId) -> Option<&mut T> {
         self.nodes.get_mut(id.index()).map(|node| &mut node.entry.value)
     }
 
-    /// In no order.
+    /// Returns every entry's value, in no particular order.
     pub(super) fn values_mut(&mut self) -> impl Iterator<Item = &mut T> {
         self.nodes.values_mut().map(|node| &mut node.entry.value)
     }
 
-    /// Those that run, in order of start. Then those that wait, in order for each key and priority.
+    /// Returns the values of the running entries in order of start, and then those of the waiting
+    /// entries, oldest first within each key and priority.
     pub(crate) fn iter(&self) -> impl Iterator<Item = &T> {
         let keyed = self.by_key.iter().flat_map(|groups| groups.iter()).map(|(_, group)| group);
         let waiting =
-            keyed.chain([&self.without_key]).flat_map(|group| group.waiting.from(i32::MIN));
+            keyed.chain([&self.without_key]).flat_map(|group| group.waiting.at_least(i32::MIN));
         let ids = [&self.running].into_iter().chain(waiting).flat_map(|list| list.ids(&self.nodes));
         ids.map(|id| &self.nodes[id.index()].entry.value)
     }
 
-    /// `since` says when an entry came.
+    /// Fills in a snapshot. `since` returns when an entry was added.
     pub(crate) fn inspect(&self, layer: &mut LayerSnapshot, since: impl Fn(&T) -> Moment) {
-        (layer.limit, layer.running) = (self.limit, Some(self.running_count()));
+        layer.limit = self.limit;
+        layer.running = Some(self.running_count());
         self.inspect_waiting(layer, since);
     }
 
-    /// As `inspect`, for an owner that counts no slots here.
+    /// Fills in a snapshot without the limit and the running count, for an owner that does not use
+    /// the queue's slots.
     pub(crate) fn inspect_waiting(&self, layer: &mut LayerSnapshot, since: impl Fn(&T) -> Moment) {
         layer.queued = Some(self.waiting_count());
         let keyed = self.by_key.iter().flat_map(|groups| groups.iter());
@@ -240,7 +285,7 @@ impl<T> WaitQueue<T> {
             keyed.map(|(key, group)| (Some(key), group)).chain([(None, &self.without_key)]);
         let now = Moment::now();
         for (key, group) in groups {
-            for oldest in group.waiting.from(i32::MIN).filter_map(List::first) {
+            for oldest in group.waiting.at_least(i32::MIN).filter_map(List::first) {
                 layer.add_waiter(since(&self.nodes[oldest.index()].entry.value), now, key);
             }
             if let Some(key) = key.cloned() {
@@ -255,6 +300,7 @@ impl<T> WaitQueue<T> {
         self.clock
     }
 
+    /// Changes a group. A keyed group has to be changed through [`Groups`], which ranks it again.
     #[inline]
     fn change(&mut self, group: GroupId, change: impl FnOnce(&mut Group, &mut Nodes<T>)) {
         match self.by_key.as_mut().filter(|_| group != GroupId::NONE) {

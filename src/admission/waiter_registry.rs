@@ -1,4 +1,4 @@
-//! Calls that wait outside any queue, listed only so that a snapshot can show them.
+//! Keeps track of calls that wait outside any queue, only so that a snapshot can show them.
 
 use std::sync::Arc;
 
@@ -9,25 +9,30 @@ use crate::{
     util::Mutex,
 };
 
+/// Holds the time at which each registered call began to wait.
 pub(crate) struct WaiterRegistry(Mutex<WaitQueue<Moment>>);
 
-/// Lists one call until it is dropped.
-pub(crate) struct RegisteredWaiter(Arc<WaiterRegistry>, EntryId);
+/// Keeps one call in the registry until it is dropped.
+pub(crate) struct RegisteredWaiter {
+    registry: Arc<WaiterRegistry>,
+    id: EntryId,
+}
 
 impl WaiterRegistry {
     pub(crate) fn new() -> Arc<Self> {
         Arc::new(Self(Mutex::new(WaitQueue::default())))
     }
 
+    /// Registers a call that begins to wait now.
     pub(crate) fn list(self: &Arc<Self>) -> RegisteredWaiter {
         let now = Moment::now();
-        RegisteredWaiter(Arc::clone(self), self.0.lock().push(now, 0, None))
+        RegisteredWaiter { registry: Arc::clone(self), id: self.0.lock().push(now, 0, None) }
     }
 }
 
 impl Drop for RegisteredWaiter {
     fn drop(&mut self) {
-        self.0.0.lock().remove(self.1);
+        self.registry.0.lock().remove(self.id);
     }
 }
 

@@ -1,4 +1,4 @@
-//! How many of each key wait, for a queue that is not kept by key.
+//! Counts and limits the waiting calls of each key, for a queue that is not grouped by key.
 
 use std::collections::HashMap;
 
@@ -7,9 +7,9 @@ use crate::{Key, util::shrink_map};
 
 #[derive(Default)]
 pub(crate) struct WaitingPerKey {
-    /// `None` is unlimited.
+    /// The most calls of one key that may wait, or `None` for unlimited.
     pub(crate) limit: Option<usize>,
-    /// Only of keys that wait.
+    /// A key is present only while its count is above 0.
     counts: HashMap<Key, usize>,
 }
 
