@@ -1,208 +1,287 @@
-//! Finds the ceiling: the most calls at once that do the service no harm.
+//! Searches for the *ceiling*: the most calls in flight that do the service no harm.
 //!
-//! No reading can tell a service that is full from one that is merely slower, or has errors of its
-//! own. So suspicion leads to a trial: one window with fewer calls at once (the dip), and one with
-//! as many as before (the rebound). If the dip was better, the load did the harm, and the ceiling
-//! falls. If not, the dip is the new baseline. A dip ends when its window is full, not when that is
-//! read, so it holds a healthy service back for as short a time as it can.
+//! The controller moves the limit call by call, and keeps it below the ceiling. This module moves
+//! the ceiling, once for each window of calls, by comparing the window's [`Reading`] with the
+//! [`Baseline`]. The limit is said to *bind* when it is often fully used.
+//!
+//! # Watching
+//!
+//! Most of the time, calm readings raise the ceiling, by a step that doubles each time. Other
+//! readings lower it a little, if the calls in flight are near it.
+//!
+//! # Trials
+//!
+//! No single reading can tell an overloaded service from one that has become slower, or has errors
+//! of its own. Fewer calls help the first and only cost throughput with the second. So the search
+//! runs an experiment of two windows, called a *trial*:
+//!
+//! 1. In the *dip*, it allows fewer calls in flight.
+//! 2. In the *rebound*, it allows as many as before. This rules out trouble that passed by itself
+//!    during the dip.
+//!
+//! If the dip was better than the rebound, the load did the harm. The ceiling falls, and deeper
+//! trials follow until a dip is calm. If the dip was no better, the service itself has changed, and
+//! the baseline is moved to match.
+//!
+//! A trial begins after two suspect readings in a row, after one alarming reading, or as a routine
+//! check of the baseline.
+//!
+//! The lower limit of a dip ends as soon as its window has enough calls, without waiting for them
+//! to finish. So a healthy service is held back for as short a time as possible.
 
 use super::{baseline::Baseline, window::Reading};
 
-/// A dip allows this share of the calls that were in flight. The latency of a full service falls
-/// as much, which is well above the noise of a window.
+/// A dip allows this share of the calls that were in flight. The latency of a saturated service
+/// falls by the same factor, which is well above the noise of a window.
 const DIP: f64 = 0.6;
 
-/// For a service that is still slow in a dip.
+/// The share that the next dip allows, if the service was still slow in the last one.
 const DEEP_DIP: f64 = 0.5;
 
-/// The ceiling over a calm dip, after a slow rebound: about half-way between the two.
+/// After a calm dip and a slow rebound, the ceiling is this multiple of the dip's limit. That is a
+/// little less than half-way between the two.
 const ABOVE_SLOW_DIP: f64 = 1.25;
 
-/// The same after a rebound that only had errors. Those begin sharply, so a tenth below it will do.
+/// The multiple after a rebound that had errors but was not slow. Errors begin sharply at some
+/// load, so a tenth below the load before the dip is enough.
 const ABOVE_FAILING_DIP: f64 = 0.9 / DIP;
 
-/// During a trial, calls in flight may grow by this factor and so many calls. That leaves a healthy
-/// service room for chance, and does not bury a full one while its windows are awaited.
-const TRIAL_ROOM: (f64, f64) = (1.5, 5.0);
+/// During a trial, the calls in flight may grow by this factor. That leaves a healthy service room
+/// for random variation, and does not swamp a saturated one while the readings are awaited.
+const TRIAL_GROWTH_FACTOR: f64 = 1.5;
 
-/// At this slowness a second suspect window is not awaited, or timeouts would come first.
+/// The calls that a trial allows in addition to [`TRIAL_GROWTH_FACTOR`], which matter at a low load.
+const TRIAL_EXTRA_CALLS: f64 = 5.0;
+
+/// Above this slowness, one reading starts a trial. Calls would time out before a second one came.
 const ALARMING_SLOWNESS: f64 = 3.0;
 
-/// The first rise of the ceiling, as a share of it and at least. Each further calm window doubles it.
-const FIRST_RISE: (f64, f64) = (0.03, 0.5);
+/// The first rise of the ceiling, as a share of it. Each further calm window doubles the rise.
+const FIRST_RISE_SHARE: f64 = 0.03;
 
-/// What a window that is not calm leaves of the ceiling, and what a suspect one does.
+/// The smallest rise of the ceiling, in calls.
+const MIN_RISE: f64 = 0.5;
+
+/// The share of the ceiling that remains after a reading that is neither calm nor suspect.
 const SMALL_CUT: f64 = 0.97;
+///
+/// The share of the ceiling that remains after a suspect reading.
 const CUT: f64 = 0.9;
 
-/// After errors the ceiling rests for this many windows. A step too far costs a service that
-/// refuses much more than one that queues.
+/// After errors, the ceiling does not rise for this many calm windows in which the limit binds. A
+/// step too far costs much more if the service refuses calls than if it queues them.
 const REST_AFTER_ERRORS: u32 = 6;
 
-/// The baseline may have been taken from a service that was full already. So there is a trial after
-/// this many windows in which the limit binds: soon at first, when the limit has had time to grow.
+/// The first routine trial comes after this many windows in which the limit binds. It comes soon,
+/// because the baseline may have been taken from a service that was saturated already.
 const FIRST_CHECK: u32 = 4;
+///
+/// After any trial, the next routine one comes after this many windows in which the limit binds.
 const CHECK_EVERY: u32 = 60;
 
-/// A window that is not calm counts as this many, so that a stale baseline cannot cut for long.
+/// A window that is not calm counts as this many towards the next routine trial, so that a stale
+/// baseline cannot keep lowering the ceiling for long.
 const UNCALM_WINDOWS: u32 = 6;
 
-/// Errors with fewer calls in flight are not blamed on their number.
-const FEWEST_IN_FLIGHT: f64 = 2.5;
+/// With fewer calls in flight than this, errors are not blamed on the load.
+const MIN_IN_FLIGHT_FOR_ERRORS: f64 = 2.5;
 
-/// The limit binds if every slot is taken so often.
-const BINDING: f64 = 0.2;
+/// The limit binds if every slot is taken for more than this share of a window.
+const BINDING_SHARE: f64 = 0.2;
 
-/// Calls in flight are near the ceiling from this share of it on.
-const NEAR: f64 = 0.7;
+/// The calls in flight are near the ceiling if they exceed this share of it.
+const NEAR_CEILING_SHARE: f64 = 0.7;
 
-/// Timeouts that return within this many windows of an outage are blamed on the load.
+/// An outage that follows another within this many windows is blamed on the load.
 const RELAPSE_WINDOWS: u32 = 5;
 
-/// Standard errors by which a dip must beat the rebound. The window before the dip was picked for
-/// being bad, so to beat that takes more.
+/// The standard errors by which a dip must beat the rebound.
 const SIGMAS: f64 = 2.0;
+///
+/// The standard errors by which a dip must beat the window before it. That window was picked for
+/// being bad, so the next is likely to be better by chance, and more evidence is needed.
 const SIGMAS_WITHOUT_REBOUND: f64 = 3.0;
 
 pub(super) struct Search {
-    floor: f64,
-    top: f64,
-    /// It is `top` until the load has been seen to do harm.
+    min_limit: f64,
+    max_limit: f64,
+    /// It equals `max_limit` until the load has been seen to do harm.
     ceiling: f64,
-    /// The last rise, if the last window made one.
+    /// By how much the ceiling last rose, or 0 if a cut, a trial or a bad reading has come since.
     rise: f64,
+    /// `None` until the first reading.
     baseline: Option<Baseline>,
-    /// Whether the baseline has been through a dip that did not help.
-    is_checked: bool,
+    /// Whether a trial has confirmed or corrected the baseline. Until then it may include queueing,
+    /// so a calm reading does not prove that the service has room.
+    is_baseline_checked: bool,
     trial: Option<Trial>,
-    /// The calls in flight in the last window, if that was suspect.
-    suspect: Option<f64>,
+    /// The calls in flight in the last window, if its reading was suspect.
+    suspect_in_flight: Option<f64>,
+    /// Counts down until the ceiling may rise again. See [`REST_AFTER_ERRORS`].
     windows_to_rest: u32,
+    /// Counts down to the next routine trial.
     windows_to_check: u32,
     windows_since_outage: u32,
 }
 
 #[derive(Clone, Copy)]
 struct Trial {
-    /// The limit in the dip.
-    level: f64,
+    /// The limit during the dip.
+    dip_limit: f64,
+    /// The reading before the dip.
     before: Reading,
-    /// `Some` during the rebound.
-    dip: Option<Reading>,
-    /// Whether that is known from before. Then a dip that does not help is followed by one deeper
-    /// one, since among several clients one's own dip helps only a little.
+    phase: Phase,
+    /// Whether the load was known to do harm before this trial. If so, a dip that does not help is
+    /// followed by one deeper dip: when several clients share a service, one client's dip helps
+    /// only a little.
     load_did_harm: bool,
 }
 
+/// Which window of a trial is being measured.
+#[derive(Clone, Copy)]
+enum Phase {
+    Dip,
+    Rebound { dip: Reading },
+}
+
 impl Trial {
-    /// If `reading` and the one before it are of different work, the slower of the two.
+    /// If `reading` and the previous one differ too much to be of the same kind of work, returns
+    /// the slower of the two.
     fn slower_work(&self, reading: &Reading) -> Option<Reading> {
-        let last = self.dip.unwrap_or(self.before);
+        let last = match self.phase {
+            Phase::Dip => self.before,
+            Phase::Rebound { dip } => dip,
+        };
         let (quicker, slower) =
             if reading.mean < last.mean { (reading, &last) } else { (&last, reading) };
-        // A backlog of abandoned calls also comes and goes, whatever is in flight.
+        // With timeouts, a large difference proves nothing. The service may have a backlog of
+        // abandoned calls, which comes and goes regardless of the calls in flight.
         let has_timeouts = self.before.slow_errors + slower.slow_errors > 0.0;
         (!has_timeouts && quicker.has_other_work_than(slower)).then_some(*slower)
     }
 }
 
+/// Returns whether the limit was holding calls back during the reading's window.
 fn binds(reading: &Reading) -> bool {
-    reading.at_limit > BINDING
+    reading.at_limit > BINDING_SHARE
 }
 
 impl Search {
-    pub(super) fn new(floor: usize, top: usize) -> Self {
+    pub(super) fn new(min_limit: usize, max_limit: usize) -> Self {
         Self {
-            floor: floor as f64,
-            top: top as f64,
-            ceiling: top as f64,
+            min_limit: min_limit as f64,
+            max_limit: max_limit as f64,
+            ceiling: max_limit as f64,
             rise: 0.0,
             baseline: None,
-            is_checked: false,
+            is_baseline_checked: false,
             trial: None,
-            suspect: None,
+            suspect_in_flight: None,
             windows_to_rest: 0,
             windows_to_check: FIRST_CHECK,
             windows_since_outage: RELAPSE_WINDOWS,
         }
     }
 
-    /// The most that the limit may grow to now.
+    /// Returns the most that the limit may grow to now.
     pub(super) fn ceiling(&self) -> f64 {
-        let room = |trial: &Trial| TRIAL_ROOM.0 * trial.before.in_flight + TRIAL_ROOM.1;
-        self.trial.as_ref().map_or(self.ceiling, |trial| self.ceiling.min(room(trial)))
+        let Some(trial) = &self.trial else { return self.ceiling };
+        self.ceiling.min(TRIAL_GROWTH_FACTOR * trial.before.in_flight + TRIAL_EXTRA_CALLS)
     }
 
-    /// The limit for the calls of this window, if it is a dip.
+    /// Returns the limit for the calls of the current window, if that window is a dip.
     pub(super) fn dip(&self) -> Option<f64> {
-        self.trial.as_ref().filter(|trial| trial.dip.is_none()).map(|trial| trial.level)
+        match self.trial {
+            Some(Trial { phase: Phase::Dip, dip_limit, .. }) => Some(dip_limit),
+            _ => None,
+        }
     }
 
-    /// In seconds.
+    /// Returns the baseline's mean latency in seconds, or `None` before the first reading.
     pub(super) fn usual_latency(&self) -> Option<f64> {
         self.baseline.as_ref().map(Baseline::mean_latency)
     }
 
-    /// Every call has begun to time out at this `limit`. That gives no reading, so under a short
-    /// timeout it is the only sign of overload.
+    /// Records that every call has begun to time out at this `limit`.
+    ///
+    /// A window without successes gives no reading, so under a short timeout this is the only sign
+    /// of overload. One outage may have any cause, but a second soon after it lowers the ceiling.
     pub(super) fn note_outage(&mut self, limit: f64) {
         if std::mem::take(&mut self.windows_since_outage) < RELAPSE_WINDOWS {
             self.lower_ceiling(DEEP_DIP * limit);
         }
     }
 
-    /// What was suspected before a long pause says nothing of the traffic after it.
+    /// Records a long pause in the traffic. Suspicions from before it say nothing about the traffic
+    /// after it, so they are dropped, along with any trial.
     pub(super) fn note_pause(&mut self) {
-        (self.trial, self.suspect) = (None, None);
+        self.trial = None;
+        self.suspect_in_flight = None;
     }
 
-    /// Slowness alone is no reason for a trial with fewer in flight than the `first_limit`, unless
-    /// the limit binds: no call is lost to it, and a dip in thin traffic lasts long.
+    /// Takes the reading of a finished window, and advances the search by one step.
+    ///
+    /// `first_limit` is the limit that the controller starts from.
     pub(super) fn judge(&mut self, reading: Reading, first_limit: f64) {
         if let Some(slower) = self.trial.and_then(|trial| trial.slower_work(&reading)) {
-            // The work comes in kinds, so the slower one is usual too.
-            (self.baseline, self.trial) = (Some(Baseline::new(&slower)), None);
+            // The trial compared different kinds of work, so it proves nothing. The slower kind is
+            // usual too, and becomes the baseline.
+            self.baseline = Some(Baseline::new(&slower));
+            self.trial = None;
         }
-        let (is_near_ceiling, is_dip) = (self.is_near_ceiling(&reading), self.dip().is_some());
+
+        let is_near_ceiling = self.is_near_ceiling(&reading);
+        let is_dip = self.dip().is_some();
         let baseline = self.baseline.get_or_insert_with(|| Baseline::new(&reading));
         baseline.learn(&reading, is_dip, is_near_ceiling);
         let baseline = *baseline;
         self.windows_since_outage = self.windows_since_outage.saturating_add(1);
         match self.trial.take() {
             None => {
+                // In light traffic, slowness alone starts no trial: no call is lost to it, and a
+                // dip would take long to fill its window.
                 let is_busy = binds(&reading) || reading.in_flight >= first_limit;
                 self.watch(&baseline, reading, is_busy);
             }
-            Some(trial @ Trial { dip: None, .. }) => self.after_dip(&baseline, trial, reading),
-            Some(trial @ Trial { dip: Some(dip), .. }) => {
+            Some(trial @ Trial { phase: Phase::Dip, .. }) => {
+                self.after_dip(&baseline, trial, reading)
+            }
+            Some(trial @ Trial { phase: Phase::Rebound { dip }, .. }) => {
                 self.after_rebound(&baseline, trial, dip, reading);
             }
         }
     }
 
+    /// Handles a reading outside a trial: starts a trial, or moves the ceiling by a small step.
     fn watch(&mut self, baseline: &Baseline, reading: Reading, is_busy: bool) {
         let is_calm = baseline.is_calm(&reading);
         let is_suspect = (is_busy && baseline.is_slow(&reading))
-            || (reading.in_flight >= FEWEST_IN_FLIGHT && baseline.is_failing(&reading));
+            || (reading.in_flight >= MIN_IN_FLIGHT_FOR_ERRORS && baseline.is_failing(&reading));
         let is_alarming = is_busy && baseline.slowness(&reading) > ALARMING_SLOWNESS;
-        // Trouble that goes on with far fewer in flight is the two ends of an outage.
-        let was_suspect = self.suspect.is_some_and(|before| reading.in_flight > DEEP_DIP * before);
-        self.suspect = is_suspect.then_some(reading.in_flight);
+        // Two suspect readings count as consecutive only if the load has not collapsed between
+        // them. If it has, they are the beginning and the end of an outage.
+        let was_suspect =
+            self.suspect_in_flight.is_some_and(|before| reading.in_flight > DEEP_DIP * before);
+        self.suspect_in_flight = is_suspect.then_some(reading.in_flight);
         if binds(&reading) {
             let windows = if is_calm { 1 } else { UNCALM_WINDOWS };
             self.windows_to_check = self.windows_to_check.saturating_sub(windows);
         }
         if (is_suspect && was_suspect) || is_alarming || self.windows_to_check == 0 {
-            let level = DIP * reading.in_flight.min(self.ceiling);
-            self.begin_trial(level, reading, self.is_near_ceiling(&reading));
+            let dip_limit = DIP * reading.in_flight.min(self.ceiling);
+            self.begin_trial(dip_limit, reading, self.is_near_ceiling(&reading));
         } else if is_calm {
             self.raise_ceiling(binds(&reading));
         } else if self.is_near_ceiling(&reading) {
-            self.lower_ceiling(match is_suspect {
-                true if self.rise > 0.0 => self.ceiling - self.rise,
-                true => CUT * self.ceiling,
-                false => SMALL_CUT * self.ceiling,
-            });
+            let ceiling = if !is_suspect {
+                SMALL_CUT * self.ceiling
+            } else if self.rise > 0.0 {
+                // The last rise went too far, so take it back.
+                self.ceiling - self.rise
+            } else {
+                CUT * self.ceiling
+            };
+            self.lower_ceiling(ceiling);
             if baseline.extra_errors(&reading) > 0.0 {
                 self.windows_to_rest = REST_AFTER_ERRORS;
             }
@@ -211,76 +290,98 @@ impl Search {
         }
     }
 
+    /// Handles the reading of a dip. The trial goes on to its rebound, unless the result is clear.
     fn after_dip(&mut self, baseline: &Baseline, trial: Trial, dip: Reading) {
         let was_suspect = baseline.is_slow(&trial.before) || baseline.is_failing(&trial.before);
-        if self.is_checked && !was_suspect && baseline.is_calm(&dip) {
+        if self.is_baseline_checked && !was_suspect && baseline.is_calm(&dip) {
             // A routine check has found the baseline right.
             return;
         }
         let has_helped = dip.is_faster_than(&trial.before, SIGMAS_WITHOUT_REBOUND);
-        // The rebound is there to rule out trouble that passed by itself.
+        // The rebound only serves to rule out trouble that passed by itself. It is skipped if the
+        // trouble has not passed, or if the load is known to do harm.
         if baseline.is_timing_out(&dip)
             || (has_helped && (trial.load_did_harm || baseline.is_slow(&dip)))
         {
-            self.descend(baseline, trial.level, dip);
+            self.descend(baseline, trial.dip_limit, dip);
         } else {
-            self.trial = Some(Trial { dip: Some(dip), ..trial });
+            self.trial = Some(Trial { phase: Phase::Rebound { dip }, ..trial });
         }
     }
 
+    /// Handles the reading of a rebound, and draws the trial's conclusion.
     fn after_rebound(&mut self, baseline: &Baseline, trial: Trial, dip: Reading, rebound: Reading) {
         let is_slower = dip.is_faster_than(&rebound, SIGMAS) || baseline.is_timing_out(&rebound);
         let fails_more =
             baseline.extra_errors(&rebound) > 0.0 && dip.fails_less_than(&rebound, SIGMAS);
-        if baseline.is_calm(&rebound) && (self.is_checked || !is_slower) {
-            self.is_checked = true;
+        if baseline.is_calm(&rebound) && (self.is_baseline_checked || !is_slower) {
+            // The trouble has passed, or there was none.
+            self.is_baseline_checked = true;
         } else if fails_more && !is_slower && baseline.is_calm(&dip) {
-            self.lower_ceiling(ABOVE_FAILING_DIP * trial.level);
+            // The service refuses calls above some load, rather than queueing them.
+            self.lower_ceiling(ABOVE_FAILING_DIP * trial.dip_limit);
             self.windows_to_rest = REST_AFTER_ERRORS;
         } else if is_slower || fails_more {
-            self.descend(baseline, trial.level, dip);
-        } else if trial.load_did_harm && baseline.is_slow(&dip) && self.can_dip_below(trial.level) {
-            self.begin_trial(DEEP_DIP * trial.level, rebound, false);
+            // The dip was better, so the load does harm.
+            self.descend(baseline, trial.dip_limit, dip);
+        } else if trial.load_did_harm
+            && baseline.is_slow(&dip)
+            && self.can_dip_below(trial.dip_limit)
+        {
+            // The dip may have been too shallow to show a difference. Try one deeper dip.
+            self.begin_trial(DEEP_DIP * trial.dip_limit, rebound, false);
         } else {
+            // The load makes no difference, so this is how the service behaves now.
             self.baseline.as_mut().expect("it was judged").accept(&dip, &rebound, binds(&rebound));
-            self.is_checked = true;
+            self.is_baseline_checked = true;
         }
     }
 
-    /// A dip to `level` has helped. Goes on until one is as good as a baseline that can be trusted.
-    fn descend(&mut self, baseline: &Baseline, level: f64, dip: Reading) {
+    /// Lowers the ceiling after a dip to `dip_limit` has helped. Starts a deeper trial, unless that
+    /// dip was calm by a baseline that has been checked, or the limit can go no lower.
+    fn descend(&mut self, baseline: &Baseline, dip_limit: f64, dip: Reading) {
         let is_calm = baseline.is_calm(&dip);
-        self.lower_ceiling(if is_calm { ABOVE_SLOW_DIP * level } else { level });
-        if !(is_calm && self.is_checked) && self.can_dip_below(level) {
+        self.lower_ceiling(if is_calm { ABOVE_SLOW_DIP * dip_limit } else { dip_limit });
+        if !(is_calm && self.is_baseline_checked) && self.can_dip_below(dip_limit) {
             let share = if baseline.is_slow(&dip) { DEEP_DIP } else { DIP };
-            self.begin_trial(share * level.min(dip.in_flight), dip, true);
+            self.begin_trial(share * dip_limit.min(dip.in_flight), dip, true);
         }
     }
 
-    fn begin_trial(&mut self, level: f64, before: Reading, load_did_harm: bool) {
-        self.trial = Some(Trial { level: level.max(self.floor), before, dip: None, load_did_harm });
-        (self.rise, self.suspect, self.windows_to_check) = (0.0, None, CHECK_EVERY);
+    fn begin_trial(&mut self, dip_limit: f64, before: Reading, load_did_harm: bool) {
+        self.trial = Some(Trial {
+            dip_limit: dip_limit.max(self.min_limit),
+            before,
+            phase: Phase::Dip,
+            load_did_harm,
+        });
+        self.rise = 0.0;
+        self.suspect_in_flight = None;
+        self.windows_to_check = CHECK_EVERY;
     }
 
+    /// Raises the ceiling after a calm reading, unless it is resting after errors.
     fn raise_ceiling(&mut self, limit_binds: bool) {
         if limit_binds && self.windows_to_rest > 0 {
             self.windows_to_rest -= 1;
             return;
         }
-        let wanted = (2.0 * self.rise).max(FIRST_RISE.0 * self.ceiling).max(FIRST_RISE.1);
-        self.rise = wanted.min(self.top - self.ceiling);
+        let wanted = (2.0 * self.rise).max(FIRST_RISE_SHARE * self.ceiling).max(MIN_RISE);
+        self.rise = wanted.min(self.max_limit - self.ceiling);
         self.ceiling += self.rise;
     }
 
     fn lower_ceiling(&mut self, ceiling: f64) {
-        (self.ceiling, self.rise) = (ceiling.min(self.ceiling).max(self.floor), 0.0);
+        self.ceiling = ceiling.min(self.ceiling).max(self.min_limit);
+        self.rise = 0.0;
     }
 
+    /// Returns `false` while the ceiling is at `max_limit`, since no harmful load is known then.
     fn is_near_ceiling(&self, reading: &Reading) -> bool {
-        self.ceiling < self.top && reading.in_flight > NEAR * self.ceiling
+        self.ceiling < self.max_limit && reading.in_flight > NEAR_CEILING_SHARE * self.ceiling
     }
 
-    fn can_dip_below(&self, level: f64) -> bool {
-        level >= self.floor + 1.0
+    fn can_dip_below(&self, dip_limit: f64) -> bool {
+        dip_limit >= self.min_limit + 1.0
     }
 }
