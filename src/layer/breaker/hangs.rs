@@ -1,41 +1,64 @@
 //! Tells a host that hangs from callers who do not wait long enough.
 //!
-//! Both end in calls that are dropped or run out of their deadline. The host is to blame if it had
-//! more time than it usually takes, and has answered nobody since.
+//! Both show as *abandoned* calls, which are dropped or run out of their deadline. The host is to
+//! blame if it had more time than it usually takes, and has answered nobody since.
 
 use std::time::Duration;
 
 use crate::time::Moment;
 
-/// A host is never blamed for less than this. It may have slower endpoints than those that have
-/// answered, and impatient probes would then keep it open against every patient caller.
+/// A host is never blamed unless a call gave it this much time. It may have slower endpoints than
+/// those that have answered, and impatient probes would then keep the circuit open against every
+/// patient caller.
 const FAIR_TIME: Duration = Duration::from_secs(1);
 
-/// The usual time of a success is a mean over about so many.
-const MEMORY: u64 = 16;
+/// The usual latency is a moving average over about this many successes.
+const AVERAGED_SUCCESSES: u64 = 16;
 
 #[derive(Default)]
 pub(super) struct Hangs {
-    /// When the last success came, and their usual time in nanoseconds.
-    successes: Option<(Moment, u64)>,
-    /// When the first call was abandoned since, and the longest that one of those ran.
-    silence: Option<(Moment, Duration)>,
+    /// `None` until the first success.
+    successes: Option<Successes>,
+    /// `None` until a call is abandoned, and again after each success.
+    silence: Option<Silence>,
+}
+
+#[derive(Clone, Copy)]
+struct Successes {
+    last_at: Moment,
+    /// The moving average of their latency.
+    usual_nanos: u64,
+}
+
+/// A span of time in which calls were abandoned and none succeeded.
+struct Silence {
+    /// When the first call was abandoned.
+    since: Moment,
+    /// The longest time that one of the abandoned calls ran.
+    longest: Duration,
 }
 
 impl Hangs {
     #[inline]
     pub(super) fn note_success(&mut self, began: Moment, now: Moment) {
         let took = now.nanos_since(began);
-        let usual =
-            self.successes.map_or(took, |(_, usual)| usual - usual / MEMORY + took / MEMORY);
-        (self.successes, self.silence) = (Some((now, usual)), None);
+        let usual_nanos = match self.successes {
+            Some(Successes { usual_nanos, .. }) => {
+                usual_nanos - usual_nanos / AVERAGED_SUCCESSES + took / AVERAGED_SUCCESSES
+            }
+            None => took,
+        };
+        self.successes = Some(Successes { last_at: now, usual_nanos });
+        self.silence = None;
     }
 
     pub(super) fn end_silence(&mut self) {
         self.silence = None;
     }
 
-    /// Whether an abandoned call is a failure. `is_oldest` says that no more patient caller waits.
+    /// Records an abandoned call, and returns whether it counts as a failure of the host.
+    ///
+    /// `is_oldest` says that no earlier call is still waiting for its answer.
     pub(super) fn blames_host(
         &mut self,
         began: Moment,
@@ -43,17 +66,22 @@ impl Hangs {
         window: Duration,
         now: Moment,
     ) -> bool {
-        if self.successes.is_some_and(|(last, _)| last > began) {
+        // A host that has answered another call meanwhile does not hang.
+        if self.successes.is_some_and(|successes| successes.last_at > began) {
             return false;
         }
-        let (ran, usual) =
-            (now.since(began), self.successes.map(|(_, usual)| Duration::from_nanos(usual)));
-        let (since, longest) = self.silence.get_or_insert((now, ran));
+        let ran = now.since(began);
+        let usual = self.successes.map(|successes| Duration::from_nanos(successes.usual_nanos));
+        let Silence { since, longest } =
+            self.silence.get_or_insert(Silence { since: now, longest: ran });
         *longest = ran.max(*longest);
-        // One batch that is dropped says nothing against a host whose usual time is not known.
+        // One call is enough evidence if it ran for twice the usual time. If that time is not
+        // known, the call must have begun during the silence, so that one batch of calls that is
+        // dropped together does not count against the host.
         let is_clear =
             is_oldest && ran > FAIR_TIME && usual.map_or(began >= *since, |usual| ran > 2 * usual);
-        // Behind a queue each call has only the end of its deadline left, so the longest speaks for all.
+        // Behind a queue, each call has only the end of its deadline left, and may never run that
+        // long. So a silence of a whole window counts too, if its longest call had enough time.
         let had_time = *longest >= FAIR_TIME && usual.is_none_or(|usual| *longest > usual);
         is_clear || (had_time && now.since(*since) >= window)
     }

@@ -14,12 +14,12 @@ pub(super) struct Thresholds {
 #[derive(Default)]
 pub(super) struct Tally {
     window: Window<Counts, 10>,
-    /// Since the last success, or the last time that the window was empty with no call under way.
-    /// Slow or rare calls may never fill the window.
+    /// The failures since the last success, or since [`Self::end_run`]. Slow or rare calls may
+    /// never put `min_calls` into the window, so this run is judged by the same thresholds.
     run: Counts,
-    /// Since the last success. Counted only under `consecutive`.
+    /// The failures since the last success. They are counted only if `consecutive` is set.
     in_a_row: u32,
-    /// The window has no failure from then on.
+    /// When the last failure will have left the window. After that, a success needs no sum over it.
     clean_at: Option<Moment>,
 }
 
@@ -27,8 +27,10 @@ pub(super) struct Tally {
 pub(super) struct Counts {
     pub(super) calls: u32,
     pub(super) failures: u32,
-    /// How many more calls are in flight that a later one has overtaken. They count as successes
-    /// meanwhile: errors can come much sooner than answers, so at first they are all that ends.
+    /// The change in the number of calls that are still in flight although a later one has ended.
+    ///
+    /// Such calls count as successes meanwhile. Errors can come much sooner than answers, so at the
+    /// start of a burst they are the only outcomes, and would look like a total failure.
     overtaken: i32,
 }
 
@@ -44,6 +46,7 @@ impl Counts {
         self.overtaken = self.overtaken.saturating_add(other.overtaken);
     }
 
+    /// Returns whether there are enough calls, and a large enough share of them failed.
     fn is_over(self, thresholds: &Thresholds) -> bool {
         let all = f64::from(self.calls) + f64::from(self.overtaken.max(0));
         self.calls >= thresholds.min_calls
@@ -65,7 +68,7 @@ impl Tally {
         self.run = Counts::default();
     }
 
-    /// Gives the counts for which the circuit is to open, if it is.
+    /// Records an outcome. If the circuit has to open, returns the counts that are the reason.
     #[inline(always)]
     pub(super) fn add(
         &mut self,
@@ -81,15 +84,20 @@ impl Tally {
             self.clean_at = Some(now + thresholds.window);
             self.in_a_row += u32::from(thresholds.consecutive.is_some());
         } else {
-            (self.run, self.in_a_row) = (Counts::default(), 0);
+            self.run = Counts::default();
+            self.in_a_row = 0;
         }
-        self.has_failures(now).then(|| self.counts_over(thresholds))?
+        if self.has_failures(now) { self.counts_over(thresholds) } else { None }
     }
 
+    /// Returns the first counts that reach a threshold: those of the window, of the run, or of the
+    /// failures in a row.
     fn counts_over(&self, thresholds: &Thresholds) -> Option<Counts> {
         let mut window = Counts::default();
-        self.window.slices().iter().for_each(|slice| window.add(*slice));
-        let in_a_row = thresholds.consecutive.filter(|most| self.in_a_row >= *most);
+        for slice in self.window.slices() {
+            window.add(*slice);
+        }
+        let in_a_row = thresholds.consecutive.filter(|threshold| self.in_a_row >= *threshold);
         let over = [window, self.run].into_iter().find(|counts| counts.is_over(thresholds));
         over.or(in_a_row.map(Counts::all_failed))
     }

@@ -6,7 +6,7 @@ use tokio::runtime;
 
 use super::{
     PollDescriptor,
-    entry::Entry,
+    entry::TicketEntry,
     tickets::{DriverId, Settings, Step, Tickets},
 };
 use crate::{
@@ -38,9 +38,10 @@ impl<K: Send + Sync + 'static, T: Send + 'static, E: Send + 'static> Driver<K, T
     }
 
     async fn run(self) {
-        let mut round = VecDeque::<Arc<Entry<K, T, E>>>::new();
+        // The tickets of the current round that have not been polled yet.
+        let mut round = VecDeque::<Arc<TicketEntry<K, T, E>>>::new();
         loop {
-            // Made before anything is looked at, so that no change is missed.
+            // This is created before the state is read, so that no change in between is missed.
             let changed = self.list.changed.notified();
             while round.front().is_some_and(|entry| !entry.is_watched()) {
                 round.pop_front();
@@ -63,7 +64,7 @@ impl<K: Send + Sync + 'static, T: Send + 'static, E: Send + 'static> Driver<K, T
                 .collect();
             if !batch.is_empty() && self.list.begin_poll(self.id) {
                 self.poll(batch, settings).await;
-                // Even with no wait between polls, other tasks get their turn.
+                // Let other tasks run, even if there is no wait between polls.
                 tokio::task::yield_now().await;
             } else if is_new_round {
                 // Every ticket is resolved, and only waits for its call to collect it.
@@ -72,7 +73,9 @@ impl<K: Send + Sync + 'static, T: Send + 'static, E: Send + 'static> Driver<K, T
         }
     }
 
-    async fn poll(&self, batch: Vec<Arc<Entry<K, T, E>>>, settings: Settings) {
+    /// Calls the poll function once. If it fails, so do the tickets that have now been in more
+    /// failed polls in a row than are tolerated.
+    async fn poll(&self, batch: Vec<Arc<TicketEntry<K, T, E>>>, settings: Settings) {
         let descriptors = batch.iter().cloned().map(PollDescriptor).collect();
         let stopwatch = self.meter.poll();
         let outcome = unwind::catch_async((self.list.poll_fn)(descriptors)).await;
@@ -99,14 +102,14 @@ impl<K: Send + Sync + 'static, T: Send + 'static, E: Send + 'static> Driver<K, T
 }
 
 impl<K: Send + Sync + 'static, T: Send + 'static, E: Send + 'static> Drop for Driver<K, T, E> {
-    /// Unless it has retired, its runtime is shutting down. That ends the calls made there; the
-    /// others get a new driver.
+    /// A driver that is dropped before it exits has lost its runtime. The calls that were made on
+    /// that runtime are cancelled, and the others get a new driver on one of their runtimes.
     fn drop(&mut self) {
         for entry in self.list.lose_driver(self.id) {
             if entry.runtime.id() == self.runtime {
                 entry.resolve(Err(Fault::Cancelled.into()));
-            } else if let Some(successor) =
-                entry.is_watched().then(|| self.list.claim_driver()).flatten()
+            } else if entry.is_watched()
+                && let Some(successor) = self.list.claim_driver()
             {
                 Self::spawn(successor, &self.list, &self.meter, &entry.runtime);
             }

@@ -1,4 +1,9 @@
-//! One ticket, where its call and the poll function meet.
+//! One ticket: the state that its call shares with the poll function.
+//!
+//! Invariants:
+//! 1. An entry leaves `Watched` once, when it is resolved or its call is dropped. Later outcomes
+//!    are ignored.
+//! 2. Wakers and outcomes are woken or dropped only after the lock is released.
 
 use std::{
     fmt, mem,
@@ -13,23 +18,26 @@ use crate::{
     util::{Mutex, polled_after_completion, unwind, wake},
 };
 
-/// Leaves `Watched` once: by the first yield or by its call's departure, whichever comes first.
-pub(super) struct Entry<K, T, E> {
+pub(super) struct TicketEntry<K, T, E> {
+    /// `None` only during the drop.
     ticket: Option<K>,
-    /// The one that its call was on.
+    /// The runtime on which the call received its ticket.
     pub(super) runtime: runtime::Handle,
-    state: Mutex<State<T, E>>,
+    state: Mutex<TicketState<T, E>>,
 }
 
-enum State<T, E> {
+enum TicketState<T, E> {
+    /// The ticket is still passed to the poll function.
     Watched { waker: Option<Waker>, failed_polls: u32 },
+    /// The outcome waits for the call to collect it.
     Resolved(Result<T, Error<E>>),
+    /// The call has collected its outcome, or was dropped.
     Gone,
 }
 
-impl<K, T, E> Entry<K, T, E> {
+impl<K, T, E> TicketEntry<K, T, E> {
     pub(super) fn new(ticket: K) -> Arc<Self> {
-        let state = Mutex::new(State::Watched { waker: None, failed_polls: 0 });
+        let state = Mutex::new(TicketState::Watched { waker: None, failed_polls: 0 });
         Arc::new(Self { ticket: Some(ticket), runtime: crate::util::runtime::current(), state })
     }
 
@@ -38,22 +46,23 @@ impl<K, T, E> Entry<K, T, E> {
     }
 
     pub(super) fn is_watched(&self) -> bool {
-        matches!(*self.state.lock(), State::Watched { .. })
+        matches!(*self.state.lock(), TicketState::Watched { .. })
     }
 
+    /// Ends the call with `outcome`, unless it has ended already.
     pub(super) fn resolve(&self, outcome: Result<T, Error<E>>) {
         let mut state = self.state.lock();
-        if let State::Watched { waker, .. } = &mut *state {
+        if let TicketState::Watched { waker, .. } = &mut *state {
             let waker = waker.take();
-            *state = State::Resolved(outcome);
+            *state = TicketState::Resolved(outcome);
             drop(state);
             wake(waker);
         }
     }
 
-    /// Notes how a poll went, and gives the number that have failed in a row.
+    /// Records whether a poll failed, and returns how many have failed in a row.
     pub(super) fn count_poll(&self, failed: bool) -> u32 {
-        let State::Watched { failed_polls, .. } = &mut *self.state.lock() else {
+        let TicketState::Watched { failed_polls, .. } = &mut *self.state.lock() else {
             return 0;
         };
         *failed_polls = if failed { failed_polls.saturating_add(1) } else { 0 };
@@ -61,27 +70,28 @@ impl<K, T, E> Entry<K, T, E> {
     }
 
     pub(super) fn poll(&self, cx: &mut Context<'_>) -> Poll<Result<T, Error<E>>> {
-        let mut own = Some(cx.waker().clone());
+        let mut new_waker = Some(cx.waker().clone());
         let mut state = self.state.lock();
-        if let State::Watched { waker, .. } = &mut *state {
-            mem::swap(waker, &mut own);
+        if let TicketState::Watched { waker, .. } = &mut *state {
+            mem::swap(waker, &mut new_waker);
             return Poll::Pending;
         }
-        match mem::replace(&mut *state, State::Gone) {
-            State::Resolved(outcome) => Poll::Ready(outcome),
+        match mem::replace(&mut *state, TicketState::Gone) {
+            TicketState::Resolved(outcome) => Poll::Ready(outcome),
             _ => polled_after_completion(),
         }
     }
 
-    /// Gives up on the ticket. Says whether it was still being polled.
+    /// Gives up on the ticket, and returns whether it was still unresolved.
     pub(super) fn abandon(&self) -> bool {
-        let before = mem::replace(&mut *self.state.lock(), State::Gone);
-        matches!(before, State::Watched { .. })
+        let before = mem::replace(&mut *self.state.lock(), TicketState::Gone);
+        matches!(before, TicketState::Watched { .. })
     }
 }
 
-impl<K, T, E> Drop for Entry<K, T, E> {
-    /// The driver may hold the last reference, and other calls depend on it.
+impl<K, T, E> Drop for TicketEntry<K, T, E> {
+    /// Contains a panic in the ticket's destructor. The driver may hold the last reference, and
+    /// other calls depend on it.
     fn drop(&mut self) {
         unwind::discard(self.ticket.take());
     }
@@ -91,7 +101,7 @@ impl<K, T, E> Drop for Entry<K, T, E> {
 ///
 /// The first yield ends the call; later ones are ignored. Without a yield, the call is in the next
 /// poll too.
-pub struct PollDescriptor<Ticket, T, E>(pub(super) Arc<Entry<Ticket, T, E>>);
+pub struct PollDescriptor<Ticket, T, E>(pub(super) Arc<TicketEntry<Ticket, T, E>>);
 
 impl<Ticket, T, E> PollDescriptor<Ticket, T, E> {
     /// The ticket that the inner service returned.

@@ -10,7 +10,7 @@ use std::{
 use futures::future::select;
 use tokio::sync::oneshot;
 
-use super::{Shared, driver::Driver, entry::Entry};
+use super::{Shared, driver::Driver, entry::TicketEntry};
 use crate::{
     Fault, FromFault,
     admission::EntryId,
@@ -23,10 +23,10 @@ use crate::{
 
 pub(super) struct TicketWait<K, T, E> {
     shared: Arc<Shared<K, T, E>>,
-    entry: Arc<Entry<K, T, E>>,
+    entry: Arc<TicketEntry<K, T, E>>,
     entry_id: EntryId,
-    /// The cancel function, while it runs for `Handle::cancel`.
-    asking: Option<oneshot::Receiver<bool>>,
+    /// Receives the cancel function's decision, while that runs on behalf of `Handle::cancel`.
+    cancel_reply: Option<oneshot::Receiver<bool>>,
 }
 
 impl<K, T, E> TicketWait<K, T, E>
@@ -36,13 +36,13 @@ where
     E: Send + 'static,
 {
     pub(super) fn begin(shared: Arc<Shared<K, T, E>>, ticket: K) -> Self {
-        let (entry, layer) = (Entry::new(ticket), &shared.layer);
+        let entry = TicketEntry::new(ticket);
+        let layer = &shared.layer;
         let (entry_id, new_driver) = layer.owner.list.add(Arc::clone(&entry));
         if let Some(id) = new_driver {
             Driver::spawn(id, &layer.owner.list, &layer.meter, &entry.runtime);
         }
-        let asking = None;
-        Self { shared, entry, entry_id, asking }
+        Self { shared, entry, entry_id, cancel_reply: None }
     }
 }
 
@@ -52,10 +52,11 @@ impl<K, T, E> TicketWait<K, T, E> {
         let layer = &self.shared.layer;
         let cancelling = layer.owner.list.cancel_fn()?(Arc::clone(&self.entry));
         let mut in_flight = self.shared.lifecycle.as_ref().map(|lifecycle| lifecycle.track());
-        // The abort that brought this cancel about does not end it.
+        // Only a later abort stops the cancel function, not the one that may have caused this
+        // cancel.
         let earlier_aborts = in_flight.as_ref().map_or(0, InFlight::aborts);
         let meter = layer.meter.clone();
-        let (answer, answered) = oneshot::channel();
+        let (sender, receiver) = oneshot::channel();
         let task = async move {
             let executor = meter.name();
             let aborted = poll_fn(|cx| match &mut in_flight {
@@ -76,24 +77,25 @@ impl<K, T, E> TicketWait<K, T, E> {
                     false
                 }
             };
-            // After a drop, nobody listens.
-            let _ = answer.send(agreed);
+            // There is no receiver if the call was dropped.
+            let _ = sender.send(agreed);
         };
         runtime::spawn(&self.entry.runtime, InSpan::new(task, TaskSpan::inherit()));
-        Some(answered)
+        Some(receiver)
     }
 
-    fn poll_answer(&mut self, cx: &mut Context<'_>) -> CancelResponse {
-        if self.asking.is_none() {
-            self.asking = self.cancel_remotely();
+    /// Starts the cancel function unless it is running, and returns its decision so far.
+    fn poll_cancel_response(&mut self, cx: &mut Context<'_>) -> CancelResponse {
+        if self.cancel_reply.is_none() {
+            self.cancel_reply = self.cancel_remotely();
         }
-        let Some(asking) = &mut self.asking else {
+        let Some(cancel_reply) = &mut self.cancel_reply else {
             return CancelResponse::NoObjection;
         };
-        let Poll::Ready(agreed) = Pin::new(asking).poll(cx) else {
+        let Poll::Ready(agreed) = Pin::new(cancel_reply).poll(cx) else {
             return CancelResponse::Deciding;
         };
-        self.asking = None;
+        self.cancel_reply = None;
         if agreed.unwrap_or(false) { CancelResponse::NoObjection } else { CancelResponse::Refused }
     }
 }
@@ -105,13 +107,18 @@ impl<K, T, E: FromFault> Future for TicketWait<K, T, E> {
         if let Poll::Ready(outcome) = self.entry.poll(cx) {
             return Poll::Ready(outcome.map_err(crate::Error::flatten));
         }
-        let is_asked = cancel::request() == CancelRequest::Asked || self.asking.is_some();
-        let answer = if is_asked { self.poll_answer(cx) } else { CancelResponse::AskFirst };
-        if answer == CancelResponse::NoObjection {
+        let is_cancel_requested =
+            cancel::request() == CancelRequest::Asked || self.cancel_reply.is_some();
+        let response = if is_cancel_requested {
+            self.poll_cancel_response(cx)
+        } else {
+            CancelResponse::AskFirst
+        };
+        if response == CancelResponse::NoObjection {
             // The handle drops this future next, unless something else in it refuses.
             self.entry.resolve(Err(Fault::Cancelled.into()));
         }
-        cancel::respond(answer);
+        cancel::respond(response);
         Poll::Pending
     }
 }
@@ -119,7 +126,9 @@ impl<K, T, E: FromFault> Future for TicketWait<K, T, E> {
 impl<K, T, E> Drop for TicketWait<K, T, E> {
     fn drop(&mut self) {
         self.shared.layer.owner.list.remove(self.entry_id);
-        if self.entry.abandon() && self.asking.is_none() {
+        // Cancel the remote task if it is unresolved, unless the cancel function is running
+        // already.
+        if self.entry.abandon() && self.cancel_reply.is_none() {
             self.cancel_remotely();
         }
     }
