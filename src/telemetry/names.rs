@@ -1,4 +1,5 @@
-//! Every metric's name and help text. Those of more-executors have its labels too.
+//! The name and help text of every metric, and which kinds of layer have it. The metrics that come
+//! from more-executors have the same labels as there.
 
 use crate::Reason;
 
@@ -6,9 +7,9 @@ use crate::Reason;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum MetricType {
     Counter,
-    /// A gauge that only rises, since counters are integers.
+    /// A sum of seconds. It is reported as a gauge that only rises, since counters are integers.
     Seconds,
-    /// A gauge of how many there are now.
+    /// A gauge of a current count.
     Gauge,
     Histogram,
 }
@@ -21,7 +22,7 @@ macro_rules! metrics {
         }
 
         impl Metric {
-            /// The sort, name and help text of each metric, by its discriminant.
+            /// The type, name and help text of each metric, by its discriminant.
             pub(super) const TABLE: &[(MetricType, &str, &str)] =
                 &[$($((MetricType::$metric_type, concat!($prefix, $name), $help),)+)+];
         }
@@ -66,7 +67,7 @@ metrics! {
 }
 
 impl Metric {
-    /// What every kind has. Only these carry the `type` label.
+    /// The metrics that every kind has. Only these carry the `type` label.
     pub(super) const COMMON: &[Self] = &[
         Self::ExecTotal,
         Self::ExecInProgress,
@@ -97,7 +98,7 @@ macro_rules! kinds {
                 }
             }
 
-            /// What it has besides the common metrics.
+            /// Returns the metrics that this kind has besides the common ones.
             pub(super) fn own(self) -> &'static [Metric] {
                 match self {
                     $($(#[$cfg])? Self::$kind => &[$(Metric::$own),*],)+
@@ -107,7 +108,7 @@ macro_rules! kinds {
     };
 }
 
-// Order matters within a sort: the guards pick a kind's own metrics with `Kind::nth`.
+// The order of a kind's metrics of one type matters, since the guards pick them with `Kind::nth`.
 kinds! {
     Tokio: "tokio", [];
     Sync: "sync", [];
@@ -135,7 +136,7 @@ impl Kind {
         matches!(self.label(), "tokio" | "sync" | "threadpool" | "processpool")
     }
 
-    /// Whether calls may wait in it for their turn.
+    /// Returns whether calls may wait in a queue in this kind of layer.
     pub(super) fn has_queue(self) -> bool {
         let is_pool = matches!(self.label(), "threadpool" | "processpool");
         is_pool
@@ -145,7 +146,7 @@ impl Kind {
             )
     }
 
-    /// Its usual reasons to refuse a call.
+    /// Returns the usual reasons for which this kind refuses a call.
     pub(super) fn reasons(self) -> &'static [Reason] {
         match self {
             Self::Throttle => &[Reason::QueueFull],
@@ -157,6 +158,7 @@ impl Kind {
         }
     }
 
+    /// Returns the `n`th of this kind's own metrics that have this type.
     pub(super) fn nth(self, metric_type: MetricType, n: usize) -> Option<Metric> {
         self.own().iter().copied().filter(|metric| metric.metric_type() == metric_type).nth(n)
     }

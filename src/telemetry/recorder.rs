@@ -23,40 +23,48 @@ static FORCED: LazyLock<Option<bool>> =
         }
     });
 
-/// Tells one recorder from another.
+/// Identifies a recorder for as long as it exists.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) struct RecorderId {
     address: usize,
-    /// `metrics` cannot say whether a recorder is installed, but its stand-in has no size.
+    /// `metrics` cannot say whether a recorder is installed. But the no-op recorder that it uses
+    /// when there is none is zero-sized, so a recorder that has a size is a real one.
     pub(super) has_size: bool,
 }
 
 impl RecorderId {
+    /// Returns `None` if nothing should be reported to this recorder.
     #[inline]
     fn of<R: ?Sized>(recorder: &R) -> Option<Self> {
-        let (address, has_size) = (std::ptr::from_ref(recorder).addr(), size_of_val(recorder) > 0);
+        let address = std::ptr::from_ref(recorder).addr();
+        let has_size = size_of_val(recorder) > 0;
         FORCED.unwrap_or(has_size).then_some(Self { address, has_size })
     }
 }
 
-/// A counter, a gauge or a histogram, whose panics go no further.
+/// A counter, a gauge or a histogram whose panics are caught and logged. The handle is `None` only
+/// during the drop.
 pub(super) struct Instrument(Option<Box<dyn Handle>>);
 
-/// What the instruments of each version have in common.
+/// The operations that the instruments of every version of `metrics` have in common.
 trait Handle: Send + Sync {
     fn add(&self, amount: f64);
 
-    /// Only for a gauge.
+    /// Sets a gauge. Other instruments ignore it.
     fn set(&self, _value: f64) {}
 }
 
 impl Instrument {
     pub(super) fn add(&self, amount: f64) {
-        self.0.as_ref().and_then(|it| unwind::contain("metrics recorder", || it.add(amount)));
+        if let Some(handle) = &self.0 {
+            unwind::contain("metrics recorder", || handle.add(amount));
+        }
     }
 
     pub(super) fn set(&self, value: f64) {
-        self.0.as_ref().and_then(|it| unwind::contain("metrics recorder", || it.set(value)));
+        if let Some(handle) = &self.0 {
+            unwind::contain("metrics recorder", || handle.set(value));
+        }
     }
 }
 
@@ -68,14 +76,16 @@ impl Drop for Instrument {
 
 /// A version of the `metrics` crate. Its functions go to this thread's current recorder.
 pub(super) struct Version {
+    /// Returns the current recorder, or `None` if nothing should be reported to it.
     pub(super) find: fn() -> Option<RecorderId>,
-    /// All that a call needs to know while there is no recorder.
+    /// A cheaper check than `find`, which is all that a call runs while there is no recorder.
     has_size: fn() -> bool,
-    /// Takes the other labels, and then `executor`. `None` if the recorder panicked.
+    /// Registers a metric with the given labels and then the `executor` label. Returns `None` if
+    /// the recorder panicked.
     pub(super) register: Register,
 }
 
-/// Each with its name.
+/// The labels of a series besides `executor`, as pairs of name and value.
 pub(super) type Labels = [Option<(&'static str, &'static str)>; 2];
 
 type Register = fn(Metric, Labels, &Arc<str>, &RegistrationLock) -> Option<Instrument>;
@@ -113,7 +123,7 @@ macro_rules! version {
         use $metrics::{Key, Label, Level, Metadata, with_recorder};
         const METADATA: Metadata<'static> = Metadata::new("taskwright", Level::INFO, None);
 
-        let register: Register = |metric, labels, executor, _turn| {
+        let register: Register = |metric, labels, executor, _lock| {
             let (metric_type, name, help) = Metric::TABLE[metric as usize];
             let labels = labels.into_iter().flatten().map(|(name, value)| Label::new(name, value));
             let labels = labels.chain([Label::new("executor", Arc::clone(executor))]);
@@ -151,6 +161,7 @@ pub(super) const VERSIONS: &[Version] = &[
     version!(metrics_024),
 ];
 
+/// Returns whether metrics are on: forced on, or not forced off and with a recorder installed.
 pub(super) fn is_any() -> bool {
     !VERSIONS.is_empty() && FORCED.unwrap_or_else(is_installed)
 }
@@ -164,7 +175,7 @@ pub(super) fn is_forced_on() -> bool {
     *FORCED == Some(true)
 }
 
-/// Counts a rare event for which no layer keeps an instrument.
+/// Counts one occurrence of an event for which no layer keeps an instrument.
 pub(super) fn count_once(metric: Metric, executor: &Arc<str>) {
     for (index, version) in VERSIONS.iter().enumerate() {
         if let Some(recorder) = (version.find)() {

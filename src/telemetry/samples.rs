@@ -1,4 +1,5 @@
-//! The instruments of a monitor, one for each set of labels. As a layer's, they are renewed in use.
+//! The instruments of a monitor, one for each set of labels. Like a layer's, they are registered
+//! again when they are used after a while, in case the exporter has dropped them as idle.
 
 use std::sync::{Arc, PoisonError, RwLock};
 
@@ -20,7 +21,7 @@ pub(crate) enum Outcome {
     Cancelled,
 }
 
-/// One series.
+/// Identifies one of a monitor's series: a metric and the values of its labels.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Sample {
     Call(Outcome),
@@ -58,11 +59,11 @@ impl Sample {
 
 pub(super) struct Samples {
     pub(super) executor: Arc<str>,
-    /// A few dozen at most.
-    entries: RwLock<Vec<Entry>>,
+    /// There are a few dozen at most, so they are searched linearly.
+    entries: RwLock<Vec<RegisteredSample>>,
 }
 
-struct Entry {
+struct RegisteredSample {
     sample: Sample,
     renewed_at: Moment,
     instruments: [Option<(RecorderId, Instrument)>; VERSIONS.len()],
@@ -74,25 +75,38 @@ impl Samples {
     }
 
     pub(super) fn record(&self, sample: Sample, value: f64, now: Moment) {
-        let try_record = |is_renewed: bool| {
-            let entries = self.entries.read().unwrap_or_else(PoisonError::into_inner);
-            let entry = entries.iter().find(|entry| entry.sample == sample);
-            let entry =
-                entry.filter(|entry| is_renewed || !is_renewal_due(entry.renewed_at, now))?;
-            entry.instruments.iter().flatten().for_each(|(_, instrument)| instrument.add(value));
-            Some(())
-        };
-        if try_record(false).is_none() {
+        if !self.record_if(sample, value, |entry| !is_renewal_due(entry.renewed_at, now)) {
             self.register(sample, now);
-            try_record(true);
+            self.record_if(sample, value, |_| true);
         }
     }
 
-    /// It keeps the first recorder that it finds of each version, as a layer does.
+    /// Records `value` if the series is registered and `is_usable`. Returns whether it did.
+    fn record_if(
+        &self,
+        sample: Sample,
+        value: f64,
+        is_usable: impl Fn(&RegisteredSample) -> bool,
+    ) -> bool {
+        let entries = self.entries.read().unwrap_or_else(PoisonError::into_inner);
+        let Some(entry) = entries.iter().find(|entry| entry.sample == sample && is_usable(entry))
+        else {
+            return false;
+        };
+        for (_, instrument) in entry.instruments.iter().flatten() {
+            instrument.add(value);
+        }
+        true
+    }
+
+    /// Registers the series, or renews it. Like a layer, it stays with the first real recorder that
+    /// it finds in each version of `metrics`.
     #[cold]
     pub(super) fn register(&self, sample: Sample, now: Moment) {
-        let ((metric, labels), registration_lock) = (sample.series(), RegistrationLock::take());
-        // Declared before the lock, so that those it replaces are dropped after it is released.
+        let (metric, labels) = sample.series();
+        let registration_lock = RegistrationLock::take();
+        // The replaced instruments are swapped into this list. It is declared before the write
+        // guard, so that they are dropped after that is released.
         let mut fresh = Vec::from_iter(VERSIONS.iter().map(|version| {
             Some((
                 (version.find)()?,
@@ -100,11 +114,14 @@ impl Samples {
             ))
         }));
         if matches!(sample, Sample::Refused(..)) {
-            fresh.iter().flatten().for_each(|(_, counter)| counter.add(0.0));
+            // Adding 0 makes the series appear before the first refusal.
+            for (_, counter) in fresh.iter().flatten() {
+                counter.add(0.0);
+            }
         }
         let mut entries = self.entries.write().unwrap_or_else(PoisonError::into_inner);
         let index = entries.iter().position(|entry| entry.sample == sample).unwrap_or_else(|| {
-            entries.push(Entry {
+            entries.push(RegisteredSample {
                 sample,
                 renewed_at: now,
                 instruments: [const { None }; VERSIONS.len()],
@@ -114,7 +131,10 @@ impl Samples {
         entries[index].renewed_at = now;
         for (old, new) in entries[index].instruments.iter_mut().zip(&mut fresh) {
             let Some((recorder, _)) = new else { continue };
-            if old.as_ref().is_none_or(|(with, _)| with == recorder || !with.has_size) {
+            if old
+                .as_ref()
+                .is_none_or(|(old_recorder, _)| old_recorder == recorder || !old_recorder.has_size)
+            {
                 std::mem::swap(old, new);
             }
         }

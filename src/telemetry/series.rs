@@ -1,11 +1,14 @@
-//! The instruments of one layer. An exporter may drop a series that is idle and leave its
-//! instrument dead, so using the layer renews them.
+//! The instruments of one layer.
+//!
+//! An exporter may drop a series that is idle, and leave its instrument dead. So when a layer is
+//! used and its instruments are older than [`RENEW_AFTER`], it *renews* them by registering again.
 //!
 //! Invariants:
-//! 1. The layer's share of a level gauge equals its entry in `levels`. The two change together
-//!    under the read lock, and the share moves to another recorder under the write lock.
+//! 1. What the layer has added to a gauge of current counts equals its entry in `shares`. The two
+//!    change together under the read lock, and the share moves to another recorder under the write
+//!    lock.
 //! 2. Registration runs under no lock of the layer's. Each thread that finds a renewal due waits
-//!    for its [`RegistrationLock`] and looks again, so none counts on a dead instrument meanwhile.
+//!    for the [`RegistrationLock`] and checks again, so none counts on a dead instrument meanwhile.
 
 use std::{
     sync::{
@@ -25,8 +28,8 @@ use crate::time::Moment;
 
 /// How long an instrument is used before it is registered again.
 const RENEW_AFTER: Duration = Duration::from_millis(100);
-/// Those from here on are a monitor's.
-const METRICS: usize = Metric::CallDuration as usize;
+/// The number of metrics that a layer can have. The later variants of [`Metric`] are a monitor's.
+const LAYER_METRICS: usize = Metric::CallDuration as usize;
 
 /// Returns whether an instrument that was registered at `registered_at` has to be registered again.
 #[inline]
@@ -42,14 +45,15 @@ pub(crate) struct Series {
 }
 
 pub(super) struct Instruments {
-    levels: [AtomicI64; METRICS],
+    /// This layer's part of each gauge, by metric. Layers that have the same labels share a gauge.
+    shares: [AtomicI64; LAYER_METRICS],
     versions: [Registration; VERSIONS.len()],
 }
 
 struct Registration {
-    /// With whom it was last made, and when.
-    made: Option<(RecorderId, Moment)>,
-    instruments: [Option<MetricHandle>; METRICS],
+    /// The recorder of the last registration, and its time.
+    registered: Option<(RecorderId, Moment)>,
+    instruments: [Option<MetricHandle>; LAYER_METRICS],
 }
 
 /// Where a layer's counts of one metric go.
@@ -60,30 +64,32 @@ enum MetricHandle {
 
 impl Series {
     pub(super) fn new(kind: Kind, executor: Arc<str>, is_live: bool) -> Self {
-        let levels = [const { AtomicI64::new(0) }; METRICS];
-        levels[Metric::ExecInProgress as usize].store(is_live.into(), Relaxed);
+        let shares = [const { AtomicI64::new(0) }; LAYER_METRICS];
+        shares[Metric::ExecInProgress as usize].store(is_live.into(), Relaxed);
         let versions = [const { Registration::NONE }; VERSIONS.len()];
-        Self { kind, executor, instruments: RwLock::new(Instruments { levels, versions }) }
+        Self { kind, executor, instruments: RwLock::new(Instruments { shares, versions }) }
     }
 
-    /// The instruments for new work, which may find a new recorder.
+    /// Returns the instruments for new work. If the layer has no real recorder yet, it adopts this
+    /// thread's.
     pub(super) fn begin(&self, now: Moment) -> RwLockReadGuard<'_, Instruments> {
         self.renewed(now, true)
     }
 
-    /// The instruments for work under way, which may be on a thread with another recorder.
+    /// Returns the instruments for work under way. That may have moved to a thread with another
+    /// recorder, so this never adopts one.
     pub(super) fn resume(&self, now: Moment) -> RwLockReadGuard<'_, Instruments> {
         self.renewed(now, false)
     }
 
-    /// Adds to the `n`th of the kind's own metrics of this sort.
+    /// Adds to the `n`th metric of this type among those that are specific to the layer's kind.
     pub(super) fn add_own(&self, metric_type: MetricType, n: usize, amount: f64) {
         if let Some(metric) = self.kind.nth(metric_type, n) {
             self.resume(Moment::now()).add(metric, amount);
         }
     }
 
-    /// Stops counting the layer as live. That is no use of it, so it renews nothing.
+    /// Stops counting the layer as live. This is not a use of the layer, so it renews nothing.
     pub(super) fn retire(&self) {
         let instruments = self.read();
         for metric in [Metric::ExecInProgress, Metric::AdaptiveLimit, Metric::BreakerOpen] {
@@ -95,6 +101,7 @@ impl Series {
         self.instruments.read().unwrap_or_else(PoisonError::into_inner)
     }
 
+    /// Returns the instruments, after registering them again if that is due.
     #[inline]
     fn renewed(&self, now: Moment, may_adopt: bool) -> RwLockReadGuard<'_, Instruments> {
         let mut instruments = self.read();
@@ -136,23 +143,30 @@ impl Series {
         let Some(recorder) = due else { return };
         let fresh = self.register(version, recorder, &registration_lock);
 
-        // Declared before the lock, so that they are dropped after it is released.
+        // This is declared before the write guard, so that the replaced handles are dropped after
+        // that is released.
         let mut replaced = Vec::with_capacity(fresh.len());
         let mut instruments = self.instruments.write().unwrap_or_else(PoisonError::into_inner);
-        let Instruments { levels, versions } = &mut *instruments;
+        let Instruments { shares, versions } = &mut *instruments;
         let registration = &mut versions[version];
         let is_new = !registration.is_with(recorder);
         if is_new && registration.is_final() {
             return;
         }
-        registration.made = Some((recorder, now));
+        registration.registered = Some((recorder, now));
         for (metric, new) in fresh {
             let old = &mut registration.instruments[metric as usize];
+            // If the gauge is another one than before, move the layer's share over to it.
             let is_same = old.as_ref().is_some_and(|old| old.is_same_gauge(&new));
-            let share = if is_same { 0.0 } else { *levels[metric as usize].get_mut() as f64 };
-            old.as_ref().filter(|_| share != 0.0).inspect(|old| old.add(-share));
+            let share = if is_same { 0.0 } else { *shares[metric as usize].get_mut() as f64 };
+            if share != 0.0
+                && let Some(old) = old
+            {
+                old.add(-share);
+            }
             let is_uncounted = old.is_none() || (is_new && recorder.has_size);
-            // Even adding 0 restarts the exporter's idle time, and brings a level back.
+            // Each real recorder counts the layer once as built. For the other metrics, even adding
+            // 0 restarts the exporter's idle time, and reports a gauge's total again.
             new.add(if metric == Metric::ExecTotal && is_uncounted { 1.0 } else { share });
             replaced.push(old.replace(new));
         }
@@ -173,9 +187,9 @@ impl MetricHandle {
 }
 
 impl Instruments {
-    /// Sets the layer's share of a level gauge, and says whether that changed it.
+    /// Sets the layer's share of a gauge, and returns whether that changed it.
     pub(super) fn set(&self, metric: Metric, value: usize) -> bool {
-        let change = value as i64 - self.levels[metric as usize].swap(value as i64, Relaxed);
+        let change = value as i64 - self.shares[metric as usize].swap(value as i64, Relaxed);
         if change != 0 {
             self.report(metric, change as f64);
         }
@@ -184,7 +198,7 @@ impl Instruments {
 
     pub(super) fn add(&self, metric: Metric, amount: f64) -> &Self {
         if metric.metric_type() == MetricType::Gauge {
-            self.levels[metric as usize].fetch_add(amount as i64, Relaxed);
+            self.shares[metric as usize].fetch_add(amount as i64, Relaxed);
         }
         self.report(metric, amount);
         self
@@ -192,24 +206,28 @@ impl Instruments {
 
     fn report(&self, metric: Metric, amount: f64) {
         for version in &self.versions {
-            version.instruments[metric as usize].as_ref().inspect(|it| it.add(amount));
+            if let Some(handle) = &version.instruments[metric as usize] {
+                handle.add(amount);
+            }
         }
     }
 }
 
 impl Registration {
-    const NONE: Self = Self { made: None, instruments: [const { None }; METRICS] };
+    const NONE: Self = Self { registered: None, instruments: [const { None }; LAYER_METRICS] };
 
     fn is_with(&self, recorder: RecorderId) -> bool {
-        self.made.is_some_and(|(with, _)| with == recorder)
+        self.registered.is_some_and(|(registered_with, _)| registered_with == recorder)
     }
 
-    /// A recorder without size may be the stand-in for none, so a later one replaces it.
+    /// Returns whether the layer stays with its recorder. A zero-sized one may be the no-op
+    /// recorder, so a later one replaces it.
     fn is_final(&self) -> bool {
-        self.made.is_some_and(|(with, _)| with.has_size)
+        self.registered.is_some_and(|(registered_with, _)| registered_with.has_size)
     }
 
-    /// This thread's recorder, if the layer should register with it now.
+    /// Returns this thread's recorder if the layer should register with it now: either to renew its
+    /// instruments, or to adopt that recorder.
     #[inline]
     fn due(
         &self,
@@ -217,9 +235,13 @@ impl Registration {
         now: Moment,
         may_adopt: bool,
     ) -> Option<RecorderId> {
-        let is_old = self.made.is_some_and(|(_, at)| is_renewal_due(at, now));
+        let is_old = self.registered.is_some_and(|(_, at)| is_renewal_due(at, now));
         let adopts = may_adopt && !self.is_final();
-        let found = (is_old || adopts).then(find)??;
-        (if self.is_with(found) { is_old } else { adopts }).then_some(found)
+        if !is_old && !adopts {
+            return None;
+        }
+        let found = find()?;
+        let is_due = if self.is_with(found) { is_old } else { adopts };
+        is_due.then_some(found)
     }
 }

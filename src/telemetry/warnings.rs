@@ -1,4 +1,6 @@
-//! One warning for all the failures since the last. It has no timer: the end of a call sends it.
+//! Logs one warning for all the failures since the last, at most once in [`MIN_GAP`].
+//!
+//! There is no timer. A warning that is due is sent when the next call ends.
 
 use std::{
     collections::BTreeMap,
@@ -12,7 +14,7 @@ use crate::{
     util::{Mutex, emit},
 };
 
-const LEAST_GAP: Duration = Duration::from_secs(10);
+const MIN_GAP: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy)]
 pub(crate) enum Failure {
@@ -23,10 +25,15 @@ pub(crate) enum Failure {
 }
 
 pub(super) struct Warnings {
-    /// Spares the calls of a healthy service the lock.
+    /// Mirrors whether `counts` is `Some`, so that the calls of a healthy service need no lock.
     has_counts: AtomicBool,
-    /// With the time of the last warning.
-    counts: Mutex<(Option<Counts>, Moment)>,
+    state: Mutex<WarningState>,
+}
+
+struct WarningState {
+    /// The failures since the last warning, or `None` if there were none.
+    counts: Option<Counts>,
+    warned_at: Moment,
 }
 
 struct Counts {
@@ -39,10 +46,11 @@ struct Counts {
 
 impl Warnings {
     pub(super) fn new() -> Self {
-        Self { has_counts: AtomicBool::new(false), counts: Mutex::new((None, Moment::LONG_AGO)) }
+        let state = WarningState { counts: None, warned_at: Moment::LONG_AGO };
+        Self { has_counts: AtomicBool::new(false), state: Mutex::new(state) }
     }
 
-    /// For the end of every call.
+    /// Records the end of a call, and sends the warning if it is due. Call this for successes too.
     #[inline]
     pub(super) fn note(&self, executor: &str, failure: Option<Failure>) {
         if failure.is_some() || self.has_counts.load(Relaxed) {
@@ -51,8 +59,9 @@ impl Warnings {
     }
 
     fn count(&self, executor: &str, failure: Option<Failure>) {
-        let (now, mut guard) = (Moment::now(), self.counts.lock());
-        let (counts, warned_at) = &mut *guard;
+        let now = Moment::now();
+        let mut guard = self.state.lock();
+        let WarningState { counts, warned_at } = &mut *guard;
         if let Some(failure) = failure {
             let none = || Counts {
                 since: now,
@@ -62,19 +71,22 @@ impl Warnings {
                 other: 0,
             };
             let counts = counts.get_or_insert_with(none);
-            *match failure {
-                Failure::Refused(reason) => counts.refused.entry(reason.label()).or_default(),
-                Failure::TimedOut => &mut counts.timed_out,
-                Failure::RetriesUsedUp => &mut counts.retries_used_up,
-                Failure::Other => &mut counts.other,
-            } += 1;
+            match failure {
+                Failure::Refused(reason) => *counts.refused.entry(reason.label()).or_default() += 1,
+                Failure::TimedOut => counts.timed_out += 1,
+                Failure::RetriesUsedUp => counts.retries_used_up += 1,
+                Failure::Other => counts.other += 1,
+            }
         }
-        let due =
-            counts.take_if(|_| now.since(*warned_at) >= LEAST_GAP).inspect(|_| *warned_at = now);
+        let due = counts.take_if(|_| now.since(*warned_at) >= MIN_GAP);
+        if due.is_some() {
+            *warned_at = now;
+        }
         self.has_counts.store(counts.is_some(), Relaxed);
         drop(guard);
         if let Some(Counts { since, refused: reasons, timed_out, retries_used_up, other }) = due {
-            let (refused, seconds) = (reasons.values().sum::<u64>(), now.since(since).as_secs());
+            let refused = reasons.values().sum::<u64>();
+            let seconds = now.since(since).as_secs();
             emit!(
                 warn,
                 executor,
