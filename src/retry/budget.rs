@@ -1,4 +1,11 @@
 //! A cap on retries that many calls share.
+//!
+//! The budget counts calls and retries for each of the last ten seconds. A retry is paid for by the
+//! current second's floor if any of that is left, and otherwise by the ratio.
+//!
+//! Invariants:
+//! 1. A retry is counted against the floor or against the ratio, never both.
+//! 2. A retry is checked and counted under one lock, so concurrent calls cannot overspend.
 
 use std::{fmt, sync::Arc, time::Duration};
 
@@ -13,7 +20,7 @@ const WINDOW: Duration = Duration::from_secs(SECONDS as u64);
 /// Caps retries at a ratio of recent calls plus a floor, so that an outage is not multiplied.
 ///
 /// Clones share one budget. A call counts for ten seconds from the end of its first attempt. When
-/// the budget is spent, a failed attempt's error stands.
+/// the budget is spent, a failed attempt's error is returned.
 ///
 /// Keep `ratio` times your call rate, plus the floor, below what the service has to spare. With
 /// more retries than that, its queue never drains after an outage.
@@ -28,11 +35,11 @@ const WINDOW: Duration = Duration::from_secs(SECONDS as u64);
 pub struct RetryBudget {
     ratio: f64,
     floor_per_second: u32,
-    window: Arc<Mutex<Window<Second, SECONDS>>>,
+    window: Arc<Mutex<Window<SecondCounts, SECONDS>>>,
 }
 
 #[derive(Clone, Copy, Default)]
-struct Second {
+struct SecondCounts {
     calls: u64,
     retries_by_ratio: u64,
     retries_by_floor: u32,
@@ -57,6 +64,7 @@ impl RetryBudget {
         self.window.lock().advance(now, WINDOW).calls += 1;
     }
 
+    /// Counts one retry if the budget allows it, and returns whether it does.
     pub(crate) fn try_spend(&self) -> bool {
         let now = Moment::now();
         let mut window = self.window.lock();
@@ -67,9 +75,12 @@ impl RetryBudget {
         }
         let calls: u64 = window.slices().iter().map(|second| second.calls).sum();
         let spent: u64 = window.slices().iter().map(|second| second.retries_by_ratio).sum();
-        // Dividing keeps 29 of 100 within a ratio of 0.29; multiplying rounds it out.
+        // Divide rather than multiply: 29.0 / 100.0 <= 0.29, but 0.29 * 100.0 rounds to just below
+        // 29. With no calls the quotient is infinite, so nothing is allowed.
         let allowed = (spent + 1) as f64 / calls as f64 <= self.ratio;
-        window.advance(now, WINDOW).retries_by_ratio += u64::from(allowed);
+        if allowed {
+            window.advance(now, WINDOW).retries_by_ratio += 1;
+        }
         allowed
     }
 }

@@ -52,11 +52,11 @@ impl<W, D, O> Retries<W, D, O> {
     ///
     /// # Errors
     ///
-    /// `error`, at once, if there is to be no further attempt.
+    /// Returns `error` at once if there is to be no further attempt.
     ///
     /// # Cancel safety
     ///
-    /// From its first poll on the attempt is counted, and dropping the future only ends the wait.
+    /// The attempt is counted at the first poll. After that, dropping the future only ends the wait.
     pub async fn after<E>(&mut self, error: E) -> Result<(), E>
     where
         W: Picks<E>,
@@ -69,6 +69,7 @@ impl<W, D, O> Retries<W, D, O> {
         drop(error);
         emit!(debug, attempt = self.attempts, ?delay, "retrying");
         if delay.is_zero() {
+            // Yield, so that a loop whose attempts fail at once cannot monopolize the thread.
             coop::requeue().await
         } else {
             InlineTimer::after(delay).await
@@ -76,12 +77,14 @@ impl<W, D, O> Retries<W, D, O> {
         Ok(())
     }
 
-    /// How many attempts have failed since the start, or since the last [`reset`](Self::reset).
+    /// Returns how many attempts have failed since the start, or since the last
+    /// [`reset`](Self::reset).
     pub fn attempts(&self) -> u32 {
         self.attempts
     }
 
-    /// Begins anew, as after progress. If an attempt had failed, a budget counts another call.
+    /// Starts again from the first attempt, for example after the work has made progress. If an
+    /// attempt had failed, a budget counts this as another call.
     pub fn reset(&mut self) {
         if std::mem::take(&mut self.attempts) > 0 {
             self.backoff.count_call();

@@ -8,10 +8,11 @@ use super::{
 };
 use crate::{Key, time::Moment};
 
-const MOST_KEYS: usize = 5;
+const MAX_KEYS_SHOWN: usize = 5;
 
-/// What [`Executor::snapshot`](crate::Executor::snapshot) gives. The layers are read one after
-/// another, so under traffic their counts need not add up.
+/// The state of an executor's layers, from [`Executor::snapshot`](crate::Executor::snapshot).
+///
+/// The layers are read one after another, so under traffic their counts need not add up.
 #[derive(Clone, Debug)]
 pub struct ExecutorSnapshot {
     pub(crate) name: Arc<str>,
@@ -20,7 +21,8 @@ pub struct ExecutorSnapshot {
 }
 
 impl ExecutorSnapshot {
-    /// How much a shutdown would wait for: calls, and what they left behind on threads.
+    /// The amount of work that a shutdown would wait for: calls, and what they left running on
+    /// threads.
     pub fn unfinished(&self) -> usize {
         self.unfinished
     }
@@ -31,7 +33,7 @@ impl ExecutorSnapshot {
     }
 }
 
-/// The shared state of a layer that has any.
+/// Implemented by a layer's shared state, to fill in the layer's snapshot.
 pub(crate) trait Inspect: Send + Sync {
     fn inspect(&self, layer: &mut LayerSnapshot);
 }
@@ -42,9 +44,9 @@ pub(crate) trait Inspect: Send + Sync {
 pub enum BreakerState {
     /// All calls go through.
     Closed,
-    /// None does.
+    /// No call goes through.
     Open,
-    /// One at a time does, as a probe.
+    /// One call at a time goes through, as a probe.
     HalfOpen,
 }
 
@@ -62,43 +64,56 @@ pub struct LayerSnapshot {
     pub(crate) queued: Option<usize>,
     pub(crate) breaker: Option<BreakerState>,
     pub(crate) is_at_max_keys: bool,
+    /// The longest wait so far, and the key of that call.
     oldest: Option<(Duration, Option<Key>)>,
     keys: Vec<KeySnapshot>,
 }
 
 impl LayerSnapshot {
     pub(crate) fn of(kind: &'static str, name: Arc<str>, state: Option<&dyn Inspect>) -> Self {
-        let (limit, running, queued, breaker, is_at_max_keys, oldest, keys) = Default::default();
-        let mut layer =
-            Self { kind, name, limit, running, queued, breaker, is_at_max_keys, oldest, keys };
-        state.inspect(|state| state.inspect(&mut layer));
+        let mut layer = Self {
+            kind,
+            name,
+            limit: None,
+            running: None,
+            queued: None,
+            breaker: None,
+            is_at_max_keys: false,
+            oldest: None,
+            keys: Vec::new(),
+        };
+        if let Some(state) = state {
+            state.inspect(&mut layer);
+        }
         layer
     }
 
+    /// Takes into account a call that has waited from `since`, in case it is the oldest.
     pub(crate) fn add_waiter(&mut self, since: Moment, now: Moment, key: Option<&Key>) {
         if self.oldest_wait().is_none_or(|oldest| now.since(since) > oldest) {
             self.oldest = Some((now.since(since), key.cloned()));
         }
     }
 
+    /// Adds a key, if it is among the few that are most worth showing.
     pub(crate) fn add_key(&mut self, key: KeySnapshot) {
-        keep_best(&mut self.keys, MOST_KEYS, key, |key| {
+        keep_best(&mut self.keys, MAX_KEYS_SHOWN, key, |key| {
             let is_open = key.breaker.is_some_and(|state| state != BreakerState::Closed);
             Reverse((is_open, key.running + key.queued))
         });
     }
 
-    /// Its `type` label in metrics, such as `throttle`.
+    /// The layer's `type` label in metrics, such as `throttle`.
     pub fn kind(&self) -> &'static str {
         self.kind
     }
 
-    /// The name given with its `named`, or else the executor's.
+    /// The name that the layer was given with `named`, or else the executor's name.
     pub fn name(&self) -> &str {
         &self.name
     }
 
-    /// How many calls may run at once, if it limits that.
+    /// How many calls may run at once, if the layer limits that.
     pub fn limit(&self) -> Option<usize> {
         self.limit
     }
@@ -113,12 +128,13 @@ impl LayerSnapshot {
         self.queued
     }
 
-    /// How long the oldest of those has waited.
+    /// How long the oldest [queued](Self::queued) call has waited.
     pub fn oldest_wait(&self) -> Option<Duration> {
         self.oldest.as_ref().map(|(wait, _)| *wait)
     }
 
-    /// A breaker's state. With `per_key`, that of the calls with no key.
+    /// The state of a circuit breaker. With `per_key`, this is the state for calls that have no
+    /// key.
     pub fn breaker_state(&self) -> Option<BreakerState> {
         self.breaker
     }

@@ -37,16 +37,16 @@ pub(crate) use self::{
     scheduler::{JobSnapshot, JobState},
 };
 
-/// Adds `item` to `best`, which is kept in order of `rank` and no longer than `most`.
+/// Adds `item` to `best`, which is kept sorted by `rank`, smallest first, and cut to `max_len`.
 pub(crate) fn keep_best<T, R: Ord>(
     best: &mut Vec<T>,
-    most: usize,
+    max_len: usize,
     item: T,
     rank: impl Fn(&T) -> R,
 ) {
     let place = best.partition_point(|other| rank(other) <= rank(&item));
-    if place < most {
-        best.truncate(most - 1);
+    if place < max_len {
+        best.truncate(max_len - 1);
         best.insert(place, item);
     }
 }

@@ -5,7 +5,7 @@ use std::{fmt, panic::Location};
 use super::table::{self, or_blank, shortened};
 use crate::Key;
 
-/// What [`Scheduler::snapshot`](crate::Scheduler::snapshot) gives.
+/// The state of a scheduler's jobs, from [`Scheduler::snapshot`](crate::Scheduler::snapshot).
 ///
 /// Its table also has the 20 oldest jobs, each with its id, name, key, state and place of spawn.
 /// Daemons are always old, so they come after all others.
@@ -27,7 +27,7 @@ impl SchedulerSnapshot {
         self.active
     }
 
-    /// How many wait for one, or are not due yet.
+    /// How many jobs wait for a slot, or are not due yet.
     pub fn pending(&self) -> usize {
         self.pending
     }
@@ -43,28 +43,29 @@ pub(crate) struct JobSnapshot {
     pub(crate) location: &'static Location<'static>,
 }
 
-/// Where a job stands.
+/// The state of a job, as the table shows it.
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum JobState {
-    /// Its spawner waits for room in the queue.
+    /// The job's spawner waits for room in the queue.
     Spawning,
-    /// It is not due yet.
+    /// The job is not due yet.
     Delayed,
-    /// It waits for a slot.
+    /// The job waits for a slot.
     Pending,
-    /// It holds a slot.
+    /// The job holds a slot.
     Active,
-    /// It runs outside the limit, from `shield`.
+    /// The job was started by `shield`, and runs outside the limit.
     Shielded,
-    /// It runs outside the limit, until it is stopped.
+    /// The job runs outside the limit until it is stopped.
     Daemon,
-    /// It was told to end, and has not yet.
+    /// The job was told to end, and has not ended yet.
     Closing,
 }
 
 impl fmt::Display for SchedulerSnapshot {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (name, limit) = (shortened(&self.name), self.limit.map(|limit| format!(" of {limit}")));
+        let name = shortened(&self.name);
+        let limit = self.limit.map(|limit| format!(" of {limit}"));
         write!(
             f,
             "scheduler {name}: {}{} active, {} pending",

@@ -2,13 +2,13 @@
 
 use std::fmt::{self, Display};
 
-const MOST_CHARS: usize = 60;
+const MAX_CHARS: usize = 60;
 
-/// A user's text, on one line and not too long.
+/// Returns a user's text without control characters, and cut to [`MAX_CHARS`].
 pub(super) fn shortened(text: impl Display) -> String {
     let text = text.to_string();
     let mut chars = text.chars().map(|char| if char.is_control() { ' ' } else { char });
-    let mut kept: String = chars.by_ref().take(MOST_CHARS).collect();
+    let mut kept: String = chars.by_ref().take(MAX_CHARS).collect();
     kept.extend(chars.next().map(|_| '…'));
     kept
 }
@@ -17,7 +17,7 @@ pub(super) fn or_blank(value: Option<impl Display>) -> String {
     value.map(|value| value.to_string()).unwrap_or_default()
 }
 
-/// Starts each row on a new line.
+/// Writes a table with aligned columns. Each row is preceded by a newline.
 pub(super) fn write<const N: usize>(
     f: &mut fmt::Formatter<'_>,
     heading: [&str; N],
@@ -27,8 +27,9 @@ pub(super) fn write<const N: usize>(
     let widths: [usize; N] = std::array::from_fn(|column| {
         rows.iter().map(|row| row[column].chars().count()).fold(0, usize::max)
     });
-    rows.iter().try_for_each(|row| {
+    for row in &rows {
         let cells = row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}  "));
-        write!(f, "\n{}", cells.collect::<String>().trim_end())
-    })
+        write!(f, "\n{}", cells.collect::<String>().trim_end())?;
+    }
+    Ok(())
 }

@@ -1,8 +1,8 @@
-//! Keeps times that are far away from tokio.
+//! Keeps deadlines in the far future away from tokio.
 //!
-//! Its timer wheel spans two years. Before 1.54, a sleep beyond that can hold back other timers,
-//! and one at the end of time keeps the runtime from stopping. So a long wait is slept a year at a
-//! time, and one of over a century is never.
+//! tokio's timer wheel spans two years. Before tokio 1.54, a sleep beyond that can hold back other
+//! timers, and one at the end of time keeps the runtime from stopping. So a long wait is slept a
+//! year at a time, and a wait of over a century is treated as endless.
 
 use std::{
     pin::Pin,
@@ -16,16 +16,17 @@ use tokio::time::{Instant, Sleep};
 const YEAR: Duration = Duration::from_secs(365 * 86_400);
 const CENTURY: Duration = Duration::from_secs(36_525 * 86_400);
 
-/// Spares nearly every timer a look at the clock.
+/// Returns whether `at` is within a year of this function's first call, which spares nearly every
+/// timer a reading of the clock.
 #[inline]
 fn is_surely_near(at: Instant) -> bool {
     static UNTIL: LazyLock<Instant> = LazyLock::new(|| (std::time::Instant::now() + YEAR).into());
     at < *UNTIL
 }
 
-/// When the first sleep of a wait until `at` ends. `None` is never.
+/// Returns when the first sleep of a wait until `at` ends, or `None` if the wait is endless.
 #[inline]
-pub(super) fn first_stop(at: Instant) -> Option<Instant> {
+pub(super) fn first_deadline(at: Instant) -> Option<Instant> {
     if is_surely_near(at) {
         return Some(at);
     }
@@ -33,7 +34,8 @@ pub(super) fn first_stop(at: Instant) -> Option<Instant> {
     (at.saturating_duration_since(now) <= CENTURY).then(|| at.min(now + YEAR))
 }
 
-/// Polls a `sleep` that ends at `at` or earlier, and moves it on until it has reached `at`.
+/// Polls a `sleep` whose deadline is `at` or earlier. Each time it ends early, it is reset, until
+/// it has reached `at`.
 #[inline]
 pub(super) fn poll_until(
     mut sleep: Pin<&mut Sleep>,

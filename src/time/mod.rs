@@ -18,15 +18,17 @@ use crate::util::runtime;
 
 /// A sleep that costs nothing until it is polled, needs no runtime, and may never end.
 pub(crate) trait Timer: Future<Output = ()> + Sized {
-    /// `None` is never.
+    /// Returns a timer that fires at `at`, or never if that is `None`.
     fn at(at: Option<Instant>) -> Self;
 
+    /// Returns when the timer fires, or `None` for never.
     fn due(&self) -> Option<Instant>;
 
-    /// Whether it has been polled, and not stopped.
+    /// Returns whether the timer holds one of tokio's sleeps, as it does from its first poll until
+    /// it is stopped.
     fn is_armed(&self) -> bool;
 
-    /// Lets go of the runtime's timer.
+    /// Releases tokio's sleep.
     fn stop(self: Pin<&mut Self>);
 
     #[inline(always)]

@@ -8,7 +8,8 @@ use std::{
 
 use tokio::time::Instant;
 
-/// A paused clock can be on either side of it.
+/// The instant that `Moment(0)` stands for. A paused clock can be before or after it, which is why
+/// moments are signed.
 static ORIGIN: LazyLock<Instant> = LazyLock::new(Instant::now);
 
 /// Nanoseconds from an origin, which is enough for 292 years each way.
@@ -24,7 +25,7 @@ impl Moment {
         Instant::now().into()
     }
 
-    /// Zero if `earlier` is not.
+    /// Returns the time from `earlier` to `self`, or zero if `earlier` is in fact later.
     #[inline]
     pub(crate) fn since(self, earlier: Self) -> Duration {
         Duration::from_nanos(self.nanos_since(earlier))
@@ -35,7 +36,7 @@ impl Moment {
         if self > earlier { self.0.abs_diff(earlier.0) } else { 0 }
     }
 
-    /// `None` is never.
+    /// Converts to tokio's instant. Returns `None` for [`Self::NEVER`].
     pub(crate) fn to_instant(self) -> Option<Instant> {
         let distance = Duration::from_nanos(self.0.unsigned_abs());
         match self {
@@ -73,7 +74,7 @@ impl Add<Duration> for Moment {
 impl Sub<Duration> for Moment {
     type Output = Self;
 
-    /// Never stays never.
+    /// Subtracts a duration, except that [`Self::NEVER`] stays as it is.
     #[inline]
     fn sub(self, duration: Duration) -> Self {
         if self == Self::NEVER {

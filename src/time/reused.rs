@@ -1,13 +1,20 @@
-//! The timer for every call through a layer: small, and cheap when the call ends in time.
+//! The timer for every call through a layer. It is small, and cheap when the call ends in time.
 //!
-//! Entering and leaving tokio's timer wheel takes a lock that all threads share. So a sleep that
-//! was not needed stays in the wheel, and serves the thread's next call. Its old deadline is
-//! nearly always the earlier one, and is moved only if it comes. A paused clock would jump to such
-//! a sleep, so where the clock can be paused only its box is kept.
+//! Entering and leaving tokio's timer wheel takes a lock that all threads share. So when a timer is
+//! stopped, its sleep stays in the wheel as a *spare*, and serves the thread's next call. The
+//! spare's old deadline is nearly always earlier than the new one. It is then left alone, and moved
+//! only if it is reached.
 //!
-//! The thread's last spare also keeps its waker, so a task that calls again does not touch the sleep
-//! at all. That holds the memory of at most one finished task for each thread, and may wake a live
-//! one in vain, once.
+//! A paused clock would jump to the deadline of a spare. So on a runtime whose clock can be paused,
+//! the sleep is dropped and only its allocation is kept.
+//!
+//! The thread's newest spare also keeps its waker, so a task that calls again does not touch the
+//! sleep at all. That holds on to the memory of at most one finished task for each thread, and may
+//! cause one spurious wake of a live task.
+//!
+//! Invariants:
+//! 1. All the spares of a thread have the same `runtime`.
+//! 2. Only the newest spare may have its `waker` set.
 
 use std::{
     cell::RefCell,
@@ -25,33 +32,35 @@ use tokio::{
 use super::{Timer, far};
 use crate::util::{Rare, coop, runtime};
 
-const MOST_SPARES: usize = 1024;
+const MAX_SPARES: usize = 1024;
 
 thread_local! {
-    /// All with the same `runtime`.
-    static SPARES: RefCell<Vec<Pin<Box<Armed>>>> = const { RefCell::new(Vec::new()) };
+    /// This thread's spares, with the newest last.
+    static SPARES: RefCell<Vec<Pin<Box<PooledSleep>>>> = const { RefCell::new(Vec::new()) };
 }
 
 pub(crate) struct ReusedTimer {
     at: Option<Instant>,
-    armed: Rare<Pin<Box<Armed>>>,
+    armed: Rare<Pin<Box<PooledSleep>>>,
 }
 
+/// A sleep that is either in use by a timer or kept as a spare.
 #[pin_project]
 #[derive(Default)]
-struct Armed {
+struct PooledSleep {
     #[pin]
     sleep: Option<Sleep>,
-    /// A clone of the one that `sleep` has, unless that has ended.
+    /// A clone of the waker that `sleep` has registered. It is meaningless once `sleep` has
+    /// elapsed.
     waker: Option<Waker>,
-    /// `None` for one whose clock can be paused.
+    /// The runtime of `sleep`, or `None` if that runtime's clock can be paused.
     runtime: Option<Id>,
 }
 
-impl Armed {
-    /// A sleep that ends at `at` or earlier.
+impl PooledSleep {
+    /// Returns a sleep that ends at `at` or earlier, reusing a spare if there is one.
     #[inline]
-    fn by(at: Instant) -> Pin<Box<Self>> {
+    fn acquire(at: Instant) -> Pin<Box<Self>> {
         let (runtime, _entered) = runtime::enter(None);
         let runtime = (!runtime::can_pause(&runtime)).then(|| runtime.id());
         let spare = SPARES.try_with(|spares| spares.borrow_mut().pop()).ok().flatten();
@@ -71,41 +80,47 @@ impl Armed {
     fn poll_until(self: Pin<&mut Self>, at: Instant, cx: &mut Context<'_>) -> Poll<()> {
         let this = self.project();
         let sleep = this.sleep.as_pin_mut().expect("only a spare has no sleep");
-        if this.waker.as_ref().is_some_and(|own| own.will_wake(cx.waker())) && !sleep.is_elapsed() {
+        // The sleep will wake this task already, so there is no need to poll it.
+        if this.waker.as_ref().is_some_and(|waker| waker.will_wake(cx.waker()))
+            && !sleep.is_elapsed()
+        {
             return Poll::Pending;
         }
         let polled = far::poll_until(sleep, at, cx);
-        // Without budget, the sleep has not taken the waker.
+        // If the task's cooperative budget is used up, the sleep returns `Pending` without
+        // registering the waker.
         *this.waker = (polled.is_pending() && has_budget_remaining()).then(|| cx.waker().clone());
         polled
     }
 
-    fn let_go_of_waker(self: Pin<&mut Self>) {
+    /// Makes the sleep drop its task's waker, by polling it with one that does nothing.
+    fn release_waker(self: Pin<&mut Self>) {
         let this = self.project();
         *this.waker = None;
         if let Some(mut sleep) = this.sleep.as_pin_mut().filter(|sleep| !sleep.is_elapsed()) {
-            let nobody = &mut Context::from_waker(Waker::noop());
-            let _ = coop::without_budget(nobody, |cx| sleep.as_mut().poll(cx));
+            let noop_cx = &mut Context::from_waker(Waker::noop());
+            let _ = coop::without_budget(noop_cx, |cx| sleep.as_mut().poll(cx));
         }
     }
 
-    fn spare(mut self: Pin<Box<Self>>) {
+    /// Keeps this sleep as the thread's newest spare, if there is room.
+    fn recycle(mut self: Pin<Box<Self>>) {
         if self.runtime.is_none() {
             self.set(Self::default());
         }
-        // That fails only while the thread exits.
+        // This fails only while the thread exits, and the sleep is then dropped.
         let _ = SPARES.try_with(|spares| {
-            // Taken out, since a waker's destructor may come back here.
-            let mut own = spares.take();
-            match own.last_mut() {
-                Some(last) if last.runtime != self.runtime => own.clear(),
-                Some(last) if last.waker.is_some() => last.as_mut().let_go_of_waker(),
+            // The list is taken out of its cell, since a waker's destructor may re-enter here.
+            let mut list = spares.take();
+            match list.last_mut() {
+                Some(last) if last.runtime != self.runtime => list.clear(),
+                Some(last) if last.waker.is_some() => last.as_mut().release_waker(),
                 _ => {}
             }
-            if own.len() < MOST_SPARES {
-                own.push(self);
+            if list.len() < MAX_SPARES {
+                list.push(self);
             }
-            spares.replace(own)
+            spares.replace(list)
         });
     }
 }
@@ -129,7 +144,7 @@ impl Timer for ReusedTimer {
     #[inline]
     fn stop(mut self: Pin<&mut Self>) {
         if let Some(armed) = self.armed.take() {
-            armed.spare();
+            armed.recycle();
         }
     }
 }
@@ -140,7 +155,7 @@ impl Future for ReusedTimer {
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
         let Some(at) = self.at else { return Poll::Pending };
         if self.armed.is_none() {
-            *self.armed = far::first_stop(at).map(Armed::by);
+            *self.armed = far::first_deadline(at).map(PooledSleep::acquire);
         }
         self.armed.as_mut().map_or(Poll::Pending, |armed| armed.as_mut().poll_until(at, cx))
     }

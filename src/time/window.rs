@@ -19,7 +19,7 @@ impl<T: Default, const N: usize> Default for Window<T, N> {
 }
 
 impl<T: Default, const N: usize> Window<T, N> {
-    /// Forgets what is older than `length`, and gives the slice of `now`.
+    /// Forgets the slices that are older than `length`, and returns the slice that contains `now`.
     #[inline]
     pub(crate) fn advance(&mut self, now: Moment, length: Duration) -> &mut T {
         if self.ends_at.is_none_or(|at| at <= now) {
@@ -28,6 +28,8 @@ impl<T: Default, const N: usize> Window<T, N> {
         &mut self.slices[self.newest]
     }
 
+    /// Clears one slice for each `width` that has begun since the newest ended. The boundaries stay
+    /// on the same grid, however late this is called.
     fn begin_slice(&mut self, now: Moment, width: Duration) {
         let late = now.since(self.ends_at.unwrap_or(now)).as_nanos();
         for _ in 0..(late / width.as_nanos() + 1).min(N as u128) {

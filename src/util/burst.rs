@@ -16,19 +16,23 @@ pub(crate) fn smaller_capacity(len: usize, capacity: usize) -> Option<usize> {
     (capacity > RETAINED_ENTRIES && capacity > 8 * len).then(|| 2 * len)
 }
 
-/// For after an entry has left.
+/// Shrinks `map` if it is mostly empty. Call this after removing an entry.
 pub(crate) fn shrink_map<K: Eq + Hash, V>(map: &mut HashMap<K, V>) {
     if let Some(capacity) = smaller_capacity(map.len(), map.capacity()) {
         map.shrink_to(capacity);
     }
 }
 
-/// A slab that shrinks whichever entries stay, and keeps their indexes.
+/// A slab that frees its memory after a burst, while the remaining entries keep their indexes.
+///
+/// An ordinary slab cannot shrink below its highest index in use, so one long-lived entry would
+/// keep the memory of the whole burst. This one moves the last few entries, the *stragglers*, to a
+/// map, and starts again with an empty slab.
 ///
 /// Invariant: no straggler has an index that `dense` has used, or would use next.
 pub(crate) struct Slab<T> {
     dense: slab::Slab<T>,
-    /// The few that were left when `dense` was given back.
+    /// The entries that were left when `dense` was last freed, by index.
     stragglers: BTreeMap<usize, T>,
 }
 
@@ -39,8 +43,9 @@ impl<T> Default for Slab<T> {
 }
 
 impl<T> Slab<T> {
-    /// Stragglers are slower to reach, so only the very end of a burst becomes them.
-    const MOST_ROOM_PER_ENTRY: usize = 64;
+    /// The slab shrinks when its capacity is this many times its length. Stragglers are slower to
+    /// reach, so that happens only at the very end of a burst.
+    const MAX_CAPACITY_PER_ENTRY: usize = 64;
 
     #[inline]
     pub(crate) fn len(&self) -> usize {
@@ -65,9 +70,9 @@ impl<T> Slab<T> {
     #[inline]
     pub(crate) fn remove(&mut self, index: usize) -> T {
         let value =
-            self.dense.try_remove(index).or_else(|| rarely(|| self.stragglers.remove(&index)));
+            self.dense.try_remove(index).or_else(|| cold(|| self.stragglers.remove(&index)));
         if self.dense.capacity() > RETAINED_ENTRIES
-            && self.dense.capacity() / Self::MOST_ROOM_PER_ENTRY > self.dense.len()
+            && self.dense.capacity() / Self::MAX_CAPACITY_PER_ENTRY > self.dense.len()
         {
             self.shrink();
         }
@@ -77,7 +82,7 @@ impl<T> Slab<T> {
     #[inline]
     pub(crate) fn get(&self, index: usize) -> Option<&T> {
         match self.dense.get(index) {
-            None if !self.stragglers.is_empty() => rarely(|| self.stragglers.get(&index)),
+            None if !self.stragglers.is_empty() => cold(|| self.stragglers.get(&index)),
             found => found,
         }
     }
@@ -85,7 +90,7 @@ impl<T> Slab<T> {
     #[inline]
     pub(crate) fn get_mut(&mut self, index: usize) -> Option<&mut T> {
         match self.dense.get_mut(index) {
-            None if !self.stragglers.is_empty() => rarely(|| self.stragglers.get_mut(&index)),
+            None if !self.stragglers.is_empty() => cold(|| self.stragglers.get_mut(&index)),
             found => found,
         }
     }
@@ -104,7 +109,7 @@ impl<T> Slab<T> {
         self.take_in_stragglers();
     }
 
-    /// Restores the invariant, by moving back those that `dense` has grown up to.
+    /// Restores the invariant, by moving back the stragglers whose index `dense` would use next.
     #[cold]
     fn take_in_stragglers(&mut self) {
         while let Some(first) = self.stragglers.first_entry()
@@ -118,7 +123,7 @@ impl<T> Slab<T> {
 /// Keeps a search of the stragglers out of the code of every access.
 #[cold]
 #[inline(never)]
-fn rarely<T>(search: impl FnOnce() -> T) -> T {
+fn cold<T>(search: impl FnOnce() -> T) -> T {
     search()
 }
 

@@ -18,7 +18,8 @@ pub(crate) enum Then<A, F> {
 }
 
 impl<A: Future, F> Then<A, F> {
-    /// Gives the output and the value. The finished future is dropped first.
+    /// Polls the future, and returns its output together with the value. The finished future is
+    /// dropped before this returns.
     #[inline]
     pub(crate) fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<(A::Output, F)> {
         let ThenProj::Waiting(future, _) = self.as_mut().project() else {

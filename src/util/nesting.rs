@@ -10,7 +10,7 @@ use std::{
 
 use crate::util::per_thread;
 
-const MOST_LEVELS: u8 = 16;
+const MAX_DEPTH: u8 = 16;
 
 struct Nesting {
     depth: u8,
@@ -30,12 +30,20 @@ fn with<T>(f: impl FnOnce(&mut Nesting) -> T) -> T {
 /// Counts one level until it is dropped.
 pub(crate) struct Depth(());
 
-/// `None` if the caller has to [`defer`] its drop.
+/// Enters one level of nested drops. Returns `None` if that is too deep, and the caller has to
+/// [`defer`] its drop.
 #[inline]
 pub(crate) fn enter() -> Option<Depth> {
-    with(|nesting| (nesting.depth < MOST_LEVELS).then(|| nesting.depth += 1)).map(Depth)
+    with(|nesting| {
+        if nesting.depth >= MAX_DEPTH {
+            return None;
+        }
+        nesting.depth += 1;
+        Some(Depth(()))
+    })
 }
 
+/// Runs `step` when the outermost level ends.
 #[cold]
 pub(crate) fn defer(step: impl FnOnce() + 'static) {
     with(|nesting| nesting.deferred.push(Box::new(step)));
@@ -44,9 +52,15 @@ pub(crate) fn defer(step: impl FnOnce() + 'static) {
 impl Drop for Depth {
     #[inline]
     fn drop(&mut self) {
+        // Only the outermost level runs the deferred steps. It stays counted meanwhile, so the
+        // steps that they defer in turn come back to this loop instead of nesting.
         let is_due = |nesting: &Nesting| nesting.depth == 1 && !nesting.deferred.is_empty();
-        while let Some(steps) = with(|own| is_due(own).then(|| mem::take(&mut own.deferred))) {
-            steps.into_iter().for_each(|step| step());
+        while let Some(steps) =
+            with(|nesting| is_due(nesting).then(|| mem::take(&mut nesting.deferred)))
+        {
+            for step in steps {
+                step();
+            }
         }
         with(|nesting| nesting.depth -= 1);
     }

@@ -5,7 +5,10 @@ use std::{
     ops::{Deref, DerefMut},
 };
 
-/// An `Option` whose drop is one test, so that the drop of the future around it can be inlined.
+/// An `Option` for a value that is usually absent.
+///
+/// Dropping it is a single check, and the code that drops the value is kept out of line. So the
+/// drop of the future that contains it stays small enough to be inlined.
 pub(crate) struct Rare<T>(ManuallyDrop<Option<T>>);
 
 impl<T> Rare<T> {

@@ -10,7 +10,7 @@ use futures::FutureExt;
 
 use crate::{Fault, FromFault};
 
-/// A `tracing` event that a subscriber's panic does not outlive.
+/// Emits a `tracing` event, and ignores a panic in the subscriber.
 macro_rules! emit {
     ($level:ident, $($event:tt)+) => {
         crate::util::unwind::ignore(|| tracing::$level!($($event)+))
@@ -35,10 +35,11 @@ fn log(callback: &'static str, payload: Payload) {
     emit!(error, callback, %fault, "a callback panicked");
 }
 
-/// Runs `f`, whose panic cannot even be logged. The panic hook has seen it.
+/// Runs `f` and ignores its panic, for code whose panic cannot even be logged. The panic hook has
+/// still reported it.
 #[inline]
 pub(crate) fn ignore(f: impl FnOnce()) {
-    // Dropping the payload could panic in turn.
+    // Dropping a payload of an unknown type could panic again, so such a payload is leaked.
     if let Err(payload) = catch_unwind(AssertUnwindSafe(f))
         && !(payload.is::<&str>() || payload.is::<String>())
     {
@@ -61,13 +62,13 @@ pub(crate) fn catch_poll<T, E: FromFault>(
         .unwrap_or_else(|payload| Poll::Ready(Err(to_fault(payload).into())))
 }
 
-/// Runs a callback whose panic has nobody to go to, and logs one.
+/// Runs a callback whose panic has no caller to go to. A panic is logged, and gives `None`.
 #[inline]
 pub(crate) fn contain<T>(callback: &'static str, f: impl FnOnce() -> T) -> Option<T> {
     catch_unwind(AssertUnwindSafe(f)).map_err(|payload| log(callback, payload)).ok()
 }
 
-/// Drops a user's value on a path that has to go on afterwards.
+/// Drops a user's value, and logs a panic in its destructor instead of unwinding.
 #[inline]
 pub(crate) fn discard<T>(value: T) {
     contain("drop", || drop(value));

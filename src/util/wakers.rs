@@ -12,12 +12,14 @@ impl WakerId {
     pub(crate) const NONE: Self = Self(usize::MAX);
 }
 
-/// It lives under a lock, so every waker that leaves is handed out, to be woken or dropped after.
+/// A set of wakers that is kept under its owner's lock. Waking or dropping a waker runs foreign
+/// code, so every method hands the wakers that it removes to the caller, to use after unlocking.
 #[derive(Default)]
 pub(crate) struct Wakers(Slab<Option<Waker>>);
 
 impl Wakers {
-    /// Stores `waker` under `waker_id`, and leaves in it the one that was there.
+    /// Stores `waker` under `waker_id`, which is assigned on first use. The waker that was stored
+    /// before is left in `waker`.
     #[inline]
     pub(crate) fn swap(&mut self, waker_id: &mut WakerId, waker: &mut Option<Waker>) {
         match self.0.get_mut(waker_id.0) {
@@ -26,12 +28,13 @@ impl Wakers {
         }
     }
 
+    /// Frees `waker_id`, and returns its waker unless that has been taken.
     #[inline]
     pub(crate) fn leave(&mut self, waker_id: WakerId) -> Option<Waker> {
         self.0.remove(waker_id.0)
     }
 
-    /// The ids stay valid.
+    /// Takes out every waker. The ids stay valid.
     pub(crate) fn take_all(&mut self) -> Vec<Waker> {
         self.0.values_mut().filter_map(Option::take).collect()
     }

@@ -18,7 +18,7 @@ pub(super) trait Local: 'static {
     /// Whether an idle thread may end.
     const RETIRES: bool;
 
-    /// After a panic, and before the thread ends.
+    /// Drops the data. This is called after a closure has panicked, and before the thread ends.
     fn clear(&mut self);
 }
 
@@ -32,7 +32,8 @@ impl Local for () {
 /// each thread has a `T`, and that making one can fail with `E`.
 pub struct ThreadState<T, E> {
     pub(super) make: Arc<dyn Fn() -> Result<T, E> + Send + Sync>,
-    /// With the runtime that it was made in, which its destructor may expect.
+    /// The state, and the runtime in which it was made, which its destructor may expect to be in.
+    /// It is `None` until a closure first needs it.
     pub(super) state: Option<(T, tokio::runtime::Handle)>,
 }
 
@@ -40,8 +41,8 @@ impl<T: 'static, E: 'static> Local for ThreadState<T, E> {
     const RETIRES: bool = false;
 
     fn clear(&mut self) {
-        if let Some((state, home)) = self.state.take() {
-            runtime::enter_borrowed(&home, || unwind::discard(state));
+        if let Some((state, runtime_handle)) = self.state.take() {
+            runtime::enter_borrowed(&runtime_handle, || unwind::discard(state));
         }
     }
 }
