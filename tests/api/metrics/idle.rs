@@ -30,7 +30,7 @@ async fn a_series_that_idled_out_returns_with_the_next_call() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn calls_from_before_an_idle_out_are_counted_and_levels_return_true() {
+async fn calls_from_before_an_idle_out_are_counted_and_gauges_are_restored() {
     let recorder = forgetful();
     let _installed = install(&recorder);
     let mut service = ThrottleLayer::new(1).layer(service_fn(|outcome: Outcome| async { outcome }));
@@ -76,7 +76,7 @@ async fn schedulers_of_one_name_each_bring_back_their_own_jobs() {
     for scheduler in &schedulers {
         scheduler.close().await;
     }
-    assert_levels_are_zero(&recorder, &["exec_inprogress"]);
+    assert_gauges_are_zero(&recorder, &["exec_inprogress"]);
 }
 
 #[test]

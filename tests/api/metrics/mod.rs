@@ -75,15 +75,15 @@ fn expected(executor: &str, rows: &[(&str, [u8; 6], f64)], own: &[(&str, f64)]) 
 }
 
 #[track_caller]
-fn assert_levels_are_zero(recorder: &PrometheusRecorder, including: &[&str]) {
-    let is_level = |name: &str| {
+fn assert_gauges_are_zero(recorder: &PrometheusRecorder, including: &[&str]) {
+    let is_gauge = |name: &str| {
         ["future_inprogress", "_queue", "scheduler_"]
             .iter()
             .chain(including)
             .any(|part| name.contains(part))
     };
-    let levels = Series::from_iter(series(recorder).into_iter().filter(|(name, _)| is_level(name)));
-    assert!(!levels.is_empty() && levels.values().all(|level| *level == 0.0), "{levels:#?}");
+    let gauges = Series::from_iter(series(recorder).into_iter().filter(|(name, _)| is_gauge(name)));
+    assert!(!gauges.is_empty() && gauges.values().all(|value| *value == 0.0), "{gauges:#?}");
 }
 
 #[tokio::test(start_paused = true)]
@@ -254,7 +254,7 @@ async fn level_gauges_return_to_zero_however_calls_end() {
             _ => assert!(stack.shutdown_timeout(ms(1)).await.is_err()),
         }
         settle().await;
-        assert_levels_are_zero(
+        assert_gauges_are_zero(
             &recorder,
             if ending == "shutdown" { &["exec_inprogress"] } else { &[] },
         );
@@ -265,7 +265,7 @@ async fn level_gauges_return_to_zero_however_calls_end() {
     let scheduler = Scheduler::new();
     scheduler.try_spawn(async { panic!("in a job") }).unwrap().await.unwrap_err();
     drop((broken, scheduler));
-    assert_levels_are_zero(&recorder, &["exec_inprogress"]);
+    assert_gauges_are_zero(&recorder, &["exec_inprogress"]);
     let series = series(&recorder);
     assert_eq!(
         (series["future_error_total map default"], series["future_cancel_total map default"]),

@@ -4,7 +4,7 @@ use taskwright::{
     layer::{AdaptiveLayer, BreakerLayer, HedgeLayer},
 };
 
-use super::{assert_levels_are_zero, install, recorder, series};
+use super::{assert_gauges_are_zero, install, recorder, series};
 use crate::support::*;
 
 #[tokio::test(start_paused = true)]
@@ -21,7 +21,7 @@ async fn the_adaptive_limit_reports_its_limit_its_queue_and_what_it_sheds() {
     assert_eq!(now(), [2.0, 3.0, 0.0, 5.0]);
     join_all(calls).await;
     assert_eq!(now(), [1.0, 0.0, 3.0, 5.0]);
-    assert_levels_are_zero(&recorder, &[]);
+    assert_gauges_are_zero(&recorder, &[]);
 }
 
 #[tokio::test(start_paused = true)]
