@@ -1,6 +1,6 @@
 //! A scheduler's settings.
 
-use std::{fmt, sync::Arc, time::Duration};
+use std::{collections::HashSet, fmt, sync::Arc, time::Duration};
 
 use tokio::runtime;
 
@@ -142,6 +142,7 @@ impl Builder {
             runtime: self.runtime,
             monitor: self.is_monitored.then(|| Monitor::new(meter.name().into())),
             meter,
+            warned_options: Mutex::new(HashSet::new()),
         }))
     }
 }

@@ -11,6 +11,7 @@ use tokio_util::sync::CancellationToken;
 use super::{
     Job, JobBuilder, JobOutput, Report, Scheduler,
     body::{IntoOutcome, Outcome, boxed},
+    ignored_options::StartMethod,
     record::Record,
     state::SpawnMode,
 };
@@ -24,9 +25,12 @@ use crate::{
 /// The longest that a suspend or a jump of the wall clock goes unnoticed.
 const LOOK_AT_CLOCK_EVERY: Duration = Duration::from_secs(60);
 
-/// A daemon runs outside the limit and the counts, so its key and priority mean nothing, and `idle`
-/// does not wait for it. `wait_and_close` cancels its `stop` as it begins, and gives it that call's
-/// whole time to finish. Closing it cancels `stop` too, and allows it `close_timeout`.
+/// A daemon runs outside the limit and the counts, and `idle` does not wait for it. Its key only
+/// labels it in a snapshot, and a priority is ignored [with a
+/// warning](Self#options-that-do-not-apply).
+///
+/// `wait_and_close` cancels a daemon's `stop` as it begins, and gives the daemon that call's whole
+/// time to finish. Closing the daemon cancels `stop` too, and allows it `close_timeout`.
 impl JobBuilder<'_> {
     /// Starts a job that runs until it is stopped, now or [`after`](Self::after) a delay.
     ///
@@ -56,6 +60,7 @@ impl JobBuilder<'_> {
         F: Future<Output = O> + Send + 'static,
         O: JobOutput,
     {
+        self.warn_of_ignored_options(StartMethod::Daemon);
         self.timeout = self.timeout.map(|timeout| timeout.saturating_add(self.delay));
         self.start_daemon(None, |daemon| async move {
             if !daemon.delay_is_over().await {
@@ -102,6 +107,7 @@ impl JobBuilder<'_> {
         O: JobOutput,
     {
         assert!(!period.is_zero(), "every needs a period longer than 0, got {period:?}");
+        self.warn_of_ignored_options(StartMethod::Every);
         let timeout = self.timeout.take();
         self.start_daemon(timeout, move |daemon| async move {
             let mut is_due = daemon.delay_is_over().await;
@@ -147,6 +153,7 @@ impl JobBuilder<'_> {
         F: Future<Output = O> + Send + 'static,
         O: JobOutput,
     {
+        self.warn_of_ignored_options(StartMethod::AtTimes);
         let (timeout, times) = (self.timeout.take(), times.into_iter());
         self.start_daemon(timeout, move |daemon| async move {
             let (clock, mut served_until) = (WallClock::new(), None);
@@ -188,6 +195,9 @@ impl JobBuilder<'_> {
     ///
     /// Those that stop last stop together, and from then on the scheduler refuses new jobs. When the
     /// time is up, and at `close`, they are closed side by side with all other jobs.
+    ///
+    /// A job that is not a daemon ignores this option [with a
+    /// warning](Self#options-that-do-not-apply).
     pub fn stop_last(mut self) -> Self {
         self.stops_last = true;
         self

@@ -15,6 +15,7 @@ use tokio_util::sync::CancellationToken;
 use super::{
     Job, JobOutput, Scheduler, Spawn, SpawnUnique,
     body::{IntoOutcome, Slot},
+    ignored_options::StartMethod,
     record::{Extras, JobMetrics, Record, Stage, Status},
     state::SpawnMode,
 };
@@ -27,6 +28,21 @@ use crate::{
 static NEXT_ID: AtomicU64 = AtomicU64::new(1);
 
 /// Options for one job. See [`Scheduler::job`].
+///
+/// # Options that do not apply
+///
+/// Most options apply however the job is started. These apply only to some methods:
+///
+/// | Option | Applies to |
+/// |---|---|
+/// | [`priority`](Self::priority) | `spawn`, `try_spawn`, `spawn_with`, `spawn_unique` |
+/// | [`stop_last`](Self::stop_last) | `daemon`, `every`, `at_times`, `supervise` |
+/// | [`healthy_after`](Self::healthy_after) | `supervise` |
+/// | [`restart_always`](Self::restart_always) | `supervise` |
+///
+/// Any other method ignores the option, starts the job, and logs a `tracing` warning with the
+/// fields `executor`, `location` and `mistake = "ignored_job_option"`. A scheduler warns once for
+/// each option and call site.
 #[derive(Debug)]
 #[must_use]
 pub struct JobBuilder<'a> {
@@ -34,9 +50,10 @@ pub struct JobBuilder<'a> {
     name: Option<String>,
     pub(super) timeout: Option<Duration>,
     key: Option<Key>,
-    priority: i32,
+    pub(super) priority: i32,
     pub(super) delay: Duration,
-    pub(super) healthy_after: Duration,
+    /// `None` unless the caller has set it, so that setting the default is noticed too.
+    pub(super) healthy_after: Option<Duration>,
     pub(super) restarts_always: bool,
     pub(super) stop: Option<CancellationToken>,
     pub(super) stops_last: bool,
@@ -59,7 +76,7 @@ impl<'a> JobBuilder<'a> {
             key: None,
             priority: 0,
             delay: Duration::ZERO,
-            healthy_after: Duration::from_secs(60),
+            healthy_after: None,
             restarts_always: false,
             stop: None,
             stops_last: false,
@@ -90,6 +107,9 @@ impl<'a> JobBuilder<'a> {
     }
 
     /// A higher priority gets the next free slot. It interrupts nothing. Default: 0.
+    ///
+    /// A daemon takes no slot, so it ignores any other priority [with a
+    /// warning](Self#options-that-do-not-apply).
     pub fn priority(mut self, priority: i32) -> Self {
         self.priority = priority;
         self
@@ -115,6 +135,17 @@ impl<'a> JobBuilder<'a> {
     /// See [`Scheduler::spawn`].
     #[track_caller]
     pub fn spawn<F, O>(self, future: F) -> Spawn<O::Value, O::Error>
+    where
+        F: Future<Output = O> + Send + 'static,
+        O: JobOutput,
+    {
+        self.warn_of_ignored_options(StartMethod::Spawn);
+        self.spawn_when_room(future)
+    }
+
+    /// Does the work of `spawn` and `spawn_with`, each of which has checked the options.
+    #[track_caller]
+    fn spawn_when_room<F, O>(self, future: F) -> Spawn<O::Value, O::Error>
     where
         F: Future<Output = O> + Send + 'static,
         O: JobOutput,
@@ -157,6 +188,7 @@ impl<'a> JobBuilder<'a> {
         O: JobOutput,
     {
         assert!(self.key.is_some(), "spawn_unique needs a key");
+        self.warn_of_ignored_options(StartMethod::SpawnUnique);
         let (job, admitted) = self.admit(future, SpawnMode::Unique, |_| ());
         SpawnUnique((admitted != Ok(false)).then(|| Spawn(Some(admitted.map(|_| job)))))
     }
@@ -168,6 +200,7 @@ impl<'a> JobBuilder<'a> {
         F: Future<Output = O> + Send + 'static,
         O: JobOutput,
     {
+        self.warn_of_ignored_options(StartMethod::TrySpawn);
         let (job, admitted) = self.admit(future, SpawnMode::Try, |_| ());
         admitted.map(|_| job)
     }
@@ -180,8 +213,9 @@ impl<'a> JobBuilder<'a> {
         F: Future<Output = O> + Send + 'static,
         O: JobOutput,
     {
+        self.warn_of_ignored_options(StartMethod::SpawnWith);
         let stop = self.stop.insert(CancellationToken::new()).clone();
-        self.spawn(async move { job(stop).await })
+        self.spawn_when_room(async move { job(stop).await })
     }
 
     /// `made` sees the record before the job can run. The result is false if another job stands for

@@ -7,6 +7,7 @@ mod close;
 mod daemon;
 mod delayed;
 mod ending;
+mod ignored_options;
 mod inbox;
 mod job;
 mod job_builder;
@@ -39,6 +40,7 @@ pub use self::{
     spawn::{Spawn, SpawnUnique},
 };
 use self::{
+    ignored_options::WarnedOptions,
     inbox::Inbox,
     record::{Record, Stage},
     run_queue::RunQueue,
@@ -92,6 +94,7 @@ struct Core {
     runtime: Option<runtime::Handle>,
     meter: Meter,
     monitor: Option<Arc<Monitor>>,
+    warned_options: WarnedOptions,
 }
 
 /// Keeps what runners write apart from what only spawners use.

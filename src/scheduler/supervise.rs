@@ -4,7 +4,9 @@ use std::time::Duration;
 
 use tokio_util::sync::CancellationToken;
 
-use super::{Job, JobBuilder, JobOutput, body::Outcome, daemon::Daemon};
+use super::{
+    Job, JobBuilder, JobOutput, body::Outcome, daemon::Daemon, ignored_options::StartMethod,
+};
 use crate::{
     Backoff, Error, Fault,
     call::Signal,
@@ -16,6 +18,8 @@ use crate::{
         unwind,
     },
 };
+
+const DEFAULT_HEALTHY_AFTER: Duration = Duration::from_secs(60);
 
 impl JobBuilder<'_> {
     /// Starts a daemon that is started again after each failure, as `backoff` says.
@@ -57,8 +61,10 @@ impl JobBuilder<'_> {
         D: DurationFrom<O::Error> + Send + 'static,
         R: SeesRetry<O::Error> + Send + 'static,
     {
+        self.warn_of_ignored_options(StartMethod::Supervise);
         let timeout = self.timeout.take();
-        let Self { healthy_after, restarts_always, .. } = self;
+        let healthy_after = self.healthy_after.unwrap_or(DEFAULT_HEALTHY_AFTER);
+        let restarts_always = self.restarts_always;
         self.start_daemon(timeout, move |daemon| async move {
             let (mut is_due, mut failures) = (daemon.delay_is_over().await, 0_u32);
             while is_due {
@@ -97,8 +103,11 @@ impl JobBuilder<'_> {
     /// For [`supervise`](Self::supervise): a run that lasts this long resets the back-off, and its
     /// count of attempts, even if it then times out. So a job that fails only after this time is
     /// never given up, as long as its back-off allows a first restart. Default: 60 s.
+    ///
+    /// Every method but `supervise` ignores this option [with a
+    /// warning](Self#options-that-do-not-apply).
     pub fn healthy_after(mut self, duration: Duration) -> Self {
-        self.healthy_after = duration;
+        self.healthy_after = Some(duration);
         self
     }
 
@@ -109,6 +118,9 @@ impl JobBuilder<'_> {
     /// So the job ends before it is stopped only if it is given up, which may be with `Ok`. If it is
     /// normal for runs to be short, as under long polling, set [`healthy_after`](Self::healthy_after)
     /// below their length. The restart after a healthy `Ok` is not counted in the metrics.
+    ///
+    /// Every method but `supervise` ignores this option [with a
+    /// warning](Self#options-that-do-not-apply).
     pub fn restart_always(mut self) -> Self {
         self.restarts_always = true;
         self

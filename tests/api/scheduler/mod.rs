@@ -1,6 +1,7 @@
 mod close;
 mod daemons;
 mod failures;
+mod ignored_options;
 mod model;
 mod one_key;
 mod order;
