@@ -34,19 +34,19 @@ pub(super) type Reporter<E> = fn(&Error<E>);
 
 pub(crate) struct Cell<T, E> {
     runtime: Option<runtime::Handle>,
-    state: Mutex<State<T, E>>,
+    state: Mutex<CellState<T, E>>,
 }
 
-struct State<T, E> {
-    stage: Stage<T, E>,
-    question: CancelRequest,
-    reply: CancelReport,
+struct CellState<T, E> {
+    stage: WorkStage<T, E>,
+    cancel_request: CancelRequest,
+    cancel_report: CancelReport,
     waiter: Option<Waker>,
     driver: Option<Waker>,
     detached: Option<Reporter<E>>,
 }
 
-pub(super) enum Stage<T, E> {
+pub(super) enum WorkStage<T, E> {
     Parked(Work<T, E>),
     Polling,
     /// A resolver will bring the outcome.
@@ -57,7 +57,7 @@ pub(super) enum Stage<T, E> {
     },
 }
 
-impl<T, E> Stage<T, E> {
+impl<T, E> WorkStage<T, E> {
     fn succeeded(&self) -> Option<bool> {
         match self {
             Self::Done(outcome) => Some(outcome.is_ok()),
@@ -82,14 +82,14 @@ fn cancelled<T, E>() -> Outcome<T, E> {
 impl<T, E> Cell<T, E> {
     #[inline]
     pub(super) fn new(
-        stage: Stage<T, E>,
+        stage: WorkStage<T, E>,
         runtime: Option<runtime::Handle>,
-        reply: CancelReport,
+        cancel_report: CancelReport,
     ) -> Arc<Self> {
-        let state = Mutex::new(State {
+        let state = Mutex::new(CellState {
             stage,
-            question: CancelRequest::NotAsked,
-            reply,
+            cancel_request: CancelRequest::NotAsked,
+            cancel_report,
             waiter: None,
             driver: None,
             detached: None,
@@ -110,7 +110,7 @@ impl<T, E> Cell<T, E> {
 
     pub(super) fn abort(&self) {
         let state = self.state.lock();
-        if let (Stage::Polling, Some(flag)) = (&state.stage, &state.reply.abort_flag) {
+        if let (WorkStage::Polling, Some(flag)) = (&state.stage, &state.cancel_report.abort_flag) {
             flag.raise();
         }
         self.settle(state, cancelled(), None);
@@ -118,7 +118,7 @@ impl<T, E> Cell<T, E> {
 
     fn settle(
         &self,
-        mut state: MutexGuard<'_, State<T, E>>,
+        mut state: MutexGuard<'_, CellState<T, E>>,
         outcome: Outcome<T, E>,
         in_flight: Option<InFlight>,
     ) -> bool {
@@ -127,7 +127,7 @@ impl<T, E> Cell<T, E> {
             unwind::discard(outcome);
             return false;
         }
-        let before = mem::replace(&mut state.stage, Stage::Done(outcome));
+        let before = mem::replace(&mut state.stage, WorkStage::Done(outcome));
         let undelivered =
             state.detached.zip(state.detached.and_then(|_| state.stage.take_outcome()));
         let (waiter, driver) = (state.waiter.take(), state.driver.take());
@@ -136,7 +136,7 @@ impl<T, E> Cell<T, E> {
         if let Some((reporter, outcome)) = undelivered {
             report(reporter, outcome);
         }
-        if let Stage::Parked(work) = before {
+        if let WorkStage::Parked(work) = before {
             discard(work, self.runtime.as_ref());
             wake(driver);
         }
@@ -174,12 +174,12 @@ impl<T, E> Cell<T, E> {
         }
     }
 
-    pub(super) fn ask_to_cancel(&self) {
+    pub(super) fn request_cancel(&self) {
         let mut state = self.state.lock();
-        if state.reply.response != CancelResponse::NoObjection
-            || matches!(state.stage, Stage::Polling)
+        if state.cancel_report.response != CancelResponse::NoObjection
+            || matches!(state.stage, WorkStage::Polling)
         {
-            state.question = CancelRequest::Asked;
+            state.cancel_request = CancelRequest::Asked;
             let driver = state.driver.take();
             drop(state);
             wake(driver);
@@ -188,13 +188,14 @@ impl<T, E> Cell<T, E> {
         }
     }
 
-    /// Waits for the answer to `ask_to_cancel`.
+    /// Waits for the response to `request_cancel`.
     pub(super) fn poll_cancelled(&self, cx: &mut Context<'_>) -> Poll<bool> {
         let mut waker = Some(cx.waker().clone());
         let mut state = self.state.lock();
-        if let Stage::Done(Err(Error::Fault(Fault::Cancelled))) = state.stage {
+        if let WorkStage::Done(Err(Error::Fault(Fault::Cancelled))) = state.stage {
             Poll::Ready(true)
-        } else if state.stage.succeeded().is_some() || state.question != CancelRequest::Asked {
+        } else if state.stage.succeeded().is_some() || state.cancel_request != CancelRequest::Asked
+        {
             Poll::Ready(false)
         } else {
             mem::swap(&mut state.waiter, &mut waker);
@@ -205,9 +206,10 @@ impl<T, E> Cell<T, E> {
     /// Polls the work once.
     pub(super) fn drive(&self, cx: &mut Context<'_>, is_inline: bool) -> Poll<()> {
         let mut state = self.state.lock();
-        let (question, abort_flag) = (state.question, state.reply.abort_flag.clone());
-        let mut work = match mem::replace(&mut state.stage, Stage::Polling) {
-            Stage::Parked(work) => work,
+        let (cancel_request, abort_flag) =
+            (state.cancel_request, state.cancel_report.abort_flag.clone());
+        let mut work = match mem::replace(&mut state.stage, WorkStage::Polling) {
+            WorkStage::Parked(work) => work,
             ended => {
                 state.stage = ended;
                 return Poll::Ready(());
@@ -216,9 +218,10 @@ impl<T, E> Cell<T, E> {
         drop(state);
 
         let poll = || unwind::catch(|| work.as_mut().poll(cx));
-        let (polled, reply) = cancel::with_request(question, abort_flag, is_inline, poll);
+        let (polled, cancel_report) =
+            cancel::with_request(cancel_request, abort_flag, is_inline, poll);
         let (outcome, in_flight) = match polled {
-            Ok(Poll::Pending) => return self.park(work, question, reply, cx),
+            Ok(Poll::Pending) => return self.park(work, cancel_request, cancel_report, cx),
             Ok(Poll::Ready((outcome, in_flight))) => (outcome.map_err(Error::Task), in_flight),
             Err(panicked) => (Err(panicked.into()), None),
         };
@@ -227,38 +230,38 @@ impl<T, E> Cell<T, E> {
         Poll::Ready(())
     }
 
-    /// Puts pending work back, and acts on what it answered to `question`.
+    /// Puts pending work back, and acts on what it answered to `cancel_request`.
     fn park(
         &self,
         work: Work<T, E>,
-        question: CancelRequest,
-        reply: CancelReport,
+        cancel_request: CancelRequest,
+        cancel_report: CancelReport,
         cx: &Context<'_>,
     ) -> Poll<()> {
         let mut waker = Some(cx.waker().clone());
         let mut state = self.state.lock();
-        if !matches!(state.stage, Stage::Polling) {
+        if !matches!(state.stage, WorkStage::Polling) {
             drop(state);
             unwind::discard(work);
             return Poll::Ready(());
         }
-        state.stage = Stage::Parked(work);
-        let answer = reply.response;
-        state.reply = reply;
+        state.stage = WorkStage::Parked(work);
+        let response = cancel_report.response;
+        state.cancel_report = cancel_report;
         mem::swap(&mut state.driver, &mut waker);
-        if state.question != CancelRequest::Asked {
+        if state.cancel_request != CancelRequest::Asked {
             return Poll::Pending;
         }
-        let to_wake = match answer {
+        let to_wake = match response {
             CancelResponse::NoObjection => {
                 self.settle(state, cancelled(), None);
                 return Poll::Ready(());
             }
-            // The question came during this poll, so the work has yet to hear it.
-            _ if question != CancelRequest::Asked => state.driver.take(),
+            // The cancel_request came during this poll, so the work has yet to hear it.
+            _ if cancel_request != CancelRequest::Asked => state.driver.take(),
             CancelResponse::AskFirst | CancelResponse::Deciding => None,
             CancelResponse::Refused => {
-                state.question = CancelRequest::Refused;
+                state.cancel_request = CancelRequest::Refused;
                 state.waiter.take()
             }
         };
@@ -270,7 +273,7 @@ impl<T, E> Cell<T, E> {
 
 /// The work's destructors may expect the runtime that it ran on, and may abort further handles.
 fn discard(work: Pin<Box<dyn Send>>, runtime: Option<&runtime::Handle>) {
-    let Some(_level) = nesting::enter() else {
+    let Some(_depth) = nesting::enter() else {
         let runtime = runtime.cloned();
         return nesting::defer(move || discard(work, runtime.as_ref()));
     };

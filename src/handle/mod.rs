@@ -15,7 +15,7 @@ use std::{
 use tokio::runtime;
 
 pub(crate) use self::cell::{Cell, Work};
-use self::cell::{Driver, Reporter, Stage};
+use self::cell::{Driver, Reporter, WorkStage};
 pub use self::proxy::Proxy;
 use crate::{
     Error, FromFault,
@@ -70,7 +70,7 @@ impl<T: Send + 'static, E: Send + 'static> Handle<T, E> {
     pub(crate) fn start(work: Work<T, E>, start: Start) -> Self {
         let span = TaskSpan::inherit();
         let work = if span.is_none() { work } else { Box::pin(InSpan::new(work, span)) };
-        let cell = Cell::new(Stage::Parked(work), Some(start.runtime), start.reply);
+        let cell = Cell::new(WorkStage::Parked(work), Some(start.runtime), start.reply);
         if !start.inline || cell.drive(&mut Context::from_waker(Waker::noop()), true).is_pending() {
             Driver::spawn(&cell);
         }
@@ -85,7 +85,7 @@ impl<T, E> Handle<T, E> {
 
     /// A handle with no work of its own, and the cell through which to resolve it.
     pub(crate) fn promised() -> (Arc<Cell<T, E>>, Self) {
-        let cell = Cell::new(Stage::Promised, None, CancelReport::default());
+        let cell = Cell::new(WorkStage::Promised, None, CancelReport::default());
         (Arc::clone(&cell), Self::new(cell))
     }
 
@@ -131,7 +131,7 @@ impl<T, E> Handle<T, E> {
     pub async fn cancel(&mut self) -> bool {
         let is_protected = matches!(self.on_drop, OnDrop::Detach(_));
         if !is_protected {
-            self.cell.ask_to_cancel();
+            self.cell.request_cancel();
         }
         poll_fn(|cx| {
             budget::poll(cx.waker(), || {
@@ -180,8 +180,8 @@ impl<T, E: FromFault> Future for Handle<T, E> {
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         budget::poll(cx.waker(), || {
             // A second poll nearly always follows the outcome, and then needs no waker.
-            let woken = mem::replace(&mut self.was_polled, true);
-            let outcome = match woken.then(|| self.cell.poll_outcome(None)) {
+            let was_polled = mem::replace(&mut self.was_polled, true);
+            let outcome = match was_polled.then(|| self.cell.poll_outcome(None)) {
                 Some(Poll::Ready(outcome)) => outcome,
                 _ => ready!(self.cell.poll_outcome(Some(cx.waker()))),
             };

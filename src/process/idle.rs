@@ -7,10 +7,10 @@ use super::platform::{Start, Worker};
 use crate::util::Mutex;
 
 /// `None` after shutdown.
-pub(super) struct Idle(Mutex<Option<Lists>>);
+pub(super) struct Idle(Mutex<Option<IdleWorkers>>);
 
 #[derive(Default)]
-struct Lists {
+struct IdleWorkers {
     /// Each with the number of tasks that it has run.
     ready: Vec<(Worker, u64)>,
     /// Those whose task left before they were ready, in the order of leaving.
@@ -24,13 +24,13 @@ pub(super) enum Found {
 
 impl Idle {
     pub(super) fn new() -> Self {
-        Self(Mutex::new(Some(Lists::default())))
+        Self(Mutex::new(Some(IdleWorkers::default())))
     }
 
     /// The one that can probably run a task soonest.
     pub(super) fn take(&self) -> Option<Found> {
-        let mut lists = self.0.lock();
-        let Lists { ready, starting } = lists.as_mut()?;
+        let mut workers = self.0.lock();
+        let IdleWorkers { ready, starting } = workers.as_mut()?;
         if let Some((worker, tasks_run)) = ready.pop() {
             return Some(Found::Ready(worker, tasks_run));
         }
@@ -39,17 +39,17 @@ impl Idle {
     }
 
     pub(super) fn put_back(&self, worker: Worker, tasks_run: u64) {
-        if let Some(lists) = &mut *self.0.lock() {
-            lists.ready.push((worker, tasks_run));
+        if let Some(workers) = &mut *self.0.lock() {
+            workers.ready.push((worker, tasks_run));
         }
     }
 
     /// Waits until `start` has succeeded or failed. If this is dropped first, the start stays here
     /// for the next task: otherwise a timeout shorter than a start would let no task ever run.
     pub(super) async fn wait_for(&self, start: Start) -> Start {
-        let mut waiting = Waiting { idle: self, start: None };
-        waiting.start.insert(start).wait().await;
-        waiting.start.take().expect("it was just put there")
+        let mut guard = KeepStartOnDrop { idle: self, start: None };
+        guard.start.insert(start).wait().await;
+        guard.start.take().expect("it was just put there")
     }
 
     /// Kills them all, and any that are put back later.
@@ -58,17 +58,17 @@ impl Idle {
     }
 }
 
-struct Waiting<'a> {
+struct KeepStartOnDrop<'a> {
     idle: &'a Idle,
     start: Option<Start>,
 }
 
-impl Drop for Waiting<'_> {
+impl Drop for KeepStartOnDrop<'_> {
     fn drop(&mut self) {
         if let Some(start) = self.start.take()
-            && let Some(lists) = &mut *self.idle.0.lock()
+            && let Some(workers) = &mut *self.idle.0.lock()
         {
-            lists.starting.push(start);
+            workers.starting.push(start);
         }
     }
 }

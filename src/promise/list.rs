@@ -38,8 +38,8 @@ pub(super) fn poll_next<S: Stream + Unpin>(
     budget::poll(cx.waker(), || set.poll_next_unpin(cx))
 }
 
-fn unwrap_all<T>(slots: Vec<Option<T>>) -> Vec<T> {
-    slots.into_iter().map(|slot| slot.expect("every future has ended")).collect()
+fn unwrap_all<T>(outputs: Vec<Option<T>>) -> Vec<T> {
+    outputs.into_iter().map(|output| output.expect("every future has ended")).collect()
 }
 
 /// Runs a list and keeps something of each output, in input order.
@@ -50,7 +50,7 @@ struct Gather<A, T>(Option<Gathering<A, T>>);
 
 struct Gathering<A, T> {
     running: FuturesUnorderedBounded<Indexed<A>>,
-    slots: Vec<Option<T>>,
+    outputs: Vec<Option<T>>,
 }
 
 impl<A, T> Unpin for Gather<A, T> {}
@@ -62,8 +62,8 @@ impl<A: Future, T> Gather<A, T> {
             .enumerate()
             .map(|(index, future)| Indexed(index, SetMember::new(future)));
         let running: FuturesUnorderedBounded<_> = indexed.collect();
-        let slots = std::iter::repeat_with(|| None).take(running.len()).collect();
-        Self(Some(Gathering { running, slots }))
+        let outputs = std::iter::repeat_with(|| None).take(running.len()).collect();
+        Self(Some(Gathering { running, outputs }))
     }
 
     /// An error from `keep` ends it at once and drops the rest.
@@ -73,14 +73,14 @@ impl<A: Future, T> Gather<A, T> {
         cx: &mut Context<'_>,
         keep: impl Fn(A::Output) -> Result<T, E>,
     ) -> Poll<Result<Vec<T>, E>> {
-        let Some(Gathering { running, slots }) = &mut self.0 else { polled_after_completion() };
+        let Some(Gathering { running, outputs }) = &mut self.0 else { polled_after_completion() };
         let outcome = loop {
             match ready!(poll_next(running, cx)) {
                 Some((index, output)) => match keep(output) {
-                    Ok(kept) => slots[index] = Some(kept),
+                    Ok(kept) => outputs[index] = Some(kept),
                     Err(error) => break Err(error),
                 },
-                None => break Ok(unwrap_all(std::mem::take(slots))),
+                None => break Ok(unwrap_all(std::mem::take(outputs))),
             }
         };
         self.0 = None;
@@ -201,7 +201,7 @@ where
         f,
         limit,
         running: FuturesUnordered::new(),
-        slots: Vec::new(),
+        outputs: Vec::new(),
     }))
 }
 
@@ -216,7 +216,7 @@ struct Traversal<I, F, A, T> {
     /// Not futures-buffered's growable set, which serves only its newest group while that has
     /// outputs.
     running: FuturesUnordered<Indexed<A>>,
-    slots: Vec<Option<T>>,
+    outputs: Vec<Option<T>>,
 }
 
 impl<I, F, A, T> Unpin for TraverseLimited<I, F, A, T> {}
@@ -230,18 +230,18 @@ where
     type Output = Result<Vec<T>, E>;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let Some(Traversal { items, f, limit, running, slots }) = &mut self.0 else {
+        let Some(Traversal { items, f, limit, running, outputs }) = &mut self.0 else {
             polled_after_completion()
         };
         let outcome = loop {
             for item in items.by_ref().take(*limit - running.len()) {
-                running.push(Indexed(slots.len(), SetMember::new(f(item))));
-                slots.push(None);
+                running.push(Indexed(outputs.len(), SetMember::new(f(item))));
+                outputs.push(None);
             }
             match ready!(poll_next(running, cx)) {
-                Some((index, Ok(value))) => slots[index] = Some(value),
+                Some((index, Ok(value))) => outputs[index] = Some(value),
                 Some((_, Err(error))) => break Err(error),
-                None => break Ok(unwrap_all(std::mem::take(slots))),
+                None => break Ok(unwrap_all(std::mem::take(outputs))),
             }
         };
         self.0 = None;

@@ -34,11 +34,11 @@ impl<A: Future<Output = Result<T, E>>, T, E> Side<A, T> {
     /// Says whether there is a value now.
     fn advance(
         mut self: Pin<&mut Self>,
-        round: &mut FairPoll<'_>,
+        fair_poll: &mut FairPoll<'_>,
         cx: &mut Context<'_>,
     ) -> Result<bool, E> {
         match self.as_mut().project() {
-            SideProj::Waiting(future) => match round.poll(cx.waker(), || future.poll(cx))? {
+            SideProj::Waiting(future) => match fair_poll.poll(cx.waker(), || future.poll(cx))? {
                 Poll::Ready(value) => self.set(Self::Value(value)),
                 Poll::Pending => return Ok(false),
             },
@@ -76,9 +76,10 @@ where
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         budget::poll(cx.waker(), || {
             let mut this = self.project();
-            let round = &mut this.fair_polling.round();
-            let left = this.left.as_mut().advance(round, cx);
-            let both = left.and_then(|left| Ok(this.right.as_mut().advance(round, cx)? && left));
+            let fair_poll = &mut this.fair_polling.round();
+            let left = this.left.as_mut().advance(fair_poll, cx);
+            let both =
+                left.and_then(|left| Ok(this.right.as_mut().advance(fair_poll, cx)? && left));
             if matches!(both, Ok(false)) {
                 return Poll::Pending;
             }
@@ -108,12 +109,12 @@ impl<A: Future, B: Future<Output = A::Output>> Future for Or<A, B> {
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<A::Output> {
         budget::poll(cx.waker(), || {
             let this = self.project();
-            let (mut slot, mut round) = (this.0, this.1.round());
+            let (mut slot, mut fair_poll) = (this.0, this.1.round());
             let pair = slot.as_mut().as_pin_mut().unwrap_or_else(|| polled_after_completion());
             let pair = pair.project();
-            let outcome = match round.poll(cx.waker(), || pair.0.poll(cx)) {
+            let outcome = match fair_poll.poll(cx.waker(), || pair.0.poll(cx)) {
                 Poll::Ready(outcome) => outcome,
-                Poll::Pending => ready!(round.poll(cx.waker(), || pair.1.poll(cx))),
+                Poll::Pending => ready!(fair_poll.poll(cx.waker(), || pair.1.poll(cx))),
             };
             slot.set(None);
             Poll::Ready(outcome)

@@ -149,9 +149,10 @@ where
             if promises.is_empty() {
                 return Poll::Ready(Err(Fault::Empty.into()));
             }
-            let mut round = fair_polling.round();
+            let mut fair_poll = fair_polling.round();
             for (index, promise) in promises.iter_mut().enumerate() {
-                if let Poll::Ready(outcome) = round.poll(cx.waker(), || Pin::new(promise).poll(cx))
+                if let Poll::Ready(outcome) =
+                    fair_poll.poll(cx.waker(), || Pin::new(promise).poll(cx))
                 {
                     promises.remove(index);
                     return Poll::Ready(Ok((outcome, std::mem::take(promises))));

@@ -18,21 +18,21 @@ use crate::{
 /// The future of [`Promise::share`](super::Promise::share).
 #[must_use = "futures do nothing unless polled"]
 pub struct Share<A, T, E> {
-    shared: Arc<Shared<A, T, E>>,
+    shared: Arc<SharedPromise<A, T, E>>,
     waker_id: WakerId,
 }
 
-struct Shared<A, T, E> {
+struct SharedPromise<A, T, E> {
     /// `None` while a reader polls it, and once it has ended.
     work: Mutex<Option<Pin<Box<A>>>>,
     outcome: OnceLock<Result<Result<T, E>, Fault>>,
     readers: Arc<Readers>,
 }
 
-struct Readers(Mutex<Waiting>);
+struct Readers(Mutex<ReaderWakers>);
 
 #[derive(Default)]
-struct Waiting {
+struct ReaderWakers {
     wakers: Wakers,
     times_woken: u64,
 }
@@ -49,10 +49,10 @@ impl Wake for Readers {
 
 impl<A, T, E> Share<A, T, E> {
     pub(super) fn new(work: A) -> Self {
-        let shared = Arc::new(Shared {
+        let shared = Arc::new(SharedPromise {
             work: Mutex::new(Some(Box::pin(work))),
             outcome: OnceLock::new(),
-            readers: Arc::new(Readers(Mutex::new(Waiting::default()))),
+            readers: Arc::new(Readers(Mutex::new(ReaderWakers::default()))),
         });
         Self { shared, waker_id: WakerId::NONE }
     }
@@ -66,7 +66,7 @@ impl<A, T, E> Share<A, T, E> {
     }
 }
 
-impl<A: Future<Output = Result<T, E>>, T, E> Shared<A, T, E> {
+impl<A: Future<Output = Result<T, E>>, T, E> SharedPromise<A, T, E> {
     fn drive(&self, times_woken: u64) {
         let Some(mut work) = self.work.lock().take() else { return };
         let waker = Waker::from(Arc::clone(&self.readers));

@@ -124,9 +124,9 @@ pub(super) trait TypedBody<T, E>: Body {
 }
 
 /// Holds the future inline until it starts, so that a pending job is one allocation.
-pub(super) struct Slot<F, T, E>(Mutex<Content<F, T, E>>);
+pub(super) struct InlineBody<F, T, E>(Mutex<BodyContent<F, T, E>>);
 
-enum Content<F, T, E> {
+enum BodyContent<F, T, E> {
     Future(F),
     Value(T),
     /// Boxed, as it would else be the largest part of most pending jobs.
@@ -134,17 +134,17 @@ enum Content<F, T, E> {
     Nothing,
 }
 
-impl<F, T, E> Slot<F, T, E> {
+impl<F, T, E> InlineBody<F, T, E> {
     pub(super) fn new(future: F) -> Self {
-        Self(Mutex::new(Content::Future(future)))
+        Self(Mutex::new(BodyContent::Future(future)))
     }
 
-    fn replace(&self, next: Content<F, T, E>) -> Content<F, T, E> {
+    fn replace(&self, next: BodyContent<F, T, E>) -> BodyContent<F, T, E> {
         mem::replace(&mut *self.0.lock(), next)
     }
 }
 
-impl<F, T, E> Body for Slot<F, T, E>
+impl<F, T, E> Body for InlineBody<F, T, E>
 where
     F: Future<Output: IntoOutcome<Value = T, Error = E>> + Send,
     T: Send,
@@ -152,13 +152,13 @@ where
 {
     fn start(&self) -> BoxFuture<'_, Exit> {
         Box::pin(async move {
-            let future = match self.replace(Content::Nothing) {
-                Content::Future(future) => future,
+            let future = match self.replace(BodyContent::Nothing) {
+                BodyContent::Future(future) => future,
                 _ => unreachable!("a job starts once"),
             };
             let (content, exit) = match future.await.into_outcome().0 {
-                Some(Ok(value)) => (Content::Value(value), Exit::Value),
-                Some(Err(error)) => (Content::Failure(Box::new(error)), Exit::Failure),
+                Some(Ok(value)) => (BodyContent::Value(value), Exit::Value),
+                Some(Err(error)) => (BodyContent::Failure(Box::new(error)), Exit::Failure),
                 None => return Exit::Stopped,
             };
             self.replace(content);
@@ -167,7 +167,7 @@ where
     }
 
     fn store_fault(&self, fault: Fault) {
-        self.replace(Content::Failure(Box::new(fault.into())));
+        self.replace(BodyContent::Failure(Box::new(fault.into())));
     }
 
     fn value_needs_drop(&self) -> bool {
@@ -179,15 +179,15 @@ where
     }
 }
 
-impl<F, T, E> TypedBody<T, E> for Slot<F, T, E>
+impl<F, T, E> TypedBody<T, E> for InlineBody<F, T, E>
 where
     Self: Body,
 {
     fn take_outcome(&self) -> Option<Result<T, Error<E>>> {
-        match self.replace(Content::Nothing) {
-            Content::Value(value) => Some(Ok(value)),
-            Content::Failure(error) => Some(Err(*error)),
-            Content::Future(_) | Content::Nothing => None,
+        match self.replace(BodyContent::Nothing) {
+            BodyContent::Value(value) => Some(Ok(value)),
+            BodyContent::Failure(error) => Some(Err(*error)),
+            BodyContent::Future(_) | BodyContent::Nothing => None,
         }
     }
 }

@@ -4,7 +4,9 @@ use std::{collections::HashSet, fmt, sync::Arc, time::Duration};
 
 use tokio::runtime;
 
-use super::{Core, ExceptionHandler, OwnCacheLines, Report, Scheduler, inbox::Inbox, state::State};
+use super::{
+    CachePadded, Core, ExceptionHandler, Report, Scheduler, inbox::Inbox, state::SchedulerState,
+};
 use crate::{
     admission::{self, WaitQueue, WaitingPerKey},
     telemetry::{Kind, Meter, Monitor},
@@ -128,14 +130,14 @@ impl Builder {
         self.limit_per_key.inspect(|limit| jobs.set_limit_per_key(*limit));
         let meter = Meter::new(Kind::Scheduler, self.name).built();
         Scheduler(Arc::new(Core {
-            state: OwnCacheLines(Mutex::new(State {
+            state: CachePadded(Mutex::new(SchedulerState {
                 jobs,
                 is_ranked: self.limit_per_key.is_some() || self.pending_limit_per_key.is_some(),
                 pending_per_key: self.pending_limit_per_key.map(WaitingPerKey::new).map(Box::new),
                 pending_limit: self.pending_limit,
-                ..State::default()
+                ..SchedulerState::default()
             })),
-            inbox: OwnCacheLines(Mutex::new(Inbox::default())),
+            inbox: CachePadded(Mutex::new(Inbox::default())),
             changed: Arc::default(),
             close_timeout: self.close_timeout,
             exception_handler: self.exception_handler,

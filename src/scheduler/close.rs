@@ -15,7 +15,7 @@ use tokio_util::sync::CancellationToken;
 use super::{
     Scheduler,
     record::{CurrentJob, EndReason, Record},
-    state::State,
+    state::SchedulerState,
 };
 use crate::{
     Fault,
@@ -28,7 +28,7 @@ use crate::{
 impl Scheduler {
     /// Waits until no job is active or pending. The scheduler stays open.
     pub fn idle(&self) -> Idle {
-        Idle(WaitForJobs::new(self, Until::NoJobs))
+        Idle(WaitForJobs::new(self, Until::Idle))
     }
 
     /// From this call on, refuses new jobs, drops pending ones unrun with a warning, and closes the
@@ -45,7 +45,7 @@ impl Scheduler {
     /// Closing goes on without the future.
     pub fn close(&self) -> Close {
         self.close_jobs();
-        Close(WaitForJobs::new(self, Until::Nothing))
+        Close(WaitForJobs::new(self, Until::AllEnded))
     }
 
     /// Waits up to `timeout`, counted from this call, for all jobs, those spawned meanwhile and
@@ -67,7 +67,7 @@ impl Scheduler {
         WaitAndClose {
             _stopping: StopDaemons::begin(self),
             timer: InlineTimer::after(timeout).on_watchdog(),
-            jobs_ended: WaitForJobs::new(self, Until::NothingThenRefuse),
+            jobs_ended: WaitForJobs::new(self, Until::AllEndedThenRefuse),
             cancelled_any: None,
         }
     }
@@ -94,7 +94,7 @@ impl Scheduler {
     }
 }
 
-fn outside_limit(state: &State) -> impl Iterator<Item = &Arc<Record>> {
+fn outside_limit(state: &SchedulerState) -> impl Iterator<Item = &Arc<Record>> {
     state.daemons.iter().chain(state.shielded.iter())
 }
 
@@ -102,14 +102,18 @@ fn is_caller(job: &Arc<Record>) -> bool {
     Some(job.id) == CurrentJob::get()
 }
 
-/// Whether no job could run before `time_is_up` but the caller, and those for which `is_left_out`.
-fn none_can_run(state: &mut State, time_is_up: Moment, is_left_out: fn(&Record) -> bool) -> bool {
+/// Whether no job could run before `deadline` but the caller, and those for which `is_left_out`.
+fn none_can_run(
+    state: &mut SchedulerState,
+    deadline: Moment,
+    is_left_out: fn(&Record) -> bool,
+) -> bool {
     state.jobs.iter().chain(outside_limit(state)).all(|job| is_caller(job) || is_left_out(job))
-        && !state.run_queues.iter_mut().any(|queue| queue.delayed.has_job_due_by(time_is_up))
+        && !state.run_queues.iter_mut().any(|queue| queue.delayed.has_job_due_by(deadline))
 }
 
 /// Counts the jobs that are left. The result is 0 if the caller is the only one.
-fn others_left(state: &State, counts_all: bool) -> usize {
+fn others_left(state: &SchedulerState, counts_all: bool) -> usize {
     let left =
         state.len() + if counts_all { state.shielded.len() + state.daemons.len() } else { 0 };
     let mut running =
@@ -122,7 +126,7 @@ fn others_left(state: &State, counts_all: bool) -> usize {
 }
 
 /// Those of the daemons that stop last, or of the others.
-fn stop_tokens(state: &State, stops_last: bool) -> Vec<CancellationToken> {
+fn stop_tokens(state: &SchedulerState, stops_last: bool) -> Vec<CancellationToken> {
     let daemons = state.daemons.iter().filter(|job| job.stops_last() == stops_last);
     daemons.filter_map(|job| job.stop_token().cloned()).collect()
 }
@@ -133,7 +137,7 @@ struct StopDaemons(Scheduler);
 impl StopDaemons {
     fn begin(scheduler: &Scheduler) -> Self {
         let mut state = scheduler.lock();
-        state.closers += 1;
+        state.graceful_closes += 1;
         let stops = stop_tokens(&state, false);
         drop(state);
         stops.iter().for_each(|stop| stop.cancel());
@@ -143,17 +147,17 @@ impl StopDaemons {
 
 impl Drop for StopDaemons {
     fn drop(&mut self) {
-        self.0.lock().closers -= 1;
+        self.0.lock().graceful_closes -= 1;
     }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Until {
-    NoJobs,
+    Idle,
     /// No shielded ones or daemons either.
-    Nothing,
+    AllEnded,
     /// And in that same step refuse new jobs, so that none slips in only to be cancelled.
-    NothingThenRefuse,
+    AllEndedThenRefuse,
 }
 
 #[pin_project]
@@ -169,31 +173,27 @@ impl WaitForJobs {
         Self { scheduler: scheduler.clone(), until, changed: None }
     }
 
-    /// Gives false, and refuses new jobs, if those that are left are due after `time_is_up`.
-    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>, time_is_up: Option<Moment>) -> Poll<bool> {
+    /// Gives false, and refuses new jobs, if those that are left are due after `deadline`.
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>, deadline: Option<Moment>) -> Poll<bool> {
         let mut this = self.project();
         loop {
             // Made before the check, so that no change after it is missed.
             this.changed.set(Some(Arc::clone(&this.scheduler.0.changed).notified_owned()));
             let mut state = this.scheduler.lock();
-            if state.settling == 0 && others_left(&state, *this.until != Until::NoJobs) == 0 {
-                state.closed |= *this.until == Until::NothingThenRefuse;
+            if state.retiring == 0 && others_left(&state, *this.until != Until::Idle) == 0 {
+                state.closed |= *this.until == Until::AllEndedThenRefuse;
                 return Poll::Ready(true);
             }
-            if state.settling == 0
+            if state.retiring == 0
                 && !state.is_cancelling
-                && time_is_up.is_some_and(|at| none_can_run(&mut state, at, |_| false))
+                && deadline.is_some_and(|at| none_can_run(&mut state, at, |_| false))
             {
                 state.closed = true;
                 return Poll::Ready(false);
             }
-            let are_last_due = *this.until == Until::NothingThenRefuse
-                && state.settling == 0
-                && none_can_run(
-                    &mut state,
-                    time_is_up.unwrap_or(Moment::NEVER),
-                    Record::stops_last,
-                );
+            let are_last_due = *this.until == Until::AllEndedThenRefuse
+                && state.retiring == 0
+                && none_can_run(&mut state, deadline.unwrap_or(Moment::NEVER), Record::stops_last);
             let stops = if are_last_due { stop_tokens(&state, true) } else { Vec::new() };
             // A job that came now would miss the daemons that serve it.
             state.closed |= !stops.is_empty();
@@ -250,9 +250,8 @@ impl Future for WaitAndClose {
         budget::poll(cx.waker(), || {
             let mut this = self.project();
             if this.cancelled_any.is_none() {
-                let time_is_up = this.timer.due().map(Moment::from);
-                let jobs_ended =
-                    |cx: &mut Context<'_>| this.jobs_ended.as_mut().poll(cx, time_is_up);
+                let deadline = this.timer.due().map(Moment::from);
+                let jobs_ended = |cx: &mut Context<'_>| this.jobs_ended.as_mut().poll(cx, deadline);
                 let in_time =
                     ready!(poll_race(this.timer, &mut FairPolling::default(), cx, jobs_ended));
                 let scheduler = &this.jobs_ended.scheduler;

@@ -23,7 +23,7 @@ use crate::{
 };
 
 /// The longest that a suspend or a jump of the wall clock goes unnoticed.
-const LOOK_AT_CLOCK_EVERY: Duration = Duration::from_secs(60);
+const CLOCK_CHECK_INTERVAL: Duration = Duration::from_secs(60);
 
 /// A daemon runs outside the limit and the counts, and `idle` does not wait for it. Its key only
 /// labels it in a snapshot, and a priority is ignored [with a
@@ -261,7 +261,7 @@ impl Daemon {
         let mut wait = Duration::ZERO;
         while self.wait_until(Moment::now() + wait).await {
             let Some(left) = clock.until(time) else { return true };
-            wait = left.min(LOOK_AT_CLOCK_EVERY);
+            wait = left.min(CLOCK_CHECK_INTERVAL);
         }
         false
     }

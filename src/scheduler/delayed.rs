@@ -10,89 +10,91 @@ use crate::time::Moment;
 
 #[derive(Default)]
 pub(super) struct Delayed {
-    entries: BinaryHeap<Entry>,
-    open: usize,
+    entries: BinaryHeap<DelayedEntry>,
+    job_count: usize,
     has_timer: bool,
     timer: Option<Waker>,
     /// What the task was last seen waiting for.
     timer_due: Option<Moment>,
 }
 
-struct Entry {
+struct DelayedEntry {
     due: Moment,
     job: Arc<Record>,
 }
 
-impl Entry {
-    fn is_open(&self) -> bool {
+impl DelayedEntry {
+    fn is_live(&self) -> bool {
         self.job.status.lock().is_delayed_until(self.due)
     }
 }
 
-impl Ord for Entry {
+impl Ord for DelayedEntry {
     /// The earliest is the greatest.
     fn cmp(&self, other: &Self) -> Ordering {
         other.due.cmp(&self.due).then_with(|| other.job.id.cmp(&self.job.id))
     }
 }
 
-impl PartialOrd for Entry {
+impl PartialOrd for DelayedEntry {
     fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
         Some(self.cmp(other))
     }
 }
 
-impl PartialEq for Entry {
+impl PartialEq for DelayedEntry {
     fn eq(&self, other: &Self) -> bool {
         self.cmp(other).is_eq()
     }
 }
 
-impl Eq for Entry {}
+impl Eq for DelayedEntry {}
 
 /// What a new delayed job needs done once the lock is released.
-pub(super) enum Needs {
-    NewTimer,
+pub(super) enum TimerAction {
+    Spawn,
     Wake(Waker),
 }
 
 impl Delayed {
     pub(super) fn len(&self) -> usize {
-        self.open
+        self.job_count
     }
 
     pub(super) fn is_idle(&self) -> bool {
-        !self.has_timer && self.open == 0
+        !self.has_timer && self.job_count == 0
     }
 
     pub(super) fn jobs(&self) -> impl Iterator<Item = &Arc<Record>> {
-        self.entries.iter().filter(|entry| entry.is_open()).map(|entry| &entry.job)
+        self.entries.iter().filter(|entry| entry.is_live()).map(|entry| &entry.job)
     }
 
     pub(super) fn push(&mut self, due: Moment, job: Arc<Record>) {
-        self.entries.push(Entry { due, job });
-        self.open += 1;
+        self.entries.push(DelayedEntry { due, job });
+        self.job_count += 1;
     }
 
     /// For a job that has an entry for a later time.
     pub(super) fn push_again(&mut self, due: Moment, job: Arc<Record>) {
-        self.entries.push(Entry { due, job });
+        self.entries.push(DelayedEntry { due, job });
     }
 
-    pub(super) fn after_push(&mut self, due: Moment) -> Option<Needs> {
+    pub(super) fn after_push(&mut self, due: Moment) -> Option<TimerAction> {
         if !mem::replace(&mut self.has_timer, true) {
-            return Some(Needs::NewTimer);
+            return Some(TimerAction::Spawn);
         }
-        self.timer.take_if(|_| self.timer_due.is_some_and(|armed| due < armed)).map(Needs::Wake)
+        self.timer
+            .take_if(|_| self.timer_due.is_some_and(|armed| due < armed))
+            .map(TimerAction::Wake)
     }
 
     pub(super) fn count_closed(&mut self) -> Option<Waker> {
-        self.open -= 1;
-        self.is_mostly_closed().then(|| self.timer.take())?
+        self.job_count -= 1;
+        self.is_mostly_stale().then(|| self.timer.take())?
     }
 
     pub(super) fn has_job_due_by(&mut self, at: Moment) -> bool {
-        while self.entries.peek().is_some_and(|entry| !entry.is_open()) {
+        while self.entries.peek().is_some_and(|entry| !entry.is_live()) {
             self.entries.pop();
         }
         self.entries.peek().is_some_and(|entry| entry.due <= at)
@@ -101,24 +103,27 @@ impl Delayed {
     /// For a task that is dropped before it has ended.
     pub(super) fn take_all(&mut self) -> impl Iterator<Item = Arc<Record>> + use<> {
         self.has_timer = false;
-        mem::take(&mut self.entries).into_iter().filter(Entry::is_open).map(|entry| entry.job)
+        mem::take(&mut self.entries)
+            .into_iter()
+            .filter(DelayedEntry::is_live)
+            .map(|entry| entry.job)
     }
 
-    fn is_mostly_closed(&self) -> bool {
-        self.entries.len() > 2 * self.open
+    fn is_mostly_stale(&self) -> bool {
+        self.entries.len() > 2 * self.job_count
     }
 
     pub(super) fn pop_due(&mut self, now: Moment) -> Option<Option<Arc<Record>>> {
         self.entries.peek().filter(|entry| entry.due <= now)?;
-        let job = self.entries.pop().filter(Entry::is_open).map(|entry| entry.job);
-        self.open -= usize::from(job.is_some());
+        let job = self.entries.pop().filter(DelayedEntry::is_live).map(|entry| entry.job);
+        self.job_count -= usize::from(job.is_some());
         Some(job)
     }
 
     /// The time of the next entry, for the task to wait for. `None` ends the task.
     pub(super) fn next_due(&mut self, waker: &mut Option<Waker>) -> Option<Moment> {
-        if self.is_mostly_closed() {
-            self.entries.retain(Entry::is_open);
+        if self.is_mostly_stale() {
+            self.entries.retain(DelayedEntry::is_live);
         }
         if self.entries.capacity() > 4 * self.entries.len() {
             self.entries.shrink_to(2 * self.entries.len());

@@ -8,9 +8,9 @@ use tokio_util::sync::CancellationToken;
 use super::{
     JobRef, Report, Scheduler,
     body::Exit,
-    record::{Closing, EndReason, Record, Stage, Status},
-    run_queue::{NextJob, Offer, RunnerState},
-    state::{State, Transition},
+    record::{Closing, EndReason, JobStage, JobStatus, Record},
+    run_queue::{NextJob, RunnerOffer, RunnerState},
+    state::{SchedulerState, Transition},
 };
 use crate::{
     Error, Fault,
@@ -20,23 +20,23 @@ use crate::{
 };
 
 /// A job with both locks held, in their order.
-struct Locked<'a> {
+struct LockedJob<'a> {
     job: &'a Arc<Record>,
-    status: MutexGuard<'a, Status>,
-    state: MutexGuard<'a, State>,
+    status: MutexGuard<'a, JobStatus>,
+    state: MutexGuard<'a, SchedulerState>,
 }
 
 impl Scheduler {
-    fn lock_job<'a>(&'a self, job: &'a Arc<Record>) -> Locked<'a> {
+    fn lock_job<'a>(&'a self, job: &'a Arc<Record>) -> LockedJob<'a> {
         let state = self.lock();
-        Locked { job, status: job.status.lock(), state }
+        LockedJob { job, status: job.status.lock(), state }
     }
 
     /// For the job's runner, which learns in the same step what it does next.
-    pub(super) fn finish(&self, job: &Arc<Record>, exit: Exit, offer: Offer) -> RunnerState {
+    pub(super) fn finish(&self, job: &Arc<Record>, exit: Exit, offer: RunnerOffer) -> RunnerState {
         let state = self.0.state.0.lock();
-        let mut locked = Locked { job, status: job.status.lock(), state };
-        if locked.status.stage == Stage::Closed {
+        let mut locked = LockedJob { job, status: job.status.lock(), state };
+        if locked.status.stage == JobStage::Closed {
             // It overran. Its waiter has been answered, so a late failure is the handler's.
             drop(locked);
             self.dispose(job);
@@ -68,23 +68,23 @@ impl Scheduler {
         job: &Arc<Record>,
         reason: EndReason,
         grace: Duration,
-        closer: bool,
+        is_closer: bool,
     ) -> Option<CancellationToken> {
         let mut locked = self.lock_job(job);
-        if locked.status.stage == Stage::Closed {
+        if locked.status.stage == JobStage::Closed {
             return None;
         }
         if !locked.status.is_running() {
             // The future's destructors may expect the runtime that it was to run on.
             let home = locked.state.run_queue_of(job).runtime.clone();
-            self.retire(locked, reason, Offer::Nothing, || {
+            self.retire(locked, reason, RunnerOffer::Nothing, || {
                 let _entered = runtime::try_enter(&home);
                 self.dispose(job);
             });
             return None;
         }
         let closing = locked.status.listeners().closing.get_or_insert_with(|| Closing::new(reason));
-        closing.closers += usize::from(closer);
+        closing.closers += usize::from(is_closer);
         let closed = closing.closed.clone();
         // A job with clean-up is woken by its token, and its runner may be needed again later.
         let runner = if job.stop_token().is_none() { locked.status.take_runner() } else { None };
@@ -113,31 +113,31 @@ impl Scheduler {
             let in_time = Timed::new(InlineTimer::after(grace), closed.clone().cancelled_owned());
             let (job, home) = (self.refer_to(job), home.clone());
             let is_watchdog = clock.id() != home.id();
-            let give_up = move || {
+            let force_close = move || {
                 // Jobs that the handler spawns belong there too.
                 let _entered = home.enter();
-                job.scheduler.give_up(&job.record);
+                job.scheduler.force_close(&job.record);
             };
             runtime::spawn(clock, async move {
                 match in_time.await {
                     Some(()) => {}
                     // The handler must not hold up the thread that keeps every other limit.
-                    None if is_watchdog => drop(tokio::task::spawn_blocking(give_up)),
-                    None => give_up(),
+                    None if is_watchdog => drop(tokio::task::spawn_blocking(force_close)),
+                    None => force_close(),
                 }
             });
         }
     }
 
     /// Ends a closing job without waiting any longer for its runner.
-    fn give_up(&self, job: &Arc<Record>) {
+    fn force_close(&self, job: &Arc<Record>) {
         let mut locked = self.lock_job(job);
-        let is_open = locked.status.stage != Stage::Closed;
+        let is_open = locked.status.stage != JobStage::Closed;
         let Some(closing) = locked.status.closing().filter(|_| is_open) else { return };
         closing.overran = true;
         let (is_unreported, reason) = (closing.closers == 0, closing.reason);
         let runner = locked.status.take_runner();
-        self.retire(locked, reason, Offer::Nothing, || {
+        self.retire(locked, reason, RunnerOffer::Nothing, || {
             wake(runner);
             if is_unreported {
                 self.report(job, Report::overrun);
@@ -146,15 +146,15 @@ impl Scheduler {
     }
 
     /// A closer stops waiting. Says whether the job overran, which the closer passes on if it
-    /// `listens`; otherwise the last one to leave tells the handler.
-    pub(super) fn leave(&self, job: &Arc<Record>, listens: bool) -> bool {
+    /// `returns_overrun`; otherwise the last one to leave tells the handler.
+    pub(super) fn remove_closer(&self, job: &Arc<Record>, returns_overrun: bool) -> bool {
         let mut status = job.status.lock();
         let closing = status.closing().expect("a closer follows a close");
         closing.closers -= 1;
         let overran = closing.overran;
         let is_unreported =
-            overran && !listens && closing.closers == 0 && !closing.overrun_reported;
-        closing.overrun_reported |= overran && listens;
+            overran && !returns_overrun && closing.closers == 0 && !closing.overrun_reported;
+        closing.overrun_reported |= overran && returns_overrun;
         drop(status);
         if is_unreported {
             self.report(job, Report::overrun);
@@ -165,9 +165,9 @@ impl Scheduler {
     /// Closes the job and frees its place in one step, then tells everyone outside the locks.
     fn retire<'a>(
         &'a self,
-        Locked { job, mut status, mut state }: Locked<'a>,
+        LockedJob { job, mut status, mut state }: LockedJob<'a>,
         reason: EndReason,
-        offer: Offer,
+        offer: RunnerOffer,
         clean_up: impl FnOnce(),
     ) -> RunnerState {
         let timer = state.remove(job, &mut status);
@@ -188,14 +188,17 @@ impl Scheduler {
         let next = match offer {
             // The handler may block, and no other job must wait for that.
             _ if reason != EndReason::Value => RunnerState::Done,
-            Offer::GoOn if !wakes_somebody => NextJob::take(state.run_queue_of(job)).into(),
-            Offer::GoOn | Offer::Yield => state.run_queue_of(job).keep_if_needed(),
-            Offer::Nothing => RunnerState::Done,
+            RunnerOffer::Continue if !wakes_somebody => {
+                NextJob::take(state.run_queue_of(job)).into()
+            }
+            RunnerOffer::Continue | RunnerOffer::Yield => state.run_queue_of(job).keep_if_needed(),
+            RunnerOffer::Nothing => RunnerState::Done,
         };
         // `idle` and `close` wait for the report, or a program could exit before it is made.
-        let settles = reason != EndReason::Value || job.is_metered() || job.span().is_some();
-        if settles {
-            state.settling += 1;
+        let delays_watchers =
+            reason != EndReason::Value || job.is_metered() || job.span().is_some();
+        if delays_watchers {
+            state.retiring += 1;
         }
         let mut watchers = state.take_watchers();
         self.unlock_and_start_runners(state);
@@ -209,14 +212,14 @@ impl Scheduler {
         }
         clean_up();
         if let Some(reason) = undelivered {
-            self.tell_handler(job, reason);
+            self.report_undelivered(job, reason);
         }
         job.close_span();
         wake(waiter);
         closed.inspect(CancellationToken::cancel);
-        if settles {
+        if delays_watchers {
             let mut state = self.lock();
-            state.settling -= 1;
+            state.retiring -= 1;
             watchers = state.take_watchers();
         }
         if watchers {
@@ -229,7 +232,7 @@ impl Scheduler {
     }
 
     /// For a reason that no waiter took.
-    pub(super) fn tell_handler(&self, job: &Arc<Record>, reason: EndReason) {
+    pub(super) fn report_undelivered(&self, job: &Arc<Record>, reason: EndReason) {
         match reason {
             EndReason::Value if !job.body.value_needs_drop() => {}
             EndReason::Value | EndReason::Failure => self.dispose(job),
@@ -242,7 +245,7 @@ impl Scheduler {
 
     /// Empties the body, and reports a failure found there or a panic on the way.
     pub(super) fn dispose(&self, job: &Arc<Record>) {
-        let Some(_level) = nesting::enter() else {
+        let Some(_depth) = nesting::enter() else {
             let job = self.refer_to(job);
             return nesting::defer(move || job.scheduler.dispose(&job.record));
         };

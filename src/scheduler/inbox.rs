@@ -11,10 +11,10 @@ use std::sync::Arc;
 
 use tokio::runtime;
 
-use super::{Scheduler, record::Record, state::State};
+use super::{Scheduler, record::Record, state::SchedulerState};
 
 /// Keeps short the time for which emptying the inbox holds the main lock.
-const MOST_JOBS: usize = 256;
+const MAX_JOBS: usize = 256;
 
 #[derive(Default)]
 pub(super) struct Inbox {
@@ -26,7 +26,7 @@ pub(super) struct Inbox {
 impl Scheduler {
     /// Gives the job back if it has to go through the main lock.
     #[inline]
-    pub(super) fn post(&self, job: Arc<Record>) -> Result<(), Arc<Record>> {
+    pub(super) fn push_to_inbox(&self, job: Arc<Record>) -> Result<(), Arc<Record>> {
         let mut inbox = self.0.inbox.0.lock();
         match inbox.open_for {
             Some((runtime, room)) if runtime == job.runtime && inbox.jobs.len() < room => {
@@ -38,8 +38,8 @@ impl Scheduler {
     }
 
     /// Opens the inbox, which must be shut, if that is allowed now.
-    pub(super) fn open_inbox(&self, state: &mut State, runtime: runtime::Id) {
-        let room = state.vacancies().min(MOST_JOBS);
+    pub(super) fn open_inbox(&self, state: &mut SchedulerState, runtime: runtime::Id) {
+        let room = state.vacancies().min(MAX_JOBS);
         if room > 0 && state.new_job_can_wait(runtime) {
             state.inbox_open_for = Some(runtime);
             self.0.inbox.0.lock().open_for = Some((runtime, room));
@@ -47,19 +47,19 @@ impl Scheduler {
     }
 
     #[inline]
-    pub(super) fn empty_inbox(&self, state: &mut State) {
+    pub(super) fn empty_inbox(&self, state: &mut SchedulerState) {
         if state.inbox_open_for.is_none() {
             return;
         }
         state.inbox_open_for = None;
         let mut inbox = self.0.inbox.0.lock();
         inbox.open_for = None;
-        inbox.jobs.drain(..).for_each(|job| state.admit_posted(job));
+        inbox.jobs.drain(..).for_each(|job| state.admit_from_inbox(job));
     }
 
     /// For a runner that has skipped emptying the inbox and has since changed the lists.
     #[inline]
-    pub(super) fn empty_inbox_if_due(&self, state: &mut State) {
+    pub(super) fn empty_inbox_if_due(&self, state: &mut SchedulerState) {
         if state.inbox_open_for.is_some_and(|runtime| !state.new_job_can_wait(runtime)) {
             self.empty_inbox(state);
         }

@@ -14,7 +14,7 @@ use super::{
     CloseJobRef, JobRef, Scheduler,
     body::TypedBody,
     job_ref::job_queries,
-    record::{EndReason, Record, Stage},
+    record::{EndReason, JobStage, Record},
 };
 use crate::{
     Error, Fault, FromFault,
@@ -116,7 +116,7 @@ impl<T, E: FromFault> Future for Job<T, E> {
         budget::poll(cx.waker(), || {
             let mut waker = Some(cx.waker().clone());
             let mut status = self.record.status.lock();
-            if status.stage != Stage::Closed {
+            if status.stage != JobStage::Closed {
                 mem::swap(&mut status.listeners().waiter, &mut waker);
                 return Poll::Pending;
             }
@@ -132,10 +132,10 @@ impl<T, E> Drop for Job<T, E> {
         let mut status = self.record.status.lock();
         status.handle_dropped = true;
         let _waiter = status.take_waiter();
-        let undelivered = (status.stage == Stage::Closed).then(|| status.take_reason());
+        let undelivered = (status.stage == JobStage::Closed).then(|| status.take_reason());
         drop(status);
         if let Some(reason) = undelivered {
-            self.scheduler.tell_handler(&(self.record.clone() as _), reason);
+            self.scheduler.report_undelivered(&(self.record.clone() as _), reason);
         }
     }
 }

@@ -14,9 +14,9 @@ use tokio_util::sync::CancellationToken;
 
 use super::{
     Job, JobOutput, Scheduler, Spawn, SpawnUnique,
-    body::{IntoOutcome, Slot},
+    body::{InlineBody, IntoOutcome},
     ignored_options::StartMethod,
-    record::{Extras, JobMetrics, Record, Stage, Status},
+    record::{Extras, JobMetrics, JobStage, JobStatus, Record},
     state::SpawnMode,
 };
 use crate::{
@@ -270,14 +270,17 @@ impl<'a> JobBuilder<'a> {
             location: location.unwrap_or(Location::caller()),
             runtime: runtime.id(),
             extras,
-            status: Mutex::new(Status::new(!matches!(mode, SpawnMode::Wait | SpawnMode::Unique))),
-            body: Slot::new(future),
+            status: Mutex::new(JobStatus::new(!matches!(
+                mode,
+                SpawnMode::Wait | SpawnMode::Unique
+            ))),
+            body: InlineBody::new(future),
         });
         let untyped: Arc<Record> = record.clone();
         made(&untyped);
         let admitted = scheduler.add(untyped, mode, due, &runtime);
         if admitted != Ok(true) {
-            record.status.lock().stage = Stage::Closed;
+            record.status.lock().stage = JobStage::Closed;
             admitted
                 .as_ref()
                 .map_or_else(|fault| record.count_refusal(fault), |_| record.count_merged());

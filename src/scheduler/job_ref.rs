@@ -14,7 +14,7 @@ use tokio_util::sync::{CancellationToken, WaitForCancellationFutureOwned};
 
 use super::{
     Scheduler,
-    record::{EndReason, Record, Stage},
+    record::{EndReason, JobStage, Record},
 };
 use crate::{Fault, call::budget, util::opaque_debug};
 
@@ -48,7 +48,7 @@ macro_rules! job_queries {
 
         /// Whether it waits for a slot, or is not due yet.
         pub fn is_pending(&self) -> bool {
-            self.scheduler.stage_of(&self.record) <= Stage::Pending
+            self.scheduler.stage_of(&self.record) <= JobStage::Pending
         }
 
         /// Whether it has a slot, or is shielded or a daemon, and has not ended.
@@ -58,7 +58,7 @@ macro_rules! job_queries {
 
         /// Whether it has ended, in any way.
         pub fn is_closed(&self) -> bool {
-            self.scheduler.stage_of(&self.record) == Stage::Closed
+            self.scheduler.stage_of(&self.record) == JobStage::Closed
         }
     };
 }
@@ -122,11 +122,11 @@ impl CloseJobRef {
         Self { job, closed }
     }
 
-    /// Says whether the job overran. Unless the caller `listens`, the handler is told of that.
+    /// Says whether the job overran. Unless the caller `returns_overrun`, the handler is told of that.
     pub(super) fn poll_closed(
         self: Pin<&mut Self>,
         cx: &mut Context<'_>,
-        listens: bool,
+        returns_overrun: bool,
     ) -> Poll<bool> {
         let mut this = self.project();
         let Some(closed) = this.closed.as_mut().as_pin_mut() else {
@@ -134,7 +134,7 @@ impl CloseJobRef {
         };
         ready!(closed.poll(cx));
         this.closed.set(None);
-        Poll::Ready(this.job.scheduler.leave(&this.job.record, listens))
+        Poll::Ready(this.job.scheduler.remove_closer(&this.job.record, returns_overrun))
     }
 }
 
@@ -153,7 +153,7 @@ impl Future for CloseJobRef {
 impl PinnedDrop for CloseJobRef {
     fn drop(self: Pin<&mut Self>) {
         if self.closed.is_some() {
-            self.job.scheduler.leave(&self.job.record, false);
+            self.job.scheduler.remove_closer(&self.job.record, false);
         }
     }
 }

@@ -2,7 +2,7 @@
 
 use std::{mem, sync::Arc};
 
-use super::record::{EndReason, JobMetrics, Record, Stage};
+use super::record::{EndReason, JobMetrics, JobStage, Record};
 use crate::{
     Fault, Reason,
     telemetry::{Ending, Failure, GaugeGuard, Kind, MeteredCall, Monitor, Outcome},
@@ -23,8 +23,8 @@ impl JobMetrics {
         is_needed.then(|| {
             Mutex::new(Self {
                 call,
-                levels: Default::default(),
-                stage: Stage::Arriving,
+                gauges: Default::default(),
+                stage: JobStage::Arriving,
                 monitor,
                 has_started: false,
             })
@@ -43,18 +43,18 @@ impl<B: ?Sized> Record<B> {
 
     /// Moves the job between the gauges. Moves may be told out of order; the later place wins.
     #[inline]
-    pub(super) fn count_move(&self, stage: Stage) {
+    pub(super) fn count_move(&self, stage: JobStage) {
         let Some(metrics) = self.metrics() else { return };
         let series = metrics.lock().call.series();
-        let mut levels = match stage {
-            Stage::Pending => (GaugeGuard::raise(series), GaugeGuard::default()),
-            Stage::Active => (GaugeGuard::default(), GaugeGuard::raise(series)),
+        let mut gauges = match stage {
+            JobStage::Pending => (GaugeGuard::raise(series), GaugeGuard::default()),
+            JobStage::Active => (GaugeGuard::default(), GaugeGuard::raise(series)),
             _ => Default::default(),
         };
         let mut metrics = metrics.lock();
         if stage > metrics.stage {
             metrics.stage = stage;
-            mem::swap(&mut metrics.levels, &mut levels);
+            mem::swap(&mut metrics.gauges, &mut gauges);
         }
     }
 
@@ -109,7 +109,7 @@ impl<B: ?Sized> Record<B> {
     }
 
     fn count(&self, ending: Ending, outcome: Outcome, failure: Option<Failure>) {
-        self.count_move(Stage::Closed);
+        self.count_move(JobStage::Closed);
         let Some(mut metrics) = self.metrics().map(Mutex::lock) else { return };
         let mut call = mem::replace(&mut metrics.call, MeteredCall::UNMETERED);
         let (monitor, has_started) = (metrics.monitor.take(), metrics.has_started);

@@ -42,9 +42,9 @@ pub use self::{
 use self::{
     ignored_options::WarnedOptions,
     inbox::Inbox,
-    record::{Record, Stage},
+    record::{JobStage, Record},
     run_queue::RunQueue,
-    state::{State, Transition},
+    state::{SchedulerState, Transition},
 };
 use crate::{
     call,
@@ -85,8 +85,8 @@ pub struct Scheduler(Arc<Core>);
 type ExceptionHandler = dyn Fn(&Scheduler, Report) + Send + Sync;
 
 struct Core {
-    state: OwnCacheLines<Mutex<State>>,
-    inbox: OwnCacheLines<Mutex<Inbox>>,
+    state: CachePadded<Mutex<SchedulerState>>,
+    inbox: CachePadded<Mutex<Inbox>>,
     /// Tells those who wait for the jobs to end to look again.
     changed: Arc<Notify>,
     close_timeout: Duration,
@@ -99,7 +99,7 @@ struct Core {
 
 /// Keeps what runners write apart from what only spawners use.
 #[repr(align(128))]
-struct OwnCacheLines<T>(T);
+struct CachePadded<T>(T);
 
 impl Scheduler {
     /// A scheduler with the defaults of [`Builder`].
@@ -112,16 +112,16 @@ impl Scheduler {
         Builder::new()
     }
 
-    fn lock(&self) -> MutexGuard<'_, State> {
+    fn lock(&self) -> MutexGuard<'_, SchedulerState> {
         let mut state = self.0.state.0.lock();
         self.empty_inbox(&mut state);
         state
     }
 
     /// Never `Arriving`.
-    fn stage_of<B: ?Sized>(&self, job: &Record<B>) -> Stage {
+    fn stage_of<B: ?Sized>(&self, job: &Record<B>) -> JobStage {
         let stage = job.status.lock().stage;
-        if stage != Stage::Arriving {
+        if stage != JobStage::Arriving {
             return stage;
         }
         // Locking empties the inbox.
@@ -138,7 +138,7 @@ impl Scheduler {
 
     /// Releases the lock, and then spawns the runners that ready jobs lack.
     #[inline]
-    fn unlock_and_start_runners<'a>(&'a self, mut state: MutexGuard<'a, State>) {
+    fn unlock_and_start_runners<'a>(&'a self, mut state: MutexGuard<'a, SchedulerState>) {
         while let Some(runners) = state.run_queues.iter_mut().find_map(RunQueue::reserve_runners) {
             let is_only_queue = state.run_queues.len() == 1;
             drop(state);
@@ -209,13 +209,13 @@ impl Scheduler {
     /// Whether `job` is active or pending in this scheduler.
     pub fn contains(&self, job: &JobRef) -> bool {
         Arc::ptr_eq(&self.0, &job.scheduler.0)
-            && matches!(self.stage_of(&job.record), Stage::Active | Stage::Pending)
+            && matches!(self.stage_of(&job.record), JobStage::Active | JobStage::Pending)
     }
 
     /// A snapshot of the active jobs and then the pending ones, each oldest first.
     pub fn jobs(&self) -> Vec<JobRef> {
         let state = self.lock();
-        let has_room = |job: &&Arc<Record>| job.status.lock().stage != Stage::Waiting;
+        let has_room = |job: &&Arc<Record>| job.status.lock().stage != JobStage::Waiting;
         let mut jobs: Vec<_> =
             state.jobs().filter(has_room).map(|job| self.refer_to(job)).collect();
         let active = state.jobs.running_count();

@@ -27,7 +27,7 @@ pub(super) struct Record<B: ?Sized = dyn Body> {
     pub(super) location: &'static Location<'static>,
     pub(super) runtime: runtime::Id,
     pub(super) extras: Option<Box<Extras>>,
-    pub(super) status: Mutex<Status>,
+    pub(super) status: Mutex<JobStatus>,
     pub(super) body: B,
 }
 
@@ -50,8 +50,8 @@ pub(super) struct Extras {
 pub(super) struct JobMetrics {
     pub(super) call: MeteredCall,
     /// Pending and active.
-    pub(super) levels: (GaugeGuard, GaugeGuard<1>),
-    pub(super) stage: Stage,
+    pub(super) gauges: (GaugeGuard, GaugeGuard<1>),
+    pub(super) stage: JobStage,
     /// With the time at which the job is due, or has started.
     pub(super) monitor: Option<(Arc<Monitor>, Moment)>,
     pub(super) has_started: bool,
@@ -59,7 +59,7 @@ pub(super) struct JobMetrics {
 
 /// In the order in which a job passes through them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Stage {
+pub(super) enum JobStage {
     /// On its way in, or in the inbox.
     Arriving,
     /// Its spawner waits for room in the queue.
@@ -71,7 +71,7 @@ pub(super) enum Stage {
     Closed,
 }
 
-impl Stage {
+impl JobStage {
     pub(super) fn is_active(self) -> bool {
         matches!(self, Self::Active | Self::Shielded | Self::Daemon)
     }
@@ -95,9 +95,9 @@ impl EndReason {
     }
 }
 
-pub(super) struct Status {
+pub(super) struct JobStatus {
     /// Changes only under the scheduler's lock as well.
-    pub(super) stage: Stage,
+    pub(super) stage: JobStage,
     pub(super) entry_id: EntryId,
     pub(super) acceptance: Acceptance,
     pub(super) handle_dropped: bool,
@@ -109,11 +109,11 @@ pub(super) struct Status {
 /// Until its spawner has got its handle, a job has a place but does not run.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Acceptance {
-    Awaited,
+    NotYet,
     /// Still awaited, and a runner has taken it from the ready jobs meanwhile.
     PassedOver,
     /// Its spawner has left, and is about to close it.
-    GivenUp,
+    Withdrawn,
     Accepted,
 }
 
@@ -130,7 +130,7 @@ pub(super) struct Listeners {
 }
 
 /// What a runner is to do with a ready job.
-pub(super) enum Reservation {
+pub(super) enum RunDecision {
     Run,
     /// It was closed before it started.
     Stop,
@@ -155,12 +155,12 @@ impl Closing {
     }
 }
 
-impl Status {
+impl JobStatus {
     pub(super) fn new(accepted: bool) -> Self {
         Self {
-            stage: Stage::Arriving,
+            stage: JobStage::Arriving,
             entry_id: EntryId::NONE,
-            acceptance: if accepted { Acceptance::Accepted } else { Acceptance::Awaited },
+            acceptance: if accepted { Acceptance::Accepted } else { Acceptance::NotYet },
             handle_dropped: false,
             reason: EndReason::Refused,
             listeners: None,
@@ -200,13 +200,13 @@ impl Status {
     /// Whether its entry for this time among the delayed jobs still counts.
     pub(super) fn is_delayed_until(&self, due: Moment) -> bool {
         let brought_forward = self.listeners.as_ref().and_then(|it| it.brought_forward);
-        self.stage != Stage::Closed && brought_forward.is_none_or(|at| at == due)
+        self.stage != JobStage::Closed && brought_forward.is_none_or(|at| at == due)
     }
 
     /// For a spawner that leaves. False if another one counts on the job.
-    pub(super) fn give_up(&mut self) -> bool {
+    pub(super) fn withdraw(&mut self) -> bool {
         self.acceptance =
-            if self.is_accepted() { Acceptance::Accepted } else { Acceptance::GivenUp };
+            if self.is_accepted() { Acceptance::Accepted } else { Acceptance::Withdrawn };
         !self.is_accepted()
     }
 
@@ -226,18 +226,19 @@ impl Status {
 
 impl<B: ?Sized> Record<B> {
     /// For a runner that took this from the ready jobs.
-    pub(super) fn claim(&self) -> Reservation {
+    pub(super) fn decide_run(&self) -> RunDecision {
         let mut status = self.status.lock();
         if !status.is_accepted() {
             status.acceptance = Acceptance::PassedOver;
-            return Reservation::Skip;
+            return RunDecision::Skip;
         }
-        if self.must_stop(&mut status) { Reservation::Stop } else { Reservation::Run }
+        if self.must_stop(&mut status) { RunDecision::Stop } else { RunDecision::Run }
     }
 
     /// Whether its future is to be dropped rather than polled.
-    pub(super) fn must_stop(&self, status: &mut Status) -> bool {
-        status.stage == Stage::Closed || (status.closing().is_some() && self.stop_token().is_none())
+    pub(super) fn must_stop(&self, status: &mut JobStatus) -> bool {
+        status.stage == JobStage::Closed
+            || (status.closing().is_some() && self.stop_token().is_none())
     }
 
     pub(super) fn rank(&self) -> (i32, Option<Key>) {

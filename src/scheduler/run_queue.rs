@@ -45,8 +45,8 @@ pub(super) enum RunnerState {
 }
 
 /// What the runner of a job that ends can do for the next one.
-pub(super) enum Offer {
-    GoOn,
+pub(super) enum RunnerOffer {
+    Continue,
     Yield,
     Nothing,
 }

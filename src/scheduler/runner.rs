@@ -14,8 +14,8 @@ use tokio::{runtime, task::coop};
 use super::{
     Scheduler,
     body::Exit,
-    record::{CurrentJob, EndReason, Record, Reservation},
-    run_queue::{NewRunners, NextJob, Offer, RunQueue, RunnerState},
+    record::{CurrentJob, EndReason, Record, RunDecision},
+    run_queue::{NewRunners, NextJob, RunQueue, RunnerOffer, RunnerState},
 };
 use crate::{
     call::{self, FairPolling, poll_race},
@@ -69,15 +69,16 @@ impl Runner {
         self.take_next();
         let mut time_slice = TimeSlice::begin();
         while let RunnerState::Busy(current) = &self.state {
-            let exit = match current.job.claim() {
-                Reservation::Run => self.run_job(current, &mut time_slice).await,
-                Reservation::Stop => Exit::Stopped,
-                Reservation::Skip => {
+            let exit = match current.job.decide_run() {
+                RunDecision::Run => self.run_job(current, &mut time_slice).await,
+                RunDecision::Stop => Exit::Stopped,
+                RunDecision::Skip => {
                     self.take_next();
                     continue;
                 }
             };
-            let offer = if time_slice.is_over() { Offer::Yield } else { Offer::GoOn };
+            let offer =
+                if time_slice.is_over() { RunnerOffer::Yield } else { RunnerOffer::Continue };
             self.state = self.scheduler.finish(&current.job, exit, offer);
             if matches!(self.state, RunnerState::Free) {
                 requeue().await;
@@ -104,7 +105,7 @@ impl Runner {
     ) -> Exit {
         let scheduler = &self.scheduler;
         job.count_start();
-        let mut work = Work { job, future: Some(job.body.start()) };
+        let mut work = RunningFuture { job, future: Some(job.body.start()) };
         let mut has_waited = false;
         let mut poll = |cx: &mut Context<'_>| {
             if has_waited {
@@ -133,7 +134,7 @@ impl Runner {
                 (Box::pin(InlineTimer::after(timeout)), FairPolling::default());
             // The timer panics on a runtime without one, which must cost only this job.
             let mut race = |cx: &mut Context<'_>| {
-                guarded(job, || poll_race(timer.as_mut(), &mut fair_polling, cx, &mut poll))
+                run_job_code(job, || poll_race(timer.as_mut(), &mut fair_polling, cx, &mut poll))
             };
             exit = poll_fn(|cx| race(cx).unwrap_or(Poll::Ready(Some(Exit::Failure)))).await;
             if exit.is_none() {
@@ -171,27 +172,27 @@ impl Drop for Runner {
         let cancel = move || {
             queued.iter().for_each(|job| scheduler.close_job(job, EndReason::Cancelled));
             for job in own.into_iter().chain(ready.into_iter().flatten()) {
-                scheduler.finish(&job, Exit::Stopped, Offer::Nothing);
+                scheduler.finish(&job, Exit::Stopped, RunnerOffer::Nothing);
             }
         };
         // The freed slots may go to jobs of another runtime that has ended, whose runner tokio drops
         // inside `spawn`.
         match nesting::enter() {
-            Some(_level) => cancel(),
+            Some(_depth) => cancel(),
             None => nesting::defer(cancel),
         }
     }
 }
 
 /// A job's future while it runs. Its methods give `None` after a panic.
-struct Work<'a> {
+struct RunningFuture<'a> {
     job: &'a Record,
     future: Option<BoxFuture<'a, Exit>>,
 }
 
-impl Work<'_> {
+impl RunningFuture<'_> {
     fn poll(&mut self, cx: &mut Context<'_>) -> Option<Poll<Exit>> {
-        guarded(self.job, || {
+        run_job_code(self.job, || {
             let future = self.future.as_mut().expect("it is not polled after its end");
             let exit = ready!(future.as_mut().poll(cx));
             self.future = None;
@@ -200,11 +201,11 @@ impl Work<'_> {
     }
 
     fn end(&mut self) -> Option<()> {
-        self.future.take().map_or(Some(()), |future| guarded(self.job, || drop(future)))
+        self.future.take().map_or(Some(()), |future| run_job_code(self.job, || drop(future)))
     }
 }
 
-impl Drop for Work<'_> {
+impl Drop for RunningFuture<'_> {
     /// tokio would keep a destructor's panic to itself when the runtime shuts down.
     fn drop(&mut self) {
         self.end();
@@ -224,7 +225,7 @@ fn listen_for_close(job: &Record, cx: &Context<'_>) -> Poll<Exit> {
 
 /// Runs a job's own code: in its span, and with a panic as its outcome.
 #[inline]
-fn guarded<T>(job: &Record, f: impl FnOnce() -> T) -> Option<T> {
+fn run_job_code<T>(job: &Record, f: impl FnOnce() -> T) -> Option<T> {
     let current = CurrentJob::scope(Some(job.id));
     // Its runtime may itself run under one, on a pool thread.
     let _deadline = call::replace_deadline(None);

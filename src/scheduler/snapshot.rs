@@ -2,14 +2,14 @@
 
 use super::{
     Scheduler,
-    record::{Record, Stage},
+    record::{JobStage, Record},
 };
 use crate::{
     admission::EntryId,
     snapshot::{JobSnapshot, JobState, SchedulerSnapshot, keep_best},
 };
 
-const MOST_JOBS: usize = 20;
+const MAX_JOBS: usize = 20;
 
 impl Scheduler {
     /// The counts and the oldest jobs, with where each was spawned. See [`snapshot`](crate::snapshot).
@@ -19,7 +19,7 @@ impl Scheduler {
         let (state, mut oldest) = (self.lock(), Vec::new());
         let others = state.jobs().chain(state.shielded.iter()).map(|job| (false, job));
         for job in others.chain(state.daemons.iter().map(|job| (true, job))) {
-            keep_best(&mut oldest, MOST_JOBS, job, |(is_daemon, job)| (*is_daemon, job.id));
+            keep_best(&mut oldest, MAX_JOBS, job, |(is_daemon, job)| (*is_daemon, job.id));
         }
         SchedulerSnapshot {
             name: self.name().to_owned(),
@@ -39,13 +39,13 @@ fn describe(job: &Record) -> JobSnapshot {
     let is_closing = status.closing().is_some();
     let state = match status.stage {
         _ if is_closing => JobState::Closing,
-        Stage::Closed => JobState::Closing,
-        Stage::Arriving | Stage::Waiting => JobState::Spawning,
-        Stage::Pending if status.entry_id == EntryId::NONE => JobState::Delayed,
-        Stage::Pending => JobState::Pending,
-        Stage::Active => JobState::Active,
-        Stage::Shielded => JobState::Shielded,
-        Stage::Daemon => JobState::Daemon,
+        JobStage::Closed => JobState::Closing,
+        JobStage::Arriving | JobStage::Waiting => JobState::Spawning,
+        JobStage::Pending if status.entry_id == EntryId::NONE => JobState::Delayed,
+        JobStage::Pending => JobState::Pending,
+        JobStage::Active => JobState::Active,
+        JobStage::Shielded => JobState::Shielded,
+        JobStage::Daemon => JobState::Daemon,
     };
     let (name, (_, key)) = (job.name().map(str::to_owned), job.rank());
     JobSnapshot { id: job.id, name, key, state, location: job.location }

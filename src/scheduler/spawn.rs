@@ -13,9 +13,9 @@ use tokio_util::sync::CancellationToken;
 
 use super::{
     Job, JobOutput, Scheduler,
-    delayed::Needs,
-    record::{Acceptance, EndReason, Record, Stage},
-    state::{SpawnMode, State},
+    delayed::TimerAction,
+    record::{Acceptance, EndReason, JobStage, Record},
+    state::{SchedulerState, SpawnMode},
 };
 use crate::{
     Fault,
@@ -113,7 +113,7 @@ impl Scheduler {
     ) -> Result<bool, Fault> {
         let is_plain = due.is_none() && !job.is_metered() && job.rank().0 == 0;
         if is_plain && matches!(mode, SpawnMode::Wait | SpawnMode::Try) {
-            match self.post(job) {
+            match self.push_to_inbox(job) {
                 Ok(()) => return Ok(true),
                 Err(returned) => job = returned,
             }
@@ -131,10 +131,11 @@ impl Scheduler {
             return Ok(false);
         }
         _unused_queues = state.open_run_queue(runtime);
-        let is_too_late = mode == SpawnMode::Daemon && state.closers > 0;
+        let is_too_late = mode == SpawnMode::Daemon && state.graceful_closes > 0;
         let stop = (is_too_late && !job.stops_last()).then(|| job.stop_token().cloned()).flatten();
         let transition = state.admit(job, mode, due)?;
-        let needs = due.and_then(|due| state.run_queue(runtime.id())?.delayed.after_push(due));
+        let timer_action =
+            due.and_then(|due| state.run_queue(runtime.id())?.delayed.after_push(due));
         if is_plain {
             self.open_inbox(&mut state, runtime.id());
         }
@@ -145,24 +146,29 @@ impl Scheduler {
             // One that stops last may have no others left to wait for.
             self.0.changed.notify_waiters();
         }
-        self.tell_timer(needs, runtime);
+        self.apply_timer_action(timer_action, runtime);
         Ok(true)
     }
 
-    fn bring_forward(&self, mut state: MutexGuard<'_, State>, job: Arc<Record>, due: Moment) {
+    fn bring_forward(
+        &self,
+        mut state: MutexGuard<'_, SchedulerState>,
+        job: Arc<Record>,
+        due: Moment,
+    ) {
         let queue = state.run_queue_of(&job);
         queue.delayed.push_again(due, Arc::clone(&job));
-        let (needs, runtime) = (queue.delayed.after_push(due), queue.runtime.clone());
+        let (timer_action, runtime) = (queue.delayed.after_push(due), queue.runtime.clone());
         job.count_as_due(due);
         drop(state);
-        self.tell_timer(needs, &runtime);
+        self.apply_timer_action(timer_action, &runtime);
     }
 
     #[inline]
-    fn tell_timer(&self, needs: Option<Needs>, runtime: &Handle) {
-        match needs {
-            Some(Needs::NewTimer) => self.spawn_timer(runtime),
-            Some(Needs::Wake(timer)) => wake(Some(timer)),
+    fn apply_timer_action(&self, timer_action: Option<TimerAction>, runtime: &Handle) {
+        match timer_action {
+            Some(TimerAction::Spawn) => self.spawn_timer(runtime),
+            Some(TimerAction::Wake(timer)) => wake(Some(timer)),
             None => return,
         }
         // Every delayed job counts on the timer.
@@ -175,17 +181,17 @@ impl<T, E> Job<T, E> {
     fn poll_accept(&self, cx: &mut Context<'_>) -> Poll<Result<(), Fault>> {
         let mut waker = None;
         let mut status = self.record.status.lock();
-        if status.stage == Stage::Waiting {
+        if status.stage == JobStage::Waiting {
             drop(status);
             waker.replace(cx.waker().clone());
             status = self.record.status.lock();
         }
         match status.stage {
-            Stage::Waiting => {
+            JobStage::Waiting => {
                 mem::swap(&mut status.listeners().waiter, &mut waker);
                 return Poll::Pending;
             }
-            Stage::Closed if !status.is_accepted() => {
+            JobStage::Closed if !status.is_accepted() => {
                 drop(status);
                 let closed = self.scheduler.is_closed();
                 return Poll::Ready(Err(if closed { Fault::Closed } else { Fault::Cancelled }));
@@ -196,8 +202,8 @@ impl<T, E> Job<T, E> {
             drop(status);
             let mut state = self.scheduler.lock();
             if let Some(run_queue) = state.run_queue(self.record.runtime) {
-                let turn = run_queue.ready.partition_point(|job| job.id < self.record.id);
-                run_queue.ready.insert(turn, self.record.clone());
+                let position = run_queue.ready.partition_point(|job| job.id < self.record.id);
+                run_queue.ready.insert(position, self.record.clone());
             }
             self.scheduler.unlock_and_start_runners(state);
         }
@@ -227,7 +233,7 @@ impl<T, E> Future for Spawn<T, E> {
 impl<T, E> Drop for Spawn<T, E> {
     fn drop(&mut self) {
         if let Some(Ok(job)) = &self.0
-            && job.record.status.lock().give_up()
+            && job.record.status.lock().withdraw()
         {
             job.scheduler.close_job(&job.to_ref().record, EndReason::Cancelled);
         }

@@ -16,9 +16,9 @@ use std::{collections::HashSet, sync::Arc, task::Waker};
 use tokio::runtime;
 
 use super::{
-    record::{Record, Stage, Status},
+    record::{JobStage, JobStatus, Record},
     run_queue::RunQueue,
-    unique::Unique,
+    unique::UniqueJobs,
 };
 use crate::{
     Fault, Key,
@@ -28,7 +28,7 @@ use crate::{
 };
 
 #[derive(Default)]
-pub(super) struct State {
+pub(super) struct SchedulerState {
     /// The active jobs and the pending ones, with the limit.
     pub(super) jobs: WaitQueue<Arc<Record>>,
     pub(super) spawners: WaitQueue<Arc<Record>>,
@@ -37,15 +37,15 @@ pub(super) struct State {
     /// Whether keys or priorities have been used, so that a job cannot go through the inbox.
     pub(super) is_ranked: bool,
     /// The calls of `wait_and_close` under way.
-    pub(super) closers: usize,
+    pub(super) graceful_closes: usize,
     pub(super) pending_limit: Option<usize>,
     /// `None` unless there is a limit for it.
     pub(super) pending_per_key: Option<Box<WaitingPerKey>>,
-    pub(super) unique: Unique,
+    pub(super) unique: UniqueJobs,
     /// One for each runtime that jobs came from; nearly always just one.
     pub(super) run_queues: Vec<RunQueue>,
     /// Jobs that have left the lines but are still being dropped or reported.
-    pub(super) settling: usize,
+    pub(super) retiring: usize,
     pub(super) inbox_open_for: Option<runtime::Id>,
     /// Whether new jobs are refused.
     pub(super) closed: bool,
@@ -69,7 +69,7 @@ pub(super) enum SpawnMode {
 /// A move that was made under the lock, to be announced after it.
 #[must_use]
 pub(super) struct Transition {
-    metered: Option<(Arc<Record>, Stage)>,
+    metered: Option<(Arc<Record>, JobStage)>,
     spawner: Option<Waker>,
 }
 
@@ -87,13 +87,13 @@ impl Transition {
     }
 }
 
-impl State {
-    fn line(&mut self, stage: Stage) -> &mut WaitQueue<Arc<Record>> {
+impl SchedulerState {
+    fn queue_for(&mut self, stage: JobStage) -> &mut WaitQueue<Arc<Record>> {
         match stage {
-            Stage::Waiting | Stage::Pending | Stage::Active => &mut self.jobs,
-            Stage::Shielded => &mut self.shielded,
-            Stage::Daemon => &mut self.daemons,
-            Stage::Arriving | Stage::Closed => unreachable!("the job is in no line"),
+            JobStage::Waiting | JobStage::Pending | JobStage::Active => &mut self.jobs,
+            JobStage::Shielded => &mut self.shielded,
+            JobStage::Daemon => &mut self.daemons,
+            JobStage::Arriving | JobStage::Closed => unreachable!("the job is in no queue"),
         }
     }
 
@@ -158,31 +158,31 @@ impl State {
         self.is_ranked |= priority != 0;
         let stage = match mode {
             _ if self.closed => return Err(Fault::Closed),
-            SpawnMode::Shield => Stage::Shielded,
-            SpawnMode::Daemon => Stage::Daemon,
-            _ if due.is_none() && self.jobs.has_slot_for(key.as_ref()) => Stage::Active,
+            SpawnMode::Shield => JobStage::Shielded,
+            SpawnMode::Daemon => JobStage::Daemon,
+            _ if due.is_none() && self.jobs.has_slot_for(key.as_ref()) => JobStage::Active,
             // Even a spawner that may wait, since it may have jobs for other keys too.
             _ if self.is_full_for(&job) => return Err(Fault::Rejected),
-            _ if has_room(self.pending_count(), self.pending_limit) => Stage::Pending,
+            _ if has_room(self.pending_count(), self.pending_limit) => JobStage::Pending,
             SpawnMode::Try => return Err(Fault::Rejected),
             SpawnMode::Wait | SpawnMode::Unique => {
                 job.status.lock().listeners().spawner_id =
                     Some(self.spawners.push(Arc::clone(&job), priority, None));
-                Stage::Waiting
+                JobStage::Waiting
             }
         };
-        if stage < Stage::Active {
+        if stage < JobStage::Active {
             count_for_key(&mut self.pending_per_key, &job, WaitingPerKey::add);
             self.unique.add(&job, due);
         }
-        let entry_id = if due.is_some() { EntryId::NONE } else { self.line(stage).next_id() };
+        let entry_id = if due.is_some() { EntryId::NONE } else { self.queue_for(stage).next_id() };
         let transition =
-            note_move(&mut self.run_queues, &mut self.spawners, &job, stage, Some(entry_id));
+            set_stage(&mut self.run_queues, &mut self.spawners, &job, stage, Some(entry_id));
         match due {
             Some(due) => self.run_queue_of(&job).delayed.push(due, job),
-            None => _ = self.line(stage).push(job, priority, key),
+            None => _ = self.queue_for(stage).push(job, priority, key),
         }
-        if stage == Stage::Active {
+        if stage == JobStage::Active {
             self.jobs.start_next();
         }
         Ok(transition)
@@ -218,7 +218,7 @@ impl State {
     }
 
     /// A job from the inbox has no gauges to move and no spawner to wake.
-    pub(super) fn admit_posted(&mut self, job: Arc<Record>) {
+    pub(super) fn admit_from_inbox(&mut self, job: Arc<Record>) {
         let _nothing_to_announce = self
             .admit(job, SpawnMode::Try, None)
             .expect("the inbox takes no more jobs than there are vacancies");
@@ -226,17 +226,17 @@ impl State {
 
     /// Takes a job out for good. The caller holds a reference of its own, so nothing is dropped.
     /// Gives the waker of the timer task, if that has to look.
-    pub(super) fn remove(&mut self, job: &Record, status: &mut Status) -> Option<Waker> {
+    pub(super) fn remove(&mut self, job: &Record, status: &mut JobStatus) -> Option<Waker> {
         status.take_spawner_id().map(|id| self.spawners.remove(id));
-        let stage = std::mem::replace(&mut status.stage, Stage::Closed);
-        if stage < Stage::Active {
+        let stage = std::mem::replace(&mut status.stage, JobStage::Closed);
+        if stage < JobStage::Active {
             count_for_key(&mut self.pending_per_key, job, WaitingPerKey::remove);
             self.unique.remove(job);
         }
         if status.is_delayed() {
             return self.run_queue_of(job).delayed.count_closed();
         }
-        self.line(stage).remove(status.entry_id);
+        self.queue_for(stage).remove(status.entry_id);
         None
     }
 
@@ -245,7 +245,7 @@ impl State {
         let (_, job) = (!self.closed).then(|| self.jobs.start_next())??;
         count_for_key(&mut self.pending_per_key, job, WaitingPerKey::remove);
         self.unique.remove(job);
-        Some(note_move(&mut self.run_queues, &mut self.spawners, job, Stage::Active, None))
+        Some(set_stage(&mut self.run_queues, &mut self.spawners, job, JobStage::Active, None))
     }
 
     /// Gives room in the queue to a waiting spawner. Free slots must have been filled first.
@@ -255,7 +255,7 @@ impl State {
             && has_room(self.pending_count(), self.pending_limit);
         let job = may_admit.then(|| self.spawners.pop())??;
         job.status.lock().take_spawner_id();
-        Some(note_move(&mut self.run_queues, &mut self.spawners, &job, Stage::Pending, None))
+        Some(set_stage(&mut self.run_queues, &mut self.spawners, &job, JobStage::Pending, None))
     }
 
     /// Makes every move that there is room for.
@@ -266,9 +266,9 @@ impl State {
     /// Whether those who wait for the jobs to end should look again. One job may be left: theirs.
     pub(super) fn take_watchers(&mut self) -> bool {
         self.watched
-            && self.settling == 0
+            && self.retiring == 0
             // `wait_and_close` may not have to wait for delayed jobs.
-            && (self.len() <= 1 || (self.closers > 0 && self.jobs.len() <= 1))
+            && (self.len() <= 1 || (self.graceful_closes > 0 && self.jobs.len() <= 1))
             && std::mem::take(&mut self.watched)
     }
 }
@@ -287,17 +287,17 @@ fn count_for_key(
 }
 
 /// Tells a job its new stage and, if it may run there, makes it ready.
-fn note_move(
+fn set_stage(
     run_queues: &mut [RunQueue],
     spawners: &mut WaitQueue<Arc<Record>>,
     job: &Arc<Record>,
-    stage: Stage,
+    stage: JobStage,
     entry_id: Option<EntryId>,
 ) -> Transition {
     let mut status = job.status.lock();
-    let spawner = if status.stage == Stage::Waiting { status.take_waiter() } else { None };
+    let spawner = if status.stage == JobStage::Waiting { status.take_waiter() } else { None };
     (status.stage, status.entry_id) = (stage, entry_id.unwrap_or(status.entry_id));
-    if stage >= Stage::Active {
+    if stage >= JobStage::Active {
         status.take_spawner_id().map(|id| spawners.remove(id));
         let run_queue = run_queues.iter_mut().find(|run_queue| run_queue.id == job.runtime);
         run_queue.expect("a run queue stays while it has jobs").ready.push_back(Arc::clone(job));

@@ -79,13 +79,13 @@ impl JobBuilder<'_> {
                 if failures == 1 {
                     backoff.count_call();
                 }
-                let ask = || match &outcome {
+                let ask_backoff = || match &outcome {
                     Err(Error::Task(error)) => {
                         backoff.after_failure(failures, Some(error), Signal::None)
                     }
                     _ => backoff.after_failure(failures, None, Signal::None),
                 };
-                let Some(wait) = unwind::contain("retry policy", ask).flatten() else {
+                let Some(wait) = unwind::contain("retry policy", ask_backoff).flatten() else {
                     log_giving_up(&daemon, failures);
                     return Outcome(Some(outcome));
                 };

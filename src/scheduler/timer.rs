@@ -13,7 +13,7 @@ use super::{Scheduler, record::EndReason, state::Transition};
 use crate::time::{InlineTimer, Moment, Timer};
 
 /// Keeps short the time for which the task holds the scheduler's lock.
-const MOST_AT_ONCE: usize = 256;
+const MAX_JOBS_PER_LOCK: usize = 256;
 
 /// `None` once it has ended by itself.
 struct TimerTask(Option<(Scheduler, runtime::Id)>);
@@ -43,7 +43,7 @@ impl TimerTask {
         let (scheduler, runtime) = self.0.as_ref()?;
         let (now, mut waker) = (Moment::now(), Some(cx.waker().clone()));
         let mut state = scheduler.lock();
-        for _ in 0..MOST_AT_ONCE {
+        for _ in 0..MAX_JOBS_PER_LOCK {
             let Some(job) = state.run_queue(*runtime)?.delayed.pop_due(now) else { break };
             job.into_iter().for_each(|job| state.make_due(job));
         }

@@ -7,9 +7,9 @@ use crate::{Key, time::Moment, util::shrink_map};
 
 /// Each key's unique job for as long as that has no slot, with the time for which it is delayed.
 #[derive(Default)]
-pub(super) struct Unique(HashMap<Key, (Arc<Record>, Option<Moment>)>);
+pub(super) struct UniqueJobs(HashMap<Key, (Arc<Record>, Option<Moment>)>);
 
-impl Unique {
+impl UniqueJobs {
     pub(super) fn add(&mut self, job: &Arc<Record>, due: Option<Moment>) {
         self.0.extend(job.unique_key().map(|key| (key.clone(), (Arc::clone(job), due))));
     }
@@ -29,7 +29,7 @@ impl Unique {
     pub(super) fn merge(&mut self, job: &Record, due: Moment) -> Option<Option<Arc<Record>>> {
         let (pending, its_due) = self.0.get_mut(job.unique_key()?)?;
         let mut status = pending.status.lock();
-        if status.acceptance == Acceptance::GivenUp {
+        if status.acceptance == Acceptance::Withdrawn {
             return None;
         }
         // It runs now even if its own spawner leaves, since this one counts on it.

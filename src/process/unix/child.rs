@@ -37,12 +37,12 @@ pub(super) const START_TIMEOUT: Duration = Duration::from_secs(30);
 /// Kills the process when dropped.
 pub(super) struct Child {
     pid: u32,
-    shared: Arc<Mutex<Shared>>,
+    state: Arc<Mutex<ProcessState>>,
     exited: oneshot::Receiver<ExitStatus>,
     lifecycle: Arc<Lifecycle>,
 }
 
-struct Shared {
+struct ProcessState {
     /// `None` once it is reaped.
     process: Option<process::Child>,
     /// Keeps shutdown waiting for a killed process.
@@ -69,26 +69,26 @@ impl Child {
         drop(command);
 
         let (pid, leader) = (process.id(), Pid::from_child(&process));
-        let shared = Arc::new(Mutex::new(Shared { process: Some(process), in_flight: None }));
+        let state = Arc::new(Mutex::new(ProcessState { process: Some(process), in_flight: None }));
         let (hello_sender, hello) = oneshot::channel();
         let (reaped, exited) = oneshot::channel();
-        let kept = Arc::clone(&shared);
+        let reaper_state = Arc::clone(&state);
         let reaper = thread::Builder::new().name(format!("worker-{pid}")).spawn(move || {
             // Sending fails only when the child's owner has gone, and has killed it.
             match await_hello(&socket) {
                 Ok(()) => drop(hello_sender.send(socket)),
-                Err(_) => kept.lock().process.iter_mut().for_each(kill),
+                Err(_) => reaper_state.lock().process.iter_mut().for_each(kill),
             }
             let exit = WaitIdOptions::EXITED | WaitIdOptions::NOWAIT;
             let _ = rustix::io::retry_on_intr(|| waitid(WaitId::Pid(leader), exit));
-            reap(&kept).map(|status| reaped.send(status));
+            reap(&reaper_state).map(|status| reaped.send(status));
         });
         if let Err(error) = reaper {
-            reap(&shared);
+            reap(&state);
             return Err(error);
         }
         let lifecycle = Arc::clone(lifecycle);
-        Ok((Self { pid, shared, exited, lifecycle }, hello))
+        Ok((Self { pid, state, exited, lifecycle }, hello))
     }
 
     /// Makes sure that the process is dead, and says how it ended.
@@ -105,10 +105,10 @@ impl Child {
     }
 
     fn kill(&self) {
-        let mut shared = self.shared.lock();
-        if let Some(process) = &mut shared.process {
+        let mut state = self.state.lock();
+        if let Some(process) = &mut state.process {
             kill(process);
-            shared.in_flight.get_or_insert_with(|| self.lifecycle.track());
+            state.in_flight.get_or_insert_with(|| self.lifecycle.track());
         }
     }
 }
@@ -125,13 +125,13 @@ fn kill(process: &mut process::Child) {
     let _ = process.kill();
 }
 
-fn reap(shared: &Mutex<Shared>) -> Option<ExitStatus> {
-    let mut shared = shared.lock();
-    let mut process = shared.process.take()?;
+fn reap(state: &Mutex<ProcessState>) -> Option<ExitStatus> {
+    let mut state = state.lock();
+    let mut process = state.process.take()?;
     kill(&mut process);
     let status = process.wait().ok();
-    let _in_flight = shared.in_flight.take();
-    drop(shared);
+    let _in_flight = state.in_flight.take();
+    drop(state);
     status
 }
 

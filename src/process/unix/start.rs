@@ -17,8 +17,8 @@ use crate::{
 /// It goes on without being polled, and belongs to no runtime. Dropping it kills the process.
 pub(in crate::process) struct Start {
     child: Child,
-    greeting: oneshot::Receiver<UnixStream>,
-    /// From `greeting`, once that has been awaited.
+    hello: oneshot::Receiver<UnixStream>,
+    /// From `hello`, once that has been awaited.
     socket: Option<UnixStream>,
 }
 
@@ -27,17 +27,17 @@ impl Start {
         pool: &ProcessPool,
         lifecycle: &Arc<Lifecycle>,
     ) -> Result<Self, Fault> {
-        let (child, greeting) = Child::spawn(pool, lifecycle).map_err(cannot_start)?;
-        Ok(Self { child, greeting, socket: None })
+        let (child, hello) = Child::spawn(pool, lifecycle).map_err(cannot_start)?;
+        Ok(Self { child, hello, socket: None })
     }
 
     pub(in crate::process) fn has_succeeded(&self) -> bool {
-        !self.greeting.is_empty()
+        !self.hello.is_empty()
     }
 
     /// Until it has succeeded or failed. Cancelling this loses nothing.
     pub(in crate::process) async fn wait(&mut self) {
-        self.socket = (&mut self.greeting).await.ok();
+        self.socket = (&mut self.hello).await.ok();
     }
 
     /// The outcome, after [`wait`](Self::wait).

@@ -21,25 +21,25 @@ pub(super) fn serialize<S: Serializer>(
     levels: usize,
 ) -> Result<S::Ok, S::Error> {
     // An extension type looks like one more level here.
-    let room = Room { levels: levels + 1, calls: levels * CALLS_PER_LEVEL };
+    let allowance = Allowance { levels: levels + 1, calls: levels * CALLS_PER_LEVEL };
     // With this margin, the items of a shallow list never each need a stack of their own.
-    stacker::maybe_grow(2 * RED_ZONE, NEW_STACK, || room.around(value).serialize(serializer))
+    stacker::maybe_grow(2 * RED_ZONE, NEW_STACK, || allowance.around(value).serialize(serializer))
 }
 
 /// How much further a value may nest.
 #[derive(Clone, Copy)]
-struct Room {
+struct Allowance {
     levels: usize,
     calls: usize,
 }
 
-impl Room {
+impl Allowance {
     fn around<T: ?Sized>(self, value: &T) -> Nested<'_, T> {
-        Nested { value, room: self }
+        Nested { value, allowance: self }
     }
 
     #[inline]
-    fn less_a_level<E: Error>(self) -> Result<Self, E> {
+    fn enter_level<E: Error>(self) -> Result<Self, E> {
         Ok(Self { levels: take_one(self.levels)?, ..self })
     }
 }
@@ -51,20 +51,22 @@ fn take_one<E: Error>(left: usize) -> Result<usize, E> {
 
 struct Nested<'a, T: ?Sized> {
     value: &'a T,
-    room: Room,
+    allowance: Allowance,
 }
 
 impl<T: Serialize + ?Sized> Serialize for Nested<'_, T> {
     #[inline]
     fn serialize<S: Serializer>(&self, inner: S) -> Result<S::Ok, S::Error> {
-        let room = Room { calls: take_one(self.room.calls)?, ..self.room };
-        stacker::maybe_grow(RED_ZONE, NEW_STACK, || self.value.serialize(Guard { inner, room }))
+        let allowance = Allowance { calls: take_one(self.allowance.calls)?, ..self.allowance };
+        stacker::maybe_grow(RED_ZONE, NEW_STACK, || {
+            self.value.serialize(DepthGuard { inner, allowance })
+        })
     }
 }
 
-struct Guard<S> {
+struct DepthGuard<S> {
     inner: S,
-    room: Room,
+    allowance: Allowance,
 }
 
 macro_rules! scalars {
@@ -81,16 +83,16 @@ macro_rules! compounds {
         type $compound = Compound<S::$compound>;
 
         fn $method(self, $($argument: $kind,)* length: $length) -> Result<Self::$compound, S::Error> {
-            let room = self.room.less_a_level()?;
+            let allowance = self.allowance.enter_level()?;
             let inner = self.inner.$method($($argument,)* length)?;
-            Ok(Compound { inner, room, announced: length.into(), items: 0 })
+            Ok(Compound { inner, allowance, announced: length.into(), items: 0 })
         }
     )*};
 }
 
 type Name = &'static str;
 
-impl<S: Serializer> Serializer for Guard<S> {
+impl<S: Serializer> Serializer for DepthGuard<S> {
     type Ok = S::Ok;
     type Error = S::Error;
 
@@ -128,7 +130,7 @@ impl<S: Serializer> Serializer for Guard<S> {
     }
 
     fn serialize_some<T: Serialize + ?Sized>(self, value: &T) -> Result<S::Ok, S::Error> {
-        self.inner.serialize_some(&self.room.around(value))
+        self.inner.serialize_some(&self.allowance.around(value))
     }
 
     fn serialize_newtype_struct<T: Serialize + ?Sized>(
@@ -136,7 +138,7 @@ impl<S: Serializer> Serializer for Guard<S> {
         name: Name,
         value: &T,
     ) -> Result<S::Ok, S::Error> {
-        self.inner.serialize_newtype_struct(name, &self.room.around(value))
+        self.inner.serialize_newtype_struct(name, &self.allowance.around(value))
     }
 
     fn serialize_newtype_variant<T: Serialize + ?Sized>(
@@ -146,7 +148,7 @@ impl<S: Serializer> Serializer for Guard<S> {
         variant: Name,
         value: &T,
     ) -> Result<S::Ok, S::Error> {
-        let value = self.room.less_a_level()?.around(value);
+        let value = self.allowance.enter_level()?.around(value);
         self.inner.serialize_newtype_variant(name, index, variant, &value)
     }
 
@@ -162,7 +164,7 @@ impl<S: Serializer> Serializer for Guard<S> {
 /// An array or a map that is being written.
 struct Compound<C> {
     inner: C,
-    room: Room,
+    allowance: Allowance,
     announced: Option<usize>,
     items: usize,
 }
@@ -193,7 +195,7 @@ macro_rules! compound {
                 value: &T,
             ) -> Result<(), C::Error> {
                 self.items += 1;
-                self.inner.$method($($key,)? &self.room.around(value))
+                self.inner.$method($($key,)? &self.allowance.around(value))
             }
 
             $($more)?
@@ -215,6 +217,6 @@ compound!(
     SerializeMap,
     serialize_value(),
     fn serialize_key<T: Serialize + ?Sized>(&mut self, key: &T) -> Result<(), C::Error> {
-        self.inner.serialize_key(&self.room.around(key))
+        self.inner.serialize_key(&self.allowance.around(key))
     }
 );
