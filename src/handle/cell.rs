@@ -100,7 +100,7 @@ impl<T, E> Cell<T, E> {
     /// `None` until there is an outcome. A detached cell counts as cancelled.
     pub(crate) fn succeeded(&self) -> Option<bool> {
         let state = self.state.lock();
-        state.detached.map_or(state.stage.succeeded(), |_| Some(false))
+        if state.detached.is_some() { Some(false) } else { state.stage.succeeded() }
     }
 
     /// Sets the outcome, dropping any unfinished work. Says whether it was the first.
@@ -128,8 +128,10 @@ impl<T, E> Cell<T, E> {
             return false;
         }
         let before = mem::replace(&mut state.stage, WorkStage::Done(outcome));
-        let undelivered =
-            state.detached.zip(state.detached.and_then(|_| state.stage.take_outcome()));
+        let undelivered = match state.detached {
+            Some(reporter) => state.stage.take_outcome().map(|outcome| (reporter, outcome)),
+            None => None,
+        };
         let (waiter, driver) = (state.waiter.take(), state.driver.take());
         drop(state);
 

@@ -162,7 +162,9 @@ struct RunOnDrop<F: FnOnce()>(Option<F>);
 
 impl<F: FnOnce()> Drop for RunOnDrop<F> {
     fn drop(&mut self) {
-        self.0.take().map(|f| unwind::contain("ensure", f));
+        if let Some(f) = self.0.take() {
+            unwind::contain("ensure", f);
+        }
     }
 }
 

@@ -43,7 +43,9 @@ impl Wake for Readers {
         waiting.times_woken += 1;
         let wakers = waiting.wakers.take_all();
         drop(waiting);
-        wakers.into_iter().map(Some).for_each(wake);
+        for waker in wakers {
+            wake(Some(waker));
+        }
     }
 }
 

@@ -29,8 +29,11 @@ impl<A: Future<Output = Result<T, E>>, T, E: FromFault> Future for Within<A> {
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         budget::poll(cx.waker(), || {
-            let in_time = ready!(self.project().0.poll(cx)).ok_or(Fault::TimedOut);
-            Poll::Ready(in_time.inspect_err(|_| telemetry::internal_timeout())?)
+            let Some(outcome) = ready!(self.project().0.poll(cx)) else {
+                telemetry::internal_timeout();
+                return Poll::Ready(Err(Fault::TimedOut.into()));
+            };
+            Poll::Ready(outcome)
         })
     }
 }

@@ -127,7 +127,9 @@ impl Builder {
     pub fn build(self) -> Scheduler {
         admission::warn_if_paused("scheduler", self.limit);
         let mut jobs = WaitQueue::new(self.limit);
-        self.limit_per_key.inspect(|limit| jobs.set_limit_per_key(*limit));
+        if let Some(limit) = self.limit_per_key {
+            jobs.set_limit_per_key(limit);
+        }
         let meter = Meter::new(Kind::Scheduler, self.name).built();
         Scheduler(Arc::new(Core {
             state: CachePadded(Mutex::new(SchedulerState {

@@ -15,7 +15,7 @@ use tokio_util::sync::CancellationToken;
 use super::{
     Scheduler,
     record::{CurrentJob, EndReason, Record},
-    state::SchedulerState,
+    state::{Phase, SchedulerState},
 };
 use crate::{
     Fault,
@@ -68,16 +68,16 @@ impl Scheduler {
             _stopping: StopDaemons::begin(self),
             timer: InlineTimer::after(timeout).on_watchdog(),
             jobs_ended: WaitForJobs::new(self, Until::AllEndedThenRefuse),
-            cancelled_any: None,
+            step: CloseStep::Waiting,
         }
     }
 
     /// Says whether there was a job, other than the caller, to close.
     fn close_jobs(&self) -> bool {
         let mut state = self.lock();
-        state.closed = true;
-        let dropped =
-            if mem::replace(&mut state.is_cancelling, true) { 0 } else { state.pending_count() };
+        let before = mem::replace(&mut state.phase, Phase::Cancelling);
+        // Only the first call warns of the pending jobs, though a second may still find some.
+        let dropped = if before == Phase::Cancelling { 0 } else { state.pending_count() };
         let unfinished = others_left(&state, true);
         // Running jobs go first, so that their time to close is not spent on dropping the queue.
         let jobs: Vec<_> = outside_limit(&state).chain(state.jobs()).cloned().collect();
@@ -140,7 +140,9 @@ impl StopDaemons {
         state.graceful_closes += 1;
         let stops = stop_tokens(&state, false);
         drop(state);
-        stops.iter().for_each(|stop| stop.cancel());
+        for stop in &stops {
+            stop.cancel();
+        }
         Self(scheduler.clone())
     }
 }
@@ -181,25 +183,31 @@ impl WaitForJobs {
             this.changed.set(Some(Arc::clone(&this.scheduler.0.changed).notified_owned()));
             let mut state = this.scheduler.lock();
             if state.retiring == 0 && others_left(&state, *this.until != Until::Idle) == 0 {
-                state.closed |= *this.until == Until::AllEndedThenRefuse;
+                if *this.until == Until::AllEndedThenRefuse {
+                    state.refuse_new_jobs();
+                }
                 return Poll::Ready(true);
             }
             if state.retiring == 0
-                && !state.is_cancelling
+                && state.phase != Phase::Cancelling
                 && deadline.is_some_and(|at| none_can_run(&mut state, at, |_| false))
             {
-                state.closed = true;
+                state.refuse_new_jobs();
                 return Poll::Ready(false);
             }
             let are_last_due = *this.until == Until::AllEndedThenRefuse
                 && state.retiring == 0
                 && none_can_run(&mut state, deadline.unwrap_or(Moment::NEVER), Record::stops_last);
             let stops = if are_last_due { stop_tokens(&state, true) } else { Vec::new() };
-            // A job that came now would miss the daemons that serve it.
-            state.closed |= !stops.is_empty();
+            if !stops.is_empty() {
+                // A job that came now would run without the daemons that serve it.
+                state.refuse_new_jobs();
+            }
             state.watched = true;
             drop(state);
-            stops.iter().for_each(CancellationToken::cancel);
+            for stop in &stops {
+                stop.cancel();
+            }
             ready!(this.changed.as_mut().as_pin_mut().expect("just set").poll(cx));
         }
     }
@@ -239,8 +247,15 @@ pub struct WaitAndClose {
     #[pin]
     jobs_ended: WaitForJobs,
     _stopping: StopDaemons,
-    /// `Some` once closing has begun.
-    cancelled_any: Option<bool>,
+    step: CloseStep,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum CloseStep {
+    /// The jobs still have time to end by themselves.
+    Waiting,
+    /// The scheduler is closed, and the future waits for the jobs that this cancelled, if any.
+    Closing { cancelled_any: bool },
 }
 
 impl Future for WaitAndClose {
@@ -249,7 +264,7 @@ impl Future for WaitAndClose {
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         budget::poll(cx.waker(), || {
             let mut this = self.project();
-            if this.cancelled_any.is_none() {
+            if *this.step == CloseStep::Waiting {
                 let deadline = this.timer.due().map(Moment::from);
                 let jobs_ended = |cx: &mut Context<'_>| this.jobs_ended.as_mut().poll(cx, deadline);
                 let in_time =
@@ -259,13 +274,12 @@ impl Future for WaitAndClose {
                     let (executor, snapshot) = (scheduler.name(), scheduler.snapshot());
                     emit!(warn, executor, %snapshot, "close timed out; cancelling");
                 }
-                *this.cancelled_any = Some(scheduler.close_jobs());
+                *this.step = CloseStep::Closing { cancelled_any: scheduler.close_jobs() };
             }
             ready!(this.jobs_ended.poll(cx, None));
-            Poll::Ready(if *this.cancelled_any == Some(true) {
-                Err(Fault::TimedOut)
-            } else {
-                Ok(())
+            Poll::Ready(match *this.step {
+                CloseStep::Closing { cancelled_any: true } => Err(Fault::TimedOut),
+                _ => Ok(()),
             })
         })
     }

@@ -56,6 +56,14 @@ pub(super) enum TimerAction {
     Wake(Waker),
 }
 
+/// The result of [`Delayed::pop_due`].
+pub(super) enum Popped {
+    Due(Arc<Record>),
+    /// A stale entry was discarded. More entries may be due.
+    Stale,
+    NothingDue,
+}
+
 impl Delayed {
     pub(super) fn len(&self) -> usize {
         self.job_count
@@ -90,7 +98,7 @@ impl Delayed {
 
     pub(super) fn count_closed(&mut self) -> Option<Waker> {
         self.job_count -= 1;
-        self.is_mostly_stale().then(|| self.timer.take())?
+        if self.is_mostly_stale() { self.timer.take() } else { None }
     }
 
     pub(super) fn has_job_due_by(&mut self, at: Moment) -> bool {
@@ -113,11 +121,18 @@ impl Delayed {
         self.entries.len() > 2 * self.job_count
     }
 
-    pub(super) fn pop_due(&mut self, now: Moment) -> Option<Option<Arc<Record>>> {
-        self.entries.peek().filter(|entry| entry.due <= now)?;
-        let job = self.entries.pop().filter(DelayedEntry::is_live).map(|entry| entry.job);
-        self.job_count -= usize::from(job.is_some());
-        Some(job)
+    /// Removes the earliest entry, if it is due at `now`.
+    pub(super) fn pop_due(&mut self, now: Moment) -> Popped {
+        if self.entries.peek().is_none_or(|entry| entry.due > now) {
+            return Popped::NothingDue;
+        }
+        match self.entries.pop() {
+            Some(entry) if entry.is_live() => {
+                self.job_count -= 1;
+                Popped::Due(entry.job)
+            }
+            _ => Popped::Stale,
+        }
     }
 
     /// The time of the next entry, for the task to wait for. `None` ends the task.

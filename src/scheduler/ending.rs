@@ -8,7 +8,7 @@ use tokio_util::sync::CancellationToken;
 use super::{
     JobRef, Report, Scheduler,
     body::Exit,
-    record::{Closing, EndReason, JobStage, JobStatus, Record},
+    record::{Closing, EndReason, JobStage, JobStatus, Overrun, Record},
     run_queue::{NextJob, RunnerOffer, RunnerState},
     state::{SchedulerState, Transition},
 };
@@ -91,7 +91,9 @@ impl Scheduler {
         let home = locked.state.run_queue_of(job).runtime.clone();
         drop(locked);
 
-        job.stop_token().inspect(|stop| stop.cancel());
+        if let Some(stop) = job.stop_token() {
+            stop.cancel();
+        }
         wake(runner);
         self.watch_closing(job, &home, grace, &closed);
         Some(closed)
@@ -134,7 +136,7 @@ impl Scheduler {
         let mut locked = self.lock_job(job);
         let is_open = locked.status.stage != JobStage::Closed;
         let Some(closing) = locked.status.closing().filter(|_| is_open) else { return };
-        closing.overran = true;
+        closing.overrun = Overrun::Unclaimed;
         let (is_unreported, reason) = (closing.closers == 0, closing.reason);
         let runner = locked.status.take_runner();
         self.retire(locked, reason, RunnerOffer::Nothing, || {
@@ -151,10 +153,11 @@ impl Scheduler {
         let mut status = job.status.lock();
         let closing = status.closing().expect("a closer follows a close");
         closing.closers -= 1;
-        let overran = closing.overran;
-        let is_unreported =
-            overran && !returns_overrun && closing.closers == 0 && !closing.overrun_reported;
-        closing.overrun_reported |= overran && returns_overrun;
+        let overran = closing.overrun != Overrun::No;
+        if overran && returns_overrun {
+            closing.overrun = Overrun::Returned;
+        }
+        let is_unreported = closing.overrun == Overrun::Unclaimed && closing.closers == 0;
         drop(status);
         if is_unreported {
             self.report(job, Report::overrun);
@@ -204,8 +207,12 @@ impl Scheduler {
         self.unlock_and_start_runners(state);
 
         job.count_end(reason);
-        started.into_iter().for_each(Transition::announce);
-        admitted.into_iter().for_each(Transition::announce);
+        if let Some(started) = started {
+            started.announce();
+        }
+        if let Some(admitted) = admitted {
+            admitted.announce();
+        }
         if let Some((timer, home)) = timer {
             wake(Some(timer));
             runtime::share_last_task(&home);
@@ -216,7 +223,9 @@ impl Scheduler {
         }
         job.close_span();
         wake(waiter);
-        closed.inspect(CancellationToken::cancel);
+        if let Some(closed) = closed {
+            closed.cancel();
+        }
         if delays_watchers {
             let mut state = self.lock();
             state.retiring -= 1;

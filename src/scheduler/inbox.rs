@@ -54,7 +54,9 @@ impl Scheduler {
         state.inbox_open_for = None;
         let mut inbox = self.0.inbox.0.lock();
         inbox.open_for = None;
-        inbox.jobs.drain(..).for_each(|job| state.admit_from_inbox(job));
+        for job in inbox.jobs.drain(..) {
+            state.admit_from_inbox(job);
+        }
     }
 
     /// For a runner that has skipped emptying the inbox and has since changed the lists.

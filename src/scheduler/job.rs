@@ -192,12 +192,10 @@ impl<T, E: FromFault> Future for WaitTimeout<T, E> {
         budget::poll(cx.waker(), || {
             let mut this = self.project();
             if let Some(job) = this.job {
-                if let Some(outcome) =
-                    ready!(poll_race(this.timer, &mut FairPolling::default(), cx, |cx| Pin::new(
-                        &mut *job
-                    )
-                    .poll(cx)))
-                {
+                let poll_job = |cx: &mut Context<'_>| Pin::new(&mut *job).poll(cx);
+                let in_time =
+                    ready!(poll_race(this.timer, &mut FairPolling::default(), cx, poll_job));
+                if let Some(outcome) = in_time {
                     return Poll::Ready(outcome);
                 }
                 let job_ref = job.to_ref();

@@ -17,7 +17,7 @@ use super::{
     body::{InlineBody, IntoOutcome},
     ignored_options::StartMethod,
     record::{Extras, JobMetrics, JobStage, JobStatus, Record},
-    state::SpawnMode,
+    state::{Admitted, SpawnMode},
 };
 use crate::{
     Fault, Key,
@@ -190,7 +190,10 @@ impl<'a> JobBuilder<'a> {
         assert!(self.key.is_some(), "spawn_unique needs a key");
         self.warn_of_ignored_options(StartMethod::SpawnUnique);
         let (job, admitted) = self.admit(future, SpawnMode::Unique, |_| ());
-        SpawnUnique((admitted != Ok(false)).then(|| Spawn(Some(admitted.map(|_| job)))))
+        match admitted {
+            Ok(Admitted::Merged) => SpawnUnique(None),
+            admitted => SpawnUnique(Some(Spawn(Some(admitted.map(|_| job))))),
+        }
     }
 
     /// See [`Scheduler::try_spawn`].
@@ -226,7 +229,7 @@ impl<'a> JobBuilder<'a> {
         future: F,
         mode: SpawnMode,
         made: impl FnOnce(&Arc<Record>),
-    ) -> (Job<T, E>, Result<bool, Fault>)
+    ) -> (Job<T, E>, Result<Admitted, Fault>)
     where
         F: Future<Output: IntoOutcome<Value = T, Error = E>> + Send + 'static,
         T: Send + 'static,
@@ -279,11 +282,12 @@ impl<'a> JobBuilder<'a> {
         let untyped: Arc<Record> = record.clone();
         made(&untyped);
         let admitted = scheduler.add(untyped, mode, due, &runtime);
-        if admitted != Ok(true) {
+        if admitted != Ok(Admitted::Added) {
             record.status.lock().stage = JobStage::Closed;
-            admitted
-                .as_ref()
-                .map_or_else(|fault| record.count_refusal(fault), |_| record.count_merged());
+            match &admitted {
+                Ok(_) => record.count_merged(),
+                Err(fault) => record.count_refusal(fault),
+            }
             scheduler.dispose(&(record.clone() as _));
             record.close_span();
         }

@@ -44,7 +44,7 @@ use self::{
     inbox::Inbox,
     record::{JobStage, Record},
     run_queue::RunQueue,
-    state::{SchedulerState, Transition},
+    state::SchedulerState,
 };
 use crate::{
     call,
@@ -167,7 +167,9 @@ impl Scheduler {
         state.jobs.limit = limit;
         let transitions = state.fill_up();
         self.unlock_and_start_runners(state);
-        transitions.into_iter().for_each(Transition::announce);
+        for transition in transitions {
+            transition.announce();
+        }
     }
 
     /// The most jobs pending at once.
@@ -203,7 +205,7 @@ impl Scheduler {
     /// Whether it refuses new jobs.
     #[doc(alias = "closed")]
     pub fn is_closed(&self) -> bool {
-        self.lock().closed
+        self.lock().is_closed()
     }
 
     /// Whether `job` is active or pending in this scheduler.

@@ -144,14 +144,24 @@ pub(super) struct Closing {
     pub(super) closed: CancellationToken,
     /// Callers of `close` on this job, who hear of an overrun instead of the handler.
     pub(super) closers: usize,
-    pub(super) overran: bool,
-    pub(super) overrun_reported: bool,
+    pub(super) overrun: Overrun,
+}
+
+/// Whether a closing job has outlasted its grace period.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Overrun {
+    No,
+    /// It has, and no closer has returned that to its caller. The exception handler gets the report
+    /// as soon as no closer is left.
+    Unclaimed,
+    /// It has, and a closer has returned `TimedOut`, so the exception handler gets no report.
+    Returned,
 }
 
 impl Closing {
     pub(super) fn new(reason: EndReason) -> Self {
         let closed = CancellationToken::new();
-        Self { reason, closed, closers: 0, overran: false, overrun_reported: false }
+        Self { reason, closed, closers: 0, overrun: Overrun::No }
     }
 }
 
@@ -205,9 +215,11 @@ impl JobStatus {
 
     /// For a spawner that leaves. False if another one counts on the job.
     pub(super) fn withdraw(&mut self) -> bool {
-        self.acceptance =
-            if self.is_accepted() { Acceptance::Accepted } else { Acceptance::Withdrawn };
-        !self.is_accepted()
+        if self.is_accepted() {
+            return false;
+        }
+        self.acceptance = Acceptance::Withdrawn;
+        true
     }
 
     pub(super) fn is_accepted(&self) -> bool {

@@ -123,7 +123,9 @@ impl Runner {
             if *in_demand {
                 let runners =
                     scheduler.lock().run_queue(self.run_queue).and_then(RunQueue::reserve_for_all);
-                runners.into_iter().for_each(|runners| scheduler.spawn_runners(runners));
+                if let Some(runners) = runners {
+                    scheduler.spawn_runners(runners);
+                }
             }
             listen_for_close(job, cx)
         };
@@ -170,7 +172,9 @@ impl Drop for Runner {
         });
         drop(state);
         let cancel = move || {
-            queued.iter().for_each(|job| scheduler.close_job(job, EndReason::Cancelled));
+            for job in &queued {
+                scheduler.close_job(job, EndReason::Cancelled);
+            }
             for job in own.into_iter().chain(ready.into_iter().flatten()) {
                 scheduler.finish(&job, Exit::Stopped, RunnerOffer::Nothing);
             }
@@ -231,5 +235,11 @@ fn run_job_code<T>(job: &Record, f: impl FnOnce() -> T) -> Option<T> {
     let _deadline = call::replace_deadline(None);
     let output = job.in_span(|| unwind::catch(f));
     drop(current);
-    output.map_err(|panicked| unwind::contain("drop", || job.body.store_fault(panicked))).ok()
+    match output {
+        Ok(output) => Some(output),
+        Err(panicked) => {
+            unwind::contain("drop", || job.body.store_fault(panicked));
+            None
+        }
+    }
 }

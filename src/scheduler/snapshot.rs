@@ -47,6 +47,7 @@ fn describe(job: &Record) -> JobSnapshot {
         JobStage::Shielded => JobState::Shielded,
         JobStage::Daemon => JobState::Daemon,
     };
-    let (name, (_, key)) = (job.name().map(str::to_owned), job.rank());
+    let name = job.name().map(str::to_owned);
+    let key = job.key().cloned();
     JobSnapshot { id: job.id, name, key, state, location: job.location }
 }

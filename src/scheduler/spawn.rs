@@ -15,7 +15,8 @@ use super::{
     Job, JobOutput, Scheduler,
     delayed::TimerAction,
     record::{Acceptance, EndReason, JobStage, Record},
-    state::{SchedulerState, SpawnMode},
+    state::{Admitted, SchedulerState, SpawnMode},
+    unique::Merge,
 };
 use crate::{
     Fault,
@@ -110,11 +111,11 @@ impl Scheduler {
         mode: SpawnMode,
         due: Option<Moment>,
         runtime: &Handle,
-    ) -> Result<bool, Fault> {
+    ) -> Result<Admitted, Fault> {
         let is_plain = due.is_none() && !job.is_metered() && job.rank().0 == 0;
         if is_plain && matches!(mode, SpawnMode::Wait | SpawnMode::Try) {
             match self.push_to_inbox(job) {
-                Ok(()) => return Ok(true),
+                Ok(()) => return Ok(Admitted::Added),
                 Err(returned) => job = returned,
             }
         }
@@ -122,17 +123,21 @@ impl Scheduler {
         // Declared first, so that they are dropped after the lock is released.
         let _unused_queues;
         let mut state = self.lock();
-        if let Some(due) = merged_due.filter(|_| !state.closed)
-            && let Some(earlier) = state.unique.merge(&job, due)
+        if let Some(due) = merged_due
+            && !state.is_closed()
         {
-            if let Some(pending) = earlier {
-                self.bring_forward(state, pending, due);
+            match state.unique.merge(&job, due) {
+                Merge::NoPendingJob => {}
+                Merge::Merged => return Ok(Admitted::Merged),
+                Merge::BroughtForward(pending) => {
+                    self.bring_forward(state, pending, due);
+                    return Ok(Admitted::Merged);
+                }
             }
-            return Ok(false);
         }
         _unused_queues = state.open_run_queue(runtime);
         let is_too_late = mode == SpawnMode::Daemon && state.graceful_closes > 0;
-        let stop = (is_too_late && !job.stops_last()).then(|| job.stop_token().cloned()).flatten();
+        let stop = if is_too_late && !job.stops_last() { job.stop_token().cloned() } else { None };
         let transition = state.admit(job, mode, due)?;
         let timer_action =
             due.and_then(|due| state.run_queue(runtime.id())?.delayed.after_push(due));
@@ -141,13 +146,15 @@ impl Scheduler {
         }
         self.unlock_and_start_runners(state);
         transition.announce();
-        stop.inspect(CancellationToken::cancel);
+        if let Some(stop) = stop {
+            stop.cancel();
+        }
         if is_too_late {
             // One that stops last may have no others left to wait for.
             self.0.changed.notify_waiters();
         }
         self.apply_timer_action(timer_action, runtime);
-        Ok(true)
+        Ok(Admitted::Added)
     }
 
     fn bring_forward(
@@ -183,7 +190,7 @@ impl<T, E> Job<T, E> {
         let mut status = self.record.status.lock();
         if status.stage == JobStage::Waiting {
             drop(status);
-            waker.replace(cx.waker().clone());
+            waker = Some(cx.waker().clone());
             status = self.record.status.lock();
         }
         match status.stage {

@@ -47,12 +47,28 @@ pub(super) struct SchedulerState {
     /// Jobs that have left the lines but are still being dropped or reported.
     pub(super) retiring: usize,
     pub(super) inbox_open_for: Option<runtime::Id>,
-    /// Whether new jobs are refused.
-    pub(super) closed: bool,
-    /// Whether the jobs that were left then have been told to end.
-    pub(super) is_cancelling: bool,
+    pub(super) phase: Phase,
     /// Whether somebody waits for the jobs to end.
     pub(super) watched: bool,
+}
+
+/// How far a scheduler has got with closing. It only ever moves down this list.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(super) enum Phase {
+    #[default]
+    Open,
+    /// New jobs are refused and no pending job starts, but the jobs have not been closed yet.
+    Refusing,
+    /// Closing has begun for every job that was left.
+    Cancelling,
+}
+
+/// What became of a new job that was not refused.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Admitted {
+    Added,
+    /// A pending unique job of the same key will run in its place.
+    Merged,
 }
 
 /// How a job asks to come in.
@@ -88,6 +104,16 @@ impl Transition {
 }
 
 impl SchedulerState {
+    /// Whether new jobs are refused.
+    pub(super) fn is_closed(&self) -> bool {
+        self.phase != Phase::Open
+    }
+
+    pub(super) fn refuse_new_jobs(&mut self) {
+        if self.phase == Phase::Open {
+            self.phase = Phase::Refusing;
+        }
+    }
     fn queue_for(&mut self, stage: JobStage) -> &mut WaitQueue<Arc<Record>> {
         match stage {
             JobStage::Waiting | JobStage::Pending | JobStage::Active => &mut self.jobs,
@@ -157,7 +183,7 @@ impl SchedulerState {
         let (priority, key) = job.rank();
         self.is_ranked |= priority != 0;
         let stage = match mode {
-            _ if self.closed => return Err(Fault::Closed),
+            _ if self.is_closed() => return Err(Fault::Closed),
             SpawnMode::Shield => JobStage::Shielded,
             SpawnMode::Daemon => JobStage::Daemon,
             _ if due.is_none() && self.jobs.has_slot_for(key.as_ref()) => JobStage::Active,
@@ -227,7 +253,9 @@ impl SchedulerState {
     /// Takes a job out for good. The caller holds a reference of its own, so nothing is dropped.
     /// Gives the waker of the timer task, if that has to look.
     pub(super) fn remove(&mut self, job: &Record, status: &mut JobStatus) -> Option<Waker> {
-        status.take_spawner_id().map(|id| self.spawners.remove(id));
+        if let Some(id) = status.take_spawner_id() {
+            self.spawners.remove(id);
+        }
         let stage = std::mem::replace(&mut status.stage, JobStage::Closed);
         if stage < JobStage::Active {
             count_for_key(&mut self.pending_per_key, job, WaitingPerKey::remove);
@@ -242,7 +270,10 @@ impl SchedulerState {
 
     /// Fills a free slot from the line.
     pub(super) fn start_next(&mut self) -> Option<Transition> {
-        let (_, job) = (!self.closed).then(|| self.jobs.start_next())??;
+        if self.is_closed() {
+            return None;
+        }
+        let (_, job) = self.jobs.start_next()?;
         count_for_key(&mut self.pending_per_key, job, WaitingPerKey::remove);
         self.unique.remove(job);
         Some(set_stage(&mut self.run_queues, &mut self.spawners, job, JobStage::Active, None))
@@ -251,9 +282,12 @@ impl SchedulerState {
     /// Gives room in the queue to a waiting spawner. Free slots must have been filled first.
     pub(super) fn admit_next(&mut self) -> Option<Transition> {
         let may_admit = !self.spawners.is_empty()
-            && !self.closed
+            && !self.is_closed()
             && has_room(self.pending_count(), self.pending_limit);
-        let job = may_admit.then(|| self.spawners.pop())??;
+        if !may_admit {
+            return None;
+        }
+        let job = self.spawners.pop()?;
         job.status.lock().take_spawner_id();
         Some(set_stage(&mut self.run_queues, &mut self.spawners, &job, JobStage::Pending, None))
     }
@@ -298,7 +332,9 @@ fn set_stage(
     let spawner = if status.stage == JobStage::Waiting { status.take_waiter() } else { None };
     (status.stage, status.entry_id) = (stage, entry_id.unwrap_or(status.entry_id));
     if stage >= JobStage::Active {
-        status.take_spawner_id().map(|id| spawners.remove(id));
+        if let Some(id) = status.take_spawner_id() {
+            spawners.remove(id);
+        }
         let run_queue = run_queues.iter_mut().find(|run_queue| run_queue.id == job.runtime);
         run_queue.expect("a run queue stays while it has jobs").ready.push_back(Arc::clone(job));
     }

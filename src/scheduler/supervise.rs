@@ -90,7 +90,10 @@ impl JobBuilder<'_> {
                     return Outcome(Some(outcome));
                 };
                 let is_routine = was_healthy && outcome.is_ok();
-                outcome.map_or_else(|failure| daemon.report(failure), drop);
+                match outcome {
+                    Ok(value) => drop(value),
+                    Err(failure) => daemon.report(failure),
+                }
                 is_due = daemon.wait_until(ended + wait).await;
                 if is_due && !is_routine {
                     daemon.scheduler.0.meter.count(Metric::SchedulerRestart);

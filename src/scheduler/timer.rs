@@ -9,7 +9,7 @@ use std::{
 
 use tokio::runtime;
 
-use super::{Scheduler, record::EndReason, state::Transition};
+use super::{Scheduler, delayed::Popped, record::EndReason};
 use crate::time::{InlineTimer, Moment, Timer};
 
 /// Keeps short the time for which the task holds the scheduler's lock.
@@ -44,13 +44,18 @@ impl TimerTask {
         let (now, mut waker) = (Moment::now(), Some(cx.waker().clone()));
         let mut state = scheduler.lock();
         for _ in 0..MAX_JOBS_PER_LOCK {
-            let Some(job) = state.run_queue(*runtime)?.delayed.pop_due(now) else { break };
-            job.into_iter().for_each(|job| state.make_due(job));
+            match state.run_queue(*runtime)?.delayed.pop_due(now) {
+                Popped::Due(job) => state.make_due(job),
+                Popped::Stale => {}
+                Popped::NothingDue => break,
+            }
         }
         let next = state.run_queue(*runtime)?.delayed.next_due(&mut waker);
         let transitions = state.fill_up();
         scheduler.unlock_and_start_runners(state);
-        transitions.into_iter().for_each(Transition::announce);
+        for transition in transitions {
+            transition.announce();
+        }
         next
     }
 }

@@ -9,9 +9,21 @@ use crate::{Key, time::Moment, util::shrink_map};
 #[derive(Default)]
 pub(super) struct UniqueJobs(HashMap<Key, (Arc<Record>, Option<Moment>)>);
 
+/// The result of [`UniqueJobs::merge`].
+pub(super) enum Merge {
+    /// The key has no pending job, so the new one has to be added.
+    NoPendingJob,
+    /// The pending job is due early enough as it is.
+    Merged,
+    /// This pending job was delayed for longer. The caller must add an entry for its new time.
+    BroughtForward(Arc<Record>),
+}
+
 impl UniqueJobs {
     pub(super) fn add(&mut self, job: &Arc<Record>, due: Option<Moment>) {
-        self.0.extend(job.unique_key().map(|key| (key.clone(), (Arc::clone(job), due))));
+        if let Some(key) = job.unique_key() {
+            self.0.insert(key.clone(), (Arc::clone(job), due));
+        }
     }
 
     #[inline]
@@ -26,18 +38,20 @@ impl UniqueJobs {
 
     /// Lets the pending job of its key stand for `job`, if there is one. Gives that job if it is
     /// still delayed, and is now due earlier.
-    pub(super) fn merge(&mut self, job: &Record, due: Moment) -> Option<Option<Arc<Record>>> {
-        let (pending, its_due) = self.0.get_mut(job.unique_key()?)?;
+    pub(super) fn merge(&mut self, job: &Record, due: Moment) -> Merge {
+        let Some((pending, its_due)) = job.unique_key().and_then(|key| self.0.get_mut(key)) else {
+            return Merge::NoPendingJob;
+        };
         let mut status = pending.status.lock();
         if status.acceptance == Acceptance::Withdrawn {
-            return None;
+            return Merge::NoPendingJob;
         }
         // It runs now even if its own spawner leaves, since this one counts on it.
         status.acceptance = Acceptance::Accepted;
         if !status.is_delayed() || *its_due <= Some(due) {
-            return Some(None);
+            return Merge::Merged;
         }
         (*its_due, status.listeners().brought_forward) = (Some(due), Some(due));
-        Some(Some(Arc::clone(pending)))
+        Merge::BroughtForward(Arc::clone(pending))
     }
 }

@@ -77,11 +77,17 @@ impl Child {
             // Sending fails only when the child's owner has gone, and has killed it.
             match await_hello(&socket) {
                 Ok(()) => drop(hello_sender.send(socket)),
-                Err(_) => reaper_state.lock().process.iter_mut().for_each(kill),
+                Err(_) => {
+                    if let Some(process) = &mut reaper_state.lock().process {
+                        kill(process);
+                    }
+                }
             }
             let exit = WaitIdOptions::EXITED | WaitIdOptions::NOWAIT;
             let _ = rustix::io::retry_on_intr(|| waitid(WaitId::Pid(leader), exit));
-            reap(&reaper_state).map(|status| reaped.send(status));
+            if let Some(status) = reap(&reaper_state) {
+                let _ = reaped.send(status);
+            }
         });
         if let Err(error) = reaper {
             reap(&state);

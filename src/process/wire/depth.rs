@@ -32,7 +32,7 @@ pub(super) fn measure(mut bytes: &[u8], limit: usize) -> Result<usize, Refusal> 
     loop {
         while left > 0 {
             left -= 1;
-            if let Some(values) = skip_head(&mut bytes).ok_or(Refusal::Malformed)? {
+            if let Head::Container(values) = skip_head(&mut bytes).ok_or(Refusal::Malformed)? {
                 outer.push(std::mem::replace(&mut left, values));
                 deepest = deepest.max(outer.len());
                 if deepest > limit {
@@ -48,10 +48,17 @@ pub(super) fn measure(mut bytes: &[u8], limit: usize) -> Result<usize, Refusal> 
     }
 }
 
+/// What a MessagePack value begins with.
+enum Head {
+    Scalar,
+    /// An array or a map, with the number of values inside it. A map's keys count as values.
+    Container(u64),
+}
+
 /// Skips a scalar, or the head of an array or map, for which it gives the number of values inside.
 /// Fails if the bytes are not MessagePack.
 #[inline]
-fn skip_head(bytes: &mut &[u8]) -> Option<Option<u64>> {
+fn skip_head(bytes: &mut &[u8]) -> Option<Head> {
     let marker = *bytes.split_off_first()?;
     let mut length = |width: usize| {
         let digits = bytes.split_off(..width)?;
@@ -59,13 +66,13 @@ fn skip_head(bytes: &mut &[u8]) -> Option<Option<u64>> {
     };
     let payload = match marker {
         // Small integers, nil and booleans.
-        0x00..=0x7f | 0xe0..=0xff | 0xc0 | 0xc2 | 0xc3 => return Some(None),
+        0x00..=0x7f | 0xe0..=0xff | 0xc0 | 0xc2 | 0xc3 => return Some(Head::Scalar),
         // Maps.
-        0x80..=0x8f => return Some(Some(2 * u64::from(marker - 0x80))),
-        0xde..=0xdf => return Some(Some(2 * length(2 << (marker - 0xde))?)),
+        0x80..=0x8f => return Some(Head::Container(2 * u64::from(marker - 0x80))),
+        0xde..=0xdf => return Some(Head::Container(2 * length(2 << (marker - 0xde))?)),
         // Arrays.
-        0x90..=0x9f => return Some(Some(u64::from(marker - 0x90))),
-        0xdc..=0xdd => return Some(Some(length(2 << (marker - 0xdc))?)),
+        0x90..=0x9f => return Some(Head::Container(u64::from(marker - 0x90))),
+        0xdc..=0xdd => return Some(Head::Container(length(2 << (marker - 0xdc))?)),
         // Strings.
         0xa0..=0xbf => u64::from(marker - 0xa0),
         0xd9..=0xdb => length(1 << (marker - 0xd9))?,
@@ -81,5 +88,5 @@ fn skip_head(bytes: &mut &[u8]) -> Option<Option<u64>> {
         0xc1 => return None,
     };
     bytes.split_off(..usize::try_from(payload).ok()?)?;
-    Some(None)
+    Some(Head::Scalar)
 }
