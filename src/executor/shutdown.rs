@@ -75,8 +75,8 @@ impl Future for ShutdownTimeout {
             if ready!(this.drained.poll(cx)).is_some() {
                 return Poll::Ready(Ok(()));
             }
-            let (executor, snapshot) =
-                (&**this.lifecycle.name(), this.layers.snapshot(this.lifecycle));
+            let executor = &**this.lifecycle.name();
+            let snapshot = this.layers.snapshot(this.lifecycle);
             let unfinished = snapshot.unfinished();
             emit!(warn, executor, unfinished, %snapshot, "shutdown timed out; aborting");
             this.lifecycle.abort();

@@ -132,7 +132,8 @@ impl<T, E> Cell<T, E> {
             Some(reporter) => state.stage.take_outcome().map(|outcome| (reporter, outcome)),
             None => None,
         };
-        let (waiter, driver) = (state.waiter.take(), state.driver.take());
+        let waiter = state.waiter.take();
+        let driver = state.driver.take();
         drop(state);
 
         if let Some((reporter, outcome)) = undelivered {
@@ -151,7 +152,8 @@ impl<T, E> Cell<T, E> {
     pub(super) fn detach(&self, reporter: Reporter<E>) {
         let mut state = self.state.lock();
         state.detached = Some(reporter);
-        let (outcome, waiter) = (state.stage.take_outcome(), state.waiter.take());
+        let outcome = state.stage.take_outcome();
+        let waiter = state.waiter.take();
         drop(state);
         if let Some(outcome) = outcome {
             report(reporter, outcome);
@@ -208,8 +210,8 @@ impl<T, E> Cell<T, E> {
     /// Polls the work once.
     pub(super) fn drive(&self, cx: &mut Context<'_>, is_inline: bool) -> Poll<()> {
         let mut state = self.state.lock();
-        let (cancel_request, abort_flag) =
-            (state.cancel_request, state.cancel_report.abort_flag.clone());
+        let cancel_request = state.cancel_request;
+        let abort_flag = state.cancel_report.abort_flag.clone();
         let mut work = match mem::replace(&mut state.stage, WorkStage::Polling) {
             WorkStage::Parked(work) => work,
             ended => {

@@ -109,7 +109,8 @@ impl<A: Future, B: Future<Output = A::Output>> Future for Or<A, B> {
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<A::Output> {
         budget::poll(cx.waker(), || {
             let this = self.project();
-            let (mut slot, mut fair_poll) = (this.0, this.1.round());
+            let mut slot = this.0;
+            let mut fair_poll = this.1.round();
             let pair = slot.as_mut().as_pin_mut().unwrap_or_else(|| polled_after_completion());
             let pair = pair.project();
             let outcome = match fair_poll.poll(cx.waker(), || pair.0.poll(cx)) {

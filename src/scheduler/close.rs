@@ -271,7 +271,8 @@ impl Future for WaitAndClose {
                     ready!(poll_race(this.timer, &mut FairPolling::default(), cx, jobs_ended));
                 let scheduler = &this.jobs_ended.scheduler;
                 if in_time != Some(true) {
-                    let (executor, snapshot) = (scheduler.name(), scheduler.snapshot());
+                    let executor = scheduler.name();
+                    let snapshot = scheduler.snapshot();
                     emit!(warn, executor, %snapshot, "close timed out; cancelling");
                 }
                 *this.step = CloseStep::Closing { cancelled_any: scheduler.close_jobs() };

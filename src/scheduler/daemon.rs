@@ -154,9 +154,11 @@ impl JobBuilder<'_> {
         O: JobOutput,
     {
         self.warn_of_ignored_options(StartMethod::AtTimes);
-        let (timeout, times) = (self.timeout.take(), times.into_iter());
+        let timeout = self.timeout.take();
+        let times = times.into_iter();
         self.start_daemon(timeout, move |daemon| async move {
-            let (clock, mut served_until) = (WallClock::new(), None);
+            let clock = WallClock::new();
+            let mut served_until = None;
             if !daemon.delay_is_over().await {
                 return;
             }
@@ -213,7 +215,8 @@ impl JobBuilder<'_> {
         F: Future<Output = O> + Send + 'static,
         O: IntoOutcome,
     {
-        let (record, delay) = (Arc::new(OnceLock::new()), mem::take(&mut self.delay));
+        let record = Arc::new(OnceLock::new());
+        let delay = mem::take(&mut self.delay);
         let daemon = Daemon {
             scheduler: self.scheduler.clone(),
             record: Arc::clone(&record),

@@ -146,7 +146,8 @@ impl Delayed {
         mem::swap(&mut self.timer, waker);
         self.timer_due = self.entries.peek().map(|entry| entry.due);
         if self.timer_due.is_none() {
-            (self.has_timer, self.timer) = (false, None);
+            self.has_timer = false;
+            self.timer = None;
         }
         self.timer_due
     }

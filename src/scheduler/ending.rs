@@ -113,7 +113,8 @@ impl Scheduler {
         for clock in [keeps_time.then_some(home), watchdog].into_iter().flatten() {
             let _entered = runtime::try_enter(clock);
             let in_time = Timed::new(InlineTimer::after(grace), closed.clone().cancelled_owned());
-            let (job, home) = (self.refer_to(job), home.clone());
+            let job = self.refer_to(job);
+            let home = home.clone();
             let is_watchdog = clock.id() != home.id();
             let force_close = move || {
                 // Jobs that the handler spawns belong there too.
@@ -137,7 +138,8 @@ impl Scheduler {
         let is_open = locked.status.stage != JobStage::Closed;
         let Some(closing) = locked.status.closing().filter(|_| is_open) else { return };
         closing.overrun = Overrun::Unclaimed;
-        let (is_unreported, reason) = (closing.closers == 0, closing.reason);
+        let is_unreported = closing.closers == 0;
+        let reason = closing.reason;
         let runner = locked.status.take_runner();
         self.retire(locked, reason, RunnerOffer::Nothing, || {
             wake(runner);
@@ -177,11 +179,13 @@ impl Scheduler {
         let timer = timer.map(|timer| (timer, state.run_queue_of(job).runtime.clone()));
         status.reason = reason;
         let undelivered = status.handle_dropped.then(|| status.take_reason());
-        let (waiter, _runner) = (status.take_waiter(), status.take_runner());
+        let waiter = status.take_waiter();
+        let _runner = status.take_runner();
         let closed = status.closing().map(|closing| closing.closed.clone());
         status.release_listeners();
         drop(status);
-        let (started, admitted) = (state.start_next(), state.admit_next());
+        let started = state.start_next();
+        let admitted = state.admit_next();
         self.empty_inbox_if_due(&mut state);
         // A task that this thread wakes cannot run elsewhere, so it must not wait for another job.
         let wakes_somebody = waiter.is_some()

@@ -240,8 +240,8 @@ impl<'a> JobBuilder<'a> {
         } = self;
         let monitor = scheduler.0.monitor.as_ref().filter(|_| mode != SpawnMode::Daemon);
         let monitor = monitor.map(|monitor| (Arc::clone(monitor), scheduler.now() + delay));
-        let (span, metrics) =
-            (TaskSpan::inherit(), JobMetrics::new(scheduler.0.meter.call(), monitor));
+        let span = TaskSpan::inherit();
+        let metrics = JobMetrics::new(scheduler.0.meter.call(), monitor);
         let is_plain = name.is_none()
             && timeout.is_none()
             && key.is_none()
@@ -250,8 +250,8 @@ impl<'a> JobBuilder<'a> {
             && span.is_none()
             && metrics.is_none();
         let extras = (!is_plain).then(|| {
-            let (is_unique, stops_last) =
-                (mode == SpawnMode::Unique, stops_last && mode == SpawnMode::Daemon);
+            let is_unique = mode == SpawnMode::Unique;
+            let stops_last = stops_last && mode == SpawnMode::Daemon;
             let span = span.map(|span| Mutex::new(Some(Arc::new(span))));
             Box::new(Extras {
                 name,

@@ -77,11 +77,13 @@ impl<B: ?Sized> Record<B> {
     #[inline]
     pub(super) fn count_start(&self) {
         let Some(mut metrics) = self.metrics().map(Mutex::lock) else { return };
-        let (is_metered, now) = (metrics.call.is_metered(), Moment::now());
+        let is_metered = metrics.call.is_metered();
+        let now = Moment::now();
         let Some((monitor, since)) = metrics.monitor.as_mut().filter(|_| is_metered) else {
             return;
         };
-        let (monitor, due) = (Arc::clone(monitor), mem::replace(since, now));
+        let monitor = Arc::clone(monitor);
+        let due = mem::replace(since, now);
         metrics.has_started = true;
         drop(metrics);
         monitor.time_job_wait(now.since(due), now);
@@ -112,7 +114,8 @@ impl<B: ?Sized> Record<B> {
         self.count_move(JobStage::Closed);
         let Some(mut metrics) = self.metrics().map(Mutex::lock) else { return };
         let mut call = mem::replace(&mut metrics.call, MeteredCall::UNMETERED);
-        let (monitor, has_started) = (metrics.monitor.take(), metrics.has_started);
+        let monitor = metrics.monitor.take();
+        let has_started = metrics.has_started;
         drop(metrics);
         if let Some((monitor, since)) = monitor {
             match (failure, Moment::now()) {

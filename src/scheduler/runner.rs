@@ -132,8 +132,8 @@ impl Runner {
         let mut exit = None;
         if let Some(timeout) = job.extras.as_ref().and_then(|extras| extras.timeout) {
             // Boxed, so that the tasks of all other jobs stay small.
-            let (mut timer, mut fair_polling) =
-                (Box::pin(InlineTimer::after(timeout)), FairPolling::default());
+            let mut timer = Box::pin(InlineTimer::after(timeout));
+            let mut fair_polling = FairPolling::default();
             // The timer panics on a runtime without one, which must cost only this job.
             let mut race = |cx: &mut Context<'_>| {
                 run_job_code(job, || poll_race(timer.as_mut(), &mut fair_polling, cx, &mut poll))

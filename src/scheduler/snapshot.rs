@@ -16,7 +16,8 @@ impl Scheduler {
     ///
     /// It looks at every job, and no job can start or end meanwhile.
     pub fn snapshot(&self) -> SchedulerSnapshot {
-        let (state, mut oldest) = (self.lock(), Vec::new());
+        let state = self.lock();
+        let mut oldest = Vec::new();
         let others = state.jobs().chain(state.shielded.iter()).map(|job| (false, job));
         for job in others.chain(state.daemons.iter().map(|job| (true, job))) {
             keep_best(&mut oldest, MAX_JOBS, job, |(is_daemon, job)| (*is_daemon, job.id));

@@ -165,7 +165,8 @@ impl Scheduler {
     ) {
         let queue = state.run_queue_of(&job);
         queue.delayed.push_again(due, Arc::clone(&job));
-        let (timer_action, runtime) = (queue.delayed.after_push(due), queue.runtime.clone());
+        let timer_action = queue.delayed.after_push(due);
+        let runtime = queue.runtime.clone();
         job.count_as_due(due);
         drop(state);
         self.apply_timer_action(timer_action, &runtime);

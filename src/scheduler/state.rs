@@ -330,7 +330,8 @@ fn set_stage(
 ) -> Transition {
     let mut status = job.status.lock();
     let spawner = if status.stage == JobStage::Waiting { status.take_waiter() } else { None };
-    (status.stage, status.entry_id) = (stage, entry_id.unwrap_or(status.entry_id));
+    status.stage = stage;
+    status.entry_id = entry_id.unwrap_or(status.entry_id);
     if stage >= JobStage::Active {
         if let Some(id) = status.take_spawner_id() {
             spawners.remove(id);

@@ -66,7 +66,8 @@ impl JobBuilder<'_> {
         let healthy_after = self.healthy_after.unwrap_or(DEFAULT_HEALTHY_AFTER);
         let restarts_always = self.restarts_always;
         self.start_daemon(timeout, move |daemon| async move {
-            let (mut is_due, mut failures) = (daemon.delay_is_over().await, 0_u32);
+            let mut is_due = daemon.delay_is_over().await;
+            let mut failures = 0_u32;
             while is_due {
                 let began = Moment::now();
                 let outcome = daemon.run_once(&mut job).await;
@@ -132,7 +133,9 @@ impl JobBuilder<'_> {
 
 /// Its last failure may wait in a `Job` that nobody awaits.
 fn log_giving_up(daemon: &Daemon, attempts: u32) {
-    let (executor, record) = (daemon.scheduler.name(), daemon.record());
-    let (job, location) = (record.name(), record.location);
+    let executor = daemon.scheduler.name();
+    let record = daemon.record();
+    let job = record.name();
+    let location = record.location;
     emit!(error, executor, job, attempts, %location, "a supervised job is given up");
 }

@@ -22,7 +22,8 @@ impl Scheduler {
     pub(super) fn spawn_timer(&self, runtime: &runtime::Handle) {
         let mut task = TimerTask(Some((self.clone(), runtime.id())));
         crate::util::runtime::spawn(runtime, async move {
-            let (mut timer, mut armed_for) = (pin!(InlineTimer::at(None)), Moment::NEVER);
+            let mut timer = pin!(InlineTimer::at(None));
+            let mut armed_for = Moment::NEVER;
             poll_fn(|cx| {
                 while let Some(due) = task.start_due_jobs(cx) {
                     if mem::replace(&mut armed_for, due) != due {
@@ -41,7 +42,8 @@ impl Scheduler {
 impl TimerTask {
     fn start_due_jobs(&self, cx: &Context<'_>) -> Option<Moment> {
         let (scheduler, runtime) = self.0.as_ref()?;
-        let (now, mut waker) = (Moment::now(), Some(cx.waker().clone()));
+        let now = Moment::now();
+        let mut waker = Some(cx.waker().clone());
         let mut state = scheduler.lock();
         for _ in 0..MAX_JOBS_PER_LOCK {
             match state.run_queue(*runtime)?.delayed.pop_due(now) {

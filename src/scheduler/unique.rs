@@ -51,7 +51,8 @@ impl UniqueJobs {
         if !status.is_delayed() || *its_due <= Some(due) {
             return Merge::Merged;
         }
-        (*its_due, status.listeners().brought_forward) = (Some(due), Some(due));
+        *its_due = Some(due);
+        status.listeners().brought_forward = Some(due);
         Merge::BroughtForward(Arc::clone(pending))
     }
 }

@@ -68,7 +68,8 @@ impl Child {
         // Our copy of their socket would hide their death.
         drop(command);
 
-        let (pid, leader) = (process.id(), Pid::from_child(&process));
+        let pid = process.id();
+        let leader = Pid::from_child(&process);
         let state = Arc::new(Mutex::new(ProcessState { process: Some(process), in_flight: None }));
         let (hello_sender, hello) = oneshot::channel();
         let (reaped, exited) = oneshot::channel();

@@ -27,7 +27,8 @@ pub(super) fn with_stack_for<R>(depth: usize, f: impl FnOnce() -> R) -> R {
 /// The depth of the one value in `bytes`, if that is at most `limit`. It does not recurse.
 pub(super) fn measure(mut bytes: &[u8], limit: usize) -> Result<usize, Refusal> {
     // How many values are still to come at this level, and at each level around it.
-    let (mut left, mut outer) = (1_u64, Vec::new());
+    let mut left = 1_u64;
+    let mut outer = Vec::new();
     let mut deepest = 0;
     loop {
         while left > 0 {
