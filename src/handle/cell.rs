@@ -80,7 +80,6 @@ fn cancelled<T, E>() -> Outcome<T, E> {
 }
 
 impl<T, E> Cell<T, E> {
-    #[inline]
     pub(super) fn new(
         stage: WorkStage<T, E>,
         runtime: Option<runtime::Handle>,

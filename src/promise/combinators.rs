@@ -36,7 +36,6 @@ macro_rules! combinator {
         {
             type Output = $output;
 
-            #[inline]
             fn poll(self: Pin<&mut Self>, $cx: &mut Context<'_>) -> Poll<Self::Output> {
                 let $this = self.project().inner;
                 budget::poll($cx.waker(), || $poll)

@@ -22,7 +22,6 @@ struct Indexed<A>(usize, #[pin] SetMember<A>);
 impl<A: Future> Future for Indexed<A> {
     type Output = (usize, A::Output);
 
-    #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
         this.1.poll(cx).map(|output| (*this.0, output))
@@ -30,7 +29,6 @@ impl<A: Future> Future for Indexed<A> {
 }
 
 /// Each output costs budget, so that a long list that never waits still lets a deadline fire.
-#[inline]
 pub(super) fn poll_next<S: Stream + Unpin>(
     set: &mut S,
     cx: &mut Context<'_>,
@@ -67,7 +65,6 @@ impl<A: Future, T> Gather<A, T> {
     }
 
     /// An error from `keep` ends it at once and drops the rest.
-    #[inline]
     fn poll<E>(
         &mut self,
         cx: &mut Context<'_>,

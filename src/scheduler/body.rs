@@ -83,7 +83,6 @@ impl<O: JobOutput> IntoOutcome for O {
     type Value = O::Value;
     type Error = O::Error;
 
-    #[inline]
     fn into_outcome(self) -> Outcome<O::Value, O::Error> {
         Outcome(Some(self.into_result().map_err(Error::Task)))
     }

@@ -42,7 +42,6 @@ impl<B: ?Sized> Record<B> {
     }
 
     /// Moves the job between the gauges. Moves may be told out of order; the later place wins.
-    #[inline]
     pub(super) fn count_move(&self, stage: JobStage) {
         let Some(metrics) = self.metrics() else { return };
         let series = metrics.lock().call.series();
@@ -74,7 +73,6 @@ impl<B: ?Sized> Record<B> {
     }
 
     /// For the runner, as the job begins to run.
-    #[inline]
     pub(super) fn count_start(&self) {
         let Some(mut metrics) = self.metrics().map(Mutex::lock) else { return };
         let is_metered = metrics.call.is_metered();
@@ -94,7 +92,6 @@ impl<B: ?Sized> Record<B> {
         self.count(Ending::Error, Outcome::Refused, Some(Failure::Refused(reason)));
     }
 
-    #[inline]
     pub(super) fn count_end(&self, reason: EndReason) {
         if self.is_metered() {
             match reason {

@@ -277,7 +277,6 @@ impl<B: ?Sized> Record<B> {
         self.extras.as_ref()?.stop.as_ref()
     }
 
-    #[inline]
     pub(super) fn in_span<T>(&self, f: impl FnOnce() -> T) -> T {
         in_span(self.span().and_then(|span| span.lock().clone()).as_deref(), f)
     }

@@ -228,7 +228,6 @@ fn listen_for_close(job: &Record, cx: &Context<'_>) -> Poll<Exit> {
 }
 
 /// Runs a job's own code: in its span, and with a panic as its outcome.
-#[inline]
 fn run_job_code<T>(job: &Record, f: impl FnOnce() -> T) -> Option<T> {
     let current = CurrentJob::scope(Some(job.id));
     // Its runtime may itself run under one, on a pool thread.

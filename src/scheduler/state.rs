@@ -307,7 +307,6 @@ impl SchedulerState {
     }
 }
 
-#[inline]
 fn count_for_key(
     pending: &mut Option<Box<WaitingPerKey>>,
     job: &Record,

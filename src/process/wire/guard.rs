@@ -38,13 +38,11 @@ impl Allowance {
         Nested { value, allowance: self }
     }
 
-    #[inline]
     fn enter_level<E: Error>(self) -> Result<Self, E> {
         Ok(Self { levels: take_one(self.levels)?, ..self })
     }
 }
 
-#[inline]
 fn take_one<E: Error>(left: usize) -> Result<usize, E> {
     left.checked_sub(1).ok_or_else(|| E::custom(Refusal::TooDeep))
 }
@@ -55,7 +53,6 @@ struct Nested<'a, T: ?Sized> {
 }
 
 impl<T: Serialize + ?Sized> Serialize for Nested<'_, T> {
-    #[inline]
     fn serialize<S: Serializer>(&self, inner: S) -> Result<S::Ok, S::Error> {
         let allowance = Allowance { calls: take_one(self.allowance.calls)?, ..self.allowance };
         stacker::maybe_grow(RED_ZONE, NEW_STACK, || {
@@ -71,7 +68,6 @@ struct DepthGuard<S> {
 
 macro_rules! scalars {
     ($($method:ident($($argument:ident: $kind:ty),*);)*) => {$(
-        #[inline]
         fn $method(self, $($argument: $kind),*) -> Result<S::Ok, S::Error> {
             self.inner.$method($($argument),*)
         }
@@ -188,7 +184,6 @@ macro_rules! compound {
             type Ok = C::Ok;
             type Error = C::Error;
 
-            #[inline]
             fn $method<T: Serialize + ?Sized>(
                 &mut self,
                 $($key: Name,)?
