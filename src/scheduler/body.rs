@@ -16,9 +16,9 @@ use crate::{BoxError, Error, Fault, util::Mutex};
     note = "in a `Result<T, E>`, both must be `Send + 'static`, and `E` must convert into `BoxError`"
 )]
 pub trait JobOutput: Sealed {
-    /// What awaiting the job gives.
+    /// The value that awaiting the job returns.
     type Value: Send + 'static;
-    /// What it fails with: [`Fault`] for a job that has no error of its own.
+    /// The job's error type, which is [`Fault`] for a job that has no error of its own.
     type Error: Into<BoxError> + Send + 'static;
 
     #[doc(hidden)]
@@ -76,7 +76,7 @@ pub(super) trait IntoOutcome {
     fn into_outcome(self) -> Outcome<Self::Value, Self::Error>;
 }
 
-/// `None` if the job was stopped before it had one.
+/// The result of a daemon's future. It is `None` if the daemon was stopped before it had a result.
 pub(super) struct Outcome<T, E>(pub(super) Option<Result<T, Error<E>>>);
 
 impl<O: JobOutput> IntoOutcome for O {
@@ -107,17 +107,21 @@ pub(super) enum Exit {
 
 /// A job's body without its types.
 pub(super) trait Body: Send + Sync {
-    /// Moves the future out to be run. It stores its outcome and says what kind that is.
+    /// Returns a future that runs the job's own future, stores the outcome in this body, and says
+    /// what kind of outcome that is. It is called at most once.
     fn start(&self) -> BoxFuture<'_, Exit>;
 
+    /// Stores a panic as the job's outcome, and drops whatever the body held.
     fn store_fault(&self, fault: Fault);
 
+    /// Whether the value's type has a destructor. If not, an unwanted value can stay in the body.
     fn value_needs_drop(&self) -> bool;
 
-    /// Drops what is held, except that a failure is returned.
+    /// Empties the body. A failure is returned, and a value or an unstarted future is dropped.
     fn clear(&self) -> Option<Error<BoxError>>;
 }
 
+/// The view of a body that a `Job<T, E>` has. It names the outcome's types, but not the future's.
 pub(super) trait TypedBody<T, E>: Body {
     fn take_outcome(&self) -> Option<Result<T, Error<E>>>;
 }
@@ -128,7 +132,7 @@ pub(super) struct InlineBody<F, T, E>(Mutex<BodyContent<F, T, E>>);
 enum BodyContent<F, T, E> {
     Future(F),
     Value(T),
-    /// Boxed, as it would else be the largest part of most pending jobs.
+    /// The error is boxed, because it would otherwise be the largest part of most pending jobs.
     Failure(Box<Error<E>>),
     Nothing,
 }
@@ -138,6 +142,7 @@ impl<F, T, E> InlineBody<F, T, E> {
         Self(Mutex::new(BodyContent::Future(future)))
     }
 
+    /// Returns the old content, so that its destructor runs after the lock is released.
     fn replace(&self, next: BodyContent<F, T, E>) -> BodyContent<F, T, E> {
         mem::replace(&mut *self.0.lock(), next)
     }

@@ -42,7 +42,7 @@ impl Builder {
         }
     }
 
-    /// The `executor` label of its metrics and events. Default: `default`.
+    /// Sets the `executor` label of the scheduler's metrics and events. Default: `default`.
     pub fn name(mut self, name: impl Into<String>) -> Self {
         self.name = Some(name.into().into());
         self
@@ -65,7 +65,7 @@ impl Builder {
     ///
     /// # Panics
     ///
-    /// If it is 0.
+    /// If `limit` is 0.
     #[track_caller]
     pub fn limit_per_key(mut self, limit: usize) -> Self {
         assert!(limit > 0, "limit_per_key must be at least 1, got 0");
@@ -123,7 +123,7 @@ impl Builder {
         self
     }
 
-    /// The scheduler. This needs no runtime.
+    /// Builds the scheduler. This needs no runtime.
     pub fn build(self) -> Scheduler {
         admission::warn_if_paused("scheduler", self.limit);
         let mut jobs = WaitQueue::new(self.limit);

@@ -1,4 +1,12 @@
 //! Waiting for a scheduler's jobs, and closing it.
+//!
+//! `idle`, `close` and `wait_and_close` all wait through `WaitForJobs`, with different conditions.
+//! `wait_and_close` goes through these steps:
+//! 1. It cancels the `stop` token of each daemon that does not stop last.
+//! 2. It waits until only the daemons that stop last are left, refuses new jobs, and stops those
+//!    daemons too.
+//! 3. When all jobs have ended or the time is up, it closes whatever is left, as `close` does.
+//! 4. It waits until those jobs have ended, which `close_timeout` bounds.
 
 use std::{
     mem,
@@ -24,7 +32,7 @@ use crate::{
     util::{Scoped, emit, opaque_debug},
 };
 
-/// A job that awaits one of these is not waited for itself.
+/// If a job awaits one of these futures, the future does not wait for that job.
 impl Scheduler {
     /// Waits until no job is active or pending. The scheduler stays open.
     pub fn idle(&self) -> Idle {
@@ -72,7 +80,8 @@ impl Scheduler {
         }
     }
 
-    /// Says whether there was a job, other than the caller, to close.
+    /// Refuses new jobs, and begins to close all that are left. Returns whether there was one other
+    /// than the caller.
     fn close_jobs(&self) -> bool {
         let mut state = self.lock();
         let before = mem::replace(&mut state.phase, Phase::Cancelling);
@@ -94,15 +103,18 @@ impl Scheduler {
     }
 }
 
+/// Returns the jobs that run without a slot: the daemons and the shielded jobs.
 fn outside_limit(state: &SchedulerState) -> impl Iterator<Item = &Arc<Record>> {
     state.daemons.iter().chain(state.shielded.iter())
 }
 
+/// Whether `job` is the job that this thread is polling.
 fn is_caller(job: &Arc<Record>) -> bool {
     Some(job.id) == CurrentJob::get()
 }
 
-/// Whether no job could run before `deadline` but the caller, and those for which `is_left_out`.
+/// Whether no job is running, queued or due by `deadline`, apart from the caller and the jobs for
+/// which `is_left_out` holds.
 fn none_can_run(
     state: &mut SchedulerState,
     deadline: Moment,
@@ -112,7 +124,10 @@ fn none_can_run(
         && !state.run_queues.iter_mut().any(|queue| queue.delayed.has_job_due_by(deadline))
 }
 
-/// Counts the jobs that are left. The result is 0 if the caller is the only one.
+/// Counts the jobs that are left, with the daemons and shielded jobs if `counts_all` is set.
+///
+/// The result is 0 if the caller is the only one, since a job that waited for itself would never
+/// end.
 fn others_left(state: &SchedulerState, counts_all: bool) -> usize {
     let left =
         state.len() + if counts_all { state.shielded.len() + state.daemons.len() } else { 0 };
@@ -125,13 +140,15 @@ fn others_left(state: &SchedulerState, counts_all: bool) -> usize {
     }
 }
 
-/// Those of the daemons that stop last, or of the others.
+/// Returns the `stop` tokens of the daemons that stop last, or of those that do not. The caller
+/// cancels them after it has released the lock, because that runs wakers.
 fn stop_tokens(state: &SchedulerState, stops_last: bool) -> Vec<CancellationToken> {
     let daemons = state.daemons.iter().filter(|job| job.stops_last() == stops_last);
     daemons.filter_map(|job| job.stop_token().cloned()).collect()
 }
 
-/// Stops the daemons, and for as long as it lives any new one.
+/// A guard that stops the daemons, except those that stop last. For as long as it lives,
+/// `Scheduler::add` stops new daemons in the same way.
 struct StopDaemons(Scheduler);
 
 impl StopDaemons {
@@ -153,12 +170,15 @@ impl Drop for StopDaemons {
     }
 }
 
+/// The condition that a `WaitForJobs` waits for.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Until {
+    /// No job is active or pending.
     Idle,
-    /// No shielded ones or daemons either.
+    /// No job is active or pending, and no shielded job or daemon is left either.
     AllEnded,
-    /// And in that same step refuse new jobs, so that none slips in only to be cancelled.
+    /// As `AllEnded`, and new jobs are refused in the same step, so that none is accepted only to
+    /// be cancelled.
     AllEndedThenRefuse,
 }
 
@@ -175,13 +195,16 @@ impl WaitForJobs {
         Self { scheduler: scheduler.clone(), until, changed: None }
     }
 
-    /// Gives false, and refuses new jobs, if those that are left are due after `deadline`.
+    /// Returns true once the condition holds. Returns false, and refuses new jobs, if the only jobs
+    /// left are due after `deadline`, since waiting for those would be pointless.
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>, deadline: Option<Moment>) -> Poll<bool> {
         let mut this = self.project();
         loop {
-            // Made before the check, so that no change after it is missed.
+            // The future is created before the check, so that it sees every change after the check.
             this.changed.set(Some(Arc::clone(&this.scheduler.0.changed).notified_owned()));
             let mut state = this.scheduler.lock();
+            // Each check waits for `retiring` to be 0, so that no failure is still unreported when
+            // this returns.
             if state.retiring == 0 && others_left(&state, *this.until != Until::Idle) == 0 {
                 if *this.until == Until::AllEndedThenRefuse {
                     state.refuse_new_jobs();
@@ -195,6 +218,7 @@ impl WaitForJobs {
                 state.refuse_new_jobs();
                 return Poll::Ready(false);
             }
+            // The daemons that stop last are stopped once nothing else can run in time.
             let are_last_due = *this.until == Until::AllEndedThenRefuse
                 && state.retiring == 0
                 && none_can_run(&mut state, deadline.unwrap_or(Moment::NEVER), Record::stops_last);

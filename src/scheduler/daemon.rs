@@ -61,6 +61,7 @@ impl JobBuilder<'_> {
         O: JobOutput,
     {
         self.warn_of_ignored_options(StartMethod::Daemon);
+        // A daemon is active during its delay, so the job's timeout has to cover the delay too.
         self.timeout = self.timeout.map(|timeout| timeout.saturating_add(self.delay));
         self.start_daemon(None, |daemon| async move {
             if !daemon.delay_is_over().await {
@@ -114,6 +115,8 @@ impl JobBuilder<'_> {
             while is_due {
                 let began = Moment::now();
                 daemon.run_and_report(&mut job).await;
+                // The next run is due at the first multiple of `period` after this run began. If
+                // that has passed, it starts at once and replaces all the runs that were missed.
                 let into_period = began.since(daemon.start).as_nanos() % period.as_nanos();
                 is_due = daemon
                     .wait_until(began - Duration::from_nanos(into_period as u64) + period)
@@ -166,6 +169,7 @@ impl JobBuilder<'_> {
                 if !daemon.wait_for_clock(&clock, time).await {
                     return;
                 }
+                // A run covers every time that has passed when it begins, so those are skipped.
                 if served_until < Some(time) {
                     served_until = Some(clock.now().max(time));
                     daemon.run_and_report(&mut job).await;
@@ -205,6 +209,10 @@ impl JobBuilder<'_> {
         self
     }
 
+    /// Starts a daemon whose future `body` makes. `run_timeout` bounds each `Daemon::run_once`.
+    ///
+    /// The future waits out the delay by itself, so the scheduler does not treat it as a delayed
+    /// job.
     #[track_caller]
     pub(super) fn start_daemon<F, O>(
         mut self,
@@ -232,26 +240,32 @@ impl JobBuilder<'_> {
     }
 }
 
-/// What a daemon's own future knows of it.
+/// The context that a daemon's future runs with.
 pub(super) struct Daemon {
     pub(super) scheduler: Scheduler,
+    /// The daemon's own record, for reports. It is set after the future is made, and is weak
+    /// because the record owns the future.
     record: Arc<OnceLock<Weak<Record>>>,
     pub(super) stop: CancellationToken,
+    /// The time at which the first run is due.
     start: Moment,
     is_delayed: bool,
     run_timeout: Option<Duration>,
 }
 
 impl Daemon {
-    /// Without a delay it starts even if it is stopped already, since it may have work to finish.
+    /// Waits for the initial delay, and returns false if the daemon is stopped first.
+    ///
+    /// A daemon with no delay starts even if it is stopped already, since it may have work to
+    /// finish.
     pub(super) async fn delay_is_over(&self) -> bool {
         !self.is_delayed || self.wait_until(self.start).await
     }
 
-    /// False if it is stopped first.
+    /// Waits until `due`, and returns false if the daemon is stopped first.
     pub(super) async fn wait_until(&self, due: Moment) -> bool {
         if due <= Moment::now() {
-            // Runs that follow each other at once must still let other tasks have a turn.
+            // Runs that follow each other at once must still let other tasks run.
             requeue().await;
         } else {
             Timed::new(InlineTimer::at(due.to_instant()), self.stop.cancelled()).await;
@@ -259,7 +273,7 @@ impl Daemon {
         !self.stop.is_cancelled()
     }
 
-    /// False if it is stopped first.
+    /// Waits until the wall clock shows `time`, and returns false if the daemon is stopped first.
     async fn wait_for_clock(&self, clock: &WallClock, time: SystemTime) -> bool {
         let mut wait = Duration::ZERO;
         while self.wait_until(Moment::now() + wait).await {
@@ -278,12 +292,14 @@ impl Daemon {
         }
     }
 
+    /// Runs `job` once, and turns a panic or the run's timeout into an error.
     pub(super) async fn run_once<F: Future<Output = O>, O: JobOutput>(
         &self,
         job: &mut impl FnMut(CancellationToken) -> F,
     ) -> Result<O::Value, Error<O::Error>> {
         let timer = self.run_timeout.map_or_else(|| InlineTimer::at(None), InlineTimer::after);
-        // A token of its own, so that a run which cancels it does not end the daemon.
+        // The run gets a child token, so that a run which cancels its token does not end the
+        // daemon.
         let run = async { job(self.stop.child_token()).await.into_result() };
         unwind::catch_async(Timed::new(timer, run))
             .await?

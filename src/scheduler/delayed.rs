@@ -1,7 +1,13 @@
-//! The jobs of one runtime that are not due yet. The task of `timer.rs` waits for them all.
+//! The jobs of one runtime that are not due yet. The timer task in `timer.rs` waits for them all.
 //!
-//! A job that is closed or brought forward leaves its entry behind. The task throws those away when
-//! they come up, or when they outnumber the rest.
+//! A heap cannot remove an entry from its middle, so a job that is closed or brought forward leaves
+//! a stale entry behind. Stale entries are discarded when they reach the top of the heap, or when
+//! they outnumber the live ones.
+//!
+//! Invariants, under the scheduler's lock:
+//! 1. Each delayed job has exactly one live entry, and `job_count` counts those jobs.
+//! 2. A runtime has at most one timer task. `has_timer` is set from the decision to spawn that task
+//!    until the task finds no entry left or is dropped.
 
 use std::{cmp::Ordering, collections::BinaryHeap, mem, sync::Arc, task::Waker};
 
@@ -13,8 +19,9 @@ pub(super) struct Delayed {
     entries: BinaryHeap<DelayedEntry>,
     job_count: usize,
     has_timer: bool,
+    /// The timer task's waker. Whoever wakes the task takes it.
     timer: Option<Waker>,
-    /// What the task was last seen waiting for.
+    /// The time that the timer task is waiting for.
     timer_due: Option<Moment>,
 }
 
@@ -30,7 +37,7 @@ impl DelayedEntry {
 }
 
 impl Ord for DelayedEntry {
-    /// The earliest is the greatest.
+    /// Reverses the order, because `BinaryHeap` pops the greatest. The older job wins a tie.
     fn cmp(&self, other: &Self) -> Ordering {
         other.due.cmp(&self.due).then_with(|| other.job.id.cmp(&self.job.id))
     }
@@ -50,7 +57,7 @@ impl PartialEq for DelayedEntry {
 
 impl Eq for DelayedEntry {}
 
-/// What a new delayed job needs done once the lock is released.
+/// What has to be done to the timer task for a new entry, once the lock is released.
 pub(super) enum TimerAction {
     Spawn,
     Wake(Waker),
@@ -82,11 +89,12 @@ impl Delayed {
         self.job_count += 1;
     }
 
-    /// For a job that has an entry for a later time.
+    /// Adds an entry for a job that was brought forward, and so is counted already.
     pub(super) fn push_again(&mut self, due: Moment, job: Arc<Record>) {
         self.entries.push(DelayedEntry { due, job });
     }
 
+    /// Returns what the timer task needs in order to see a new entry that is due at `due`.
     pub(super) fn after_push(&mut self, due: Moment) -> Option<TimerAction> {
         if !mem::replace(&mut self.has_timer, true) {
             return Some(TimerAction::Spawn);
@@ -96,6 +104,8 @@ impl Delayed {
             .map(TimerAction::Wake)
     }
 
+    /// Notes that a delayed job was closed. Returns the timer task's waker if the stale entries now
+    /// outnumber the live ones, so that the task discards them, or ends if there are no others.
     pub(super) fn count_closed(&mut self) -> Option<Waker> {
         self.job_count -= 1;
         if self.is_mostly_stale() { self.timer.take() } else { None }
@@ -108,7 +118,7 @@ impl Delayed {
         self.entries.peek().is_some_and(|entry| entry.due <= at)
     }
 
-    /// For a task that is dropped before it has ended.
+    /// Takes out every delayed job, for a timer task that is dropped before it has ended.
     pub(super) fn take_all(&mut self) -> impl Iterator<Item = Arc<Record>> + use<> {
         self.has_timer = false;
         mem::take(&mut self.entries)
@@ -135,7 +145,10 @@ impl Delayed {
         }
     }
 
-    /// The time of the next entry, for the task to wait for. `None` ends the task.
+    /// Tidies the heap, and returns the time that the timer task should wait for. `None` ends the
+    /// task.
+    ///
+    /// `waker` is swapped with the stored one, which the caller drops after releasing the lock.
     pub(super) fn next_due(&mut self, waker: &mut Option<Waker>) -> Option<Moment> {
         if self.is_mostly_stale() {
             self.entries.retain(DelayedEntry::is_live);

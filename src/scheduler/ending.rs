@@ -1,4 +1,17 @@
 //! Every way in which a job ends. They all go through `retire`.
+//!
+//! - A runner calls `finish` when the job's future has completed or has been dropped.
+//! - `begin_close` retires a job that is not running at once. It asks a running job to end, and the
+//!   job's runner then calls `finish`.
+//! - `force_close` retires a running job that has not ended within its grace period. This is called
+//!   an overrun.
+//!
+//! Invariants:
+//! 1. A job is retired at most once. Each caller checks, under both locks, that it is not `Closed`.
+//! 2. A failure goes to either the `Job` or the exception handler. Whoever calls
+//!    `JobStatus::take_reason` first delivers it.
+//! 3. An overrun goes to the closers, which are the futures of `Job::close` and `JobRef::close`. If
+//!    none of them returns it, the exception handler gets one report.
 
 use std::{sync::Arc, time::Duration};
 
@@ -19,7 +32,8 @@ use crate::{
     util::{MutexGuard, nesting, runtime, unwind, wake},
 };
 
-/// A job with both locks held, in their order.
+/// A job, with the scheduler's lock and its own held. The fields drop in the reverse order of
+/// locking.
 struct LockedJob<'a> {
     job: &'a Arc<Record>,
     status: MutexGuard<'a, JobStatus>,
@@ -32,17 +46,22 @@ impl Scheduler {
         LockedJob { job, status: job.status.lock(), state }
     }
 
-    /// For the job's runner, which learns in the same step what it does next.
+    /// Retires a job for its runner, and returns what the runner does next. Both happen under one
+    /// lock, so a busy runner locks the scheduler only once for each job.
     pub(super) fn finish(&self, job: &Arc<Record>, exit: Exit, offer: RunnerOffer) -> RunnerState {
+        // This bypasses `Scheduler::lock` to leave the inbox open. See `inbox.rs`.
         let state = self.0.state.0.lock();
         let mut locked = LockedJob { job, status: job.status.lock(), state };
         if locked.status.stage == JobStage::Closed {
-            // It overran. Its waiter has been answered, so a late failure is the handler's.
+            // The job overran and has been retired. Its waiter has had its result, so a late
+            // failure goes to the exception handler.
             drop(locked);
             self.dispose(job);
             return RunnerState::Done;
         }
         let closing = locked.status.closing().map(|closing| closing.reason);
+        // A failure is never hidden by a close. A job with a `stop` token that returns a value
+        // while it is closing has only done its clean-up, so it ends with the reason for the close.
         let reason = match (exit, closing) {
             (Exit::Failure, _) => EndReason::Failure,
             (Exit::Value, Some(reason)) if job.stop_token().is_some() => reason,
@@ -56,13 +75,16 @@ impl Scheduler {
         })
     }
 
-    /// Closes a job for which nobody waits.
+    /// Begins to close a job, for a caller that does not wait for it to end.
     pub(super) fn close_job(&self, job: &Arc<Record>, reason: EndReason) {
         self.begin_close(job, reason, self.close_timeout(), false);
     }
 
-    /// Ends a job that is not running. Asks one that is to end within `grace`, and then gives a
-    /// token that is cancelled when it has. A `closer` must call `leave` afterwards.
+    /// Begins to close a job.
+    ///
+    /// A job that is not running is retired at once, and the result is `None`. A running job is
+    /// asked to end within `grace`, and the result is a token that is cancelled when it has been
+    /// retired. If `is_closer` is set, a caller that gets a token must call `remove_closer` later.
     pub(super) fn begin_close(
         &self,
         job: &Arc<Record>,
@@ -86,7 +108,8 @@ impl Scheduler {
         let closing = locked.status.listeners().closing.get_or_insert_with(|| Closing::new(reason));
         closing.closers += usize::from(is_closer);
         let closed = closing.closed.clone();
-        // A job with clean-up is woken by its token, and its runner may be needed again later.
+        // A job with a `stop` token is woken through that token. Its runner's waker stays in place,
+        // because `force_close` needs it if the job overruns.
         let runner = if job.stop_token().is_none() { locked.status.take_runner() } else { None };
         let home = locked.state.run_queue_of(job).runtime.clone();
         drop(locked);
@@ -99,7 +122,8 @@ impl Scheduler {
         Some(closed)
     }
 
-    /// Gives up on the job after `grace`, even if it blocks its thread or the closer leaves.
+    /// Calls `force_close` after `grace`, even if the job blocks its thread or the closer is
+    /// dropped.
     fn watch_closing(
         &self,
         job: &Arc<Record>,
@@ -107,6 +131,10 @@ impl Scheduler {
         grace: Duration,
         closed: &CancellationToken,
     ) {
+        // The job's runtime times the grace period if its clock can be paused, so that tests on a
+        // paused clock work. The watchdog thread times it unless the caller is on that same
+        // runtime, because the job may block the runtime's timers. If both fire, the second finds
+        // the job closed.
         let keeps_time = runtime::keeps_own_time(home);
         let is_at_home = runtime::own().is_some_and(|current| current.id() == home.id());
         let watchdog = (!(keeps_time && is_at_home)).then(runtime::watchdog);
@@ -117,14 +145,14 @@ impl Scheduler {
             let home = home.clone();
             let is_watchdog = clock.id() != home.id();
             let force_close = move || {
-                // Jobs that the handler spawns belong there too.
+                // Jobs that the exception handler spawns belong on the job's runtime too.
                 let _entered = home.enter();
                 job.scheduler.force_close(&job.record);
             };
             runtime::spawn(clock, async move {
                 match in_time.await {
                     Some(()) => {}
-                    // The handler must not hold up the thread that keeps every other limit.
+                    // The exception handler may block, and the watchdog has other timers to serve.
                     None if is_watchdog => drop(tokio::task::spawn_blocking(force_close)),
                     None => force_close(),
                 }
@@ -132,7 +160,8 @@ impl Scheduler {
         }
     }
 
-    /// Ends a closing job without waiting any longer for its runner.
+    /// Retires a job that has overrun, without waiting any longer for its runner. The runner drops
+    /// the future when it next gets to poll it.
     fn force_close(&self, job: &Arc<Record>) {
         let mut locked = self.lock_job(job);
         let is_open = locked.status.stage != JobStage::Closed;
@@ -149,8 +178,10 @@ impl Scheduler {
         });
     }
 
-    /// A closer stops waiting. Says whether the job overran, which the closer passes on if it
-    /// `returns_overrun`; otherwise the last one to leave tells the handler.
+    /// Notes that a closer has stopped waiting, and returns whether the job overran.
+    ///
+    /// `returns_overrun` says that this closer passes an overrun on to its caller. If no closer
+    /// does, the last one to leave reports it to the exception handler.
     pub(super) fn remove_closer(&self, job: &Arc<Record>, returns_overrun: bool) -> bool {
         let mut status = job.status.lock();
         let closing = status.closing().expect("a closer follows a close");
@@ -167,7 +198,10 @@ impl Scheduler {
         overran
     }
 
-    /// Closes the job and frees its place in one step, then tells everyone outside the locks.
+    /// Marks the job as closed and gives its slot to the next job in one step, and then notifies
+    /// everyone outside the locks. Returns what the job's runner does next.
+    ///
+    /// `clean_up` runs outside the locks, before the job's waiter is woken.
     fn retire<'a>(
         &'a self,
         LockedJob { job, mut status, mut state }: LockedJob<'a>,
@@ -175,6 +209,7 @@ impl Scheduler {
         offer: RunnerOffer,
         clean_up: impl FnOnce(),
     ) -> RunnerState {
+        // Under both locks: close the job, and take out all that has to be woken or dropped.
         let timer = state.remove(job, &mut status);
         let timer = timer.map(|timer| (timer, state.run_queue_of(job).runtime.clone()));
         status.reason = reason;
@@ -184,16 +219,18 @@ impl Scheduler {
         let closed = status.closing().map(|closing| closing.closed.clone());
         status.release_listeners();
         drop(status);
+        // Under the scheduler's lock: pass on the slot, and then the room in the queue.
         let started = state.start_next();
         let admitted = state.admit_next();
         self.empty_inbox_if_due(&mut state);
-        // A task that this thread wakes cannot run elsewhere, so it must not wait for another job.
+        // tokio keeps a task that this thread wakes for this thread, where no other can take it. So
+        // a runner that wakes a task yields, rather than make it wait for a whole job.
         let wakes_somebody = waiter.is_some()
             || closed.is_some()
             || admitted.is_some()
             || started.as_ref().is_some_and(Transition::wakes_spawner);
         let next = match offer {
-            // The handler may block, and no other job must wait for that.
+            // The exception handler may block, and no other job must wait for that.
             _ if reason != EndReason::Value => RunnerState::Done,
             RunnerOffer::Continue if !wakes_somebody => {
                 NextJob::take(state.run_queue_of(job)).into()
@@ -201,7 +238,9 @@ impl Scheduler {
             RunnerOffer::Continue | RunnerOffer::Yield => state.run_queue_of(job).keep_if_needed(),
             RunnerOffer::Nothing => RunnerState::Done,
         };
-        // `idle` and `close` wait for the report, or a program could exit before it is made.
+        // `idle` and `close` wait until the report is made, the metrics are counted and the span is
+        // closed, or a program could exit before that. A plain success has none of these, and saves
+        // the second lock below.
         let delays_watchers =
             reason != EndReason::Value || job.is_metered() || job.span().is_some();
         if delays_watchers {
@@ -210,6 +249,7 @@ impl Scheduler {
         let mut watchers = state.take_watchers();
         self.unlock_and_start_runners(state);
 
+        // Outside the locks: everything from here on may run the user's code.
         job.count_end(reason);
         if let Some(started) = started {
             started.announce();
@@ -237,6 +277,7 @@ impl Scheduler {
         }
         if watchers {
             self.0.changed.notify_waiters();
+            // This runner goes on to another job, so let other threads take the woken task.
             if matches!(next, RunnerState::Busy(_)) {
                 runtime::share_last_task(&runtime::current());
             }
@@ -244,7 +285,8 @@ impl Scheduler {
         next
     }
 
-    /// For a reason that no waiter took.
+    /// Deals with an ending that no waiter took. A failure or a timeout goes to the exception
+    /// handler, and a value is dropped.
     pub(super) fn report_undelivered(&self, job: &Arc<Record>, reason: EndReason) {
         match reason {
             EndReason::Value if !job.body.value_needs_drop() => {}
@@ -258,6 +300,8 @@ impl Scheduler {
 
     /// Empties the body, and reports a failure found there or a panic on the way.
     pub(super) fn dispose(&self, job: &Arc<Record>) {
+        // A job's future may own other jobs, whose drop leads back here. Beyond a certain depth the
+        // work is deferred, so that a long chain cannot overflow the stack.
         let Some(_depth) = nesting::enter() else {
             let job = self.refer_to(job);
             return nesting::defer(move || job.scheduler.dispose(&job.record));

@@ -1,11 +1,14 @@
 //! Lets a busy scheduler take jobs without its main lock, which runners use for every job.
 //!
-//! A job in the inbox counts as spawned, and nobody can tell that it is not in its list yet:
-//! 1. The inbox takes only as many jobs as there were vacancies when it was opened.
-//! 2. It is open only while a new job would not start any sooner in its list: while others are
-//!    pending, or enough runners are on their way.
-//! 3. `Scheduler::lock` empties and shuts it. Only a runner that ends a job may skip that, and
-//!    only while 2 holds.
+//! A spawner pushes its job into the inbox, under a lock that runners seldom take. The next caller
+//! of `Scheduler::lock` moves the whole batch into the queue. A job in the inbox counts as spawned,
+//! and these invariants keep anyone from seeing that it is not in the queue yet:
+//! 1. The inbox takes only as many jobs as there were vacancies when it was opened, so none of them
+//!    can be refused later.
+//! 2. It is open only while a new job would not start any sooner from the queue: while other jobs
+//!    are pending, or enough runners are about to take a job.
+//! 3. `Scheduler::lock` empties and shuts it. Only a runner that ends a job may skip that, and only
+//!    while invariant 2 holds.
 
 use std::sync::Arc;
 
@@ -13,18 +16,18 @@ use tokio::runtime;
 
 use super::{Scheduler, record::Record, state::SchedulerState};
 
-/// Keeps short the time for which emptying the inbox holds the main lock.
+/// Bounds the time for which emptying the inbox holds the main lock.
 const MAX_JOBS: usize = 256;
 
 #[derive(Default)]
 pub(super) struct Inbox {
     jobs: Vec<Arc<Record>>,
-    /// The runtime whose jobs it takes, and how many it may hold.
+    /// The runtime whose jobs the inbox takes, and how many it may hold. `None` while it is shut.
     open_for: Option<(runtime::Id, usize)>,
 }
 
 impl Scheduler {
-    /// Gives the job back if it has to go through the main lock.
+    /// Adds the job to the inbox, or returns it if it has to go through the main lock.
     #[inline]
     pub(super) fn push_to_inbox(&self, job: Arc<Record>) -> Result<(), Arc<Record>> {
         let mut inbox = self.0.inbox.0.lock();
@@ -46,6 +49,7 @@ impl Scheduler {
         }
     }
 
+    /// Shuts the inbox, and moves its jobs to the queue in order of spawn.
     #[inline]
     pub(super) fn empty_inbox(&self, state: &mut SchedulerState) {
         if state.inbox_open_for.is_none() {
@@ -59,7 +63,7 @@ impl Scheduler {
         }
     }
 
-    /// For a runner that has skipped emptying the inbox and has since changed the lists.
+    /// Restores invariant 2, for a runner that left the inbox open and has since changed the queue.
     #[inline]
     pub(super) fn empty_inbox_if_due(&self, state: &mut SchedulerState) {
         if state.inbox_open_for.is_some_and(|runtime| !state.new_job_can_wait(runtime)) {

@@ -47,12 +47,12 @@ pub struct Job<T, E> {
 impl<T, E> Job<T, E> {
     job_queries!();
 
-    /// An untyped reference that can be cloned.
+    /// Returns an untyped reference to the job, which can be cloned.
     pub fn to_ref(&self) -> JobRef {
         JobRef { record: self.record.clone(), scheduler: self.scheduler.clone() }
     }
 
-    /// The same as awaiting the job itself.
+    /// Returns the job, so that `job.wait().await` is the same as `job.await`.
     #[must_use = "futures do nothing unless polled"]
     pub fn wait(self) -> Self {
         self
@@ -62,11 +62,11 @@ impl<T, E> Job<T, E> {
     ///
     /// # Errors
     ///
-    /// The job's, or `TimedOut`. A failure during that close goes to the exception handler.
+    /// The job's error, or `TimedOut`. A failure during that close goes to the exception handler.
     ///
     /// # Cancel safety
     ///
-    /// Dropped before the time is up, it leaves the job running.
+    /// If the future is dropped before the time is up, the job keeps running.
     pub fn wait_timeout(self, timeout: Duration) -> WaitTimeout<T, E> {
         WaitTimeout { timer: InlineTimer::after(timeout), closing: None, job: Some(self) }
     }
@@ -81,17 +81,18 @@ impl<T, E> Job<T, E> {
     ///
     /// # Cancel safety
     ///
-    /// Closing goes on without the future, and an overrun is then the exception handler's.
+    /// Closing goes on without the future, and an overrun then goes to the exception handler.
     pub fn close(&self) -> CloseJob<'_, T, E> {
         self.close_timeout(self.scheduler.close_timeout())
     }
 
-    /// As [`close`](Self::close), allowing it `timeout`.
+    /// As [`close`](Self::close), but allows the job `timeout` to end.
     pub fn close_timeout(&self, timeout: Duration) -> CloseJob<'_, T, E> {
         let closing = CloseJobRef::begin(self.to_ref(), timeout);
         CloseJob { closing, job: self }
     }
 
+    /// Turns the reason that the caller took from the job's status into the job's result.
     fn outcome(&self, reason: EndReason) -> Result<T, E>
     where
         E: FromFault,
@@ -114,6 +115,7 @@ impl<T, E: FromFault> Future for Job<T, E> {
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         budget::poll(cx.waker(), || {
+            // The new waker is cloned, and the old one dropped, outside the lock.
             let mut waker = Some(cx.waker().clone());
             let mut status = self.record.status.lock();
             if status.stage != JobStage::Closed {
@@ -130,6 +132,8 @@ impl<T, E: FromFault> Future for Job<T, E> {
 impl<T, E> Drop for Job<T, E> {
     fn drop(&mut self) {
         let mut status = self.record.status.lock();
+        // If the job ends later, `retire` sees this flag and reports a failure. If it has ended
+        // already, that is done here.
         status.handle_dropped = true;
         let _waiter = status.take_waiter();
         let undelivered = (status.stage == JobStage::Closed).then(|| status.take_reason());
@@ -181,7 +185,7 @@ pub struct WaitTimeout<T, E> {
     timer: InlineTimer,
     #[pin]
     closing: Option<CloseJobRef>,
-    /// Dropped at expiry, so that a later failure goes to the handler.
+    /// The handle is dropped at expiry, so that a later failure goes to the exception handler.
     job: Option<Job<T, E>>,
 }
 

@@ -84,7 +84,7 @@ impl<'a> JobBuilder<'a> {
         }
     }
 
-    /// A name for reports and [`JobRef::name`](super::JobRef::name).
+    /// Sets the name that reports and [`JobRef::name`](super::JobRef::name) show.
     pub fn name(mut self, name: impl Into<String>) -> Self {
         self.name = Some(name.into());
         self
@@ -98,7 +98,7 @@ impl<'a> JobBuilder<'a> {
         self
     }
 
-    /// Says whose job it is, for [`spawn_unique`](Self::spawn_unique),
+    /// Sets the job's key, such as a user's id, for [`spawn_unique`](Self::spawn_unique),
     /// [`limit_per_key`](super::Builder::limit_per_key) and
     /// [`pending_limit_per_key`](super::Builder::pending_limit_per_key).
     pub fn key(mut self, key: impl Into<Key>) -> Self {
@@ -127,6 +127,7 @@ impl<'a> JobBuilder<'a> {
         self
     }
 
+    /// Overrides the place of the spawn that reports show.
     pub(super) fn located(mut self, location: &'static Location<'static>) -> Self {
         self.location = Some(location);
         self
@@ -221,8 +222,11 @@ impl<'a> JobBuilder<'a> {
         self.spawn_when_room(async move { job(stop).await })
     }
 
-    /// `made` sees the record before the job can run. The result is false if another job stands for
-    /// it.
+    /// Puts `future` in a record and offers that to the scheduler. Every way to start a job ends
+    /// here.
+    ///
+    /// `made` sees the record before the job can run. If the job is refused or merged, its future
+    /// is dropped, and the handle is that of a closed job.
     #[track_caller]
     pub(super) fn admit<F, T, E>(
         self,
@@ -242,6 +246,7 @@ impl<'a> JobBuilder<'a> {
         let monitor = monitor.map(|monitor| (Arc::clone(monitor), scheduler.now() + delay));
         let span = TaskSpan::inherit();
         let metrics = JobMetrics::new(scheduler.0.meter.call(), monitor);
+        // A job with none of these needs no `Extras`, and so no second allocation.
         let is_plain = name.is_none()
             && timeout.is_none()
             && key.is_none()

@@ -46,17 +46,17 @@ macro_rules! job_queries {
             self.record.name()
         }
 
-        /// Whether it waits for a slot, or is not due yet.
+        /// Whether the job waits for a slot, or is not due yet.
         pub fn is_pending(&self) -> bool {
             self.scheduler.stage_of(&self.record) <= JobStage::Pending
         }
 
-        /// Whether it has a slot, or is shielded or a daemon, and has not ended.
+        /// Whether the job has a slot, or is shielded or a daemon, and has not ended.
         pub fn is_active(&self) -> bool {
             self.scheduler.stage_of(&self.record).is_active()
         }
 
-        /// Whether it has ended, in any way.
+        /// Whether the job has ended, in any way.
         pub fn is_closed(&self) -> bool {
             self.scheduler.stage_of(&self.record) == JobStage::Closed
         }
@@ -76,7 +76,7 @@ impl JobRef {
     ///
     /// # Cancel safety
     ///
-    /// Closing goes on without the future, and an overrun is then the exception handler's.
+    /// Closing goes on without the future, and an overrun then goes to the exception handler.
     pub fn close(&self) -> CloseJobRef {
         CloseJobRef::begin(self.clone(), self.scheduler.close_timeout())
     }
@@ -122,7 +122,8 @@ impl CloseJobRef {
         Self { job, closed }
     }
 
-    /// Says whether the job overran. Unless the caller `returns_overrun`, the handler is told of that.
+    /// Waits until the job has ended, and returns whether it overran. `returns_overrun` is as for
+    /// `Scheduler::remove_closer`.
     pub(super) fn poll_closed(
         self: Pin<&mut Self>,
         cx: &mut Context<'_>,

@@ -11,7 +11,7 @@ use crate::{
 };
 
 impl JobMetrics {
-    /// `None` if there is nothing to count.
+    /// Returns `None` if the job has neither metrics nor a monitor.
     pub(super) fn new(
         call: MeteredCall,
         monitor: Option<(Arc<Monitor>, Moment)>,
@@ -41,10 +41,14 @@ impl<B: ?Sized> Record<B> {
         self.metrics().is_some()
     }
 
-    /// Moves the job between the gauges. Moves may be told out of order; the later place wins.
+    /// Moves the job between the gauges of pending and active jobs.
+    ///
+    /// Moves are announced outside the scheduler's lock, so they may arrive out of order. The later
+    /// stage wins.
     pub(super) fn count_move(&self, stage: JobStage) {
         let Some(metrics) = self.metrics() else { return };
         let series = metrics.lock().call.series();
+        // The new gauge is raised, and the old one lowered, outside the lock of the job's metrics.
         let mut gauges = match stage {
             JobStage::Pending => (GaugeGuard::raise(series), GaugeGuard::default()),
             JobStage::Active => (GaugeGuard::default(), GaugeGuard::raise(series)),
@@ -57,7 +61,7 @@ impl<B: ?Sized> Record<B> {
         }
     }
 
-    /// For a job that is brought forward.
+    /// Sets the time from which the job's wait is measured, as when it is brought forward.
     pub(super) fn count_as_due(&self, due: Moment) {
         if let Some(mut metrics) = self.metrics().map(Mutex::lock)
             && let Some((_, since)) = &mut metrics.monitor
@@ -66,13 +70,13 @@ impl<B: ?Sized> Record<B> {
         }
     }
 
-    /// For a job that another stands for. It has not waited.
+    /// Counts a unique job that was merged into a pending one as cancelled, with no wait.
     pub(super) fn count_merged(&self) {
         self.count_as_due(Moment::NEVER);
         self.count_end(EndReason::Cancelled);
     }
 
-    /// For the runner, as the job begins to run.
+    /// Records how long the job waited. Its runner calls this as the job begins to run.
     pub(super) fn count_start(&self) {
         let Some(mut metrics) = self.metrics().map(Mutex::lock) else { return };
         let is_metered = metrics.call.is_metered();
@@ -107,6 +111,8 @@ impl<B: ?Sized> Record<B> {
         }
     }
 
+    /// Counts the job's end. It takes the metrics out of the record, so a second call counts
+    /// nothing.
     fn count(&self, ending: Ending, outcome: Outcome, failure: Option<Failure>) {
         self.count_move(JobStage::Closed);
         let Some(mut metrics) = self.metrics().map(Mutex::lock) else { return };

@@ -1,5 +1,8 @@
 //! [`Scheduler`], its jobs, and the builders and futures that go with them.
 
+// To read this module, follow a job. `job_builder.rs` puts it in a `Record`, `spawn.rs` and
+// `state.rs` queue it, `runner.rs` runs it, and `ending.rs` retires it. The invariants and the
+// order of the locks are at the top of `state.rs`.
 mod atomic;
 mod body;
 mod builder;
@@ -84,10 +87,11 @@ pub struct Scheduler(Arc<Core>);
 
 type ExceptionHandler = dyn Fn(&Scheduler, Report) + Send + Sync;
 
+/// What the clones of a scheduler share.
 struct Core {
     state: CachePadded<Mutex<SchedulerState>>,
     inbox: CachePadded<Mutex<Inbox>>,
-    /// Tells those who wait for the jobs to end to look again.
+    /// Wakes the watchers, which are the futures of `idle`, `close` and `wait_and_close`.
     changed: Arc<Notify>,
     close_timeout: Duration,
     exception_handler: Option<Box<ExceptionHandler>>,
@@ -97,7 +101,8 @@ struct Core {
     warned_options: WarnedOptions,
 }
 
-/// Keeps what runners write apart from what only spawners use.
+/// Gives a value its own cache lines, so that runners which write the state do not slow down
+/// spawners which use only the inbox.
 #[repr(align(128))]
 struct CachePadded<T>(T);
 
@@ -107,29 +112,31 @@ impl Scheduler {
         Self::builder().build()
     }
 
-    /// Settings for a scheduler.
+    /// Returns a builder with the default settings.
     pub fn builder() -> Builder {
         Builder::new()
     }
 
+    /// Takes the scheduler's lock and empties the inbox, so that the caller sees every job.
     fn lock(&self) -> MutexGuard<'_, SchedulerState> {
         let mut state = self.0.state.0.lock();
         self.empty_inbox(&mut state);
         state
     }
 
-    /// Never `Arriving`.
+    /// Returns the job's stage, which is never `Arriving`.
     fn stage_of<B: ?Sized>(&self, job: &Record<B>) -> JobStage {
         let stage = job.status.lock().stage;
         if stage != JobStage::Arriving {
             return stage;
         }
-        // Locking empties the inbox.
+        // The job is in the inbox. Taking the lock moves it to its queue.
         drop(self.lock());
         job.status.lock().stage
     }
 
-    /// The time on the clock that a new job will run on.
+    /// Returns the time on the clock of the runtime that a new job will run on. That clock may be
+    /// paused, and so differ from the caller's.
     fn now(&self) -> Moment {
         let runtime = self.0.runtime.clone().unwrap_or_else(crate::util::runtime::current);
         let _entered = crate::util::runtime::try_enter(&runtime);
@@ -137,6 +144,9 @@ impl Scheduler {
     }
 
     /// Releases the lock, and then spawns the runners that ready jobs lack.
+    ///
+    /// Spawning must not happen under the lock. A runtime that has shut down drops the runner
+    /// inside `spawn`, and the runner's destructor takes the lock.
     #[inline]
     fn unlock_and_start_runners<'a>(&'a self, mut state: MutexGuard<'a, SchedulerState>) {
         while let Some(runners) = state.run_queues.iter_mut().find_map(RunQueue::reserve_runners) {
@@ -155,7 +165,7 @@ impl Scheduler {
         self.0.meter.name()
     }
 
-    /// The most jobs active at once.
+    /// The most jobs that may be active at once, or `None` if that is unlimited.
     pub fn limit(&self) -> Option<usize> {
         self.lock().jobs.limit
     }
@@ -172,7 +182,7 @@ impl Scheduler {
         }
     }
 
-    /// The most jobs pending at once.
+    /// The most jobs that may be pending at once, or `None` if that is unlimited.
     pub fn pending_limit(&self) -> Option<usize> {
         self.lock().pending_limit
     }
@@ -202,7 +212,7 @@ impl Scheduler {
         self.len() == 0
     }
 
-    /// Whether it refuses new jobs.
+    /// Whether the scheduler refuses new jobs.
     #[doc(alias = "closed")]
     pub fn is_closed(&self) -> bool {
         self.lock().is_closed()

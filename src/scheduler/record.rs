@@ -1,4 +1,11 @@
 //! All that is known of one job, shared by the scheduler, its runner and its handles.
+//!
+//! Invariants:
+//! 1. Once a job is admitted, its stage changes only under both the scheduler's lock and its own,
+//!    and only to a later stage.
+//! 2. A job's future is polled only after the job is `Accepted`.
+//! 3. `reason` is meaningful only once the stage is `Closed`. It is taken once, and reads as
+//!    `Cancelled` after that.
 
 use std::{mem, panic::Location, sync::Arc, task::Waker, time::Duration};
 
@@ -16,12 +23,14 @@ use crate::{
 };
 
 scoped! {
-    /// Its id. Reaches all that is polled inside it.
+    /// The id of the job that this thread is polling. Everything polled inside the job sees it.
     pub(super) CurrentJob: Option<u64> = None;
 }
 
-/// It holds neither its scheduler nor its runtime: their reference counts would bounce between
-/// cores with every job.
+/// One job. The body is inline, so a plain pending job is a single allocation.
+///
+/// A record holds neither its scheduler nor its runtime, because their reference counts would
+/// bounce between cores with every job.
 pub(super) struct Record<B: ?Sized = dyn Body> {
     pub(super) id: u64,
     pub(super) location: &'static Location<'static>,
@@ -31,17 +40,17 @@ pub(super) struct Record<B: ?Sized = dyn Body> {
     pub(super) body: B,
 }
 
-/// What most jobs do without, kept apart so that they stay small.
+/// The parts that most jobs do not have. They are boxed apart, so that a plain record stays small.
 pub(super) struct Extras {
     pub(super) name: Option<String>,
     pub(super) timeout: Option<Duration>,
     pub(super) priority: i32,
     pub(super) key: Option<Key>,
     pub(super) is_unique: bool,
-    /// Only a job with clean-up of its own has one.
+    /// The token that asks the job to end. Only daemons and jobs from `spawn_with` have one.
     pub(super) stop: Option<CancellationToken>,
     pub(super) stops_last: bool,
-    /// Emptied when the job ends, since its handles may live on.
+    /// The job's span. It is taken out when the job ends, since the job's handles may live on.
     pub(super) span: Option<Mutex<Option<Arc<TaskSpan>>>>,
     pub(super) metrics: Option<Mutex<JobMetrics>>,
 }
@@ -49,22 +58,26 @@ pub(super) struct Extras {
 /// The job's share of the metrics. See `metrics.rs`.
 pub(super) struct JobMetrics {
     pub(super) call: MeteredCall,
-    /// Pending and active.
+    /// The job's part in the gauges of pending and of active jobs, in that order.
     pub(super) gauges: (GaugeGuard, GaugeGuard<1>),
     pub(super) stage: JobStage,
-    /// With the time at which the job is due, or has started.
+    /// The monitor, with the time at which the job is due or, once `has_started`, at which it
+    /// started.
     pub(super) monitor: Option<(Arc<Monitor>, Moment)>,
     pub(super) has_started: bool,
 }
 
-/// In the order in which a job passes through them.
+/// Where a job is. The variants are in the order in which a job passes through them, and the code
+/// compares them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum JobStage {
-    /// On its way in, or in the inbox.
+    /// The job is being admitted, or is in the inbox.
     Arriving,
-    /// Its spawner waits for room in the queue.
+    /// The job's spawner waits for room in the queue.
     Waiting,
+    /// The job waits for a slot, or is not due yet.
     Pending,
+    /// The job has a slot.
     Active,
     Shielded,
     Daemon,
@@ -77,12 +90,12 @@ impl JobStage {
     }
 }
 
-/// How a job ended, for as long as nobody has been told.
+/// How a job ended.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum EndReason {
-    /// In the body.
+    /// The job returned a value, which is in its body.
     Value,
-    /// In the body.
+    /// The job failed or panicked, and the error is in its body.
     Failure,
     TimedOut,
     Cancelled,
@@ -95,54 +108,63 @@ impl EndReason {
     }
 }
 
+/// The part of a record that changes, under the job's own lock.
 pub(super) struct JobStatus {
-    /// Changes only under the scheduler's lock as well.
     pub(super) stage: JobStage,
+    /// The job's entry in the queue for its stage, or `EntryId::NONE` while it is delayed.
     pub(super) entry_id: EntryId,
     pub(super) acceptance: Acceptance,
     pub(super) handle_dropped: bool,
     pub(super) reason: EndReason,
-    /// Boxed on first need, so that a pending job takes few cache lines.
+    /// This is boxed on first need, so that a pending job takes few cache lines.
     listeners: Option<Box<Listeners>>,
 }
 
-/// Until its spawner has got its handle, a job has a place but does not run.
+/// Whether the `Spawn` future has returned the job's handle.
+///
+/// A job takes its place in the queue when `spawn` is called, but must not run if that future is
+/// dropped. So it runs only once it is accepted. A job that is started without such a future is
+/// accepted from the start.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Acceptance {
     NotYet,
-    /// Still awaited, and a runner has taken it from the ready jobs meanwhile.
+    /// The job is not accepted yet, and a runner has taken it from the ready jobs and skipped it.
+    /// Accepting it has to make it ready again.
     PassedOver,
-    /// Its spawner has left, and is about to close it.
+    /// The `Spawn` future was dropped, and is about to close the job.
     Withdrawn,
     Accepted,
 }
 
+/// The wakers and other state that only some jobs need, and only for a while.
 #[derive(Default)]
 pub(super) struct Listeners {
-    /// Its entry among the spawners that wait for room.
+    /// The job's entry among the spawners that wait for room.
     pub(super) spawner_id: Option<EntryId>,
-    /// The spawner, and later the handle.
+    /// The waker of the `Spawn` future, and later that of the `Job`.
     pub(super) waiter: Option<Waker>,
+    /// The waker of the job's runner, through which a close interrupts the job.
     pub(super) runner: Option<Waker>,
     pub(super) closing: Option<Closing>,
-    /// The time of its one entry among the delayed jobs that counts, if it has several.
+    /// The time of the job's live entry among the delayed jobs, if it has stale ones too.
     pub(super) brought_forward: Option<Moment>,
 }
 
 /// What a runner is to do with a ready job.
 pub(super) enum RunDecision {
     Run,
-    /// It was closed before it started.
+    /// The job was closed before it started.
     Stop,
-    /// Its spawner has not accepted it, and will make it ready again on doing so.
+    /// The job's spawner has not accepted it, and will make it ready again on doing so.
     Skip,
 }
 
-/// A running job has been asked to end.
+/// The state of a running job that has been asked to end.
 pub(super) struct Closing {
     pub(super) reason: EndReason,
+    /// This token is cancelled when the job has been retired.
     pub(super) closed: CancellationToken,
-    /// Callers of `close` on this job, who hear of an overrun instead of the handler.
+    /// The number of `close` futures that wait for this job.
     pub(super) closers: usize,
     pub(super) overrun: Overrun,
 }
@@ -197,23 +219,24 @@ impl JobStatus {
         self.listeners.as_mut()?.closing.as_mut()
     }
 
-    /// Lets go of the box, unless closers still need it.
+    /// Frees the listeners of a job that has ended, unless its closers still need them.
     pub(super) fn release_listeners(&mut self) {
         self.listeners.take_if(|listeners| listeners.closing.is_none());
     }
 
-    /// For a job that has no slot.
+    /// Whether the job is not due yet. Only a job that is admitted and not closed can say.
     pub(super) fn is_delayed(&self) -> bool {
         self.entry_id == EntryId::NONE
     }
 
-    /// Whether its entry for this time among the delayed jobs still counts.
+    /// Whether the job's entry for `due` among the delayed jobs is live.
     pub(super) fn is_delayed_until(&self, due: Moment) -> bool {
         let brought_forward = self.listeners.as_ref().and_then(|it| it.brought_forward);
         self.stage != JobStage::Closed && brought_forward.is_none_or(|at| at == due)
     }
 
-    /// For a spawner that leaves. False if another one counts on the job.
+    /// Withdraws the job of a `Spawn` future that is dropped. Returns false if a later
+    /// `spawn_unique` has been merged into the job, which must then run all the same.
     pub(super) fn withdraw(&mut self) -> bool {
         if self.is_accepted() {
             return false;
@@ -230,14 +253,14 @@ impl JobStatus {
         self.is_accepted() && self.stage.is_active()
     }
 
-    /// Whoever takes the reason is the one to hear it.
+    /// Takes the reason for the job's end. The caller becomes responsible for delivering it.
     pub(super) fn take_reason(&mut self) -> EndReason {
         mem::replace(&mut self.reason, EndReason::Cancelled)
     }
 }
 
 impl<B: ?Sized> Record<B> {
-    /// For a runner that took this from the ready jobs.
+    /// Decides what a runner does with this job, which it has taken from the ready jobs.
     pub(super) fn decide_run(&self) -> RunDecision {
         let mut status = self.status.lock();
         if !status.is_accepted() {
@@ -247,12 +270,14 @@ impl<B: ?Sized> Record<B> {
         if self.must_stop(&mut status) { RunDecision::Stop } else { RunDecision::Run }
     }
 
-    /// Whether its future is to be dropped rather than polled.
+    /// Whether the job's future is to be dropped rather than polled. A closing job with a `stop`
+    /// token is still polled, so that it can clean up, until it overruns.
     pub(super) fn must_stop(&self, status: &mut JobStatus) -> bool {
         status.stage == JobStage::Closed
             || (status.closing().is_some() && self.stop_token().is_none())
     }
 
+    /// Returns the job's priority and key.
     pub(super) fn rank(&self) -> (i32, Option<Key>) {
         self.extras.as_ref().map_or((0, None), |extras| (extras.priority, extras.key.clone()))
     }

@@ -1,4 +1,4 @@
-//! What the exception handler is told.
+//! The report that the exception handler receives.
 
 use std::{error::Error as StdError, fmt, panic::Location};
 
@@ -112,7 +112,7 @@ impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.message)?;
         let error = self.error().map(|error| match error.downcast_ref() {
-            // The message has the word already.
+            // The message already says "panicked", so only the panic's own text follows.
             Some(Fault::Panicked(panic)) if self.kind == ReportKind::Panicked => panic,
             _ => error as &dyn StdError,
         });

@@ -1,10 +1,13 @@
-//! The active jobs of one runtime that have yet to get a runner.
+//! The active jobs of one runtime that have yet to get a runner. They are called ready jobs.
 //!
-//! A task for each job would cost more than a short job does. So a few free runners cover all
-//! ready jobs, and each takes one job after another for as long as they end without waiting.
+//! A task for each job would cost more than a short job does. So a few free runners cover all ready
+//! jobs, and each takes one job after another for as long as they end without waiting.
 //!
-//! Invariant: there is a free runner for each ready job, or else more free runners than the
-//! runtime has threads. Each starts its replacement before it runs a job.
+//! Invariants, which `Scheduler::unlock_and_start_runners` restores:
+//! 1. There is a free runner for each ready job, or else more free runners than the runtime has
+//!    threads.
+//! 2. A free runner that takes a job spawns its replacement, if one is needed, before it runs the
+//!    job. So a job that blocks or waits cannot leave the others without a runner.
 
 use std::{collections::VecDeque, sync::Arc};
 
@@ -17,8 +20,10 @@ pub(super) struct RunQueue {
     pub(super) id: runtime::Id,
     pub(super) ready: VecDeque<Arc<Record>>,
     pub(super) delayed: Delayed,
-    /// Spawned or yielding, and so about to take a job.
+    /// The number of runners that were just spawned or are yielding, and so are about to take a
+    /// job.
     pub(super) free_runners: usize,
+    /// One more than the runtime has threads. More free runners would start no job sooner.
     enough_runners: usize,
     pub(super) runtime: runtime::Handle,
 }
@@ -37,8 +42,9 @@ pub(super) struct NextJob {
     pub(super) in_demand: bool,
 }
 
+/// What a runner is doing.
 pub(super) enum RunnerState {
-    /// It is counted in `free_runners`.
+    /// The runner is about to take a job, and is counted in `free_runners`.
     Free,
     Busy(NextJob),
     Done,
@@ -46,8 +52,11 @@ pub(super) enum RunnerState {
 
 /// What the runner of a job that ends can do for the next one.
 pub(super) enum RunnerOffer {
+    /// The runner can run another job at once.
     Continue,
+    /// The runner's time slice is over, so it can run another job only after it has yielded.
     Yield,
+    /// No runner is available: the caller is not one, or is being dropped.
     Nothing,
 }
 
@@ -85,18 +94,19 @@ impl RunQueue {
         self.free_runners == 0 && self.ready.is_empty() && self.delayed.is_idle()
     }
 
-    /// Whether more ready jobs would need no more runners, and there is work until those runners start.
+    /// Whether another ready job would need no new runner, and would wait behind others anyway.
     pub(super) fn has_runners_on_their_way(&self) -> bool {
         self.free_runners >= self.enough_runners && !self.ready.is_empty()
     }
 
-    /// Restores the invariant.
+    /// Restores invariant 1 by counting new free runners, which the caller must spawn.
     #[inline]
     pub(super) fn reserve_runners(&mut self) -> Option<NewRunners> {
         self.reserve_up_to(self.ready.len().min(self.enough_runners))
     }
 
-    /// For a runner that cannot go on at once. Keeping it is cheaper than spawning another.
+    /// Decides whether a runner that has to yield stays as a free one or ends. Keeping it is
+    /// cheaper than spawning another.
     #[inline]
     pub(super) fn keep_if_needed(&mut self) -> RunnerState {
         if self.free_runners >= self.ready.len() {
@@ -106,7 +116,8 @@ impl RunQueue {
         RunnerState::Free
     }
 
-    /// For when jobs turn out to wait, so that each needs a runner of its own.
+    /// Counts a free runner for every ready job. When one job waits, the others probably will too,
+    /// and each then needs a runner of its own.
     pub(super) fn reserve_for_all(&mut self) -> Option<NewRunners> {
         self.reserve_up_to(self.ready.len())
     }

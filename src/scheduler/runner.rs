@@ -1,4 +1,13 @@
 //! The tokio task that runs one ready job after another.
+//!
+//! A runner takes a job from its `RunQueue`, polls it to its end, and calls `Scheduler::finish`,
+//! which hands it the next job. A job that waits keeps its runner. The runner ends when no ready
+//! job needs it.
+//!
+//! Invariants:
+//! 1. A runner is counted in `free_runners` exactly while its state is `Free`.
+//! 2. Every job that a runner starts reaches `finish`, from the runner's destructor if need be.
+//! 3. A job's future is polled and dropped inside `run_job_code`, so its panic fails only that job.
 
 use std::{
     future::poll_fn,
@@ -33,19 +42,22 @@ impl Scheduler {
             };
             crate::util::runtime::spawn(&runtime, runner.run());
         }
-        // Every ready job may count on these.
+        // Every ready job may depend on these runners, so other threads must be able to take them
+        // if this one blocks.
         crate::util::runtime::share_last_task(&runtime);
     }
 }
 
-/// A runner's time on its thread without a wait. When that is over it yields, so that
-/// jobs which never wait do not keep the thread from other tasks.
+/// The time for which a runner has had its thread without a wait. When the slice is over, the
+/// runner yields, so that jobs which never wait do not keep the thread from other tasks.
 ///
-/// After a wait it is `None`, and begins when the job ends. Most jobs wait again before that.
+/// After a wait the start is `None`, and the slice begins when the job ends. That saves reading the
+/// clock at each poll, since most jobs wait again before they end.
 struct TimeSlice(Option<Instant>);
 
 impl TimeSlice {
-    /// In real time. Loom's models must not depend on that.
+    /// The length in real time. It is endless in unit tests, because loom's models must not depend
+    /// on the clock.
     const LENGTH: Duration = if cfg!(test) { Duration::MAX } else { Duration::from_micros(100) };
 
     fn begin() -> Self {
@@ -88,6 +100,7 @@ impl Runner {
         }
     }
 
+    /// Takes the next ready job, or sets the state to `Done` if there is none.
     fn take_next(&mut self) {
         let mut state = self.scheduler.lock();
         let next = state.run_queue(self.run_queue).and_then(|run_queue| {
@@ -98,6 +111,7 @@ impl Runner {
         self.state = next.into();
     }
 
+    /// Polls a job until it ends or has to stop, and then drops its future.
     async fn run_job(
         &self,
         NextJob { job, in_demand }: &NextJob,
@@ -108,6 +122,7 @@ impl Runner {
         let mut work = RunningFuture { job, future: Some(job.body.start()) };
         let mut has_waited = false;
         let mut poll = |cx: &mut Context<'_>| {
+            // `decide_run` has made this check for the first poll.
             if has_waited {
                 *time_slice = TimeSlice(None);
                 if job.must_stop(&mut job.status.lock()) {
@@ -120,6 +135,8 @@ impl Runner {
                 Some(Poll::Pending) if has_waited => return Poll::Pending,
                 Some(Poll::Pending) => has_waited = true,
             }
+            // The job is waiting for the first time, and keeps this runner meanwhile. Ready jobs
+            // that were relying on this runner need others.
             if *in_demand {
                 let runners =
                     scheduler.lock().run_queue(self.run_queue).and_then(RunQueue::reserve_for_all);
@@ -131,10 +148,10 @@ impl Runner {
         };
         let mut exit = None;
         if let Some(timeout) = job.extras.as_ref().and_then(|extras| extras.timeout) {
-            // Boxed, so that the tasks of all other jobs stay small.
+            // The timer is boxed, so that the tasks of jobs without a timeout stay small.
             let mut timer = Box::pin(InlineTimer::after(timeout));
             let mut fair_polling = FairPolling::default();
-            // The timer panics on a runtime without one, which must cost only this job.
+            // The timer panics on a runtime that has no timers, which must fail only this job.
             let mut race = |cx: &mut Context<'_>| {
                 run_job_code(job, || poll_race(timer.as_mut(), &mut fair_polling, cx, &mut poll))
             };
@@ -145,6 +162,8 @@ impl Runner {
                 scheduler.close_job(job, EndReason::TimedOut);
             }
         }
+        // A job with no timeout is polled here. So is one that has timed out: it stops at the next
+        // poll or, if it has a `stop` token, gets its grace period to clean up.
         let exit = match exit {
             Some(exit) => exit,
             None => poll_fn(poll).await,
@@ -154,7 +173,8 @@ impl Runner {
 }
 
 impl Drop for Runner {
-    /// The runtime is shutting down, so none of its jobs that have yet to start ever will.
+    /// A runner is dropped unfinished only when its runtime shuts down. None of that runtime's jobs
+    /// can run any more, so this cancels its own job, the ready ones and the queued ones.
     fn drop(&mut self) {
         let own = match mem::replace(&mut self.state, RunnerState::Done) {
             RunnerState::Done => return,
@@ -172,6 +192,7 @@ impl Drop for Runner {
         });
         drop(state);
         let cancel = move || {
+            // The queued jobs go first, so that the slots which are freed below do not go to them.
             for job in &queued {
                 scheduler.close_job(job, EndReason::Cancelled);
             }
@@ -179,8 +200,8 @@ impl Drop for Runner {
                 scheduler.finish(&job, Exit::Stopped, RunnerOffer::Nothing);
             }
         };
-        // The freed slots may go to jobs of another runtime that has ended, whose runner tokio drops
-        // inside `spawn`.
+        // The freed slots may go to jobs of another runtime that has ended. tokio drops their new
+        // runner inside `spawn`, which leads back here, so the depth has to be bounded.
         match nesting::enter() {
             Some(_depth) => cancel(),
             None => nesting::defer(cancel),
@@ -188,7 +209,8 @@ impl Drop for Runner {
     }
 }
 
-/// A job's future while it runs. Its methods give `None` after a panic.
+/// A job's future while it runs. Its methods return `None` after a panic, which is then stored as
+/// the job's outcome.
 struct RunningFuture<'a> {
     job: &'a Record,
     future: Option<BoxFuture<'a, Exit>>,
@@ -210,13 +232,17 @@ impl RunningFuture<'_> {
 }
 
 impl Drop for RunningFuture<'_> {
-    /// tokio would keep a destructor's panic to itself when the runtime shuts down.
+    /// Drops the future as job code when the runtime shuts down. Otherwise tokio would swallow a
+    /// panic in its destructor.
     fn drop(&mut self) {
         self.end();
     }
 }
 
-/// Needed only once for each job, since a task's waker does not change.
+/// Leaves the runner's waker with the job, so that a close can interrupt it. A close that came
+/// during the first poll found no waker, so this checks for one under the same lock.
+///
+/// Once for each job is enough, since a task's waker does not change.
 fn listen_for_close(job: &Record, cx: &Context<'_>) -> Poll<Exit> {
     let waker = cx.waker().clone();
     let mut status = job.status.lock();
@@ -227,10 +253,12 @@ fn listen_for_close(job: &Record, cx: &Context<'_>) -> Poll<Exit> {
     Poll::Pending
 }
 
-/// Runs a job's own code: in its span, and with a panic as its outcome.
+/// Runs a job's own code in the job's span. A panic is stored as the job's outcome, and the result
+/// is then `None`.
 fn run_job_code<T>(job: &Record, f: impl FnOnce() -> T) -> Option<T> {
     let current = CurrentJob::scope(Some(job.id));
-    // Its runtime may itself run under one, on a pool thread.
+    // The job's runtime may itself be running under a deadline, on a pool thread. The job must not
+    // inherit that.
     let _deadline = call::replace_deadline(None);
     let output = job.in_span(|| unwind::catch(f));
     drop(current);

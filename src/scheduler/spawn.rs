@@ -1,4 +1,7 @@
-//! The ways in which a job comes in.
+//! The ways to spawn a job, and how a new job gets its place.
+//!
+//! `spawn` has two steps. The call gives the job its place, so that jobs start in order of call.
+//! Polling the `Spawn` future then accepts the job, which lets it run. See `Acceptance`.
 
 use std::{
     mem,
@@ -36,7 +39,7 @@ impl Scheduler {
     ///
     /// # Cancel safety
     ///
-    /// The job takes its place in line at this call, and runs only if the future returns it.
+    /// The job takes its place in the queue at this call, and runs only if the future returns it.
     #[track_caller]
     pub fn spawn<F, O>(&self, future: F) -> Spawn<O::Value, O::Error>
     where
@@ -75,6 +78,14 @@ impl Scheduler {
     /// writer.await?.close().await?;
     /// # Ok(()) }
     /// ```
+    ///
+    /// # Errors
+    ///
+    /// As for [`spawn`](Self::spawn).
+    ///
+    /// # Cancel safety
+    ///
+    /// As for [`spawn`](Self::spawn).
     #[track_caller]
     pub fn spawn_with<J, F, O>(&self, job: J) -> Spawn<O::Value, O::Error>
     where
@@ -103,8 +114,10 @@ impl Scheduler {
         job
     }
 
-    /// Gives a new job its place, or false if another stands for it. The caller holds a reference of
-    /// its own.
+    /// Gives a new job its place, merges it into a pending unique job, or refuses it.
+    ///
+    /// The caller must hold a reference of its own, so that the job is never dropped under the
+    /// lock.
     pub(super) fn add(
         &self,
         mut job: Arc<Record>,
@@ -112,6 +125,7 @@ impl Scheduler {
         due: Option<Moment>,
         runtime: &Handle,
     ) -> Result<Admitted, Fault> {
+        // The inbox can take only a job that needs no timer, moves no gauge and overtakes nobody.
         let is_plain = due.is_none() && !job.is_metered() && job.rank().0 == 0;
         if is_plain && matches!(mode, SpawnMode::Wait | SpawnMode::Try) {
             match self.push_to_inbox(job) {
@@ -120,7 +134,8 @@ impl Scheduler {
             }
         }
         let merged_due = (mode == SpawnMode::Unique).then(|| due.unwrap_or_else(|| self.now()));
-        // Declared first, so that they are dropped after the lock is released.
+        // This is declared before the guard, so that the queues are dropped after the lock is
+        // released.
         let _unused_queues;
         let mut state = self.lock();
         if let Some(due) = merged_due
@@ -136,6 +151,7 @@ impl Scheduler {
             }
         }
         _unused_queues = state.open_run_queue(runtime);
+        // A daemon that starts during `wait_and_close` is stopped at once, as the others were.
         let is_too_late = mode == SpawnMode::Daemon && state.graceful_closes > 0;
         let stop = if is_too_late && !job.stops_last() { job.stop_token().cloned() } else { None };
         let transition = state.admit(job, mode, due)?;
@@ -150,13 +166,15 @@ impl Scheduler {
             stop.cancel();
         }
         if is_too_late {
-            // One that stops last may have no others left to wait for.
+            // A daemon that stops last may have no other jobs to outlast, so the watchers look
+            // again.
             self.0.changed.notify_waiters();
         }
         self.apply_timer_action(timer_action, runtime);
         Ok(Admitted::Added)
     }
 
+    /// Gives a delayed job an entry for its new, earlier time, and releases the lock.
     fn bring_forward(
         &self,
         mut state: MutexGuard<'_, SchedulerState>,
@@ -179,17 +197,21 @@ impl Scheduler {
             Some(TimerAction::Wake(timer)) => wake(Some(timer)),
             None => return,
         }
-        // Every delayed job counts on the timer.
+        // Every delayed job depends on the timer task, so other threads must be able to take it if
+        // this one blocks.
         crate::util::runtime::share_last_task(runtime);
     }
 }
 
 impl<T, E> Job<T, E> {
-    /// Once the job has a place, lets it run, unless it was closed first.
+    /// Waits until the queue has room for the job, and then lets it run, unless it was closed
+    /// first.
     fn poll_accept(&self, cx: &mut Context<'_>) -> Poll<Result<(), Fault>> {
         let mut waker = None;
         let mut status = self.record.status.lock();
         if status.stage == JobStage::Waiting {
+            // Few spawners wait, so only they clone the waker. That is done outside the lock, and
+            // the stage is read again afterwards.
             drop(status);
             waker = Some(cx.waker().clone());
             status = self.record.status.lock();
@@ -206,6 +228,7 @@ impl<T, E> Job<T, E> {
             }
             _ => {}
         }
+        // A job that a runner has skipped goes back among the ready jobs, ahead of younger ones.
         if mem::replace(&mut status.acceptance, Acceptance::Accepted) == Acceptance::PassedOver {
             drop(status);
             let mut state = self.scheduler.lock();

@@ -1,14 +1,15 @@
-//! Where every job stands, and how jobs move up.
+//! The state under the scheduler's lock: where every job is, and how jobs move towards a slot.
 //!
 //! Invariants:
-//! 1. A job that is not closed is in the inbox or in one line, as its `stage` says. Only one that
-//!    is not due yet is in its run queue's `delayed` instead, and has no `entry_id`.
-//! 2. A job whose spawner waits for room is there like any pending one, and in `spawners` too. It
-//!    is not counted, but can get a slot that no pending job can use.
-//! 3. No job that is due waits for a slot that it could have, and no spawner while there is room.
+//! 1. A job that is not closed is in the inbox or in one wait queue, as its `stage` says. Only one
+//!    that is not due yet is in its run queue's `delayed` instead, and has no `entry_id`.
+//! 2. A job whose spawner waits for room is kept like any pending one, and is in `spawners` too. It
+//!    does not count as pending, but it can get a slot that no pending job can use.
+//! 3. While the scheduler is open, no job that is due waits for a slot that it could have, and no
+//!    spawner waits while there is room.
 //! 4. A job that may run joins its run queue's ready jobs, and one runner takes it.
-//! 5. A job with a key counts in `pending_per_key`, and a unique one is in `unique`, for
-//!    as long as it has no slot.
+//! 5. A job with a key counts in `pending_per_key`, and a unique one is in `unique`, for as long as
+//!    it has no slot.
 //! 6. Locks are taken in this order: the scheduler's, the inbox's, a job's.
 
 use std::{collections::HashSet, sync::Arc, task::Waker};
@@ -31,24 +32,27 @@ use crate::{
 pub(super) struct SchedulerState {
     /// The active jobs and the pending ones, with the limit.
     pub(super) jobs: WaitQueue<Arc<Record>>,
+    /// The jobs whose spawners wait for room in the queue.
     pub(super) spawners: WaitQueue<Arc<Record>>,
     pub(super) shielded: WaitQueue<Arc<Record>>,
     pub(super) daemons: WaitQueue<Arc<Record>>,
-    /// Whether keys or priorities have been used, so that a job cannot go through the inbox.
+    /// Whether there is a limit per key or a priority has been used. A new job may then overtake
+    /// pending ones, so it cannot go through the inbox.
     pub(super) is_ranked: bool,
-    /// The calls of `wait_and_close` under way.
+    /// The number of `wait_and_close` futures that exist.
     pub(super) graceful_closes: usize,
     pub(super) pending_limit: Option<usize>,
-    /// `None` unless there is a limit for it.
+    /// The count of each key's jobs that have no slot. It is `None` unless that count has a limit.
     pub(super) pending_per_key: Option<Box<WaitingPerKey>>,
     pub(super) unique: UniqueJobs,
-    /// One for each runtime that jobs came from; nearly always just one.
+    /// A run queue for each runtime that jobs came from. There is nearly always just one.
     pub(super) run_queues: Vec<RunQueue>,
-    /// Jobs that have left the lines but are still being dropped or reported.
+    /// The number of jobs that have left the queues but are still being dropped or reported.
     pub(super) retiring: usize,
+    /// The runtime for which the inbox is open. This copy saves locking an inbox that is shut.
     pub(super) inbox_open_for: Option<runtime::Id>,
     pub(super) phase: Phase,
-    /// Whether somebody waits for the jobs to end.
+    /// Whether a watcher, such as the future of `idle`, waits to be notified.
     pub(super) watched: bool,
 }
 
@@ -71,18 +75,21 @@ pub(super) enum Admitted {
     Merged,
 }
 
-/// How a job asks to come in.
+/// How a job was spawned, which decides where it goes and what happens if the queue is full.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum SpawnMode {
+    /// The spawner waits for room in the queue.
     Wait,
-    /// As `Wait`, unless its key has such a job pending.
+    /// As `Wait`, unless the job's key has a unique job pending.
     Unique,
+    /// The job is refused if the queue is full.
     Try,
     Shield,
     Daemon,
 }
 
-/// A move that was made under the lock, to be announced after it.
+/// A change of stage that was made under the lock. Announcing it moves gauges and wakes the
+/// spawner, which may run the user's code, so that is done after the lock is released.
 #[must_use]
 pub(super) struct Transition {
     metered: Option<(Arc<Record>, JobStage)>,
@@ -133,7 +140,8 @@ impl SchedulerState {
         self.run_queue(job.runtime).expect("a run queue stays while it has jobs")
     }
 
-    /// Makes sure that `runtime` has a run queue. Gives the run queues that are no longer needed.
+    /// Makes sure that `runtime` has a run queue. When it adds one, it also removes those that no
+    /// job uses, and returns them to be dropped outside the lock.
     #[inline]
     pub(super) fn open_run_queue(&mut self, runtime: &runtime::Handle) -> Vec<RunQueue> {
         if self.run_queue(runtime.id()).is_some() {
@@ -154,7 +162,7 @@ impl SchedulerState {
         unused
     }
 
-    /// Those with no slot, whether they are due or not, and whether they have room or not.
+    /// Counts the jobs that wait for a slot, including delayed ones and those whose spawners wait.
     pub(super) fn without_slot_count(&self) -> usize {
         self.jobs.waiting_count()
             + self.run_queues.iter().map(|queue| queue.delayed.len()).sum::<usize>()
@@ -164,7 +172,7 @@ impl SchedulerState {
         self.without_slot_count() - self.spawners.len()
     }
 
-    /// Active and pending.
+    /// Counts the active and pending jobs.
     pub(super) fn len(&self) -> usize {
         self.jobs.running_count() + self.pending_count()
     }
@@ -174,6 +182,7 @@ impl SchedulerState {
         self.jobs.iter().chain(self.run_queues.iter().flat_map(|queue| queue.delayed.jobs()))
     }
 
+    /// Puts a new job in the stage that its mode and the limits allow, or refuses it.
     pub(super) fn admit(
         &mut self,
         job: Arc<Record>,
@@ -187,7 +196,7 @@ impl SchedulerState {
             SpawnMode::Shield => JobStage::Shielded,
             SpawnMode::Daemon => JobStage::Daemon,
             _ if due.is_none() && self.jobs.has_slot_for(key.as_ref()) => JobStage::Active,
-            // Even a spawner that may wait, since it may have jobs for other keys too.
+            // Even a spawner that may wait is refused, since it may have jobs for other keys too.
             _ if self.is_full_for(&job) => return Err(Fault::Rejected),
             _ if has_room(self.pending_count(), self.pending_limit) => JobStage::Pending,
             SpawnMode::Try => return Err(Fault::Rejected),
@@ -208,6 +217,8 @@ impl SchedulerState {
             Some(due) => self.run_queue_of(&job).delayed.push(due, job),
             None => _ = self.queue_for(stage).push(job, priority, key),
         }
+        // Every entry begins as a waiting one. By invariant 3, no other can use the free slot, so
+        // it goes to this job.
         if stage == JobStage::Active {
             self.jobs.start_next();
         }
@@ -220,21 +231,21 @@ impl SchedulerState {
             .is_some_and(|pending| job.key().is_some_and(|key| !pending.has_room_for(key)))
     }
 
-    /// Puts a delayed job in line. The caller goes on with `start_next`.
+    /// Moves a delayed job to the wait queue. The caller must fill free slots afterwards.
     pub(super) fn make_due(&mut self, job: Arc<Record>) {
         job.status.lock().entry_id = self.jobs.next_id();
         let (priority, key) = job.rank();
         self.jobs.push(job, priority, key);
     }
 
-    /// How many more plain jobs would be active or pending.
+    /// Returns how many more plain jobs could be active or pending.
     pub(super) fn vacancies(&self) -> usize {
         let left = |limit: Option<usize>, used| limit.unwrap_or(usize::MAX).saturating_sub(used);
         left(self.jobs.limit, self.jobs.running_count())
             .saturating_add(left(self.pending_limit, self.pending_count()))
     }
 
-    /// Whether a new job from `runtime` would need no runner to be spawned for it.
+    /// Whether a new job from `runtime` would start no later if it waited in the inbox.
     #[inline]
     pub(super) fn new_job_can_wait(&self, runtime: runtime::Id) -> bool {
         let has_runners =
@@ -243,15 +254,17 @@ impl SchedulerState {
             && (self.jobs.waiting_count() > 0 || self.run_queues.iter().any(has_runners))
     }
 
-    /// A job from the inbox has no gauges to move and no spawner to wake.
+    /// Admits a job from the inbox. Such a job has no gauges to move and no spawner to wake.
     pub(super) fn admit_from_inbox(&mut self, job: Arc<Record>) {
         let _nothing_to_announce = self
             .admit(job, SpawnMode::Try, None)
             .expect("the inbox takes no more jobs than there are vacancies");
     }
 
-    /// Takes a job out for good. The caller holds a reference of its own, so nothing is dropped.
-    /// Gives the waker of the timer task, if that has to look.
+    /// Takes a job out for good, and marks it as closed. The caller holds a reference of its own,
+    /// so nothing is dropped under the lock.
+    ///
+    /// Returns the timer task's waker if that task has stale entries to discard.
     pub(super) fn remove(&mut self, job: &Record, status: &mut JobStatus) -> Option<Waker> {
         if let Some(id) = status.take_spawner_id() {
             self.spawners.remove(id);
@@ -268,7 +281,7 @@ impl SchedulerState {
         None
     }
 
-    /// Fills a free slot from the line.
+    /// Gives a free slot to the next job in the wait queue.
     pub(super) fn start_next(&mut self) -> Option<Transition> {
         if self.is_closed() {
             return None;
@@ -292,12 +305,15 @@ impl SchedulerState {
         Some(set_stage(&mut self.run_queues, &mut self.spawners, &job, JobStage::Pending, None))
     }
 
-    /// Makes every move that there is room for.
+    /// Fills every free slot, and then all the room in the queue.
     pub(super) fn fill_up(&mut self) -> Vec<Transition> {
         std::iter::from_fn(|| self.start_next().or_else(|| self.admit_next())).collect()
     }
 
-    /// Whether those who wait for the jobs to end should look again. One job may be left: theirs.
+    /// Returns whether the watchers should be notified, and if so clears `watched`.
+    ///
+    /// They are notified when one job is left, and not only at none, because that job may be the
+    /// watcher itself.
     pub(super) fn take_watchers(&mut self) -> bool {
         self.watched
             && self.retiring == 0
@@ -319,7 +335,9 @@ fn count_for_key(
     }
 }
 
-/// Tells a job its new stage and, if it may run there, makes it ready.
+/// Sets a job's stage and, if it may run in that stage, adds it to the ready jobs.
+///
+/// This is not a method, because `job` may be borrowed from the state's wait queue.
 fn set_stage(
     run_queues: &mut [RunQueue],
     spawners: &mut WaitQueue<Arc<Record>>,

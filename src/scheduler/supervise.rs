@@ -90,6 +90,7 @@ impl JobBuilder<'_> {
                     log_giving_up(&daemon, failures);
                     return Outcome(Some(outcome));
                 };
+                // A healthy run that ended with `Ok` is not counted as a restart in the metrics.
                 let is_routine = was_healthy && outcome.is_ok();
                 match outcome {
                     Ok(value) => drop(value),
@@ -131,7 +132,8 @@ impl JobBuilder<'_> {
     }
 }
 
-/// Its last failure may wait in a `Job` that nobody awaits.
+/// Logs that the job will not be restarted. Its last failure may sit in a `Job` that nobody awaits,
+/// so this could be the only sign.
 fn log_giving_up(daemon: &Daemon, attempts: u32) {
     let executor = daemon.scheduler.name();
     let record = daemon.record();

@@ -12,10 +12,11 @@ use tokio::runtime;
 use super::{Scheduler, delayed::Popped, record::EndReason};
 use crate::time::{InlineTimer, Moment, Timer};
 
-/// Keeps short the time for which the task holds the scheduler's lock.
+/// Bounds the time for which the task holds the scheduler's lock.
 const MAX_JOBS_PER_LOCK: usize = 256;
 
-/// `None` once it has ended by itself.
+/// The state of the timer task. It is `None` once the task has ended by itself, so that its
+/// destructor does nothing.
 struct TimerTask(Option<(Scheduler, runtime::Id)>);
 
 impl Scheduler {
@@ -40,6 +41,8 @@ impl Scheduler {
 }
 
 impl TimerTask {
+    /// Queues a batch of the jobs that are due, and returns the time to wait for next. That time
+    /// has passed already if more are due. `None` ends the task.
     fn start_due_jobs(&self, cx: &Context<'_>) -> Option<Moment> {
         let (scheduler, runtime) = self.0.as_ref()?;
         let now = Moment::now();
@@ -63,7 +66,7 @@ impl TimerTask {
 }
 
 impl Drop for TimerTask {
-    /// Its runtime is shutting down, so its jobs will never be due.
+    /// Cancels the delayed jobs. The runtime is shutting down, so they will never be due.
     fn drop(&mut self) {
         let Some((scheduler, runtime)) = &self.0 else { return };
         let jobs = scheduler

@@ -5,7 +5,8 @@ use std::{collections::HashMap, sync::Arc};
 use super::record::{Acceptance, Record};
 use crate::{Key, time::Moment, util::shrink_map};
 
-/// Each key's unique job for as long as that has no slot, with the time for which it is delayed.
+/// Maps each key to its unique job, for as long as that has no slot, and to the time at which the
+/// job is due if it was delayed.
 #[derive(Default)]
 pub(super) struct UniqueJobs(HashMap<Key, (Arc<Record>, Option<Moment>)>);
 
@@ -28,7 +29,7 @@ impl UniqueJobs {
 
     #[inline]
     pub(super) fn remove(&mut self, job: &Record) {
-        // One that was given up may have a successor here already.
+        // A job that was withdrawn may have been replaced here by a newer job of its key.
         let is_listed = |key: &&Key| self.0.get(key).is_some_and(|(listed, _)| listed.id == job.id);
         if let Some(key) = job.unique_key().filter(is_listed) {
             self.0.remove(key);
@@ -36,8 +37,7 @@ impl UniqueJobs {
         }
     }
 
-    /// Lets the pending job of its key stand for `job`, if there is one. Gives that job if it is
-    /// still delayed, and is now due earlier.
+    /// Merges `job`, which is due at `due`, into the pending job of its key, if there is one.
     pub(super) fn merge(&mut self, job: &Record, due: Moment) -> Merge {
         let Some((pending, its_due)) = job.unique_key().and_then(|key| self.0.get_mut(key)) else {
             return Merge::NoPendingJob;
@@ -46,7 +46,8 @@ impl UniqueJobs {
         if status.acceptance == Acceptance::Withdrawn {
             return Merge::NoPendingJob;
         }
-        // It runs now even if its own spawner leaves, since this one counts on it.
+        // The new spawner relies on the pending job, so that must run even if its own `Spawn`
+        // future is dropped.
         status.acceptance = Acceptance::Accepted;
         if !status.is_delayed() || *its_due <= Some(due) {
             return Merge::Merged;
