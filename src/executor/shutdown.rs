@@ -27,7 +27,7 @@ impl Shutdown {
         Self(lifecycle.close())
     }
 
-    /// For when there is nothing to shut down.
+    /// Returns a future that is ready at once, for when there is nothing to shut down.
     pub(crate) fn finished() -> Self {
         let finished = CancellationToken::new();
         finished.cancel();
@@ -75,6 +75,7 @@ impl Future for ShutdownTimeout {
             if ready!(this.drained.poll(cx)).is_some() {
                 return Poll::Ready(Ok(()));
             }
+            // The snapshot is taken before the abort, so that it shows what was unfinished.
             let executor = &**this.lifecycle.name();
             let snapshot = this.layers.snapshot(this.lifecycle);
             let unfinished = snapshot.unfinished();

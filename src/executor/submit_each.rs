@@ -18,7 +18,10 @@ use crate::{FromFault, Handle, call::budget, util::opaque_debug};
 pub struct SubmitEach<S, I, T, E> {
     pub(super) executor: Executor<S>,
     pub(super) requests: Fuse<I>,
+    /// The most requests that may be submitted and not yet yielded.
     pub(super) window: usize,
+    /// The handles of those requests, in input order. Only the oldest is polled, since the others
+    /// run by themselves.
     pub(super) outstanding: VecDeque<Handle<T, E>>,
 }
 

@@ -1,9 +1,15 @@
 //! The state that a handle shares with whatever produces its outcome.
 //!
+//! That is either a future, called the work, or a `Resolver`. A `Driver` task takes the work out of
+//! the cell for each poll, and parks it there again if it is still pending.
+//!
 //! Invariants:
-//! 1. The stage leaves `Parked`, `Polling` or `Promised` for good exactly once, in `settle`.
-//! 2. Between polls the work rests here rather than in its task, so an abort drops it on the spot.
-//! 3. The work is polled and dropped outside the lock.
+//! 1. The stage leaves `Parked`, `Polling` or `Promised` for good exactly once, in `settle`. The
+//!    first outcome wins, and later ones are discarded.
+//! 2. Between polls the work is in the cell rather than in its task, so an abort drops it at once.
+//!    After an abort during a poll, the driver drops it when that poll returns.
+//! 3. The work is polled and dropped outside the lock. Wakers are cloned, woken and dropped outside
+//!    it too.
 
 use std::{
     mem,
@@ -25,33 +31,44 @@ use crate::{
 
 pub(crate) type Outcome<T, E> = Result<T, Error<E>>;
 
-/// Boxed so that a handle's type names only its outcome. The guard, if any, is dropped once the
-/// outcome is in place, so that shutdown does not return before that.
+/// The future behind a handle. It is boxed so that a handle's type names only its outcome.
+///
+/// The guard that it returns, if any, is dropped once the outcome is in place, so that shutdown
+/// does not return before that.
 pub(crate) type Work<T, E> = Pin<Box<dyn Future<Output = (Result<T, E>, Option<InFlight>)> + Send>>;
 
 /// Logs a failure that nobody is left to receive.
 pub(super) type Reporter<E> = fn(&Error<E>);
 
 pub(crate) struct Cell<T, E> {
+    /// The runtime that the work runs on. It is `None` if a resolver brings the outcome.
     runtime: Option<runtime::Handle>,
     state: Mutex<CellState<T, E>>,
 }
 
 struct CellState<T, E> {
     stage: WorkStage<T, E>,
+    /// How far `Handle::cancel` has got. The work sees this at each poll.
     cancel_request: CancelRequest,
+    /// What the work said about being cancelled, when it was made or at its last poll.
     cancel_report: CancelReport,
+    /// The waker of the task that awaits the handle, or its `cancel`.
     waiter: Option<Waker>,
+    /// The waker of the `Driver` task.
     driver: Option<Waker>,
+    /// Where a failure goes. This is set once the handle has stopped waiting for the outcome.
     detached: Option<Reporter<E>>,
 }
 
 pub(super) enum WorkStage<T, E> {
+    /// The work is waiting for its next poll.
     Parked(Work<T, E>),
+    /// The work has been taken out, and is being polled.
     Polling,
     /// A resolver will bring the outcome.
     Promised,
     Done(Outcome<T, E>),
+    /// The outcome has been delivered or reported.
     Taken {
         succeeded: bool,
     },
@@ -96,25 +113,31 @@ impl<T, E> Cell<T, E> {
         Arc::new(Self { runtime, state })
     }
 
-    /// `None` until there is an outcome. A detached cell counts as cancelled.
+    /// Whether the outcome is a value, or `None` until there is one. A detached cell counts as
+    /// cancelled.
     pub(crate) fn succeeded(&self) -> Option<bool> {
         let state = self.state.lock();
         if state.detached.is_some() { Some(false) } else { state.stage.succeeded() }
     }
 
-    /// Sets the outcome, dropping any unfinished work. Says whether it was the first.
+    /// Sets the outcome and drops any unfinished work. Returns false if there was an outcome
+    /// already.
     pub(crate) fn resolve(&self, outcome: Outcome<T, E>) -> bool {
         self.settle(self.state.lock(), outcome, None)
     }
 
     pub(super) fn abort(&self) {
         let state = self.state.lock();
+        // Work that is being polled cannot be dropped from here. The flag keeps it from leaving a
+        // queue and starting during the rest of that poll.
         if let (WorkStage::Polling, Some(flag)) = (&state.stage, &state.cancel_report.abort_flag) {
             flag.raise();
         }
         self.settle(state, cancelled(), None);
     }
 
+    /// Stores the first outcome, releases the lock, and notifies everyone. Returns false, and
+    /// discards `outcome`, if there was one already.
     fn settle(
         &self,
         mut state: MutexGuard<'_, CellState<T, E>>,
@@ -138,6 +161,8 @@ impl<T, E> Cell<T, E> {
         if let Some((reporter, outcome)) = undelivered {
             report(reporter, outcome);
         }
+        // The work is dropped before the waiter is woken, so that its slots are free by then. The
+        // driver is woken only so that its task ends.
         if let WorkStage::Parked(work) = before {
             discard(work, self.runtime.as_ref());
             wake(driver);
@@ -160,7 +185,7 @@ impl<T, E> Cell<T, E> {
         wake(waiter);
     }
 
-    /// Takes the outcome if there is one, and otherwise leaves `waker`, if given, for it.
+    /// Takes the outcome if there is one. Otherwise `waker` replaces the stored waker.
     pub(super) fn poll_outcome(&self, waker: Option<&Waker>) -> Poll<Outcome<T, E>> {
         let mut waker = waker.cloned();
         let mut state = self.state.lock();
@@ -177,6 +202,8 @@ impl<T, E> Cell<T, E> {
         }
     }
 
+    /// Begins `Handle::cancel`. Parked work that has no objection is dropped at once. Otherwise the
+    /// request is stored for the driver, which passes it to the work in a poll.
     pub(super) fn request_cancel(&self) {
         let mut state = self.state.lock();
         if state.cancel_report.response != CancelResponse::NoObjection
@@ -191,7 +218,7 @@ impl<T, E> Cell<T, E> {
         }
     }
 
-    /// Waits for the response to `request_cancel`.
+    /// Waits for the response to `request_cancel`, and returns whether the work was cancelled.
     pub(super) fn poll_cancelled(&self, cx: &mut Context<'_>) -> Poll<bool> {
         let mut waker = Some(cx.waker().clone());
         let mut state = self.state.lock();
@@ -206,7 +233,8 @@ impl<T, E> Cell<T, E> {
         }
     }
 
-    /// Polls the work once.
+    /// Polls the work once, and returns `Ready` when no more polls are needed. `is_inline` is set
+    /// for the first poll inside `submit`.
     pub(super) fn drive(&self, cx: &mut Context<'_>, is_inline: bool) -> Poll<()> {
         let mut state = self.state.lock();
         let cancel_request = state.cancel_request;
@@ -233,7 +261,8 @@ impl<T, E> Cell<T, E> {
         Poll::Ready(())
     }
 
-    /// Puts pending work back, and acts on what it answered to `cancel_request`.
+    /// Puts pending work back, and acts on its response to `cancel_request`, which is the request
+    /// that it saw during the poll.
     fn park(
         &self,
         work: Work<T, E>,
@@ -243,6 +272,7 @@ impl<T, E> Cell<T, E> {
     ) -> Poll<()> {
         let mut waker = Some(cx.waker().clone());
         let mut state = self.state.lock();
+        // The handle may have been aborted during the poll.
         if !matches!(state.stage, WorkStage::Polling) {
             drop(state);
             unwind::discard(work);
@@ -260,7 +290,7 @@ impl<T, E> Cell<T, E> {
                 self.settle(state, cancelled(), None);
                 return Poll::Ready(());
             }
-            // The cancel_request came during this poll, so the work has yet to hear it.
+            // The request came during this poll, so the work needs another poll to see it.
             _ if cancel_request != CancelRequest::Asked => state.driver.take(),
             CancelResponse::AskFirst | CancelResponse::Deciding => None,
             CancelResponse::Refused => {
@@ -274,7 +304,10 @@ impl<T, E> Cell<T, E> {
     }
 }
 
-/// The work's destructors may expect the runtime that it ran on, and may abort further handles.
+/// Drops unfinished work inside its runtime, which its destructors may expect.
+///
+/// They may also abort further handles, which leads back here. Beyond a certain depth the drop is
+/// deferred, so that a long chain cannot overflow the stack.
 fn discard(work: Pin<Box<dyn Send>>, runtime: Option<&runtime::Handle>) {
     let Some(_depth) = nesting::enter() else {
         let runtime = runtime.cloned();
@@ -306,7 +339,8 @@ impl<T, E> Future for Driver<T, E> {
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
         if let Some(cell) = &self.0 {
-            // Its runtime may itself run under one, on a pool thread.
+            // The driver's runtime may itself be running under a deadline, on a pool thread. The
+            // work must not inherit that.
             let _deadline = call::replace_deadline(None);
             std::task::ready!(cell.drive(cx, false));
         }

@@ -50,9 +50,12 @@ pub struct Handle<T, E> {
     was_polled: bool,
 }
 
+/// What dropping a handle does to its work.
 enum OnDrop<E> {
     Abort,
+    /// The work goes on, and its failure is logged.
     Detach(Reporter<E>),
+    /// The handle has returned its outcome, so the cell need not be locked again.
     Nothing,
 }
 
@@ -61,7 +64,7 @@ pub(crate) struct Start {
     pub(crate) runtime: runtime::Handle,
     /// Whether the first poll is made on the calling thread.
     pub(crate) inline: bool,
-    /// What the work said while it was being made.
+    /// What the work said about being cancelled while it was being made.
     pub(crate) reply: CancelReport,
 }
 
@@ -71,6 +74,7 @@ impl<T: Send + 'static, E: Send + 'static> Handle<T, E> {
         let span = TaskSpan::inherit();
         let work = if span.is_none() { work } else { Box::pin(InSpan::new(work, span)) };
         let cell = Cell::new(WorkStage::Parked(work), Some(start.runtime), start.reply);
+        // The inline poll needs no real waker, because the driver polls pending work again at once.
         if !start.inline || cell.drive(&mut Context::from_waker(Waker::noop()), true).is_pending() {
             Driver::spawn(&cell);
         }
@@ -89,7 +93,7 @@ impl<T, E> Handle<T, E> {
         (Arc::clone(&cell), Self::new(cell))
     }
 
-    /// Makes it so that nothing done to this handle stops the work.
+    /// Keeps the work running when this handle is dropped, aborted or cancelled.
     pub(crate) fn protect(mut self) -> Self
     where
         E: Debug,
@@ -120,14 +124,14 @@ impl<T, E> Handle<T, E> {
 
     /// Asks the work to stop, and says whether it did.
     ///
-    /// False if it has finished, is running on a pool thread, came from `no_cancel`, or the poll
-    /// layer's cancel function refused. The handle then yields the real outcome, and a refusal
-    /// ends retrying. Only the executor's own stack is asked: whatever your futures await is
-    /// dropped with them, and the question does not pass tower's `Buffer`.
+    /// The result is false if the work has finished, is running on a pool thread or came from
+    /// `no_cancel`, or if the poll layer's cancel function refused. The handle then yields the real
+    /// outcome, and a refusal ends retrying. Only the executor's own stack is asked: whatever your
+    /// futures await is dropped with them, and the request does not pass tower's `Buffer`.
     ///
     /// # Cancel safety
     ///
-    /// Once this has been polled, the request stands.
+    /// Once this future has been polled, dropping it does not withdraw the request.
     pub async fn cancel(&mut self) -> bool {
         let is_protected = matches!(self.on_drop, OnDrop::Detach(_));
         if !is_protected {
@@ -159,7 +163,7 @@ impl<T, E> Handle<T, E> {
         self.is_success().map(|succeeded| !succeeded)
     }
 
-    /// A stand-in for the value, for plain threads.
+    /// Returns a [`Proxy`], which blocks for the value on first use. It is for plain threads.
     #[doc(alias = "f_proxy")]
     pub fn proxy(self) -> Proxy<T, E> {
         Proxy::new(self)
@@ -179,7 +183,8 @@ impl<T, E: FromFault> Future for Handle<T, E> {
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         budget::poll(cx.waker(), || {
-            // A second poll nearly always follows the outcome, and then needs no waker.
+            // A second poll nearly always follows the outcome, so it tries first without cloning
+            // the waker.
             let was_polled = mem::replace(&mut self.was_polled, true);
             let outcome = match was_polled.then(|| self.cell.poll_outcome(None)) {
                 Some(Poll::Ready(outcome)) => outcome,

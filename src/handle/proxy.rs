@@ -40,6 +40,14 @@ impl<T, E> Proxy<T, E> {
 
 impl<T, E: FromFault> Proxy<T, E> {
     /// Waits for the outcome, the first time, and borrows it.
+    ///
+    /// # Errors
+    ///
+    /// The work's error, if it failed.
+    ///
+    /// # Panics
+    ///
+    /// If it is called inside async code before the proxy has its outcome.
     #[track_caller]
     pub fn try_get(&self) -> Result<&T, &E> {
         if self.outcome.get().is_none() {

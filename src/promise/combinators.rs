@@ -157,6 +157,7 @@ combinator! {
 #[must_use = "futures do nothing unless polled"]
 pub struct Ensure<A, F: FnOnce()>(#[pin] Then<A, RunOnDrop<F>>);
 
+/// Calls its function when it is dropped. `Ensure` drops it both on completion and on cancellation.
 struct RunOnDrop<F: FnOnce()>(Option<F>);
 
 impl<F: FnOnce()> Drop for RunOnDrop<F> {

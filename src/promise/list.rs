@@ -1,4 +1,8 @@
-//! Every outcome of a list of promises.
+//! The combinators that wait for every promise of a list.
+//!
+//! The promises are in a set that polls only those that were woken, so they end in any order. Each
+//! carries its index, and its output is stored at that index to restore the input order. When a
+//! combinator ends early, it drops the set, and with it the unfinished promises.
 
 use std::{
     iter::Fuse,
@@ -15,7 +19,7 @@ use crate::{
     util::{opaque_debug, polled_after_completion},
 };
 
-/// Tags an output with its place in the input.
+/// A future that returns its index in the input together with its output.
 #[pin_project]
 struct Indexed<A>(usize, #[pin] SetMember<A>);
 
@@ -28,7 +32,8 @@ impl<A: Future> Future for Indexed<A> {
     }
 }
 
-/// Each output costs budget, so that a long list that never waits still lets a deadline fire.
+/// Polls a set for its next output. Each output uses some of tokio's budget, so that a long list
+/// that never waits still yields, and lets a deadline fire.
 pub(super) fn poll_next<S: Stream + Unpin>(
     set: &mut S,
     cx: &mut Context<'_>,
@@ -40,10 +45,11 @@ fn unwrap_all<T>(outputs: Vec<Option<T>>) -> Vec<T> {
     outputs.into_iter().map(|output| output.expect("every future has ended")).collect()
 }
 
-/// Runs a list and keeps something of each output, in input order.
+/// Runs a list of futures, and keeps a `T` for each in input order. It holds `None` once it has
+/// ended.
 ///
 /// futures-buffered's own joins name `A::Output` in their fields, which rustc cannot always prove
-/// `Send` inside `tokio::spawn`; here `T` is a parameter.
+/// `Send` inside `tokio::spawn`. Here `T` is a parameter.
 struct Gather<A, T>(Option<Gathering<A, T>>);
 
 struct Gathering<A, T> {
@@ -51,6 +57,7 @@ struct Gathering<A, T> {
     outputs: Vec<Option<T>>,
 }
 
+// The set pins the futures on the heap, and the outputs are never pinned.
 impl<A, T> Unpin for Gather<A, T> {}
 
 impl<A: Future, T> Gather<A, T> {
@@ -64,7 +71,8 @@ impl<A: Future, T> Gather<A, T> {
         Self(Some(Gathering { running, outputs }))
     }
 
-    /// An error from `keep` ends it at once and drops the rest.
+    /// Stores what `keep` makes of each output. An error from `keep` is returned at once, and the
+    /// other futures are dropped.
     fn poll<E>(
         &mut self,
         cx: &mut Context<'_>,
@@ -179,7 +187,7 @@ where
 ///
 /// # Panics
 ///
-/// If `limit` is 0, which nothing could raise.
+/// If `limit` is 0, since no item could ever start.
 #[doc(alias("f_traverse", "buffered"))]
 #[track_caller]
 pub fn traverse_limited<I, F, A, T, E>(
@@ -210,8 +218,8 @@ struct Traversal<I, F, A, T> {
     items: Fuse<I>,
     f: F,
     limit: usize,
-    /// Not futures-buffered's growable set, which serves only its newest group while that has
-    /// outputs.
+    /// The unfinished promises. futures-buffered's growable set is not used here, because it serves
+    /// only its newest group while that has outputs, which would starve the older promises.
     running: FuturesUnordered<Indexed<A>>,
     outputs: Vec<Option<T>>,
 }
@@ -231,6 +239,8 @@ where
             polled_after_completion()
         };
         let outcome = loop {
+            // The set is refilled after each output, so it is empty only when the items have run
+            // out.
             for item in items.by_ref().take(*limit - running.len()) {
                 running.push(Indexed(outputs.len(), SetMember::new(f(item))));
                 outputs.push(None);

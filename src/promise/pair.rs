@@ -23,6 +23,7 @@ pub struct Zip<A, B, T, U> {
     fair_polling: FairPolling,
 }
 
+/// One of the two promises of a `Zip`, and then its value until the other has one too.
 #[pin_project(project = SideProj, project_replace = SideOwned)]
 enum Side<A, T> {
     Waiting(#[pin] A),
@@ -31,7 +32,7 @@ enum Side<A, T> {
 }
 
 impl<A: Future<Output = Result<T, E>>, T, E> Side<A, T> {
-    /// Says whether there is a value now.
+    /// Polls the promise unless it has ended, and returns whether there is a value now.
     fn advance(
         mut self: Pin<&mut Self>,
         fair_poll: &mut FairPoll<'_>,
@@ -83,6 +84,7 @@ where
             if matches!(both, Ok(false)) {
                 return Poll::Pending;
             }
+            // Both sides are emptied after a failure too, which drops the unfinished one at once.
             let values = Option::zip(this.left.take(), this.right.take());
             Poll::Ready(both.map(|_| values.expect("both sides have a value")))
         })

@@ -30,7 +30,7 @@ where
     T: Send + 'static,
     E: FromFault + Send + 'static,
 {
-    // Admitted under the lock, so that a call racing `set_executor` is never refused.
+    // The call is admitted under the lock, so that one which races `set_executor` is never refused.
     let (executor, in_flight) = {
         let pool = pool();
         (pool.clone(), pool.admit())

@@ -14,8 +14,8 @@ use crate::{
     util::{opaque_debug, polled_after_completion},
 };
 
-/// In order of completion, the first value that passes `predicate`; else the last outcome. The
-/// losers are dropped.
+/// Returns the first value to arrive that passes `predicate`, and drops the other promises. If none
+/// passes, it returns the outcome that arrives last.
 ///
 /// ```
 /// # use taskwright::{Fault, Promise, promise::{self, cancelled, value}};
@@ -36,8 +36,8 @@ where
     Any(Race::new(promises, predicate))
 }
 
-/// In order of completion, the first error or value that fails `predicate`; else the last value.
-/// The losers are dropped.
+/// Returns the first outcome to arrive that is an error or a value that fails `predicate`, and
+/// drops the other promises. If every value passes, it returns the one that arrives last.
 ///
 /// ```
 /// # use taskwright::{Fault, Promise, promise::{self, value}};
@@ -58,6 +58,7 @@ where
     All(Race::new(promises, predicate))
 }
 
+/// The future behind both `any` and `all`. `running` is `None` once it has ended.
 struct Race<A, P> {
     running: Option<FuturesUnorderedBounded<SetMember<A>>>,
     predicate: P,
@@ -76,11 +77,15 @@ where
         Self { running, predicate }
     }
 
-    /// Ends at the first outcome whose passing equals `decisive`, or else at the last.
+    /// Returns the first outcome that decides the race, or else the last one.
+    ///
+    /// An outcome passes if it is a value that the predicate accepts. If `decisive` is true, an
+    /// outcome that passes decides the race. If it is false, one that does not pass does.
     fn poll(&mut self, cx: &mut Context<'_>, decisive: bool) -> Poll<Result<T, E>> {
         let Some(running) = &mut self.running else { polled_after_completion() };
         let outcome = loop {
             let Some(outcome) = ready!(poll_next(running, cx)) else {
+                // The last outcome always ends the loop, so the list was empty from the start.
                 break Err(Fault::Empty.into());
             };
             if outcome.as_ref().is_ok_and(&mut self.predicate) == decisive || running.is_empty() {

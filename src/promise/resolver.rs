@@ -36,6 +36,7 @@ pub fn channel<T, E>() -> (Resolver<T, E>, Handle<T, E>) {
 /// The writing end of a [`channel`].
 pub struct Resolver<T, E>(Arc<AbandonOnDrop<T, E>>);
 
+/// Resolves the promise as `Abandoned` when the last resolver is dropped, unless it has an outcome.
 struct AbandonOnDrop<T, E>(Arc<Cell<T, E>>);
 
 impl<T, E> Drop for AbandonOnDrop<T, E> {
@@ -52,12 +53,20 @@ pub struct AlreadyResolved;
 
 impl<T, E> Resolver<T, E> {
     /// Resolves the promise with `value`, unless it is resolved already.
+    ///
+    /// # Errors
+    ///
+    /// [`AlreadyResolved`] if the promise has an outcome or its handle is gone.
     #[doc(alias = "setvalue")]
     pub fn set_value(&self, value: T) -> Result<(), AlreadyResolved> {
         self.set(Ok(value))
     }
 
     /// Resolves the promise with `error`, unless it is resolved already.
+    ///
+    /// # Errors
+    ///
+    /// [`AlreadyResolved`] if the promise has an outcome or its handle is gone.
     #[doc(alias = "setexception")]
     pub fn set_error(&self, error: E) -> Result<(), AlreadyResolved> {
         self.set(Err(error))
@@ -75,11 +84,19 @@ impl<T, E> Resolver<T, E> {
     /// assert_eq!(handle.await, Ok(1));
     /// # }
     /// ```
+    ///
+    /// # Errors
+    ///
+    /// [`AlreadyResolved`] if the promise has an outcome by then, or its handle is gone.
+    ///
+    /// # Cancel safety
+    ///
+    /// Dropping the returned future drops `future`, and sets no outcome.
     pub fn update<A: Future<Output = Result<T, E>>>(&self, future: A) -> Update<A, T, E> {
         Update(Then::Waiting(future, self.clone()))
     }
 
-    /// As [`update`](Self::update), saying whether it won.
+    /// As [`update`](Self::update), but returns whether this call resolved the promise.
     #[doc(alias = "updateifempty")]
     pub fn update_if_empty<A>(&self, future: A) -> UpdateIfEmpty<A, T, E>
     where

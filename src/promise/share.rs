@@ -1,7 +1,12 @@
 //! One promise with many readers.
 //!
-//! `futures::future::Shared` names its output in its fields, which rustc cannot always prove `Send`
-//! inside `tokio::spawn`, and it wakes readers under its lock.
+//! `futures::future::Shared` is not used, because it names its output in its fields, which rustc
+//! cannot always prove `Send` inside `tokio::spawn`, and it wakes readers under its lock.
+//!
+//! Invariants:
+//! 1. At most one reader polls the work at a time. It takes the work out of its mutex to do so.
+//! 2. The work is polled with a waker that wakes every reader, so any reader may be dropped.
+//! 3. A reader registers its waker before it tries to poll, so it cannot miss the outcome.
 
 use std::{
     pin::Pin,
@@ -23,17 +28,20 @@ pub struct Share<A, T, E> {
 }
 
 struct SharedPromise<A, T, E> {
-    /// `None` while a reader polls it, and once it has ended.
+    /// The promise. This is `None` while a reader polls it, and once it has ended.
     work: Mutex<Option<Pin<Box<A>>>>,
+    /// The promise's outcome, or the fault of its panic.
     outcome: OnceLock<Result<Result<T, E>, Fault>>,
     readers: Arc<Readers>,
 }
 
+/// The waker that the work is polled with.
 struct Readers(Mutex<ReaderWakers>);
 
 #[derive(Default)]
 struct ReaderWakers {
     wakers: Wakers,
+    /// Counts wake-ups, so that a reader can tell whether there was one during its poll.
     times_woken: u64,
 }
 
@@ -59,7 +67,7 @@ impl<A, T, E> Share<A, T, E> {
         Self { shared, waker_id: WakerId::NONE }
     }
 
-    /// Gives the number of wake-ups so far.
+    /// Stores this reader's waker, and returns the number of wake-ups so far.
     fn register(&mut self, cx: &Context<'_>) -> u64 {
         let mut waker = Some(cx.waker().clone());
         let mut waiting = self.shared.readers.0.lock();
@@ -69,6 +77,7 @@ impl<A, T, E> Share<A, T, E> {
 }
 
 impl<A: Future<Output = Result<T, E>>, T, E> SharedPromise<A, T, E> {
+    /// Polls the work once, unless another reader is polling it. `times_woken` is from `register`.
     fn drive(&self, times_woken: u64) {
         let Some(mut work) = self.work.lock().take() else { return };
         let waker = Waker::from(Arc::clone(&self.readers));
@@ -82,7 +91,8 @@ impl<A: Future<Output = Result<T, E>>, T, E> SharedPromise<A, T, E> {
             Err(panicked) => Err(panicked),
             Ok(Poll::Pending) => {
                 *self.work.lock() = Some(work);
-                // Readers that were woken meanwhile found nothing to poll.
+                // Readers that were woken during this poll found nothing to poll, so they are woken
+                // again now that the work is back.
                 if self.readers.0.lock().times_woken != times_woken {
                     waker.wake();
                 }

@@ -65,7 +65,7 @@ impl<E> Future for Wait<E> {
 }
 
 /// Calls `f` for each attempt, for as long as `policy` asks. The last outcome is the result.
-/// It comes at once if the next wait would not end before the [deadline](crate::deadline).
+/// It is returned at once if the next wait would not end before the [deadline](crate::deadline).
 ///
 /// ```
 /// # use std::time::Duration;
@@ -87,6 +87,7 @@ where
     Retry(RetryLoop::lazy(Repeat { policy, f }))
 }
 
+/// Adapts a policy and a closure to the retry loop.
 struct Repeat<P, F> {
     policy: P,
     f: F,

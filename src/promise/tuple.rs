@@ -82,7 +82,7 @@ opaque_debug!(Zipped<J>, Apply<A, J, F, Values>);
 pub trait PromiseTuple: Sealed {
     /// The tuple of their values.
     type Values;
-    /// Their error.
+    /// The error type that the promises share.
     type Error;
     #[doc(hidden)]
     type Joined: Future<Output = Result<Self::Values, Self::Error>>;
@@ -95,7 +95,7 @@ pub trait Sealed {}
 
 /// A function that takes the elements of the tuple `Values` as its arguments. This trait is sealed.
 pub trait CallWith<Values>: SealedCall<Values> {
-    /// What it returns.
+    /// The function's return type.
     type Output;
 
     #[doc(hidden)]
@@ -110,6 +110,7 @@ macro_rules! nested {
     ($first:ident, $($rest:ident),+) => { ($first, nested!($($rest),+)) };
 }
 
+/// Names the type of the nested `Zip` that `zipped!` builds.
 macro_rules! zipped_type {
     ($last:ident $value:ident) => { $last };
     ($first:ident $value:ident, $($rest:ident $values:ident),+) => {
@@ -117,6 +118,7 @@ macro_rules! zipped_type {
     };
 }
 
+/// `a, b, c` becomes `Zip::new(a, Zip::new(b, c))`.
 macro_rules! zipped {
     ($last:ident) => { $last };
     ($first:ident, $($rest:ident),+) => { Zip::new($first, zipped!($($rest),+)) };
