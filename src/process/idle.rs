@@ -1,19 +1,21 @@
 //! The workers that no task is using.
 //!
-//! A task holds a slot, and at most one process, which it puts back or kills before it frees the
-//! slot. It starts a process only when none is here. So there are never more processes than slots.
+//! Invariants:
+//! 1. A task holds a slot and at most one process, which it puts back or kills before it frees the
+//!    slot.
+//! 2. A task starts a process only when none is here. So there are never more processes than slots.
 
 use super::platform::{Start, Worker};
 use crate::util::Mutex;
 
-/// `None` after shutdown.
+/// The idle workers of a pool. It holds `None` after shutdown.
 pub(super) struct Idle(Mutex<Option<IdleWorkers>>);
 
 #[derive(Default)]
 struct IdleWorkers {
-    /// Each with the number of tasks that it has run.
+    /// The workers that can take a task, each with the number of tasks that it has run.
     ready: Vec<(Worker, u64)>,
-    /// Those whose task left before they were ready, in the order of leaving.
+    /// The workers whose task was dropped before they were ready, in the order of those drops.
     starting: Vec<Start>,
 }
 
@@ -27,7 +29,7 @@ impl Idle {
         Self(Mutex::new(Some(IdleWorkers::default())))
     }
 
-    /// The one that can probably run a task soonest.
+    /// Takes the worker that can probably run a task soonest.
     pub(super) fn take(&self) -> Option<Found> {
         let mut workers = self.0.lock();
         let IdleWorkers { ready, starting } = workers.as_mut()?;
@@ -38,6 +40,7 @@ impl Idle {
         (index < starting.len()).then(|| Found::Starting(starting.remove(index)))
     }
 
+    /// Keeps a worker for the next task. After shutdown it is dropped instead, which kills it.
     pub(super) fn put_back(&self, worker: Worker, tasks_run: u64) {
         if let Some(workers) = &mut *self.0.lock() {
             workers.ready.push((worker, tasks_run));
@@ -52,12 +55,13 @@ impl Idle {
         guard.start.take().expect("it was just put there")
     }
 
-    /// Kills them all, and any that are put back later.
+    /// Kills all idle workers, and any that are put back later.
     pub(super) fn close(&self) {
         let _killed = self.0.lock().take();
     }
 }
 
+/// Returns a starting worker to the idle ones if the task that waits for it is dropped.
 struct KeepStartOnDrop<'a> {
     idle: &'a Idle,
     start: Option<Start>,

@@ -111,11 +111,11 @@ use crate::FromFault;
     note = "a closure cannot cross to another process: put its data in a serde type and implement `taskwright::process::Task` for that"
 )]
 pub trait Task: Serialize + DeserializeOwned + Send + 'static {
-    /// What the task gives.
+    /// The value that the task returns.
     type Output: Serialize + DeserializeOwned + Send + 'static;
 
-    /// What it fails with. [`Fault`](crate::Fault) and [`Error<E>`](crate::Error) are serde types,
-    /// so they serve, as does an enum of yours with a `Fault` variant.
+    /// The task's error type. [`Fault`](crate::Fault) and [`Error<E>`](crate::Error) are serde
+    /// types, so either can be used, as can an enum of yours with a `Fault` variant.
     type Error: FromFault + Serialize + DeserializeOwned + Send + 'static;
 
     /// Runs in the worker, on a plain thread. A panic arrives as `Fault::Panicked`, or under

@@ -19,7 +19,8 @@ static INSTALLED_IN_MAIN: AtomicBool = AtomicBool::new(false);
 #[must_use = "a registry does nothing until it is installed"]
 pub struct Registry(HashMap<u64, RunEncoded>);
 
-/// From an encoded task and the message limit to the reply frame.
+/// Decodes and runs one type of task. It takes the encoded task and the limit on a message's size,
+/// and returns the reply frame.
 type RunEncoded = fn(&[u8], usize) -> Vec<u8>;
 
 impl Registry {
@@ -46,12 +47,15 @@ impl Registry {
         if platform::is_worker() {
             platform::serve(move |request| self.answer(request));
         }
-        // A test's call says nothing of what this binary does when it is run without arguments.
+        // Only a call on the main thread counts. A call from a test does not show that this binary
+        // becomes a worker when it is run without arguments.
         if thread::current().name() == Some("main") {
             INSTALLED_IN_MAIN.store(true, Ordering::Relaxed);
         }
     }
 
+    /// Runs the task in a request's body, under the request's deadline, and returns the reply
+    /// frame.
     fn answer(&self, mut request: &[u8]) -> Vec<u8> {
         let _deadline = call::replace_deadline(wire::take_deadline(&mut request));
         let header: Header = rmp_serde::from_read(&mut request).expect("the parent sends a header");
@@ -70,11 +74,12 @@ fn run_encoded<T: Task>(encoded: &[u8], limit: usize) -> Vec<u8> {
     }
 }
 
-/// What to add, for a binary that does not turn into a worker.
+/// The advice in the error for a binary that does not turn into a worker.
 pub(super) const HOW_TO_INSTALL: &str = "put `taskwright::process::Registry::new().task::<YourTask>().install();` \
     at the top of `main`; under `cargo test`, put it in a test and name that test with `ProcessPool::test_entry`";
 
-/// Refuses to start a copy of this binary that would run its `main`, or start copies in turn.
+/// Refuses to start a worker that would run the program's own `main`, and refuses to let a worker
+/// start workers. Either could copy the process without end.
 pub(super) fn check_may_start(pool: &ProcessPool) -> Result<(), Fault> {
     if platform::is_worker() {
         let message =

@@ -1,7 +1,10 @@
 //! A worker's process, from its start until it is reaped.
 //!
 //! Each has a small thread that waits for it, so reaping depends on no runtime and no later call.
-//! The process is signalled and reaped under one lock, so a reused pid is never signalled.
+//!
+//! Invariants:
+//! 1. The process is signalled and reaped under one lock, so a reused pid is never signalled.
+//! 2. From the moment that its owner kills the process until it is reaped, shutdown waits for it.
 
 use std::{
     io::{self, Read},
@@ -34,7 +37,7 @@ use crate::{
 /// How long a new process may take to reach `Registry::install`, in real time.
 pub(super) const START_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// Kills the process when dropped.
+/// The owner of a worker's process. Dropping it kills the process.
 pub(super) struct Child {
     pid: u32,
     state: Arc<Mutex<ProcessState>>,
@@ -43,7 +46,7 @@ pub(super) struct Child {
 }
 
 struct ProcessState {
-    /// `None` once it is reaped.
+    /// The process, or `None` once it is reaped.
     process: Option<process::Child>,
     /// Keeps shutdown waiting for a killed process.
     in_flight: Option<InFlight>,
@@ -65,7 +68,8 @@ impl Child {
             .process_group(0)
             .stdin(OwnedFd::from(their_socket));
         let process = terminal::spawn_with_stops_blocked(&mut command)?;
-        // Our copy of their socket would hide their death.
+        // The command holds a copy of the worker's end of the socket. While that is open, a read
+        // would not see the worker's death.
         drop(command);
 
         let pid = process.id();
@@ -84,6 +88,8 @@ impl Child {
                     }
                 }
             }
+            // `NOWAIT` leaves the process a zombie, so its pid stays reserved until `reap` has the
+            // lock.
             let exit = WaitIdOptions::EXITED | WaitIdOptions::NOWAIT;
             let _ = rustix::io::retry_on_intr(|| waitid(WaitId::Pid(leader), exit));
             if let Some(status) = reap(&reaper_state) {
@@ -98,7 +104,7 @@ impl Child {
         Ok((Self { pid, state, exited, lifecycle }, hello))
     }
 
-    /// Makes sure that the process is dead, and says how it ended.
+    /// Kills the process if it is still alive, and returns a fault that says how it ended.
     pub(super) async fn end(mut self, kind: WorkerErrorKind, context: &str) -> Fault {
         self.kill();
         let status = (&mut self.exited).await.ok();
@@ -128,10 +134,12 @@ impl Drop for Child {
 
 fn kill(process: &mut process::Child) {
     kill_group(Pid::from_child(process));
-    // It is in another group on its way to a new session, or if a task has moved it.
+    // The process is outside its own group while it moves to a new session, or if a task has moved
+    // it, so it is also killed directly.
     let _ = process.kill();
 }
 
+/// Kills what is left of the process's group, and collects the process's exit status.
 fn reap(state: &Mutex<ProcessState>) -> Option<ExitStatus> {
     let mut state = state.lock();
     let mut process = state.process.take()?;
@@ -152,7 +160,8 @@ fn await_hello(mut socket: &UnixStream) -> io::Result<()> {
     socket.set_nonblocking(true)
 }
 
-/// On Linux this stays the running binary even after a deployment replaces the file.
+/// Returns the path to run for a worker. On Linux it names the running binary even after a
+/// deployment has replaced the file.
 fn this_binary() -> io::Result<PathBuf> {
     let link = Path::new("/proc/self/exe");
     if link.exists() { Ok(link.to_owned()) } else { std::env::current_exe() }

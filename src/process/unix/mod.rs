@@ -8,8 +8,8 @@ mod worker;
 
 pub(super) use self::{serve::serve, start::Start, worker::Worker};
 
-/// Starts a worker's `argv[0]`, and is followed by the parent's pid. An environment variable would
-/// leak into the programs that a task runs.
+/// The prefix of a worker's `argv[0]`, which the parent's pid follows. An environment variable is
+/// not used, because it would leak into the programs that a task runs.
 const WORKER_MARK: &str = "taskwright-worker-of-";
 
 /// The pid of the parent, if this process is a worker.

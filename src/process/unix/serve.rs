@@ -17,13 +17,13 @@ use crate::process::wire::{HELLO, RECEIVED, body_buffer};
 
 const PARENT_CHECK_INTERVAL: Duration = Duration::from_millis(100);
 
-/// What a main thread usually has.
+/// The stack size for tasks, which is what a main thread usually has.
 const TASK_STACK_BYTES: usize = 8 << 20;
 
 /// Answers requests on a thread, which is outside any runtime that `main` has entered. This thread
 /// meanwhile watches the parent, so that a task that never ends does not outlive it.
 pub(in crate::process) fn serve(answer: impl Fn(&[u8]) -> Vec<u8> + Send + 'static) -> ! {
-    // First, so that the thread below inherits the signal mask that this leaves.
+    // This comes first, so that the thread below inherits the signal mask that it leaves.
     super::terminal::leave_session();
     let parent = super::parent_pid();
     let tasks = thread::Builder::new()

@@ -14,11 +14,12 @@ use crate::{
     process::{ProcessPool, registry::HOW_TO_INSTALL},
 };
 
-/// It goes on without being polled, and belongs to no runtime. Dropping it kills the process.
+/// A worker that is starting. The start goes on without being polled, and belongs to no runtime.
+/// Dropping this kills the process.
 pub(in crate::process) struct Start {
     child: Child,
     hello: oneshot::Receiver<UnixStream>,
-    /// From `hello`, once that has been awaited.
+    /// The socket from `hello`, once that has been awaited and has succeeded.
     socket: Option<UnixStream>,
 }
 
@@ -35,12 +36,12 @@ impl Start {
         !self.hello.is_empty()
     }
 
-    /// Until it has succeeded or failed. Cancelling this loses nothing.
+    /// Waits until the start has succeeded or failed. Cancelling this loses nothing.
     pub(in crate::process) async fn wait(&mut self) {
         self.socket = (&mut self.hello).await.ok();
     }
 
-    /// The outcome, after [`wait`](Self::wait).
+    /// Returns the worker, or the reason why it did not start. Call [`wait`](Self::wait) first.
     pub(in crate::process) async fn finish(self, pool: &ProcessPool) -> Result<Worker, Fault> {
         if let Some(socket) = self.socket {
             return Worker::new(self.child, socket).map_err(cannot_start);

@@ -18,7 +18,8 @@ fn stop_signals() -> SigSet {
     Signal::SIGTTOU | Signal::SIGTTIN
 }
 
-/// The process inherits this thread's mask. With it, writes succeed and reads fail.
+/// Spawns `command` with the stop signals blocked, since a process inherits the mask of the thread
+/// that spawns it. Its writes to the terminal then succeed, and its reads fail.
 pub(super) fn spawn_with_stops_blocked(command: &mut Command) -> io::Result<Child> {
     let before = stop_signals().thread_swap_mask(SigmaskHow::SIG_BLOCK)?;
     let spawned = command.spawn();
@@ -35,7 +36,8 @@ pub(super) fn leave_session() {
         getpgid(Some(getppid())).and_then(|group| setpgid(this, group)).and_then(|()| setsid());
     let _ = match left {
         Ok(_) => stop_signals().thread_unblock(),
-        // As when a subprocess from before `install` is still in its group. The mask has to do.
+        // This happens when a subprocess from before `install` is still in the worker's group. The
+        // worker returns to that group, and relies on the signal mask.
         Err(_) => setpgid(this, this),
     };
 }

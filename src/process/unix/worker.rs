@@ -17,6 +17,7 @@ use crate::{
     },
 };
 
+/// A worker that is ready for a task. Dropping it, or an unfinished `exchange`, kills its process.
 pub(in crate::process) struct Worker {
     child: Child,
     socket: Socket,
@@ -78,7 +79,8 @@ impl Socket {
         Ok(Self { stream: BufReader::new(UnixStream::from_std(socket)?), runtime: runtime.id() })
     }
 
-    /// The runtime of the worker's last task may have stopped since.
+    /// Moves the socket to the current runtime, since that of the worker's last task may have
+    /// stopped.
     fn on_current_runtime(self) -> io::Result<Self> {
         let runtime = crate::util::runtime::current();
         if runtime.id() == self.runtime {

@@ -3,11 +3,12 @@
 /// The most levels of arrays and maps in a task, an output or an error.
 pub(super) const MAX_DEPTH: usize = 1024;
 
-/// Generous, as a debug build's frames for a wide struct or an untagged enum are large. Pages that
-/// stay untouched cost nothing.
+/// The stack allowed for each level. It is generous, because a debug build's frames for a wide
+/// struct or an untagged enum are large. Pages that stay untouched cost nothing.
 const STACK_PER_LEVEL: usize = 128 << 10;
 
-/// So few levels need no more stack than any other call, and never pay for a new one.
+/// A value of at most this depth needs no more stack than any other call, so it never gets a new
+/// one.
 const SHALLOW: usize = 8;
 
 #[derive(Debug, thiserror::Error)]
@@ -24,9 +25,11 @@ pub(super) fn with_stack_for<R>(depth: usize, f: impl FnOnce() -> R) -> R {
     if depth <= SHALLOW { f() } else { stacker::maybe_grow(bytes, bytes, f) }
 }
 
-/// The depth of the one value in `bytes`, if that is at most `limit`. It does not recurse.
+/// Returns the depth of the one value in `bytes`, if that is at most `limit`. It does not recurse,
+/// so it is safe on input of any depth.
 pub(super) fn measure(mut bytes: &[u8], limit: usize) -> Result<usize, Refusal> {
-    // How many values are still to come at this level, and at each level around it.
+    // `left` counts the values still to come at this level, and `outer` those at each level around
+    // it.
     let mut left = 1_u64;
     let mut outer = Vec::new();
     let mut deepest = 0;
@@ -56,8 +59,8 @@ enum Head {
     Container(u64),
 }
 
-/// Skips a scalar, or the head of an array or map, for which it gives the number of values inside.
-/// Fails if the bytes are not MessagePack.
+/// Skips a whole scalar, or only the head of an array or a map. Returns `None` if the bytes are not
+/// MessagePack.
 #[inline]
 fn skip_head(bytes: &mut &[u8]) -> Option<Head> {
     let marker = *bytes.split_off_first()?;

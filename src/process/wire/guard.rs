@@ -1,5 +1,15 @@
-//! A serializer around another. It grows the stack as a value nests, and stops a value that never
-//! ends or that announces a false length. The exact depth is measured afterwards, from the bytes.
+//! A serializer that wraps another, so that encoding a deep or cyclic value cannot overflow the
+//! stack.
+//!
+//! serde recurses once for each nested value. `DepthGuard` wraps each such value in a `Nested`
+//! before it hands it to the real serializer, and `Nested` wraps the serializer in a `DepthGuard`
+//! again. So every step of the recursion passes through this file, which
+//! - grows the stack when little of it is left,
+//! - stops a value that has used up its `Allowance`, and
+//! - stops a list or a map that announces one length and writes another.
+//!
+//! The count of levels here is only approximate. `depth::measure` finds the exact depth afterwards,
+//! from the bytes.
 
 use std::fmt::Display;
 
@@ -11,18 +21,21 @@ use super::depth::Refusal;
 const RED_ZONE: usize = 256 << 10;
 const NEW_STACK: usize = 8 << 20;
 
-/// `Some` and newtypes leave no bytes and so are not levels, but a cycle may consist of them.
+/// The number of nested `serialize` calls allowed for each level. `Some` and newtype structs write
+/// no bytes and so are not levels, but a cycle may consist of nothing else.
 const CALLS_PER_LEVEL: usize = 16;
 
-/// Stops no value that has at most `levels` levels.
+/// Serializes `value` under the guard, with an allowance for `levels` levels.
 pub(super) fn serialize<S: Serializer>(
     value: &impl Serialize,
     serializer: S,
     levels: usize,
 ) -> Result<S::Ok, S::Error> {
-    // An extension type looks like one more level here.
+    // The extra level is for a MessagePack extension type, which looks like a tuple here but is a
+    // scalar in the bytes.
     let allowance = Allowance { levels: levels + 1, calls: levels * CALLS_PER_LEVEL };
-    // With this margin, the items of a shallow list never each need a stack of their own.
+    // This starts with twice the red zone. If the stack were just at the threshold, each item of a
+    // shallow list would allocate a new stack of its own.
     stacker::maybe_grow(2 * RED_ZONE, NEW_STACK, || allowance.around(value).serialize(serializer))
 }
 
@@ -47,6 +60,7 @@ fn take_one<E: Error>(left: usize) -> Result<usize, E> {
     left.checked_sub(1).ok_or_else(|| E::custom(Refusal::TooDeep))
 }
 
+/// A value inside another, with the allowance that is left for it.
 struct Nested<'a, T: ?Sized> {
     value: &'a T,
     allowance: Allowance,
@@ -61,6 +75,7 @@ impl<T: Serialize + ?Sized> Serialize for Nested<'_, T> {
     }
 }
 
+/// The serializer that a `Nested` value sees.
 struct DepthGuard<S> {
     inner: S,
     allowance: Allowance,
@@ -166,7 +181,8 @@ struct Compound<C> {
 }
 
 impl<C> Compound<C> {
-    /// False lengths that cancel out would decode, as another value.
+    /// Checks that as many items were written as were announced. Two wrong lengths that cancel out
+    /// would otherwise decode without an error, as a different value.
     fn finish<E: Error>(self) -> Result<C, E> {
         match self.announced {
             Some(announced) if announced != self.items => Err(E::custom(format_args!(

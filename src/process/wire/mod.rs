@@ -3,7 +3,7 @@
 //!
 //! A worker sends `HELLO` once. Then, for each request frame, it sends `RECEIVED` before it runs
 //! the task, and a reply frame after. A frame is a little-endian `u64` length and that many bytes.
-//! A request begins with another: the nanoseconds until its deadline, or `u64::MAX`.
+//! A request's body begins with another `u64`: the nanoseconds until its deadline, or `u64::MAX`.
 
 mod depth;
 mod guard;
@@ -44,7 +44,8 @@ pub(super) enum Message {
 }
 
 impl Message {
-    /// The two `Result`s of a [`Reply`] are not the user's levels.
+    /// Returns how deeply the message may nest. A [`Reply`] has two more levels, because its two
+    /// `Result`s must not count against the user's limit.
     fn max_depth(self) -> usize {
         match self {
             Self::Task => MAX_DEPTH,
@@ -65,23 +66,26 @@ impl Message {
     }
 }
 
-/// Precedes the task in a request.
+/// The part of a request that precedes the task.
 #[derive(Serialize, Deserialize)]
 pub(super) struct Header {
     pub(super) task: u64,
     pub(super) max_message_size: usize,
 }
 
-/// `None` means that the task is not registered.
+/// A worker's reply. `None` means that the task is not registered. The outer `Result` carries the
+/// worker's own faults, such as a panic, and the inner one is the task's outcome.
 pub(super) type Reply<T, E> = Option<Result<Result<T, E>, Fault>>;
 
-/// Unlike its name, this tells any two types apart.
+/// Identifies a task type in both processes. It hashes the `TypeId`, because two types can have the
+/// same name.
 pub(super) fn task_key<T: Task>() -> u64 {
     let mut hasher = DefaultHasher::new();
     TypeId::of::<T>().hash(&mut hasher);
     hasher.finish()
 }
 
+/// Encodes a request frame. It leaves space for the deadline, which `put_deadline` fills in.
 pub(super) fn request<T: Task>(task: T, max_message_size: usize) -> Result<Vec<u8>, Fault> {
     let header = Header { task: task_key::<T>(), max_message_size };
     let mut frame = vec![0; 2 * LENGTH_BYTES];
@@ -96,7 +100,7 @@ pub(super) fn put_deadline(request: &mut [u8]) {
         .copy_from_slice(&nanos.unwrap_or(u64::MAX).to_le_bytes());
 }
 
-/// Splits it off a request's body.
+/// Splits the deadline off the front of a request's body.
 pub(super) fn take_deadline(request: &mut &[u8]) -> Option<Instant> {
     let (nanos, rest) = request.split_first_chunk().expect("the parent sends a deadline");
     *request = rest;
@@ -104,19 +108,21 @@ pub(super) fn take_deadline(request: &mut &[u8]) -> Option<Instant> {
     Instant::now().checked_add(Duration::from_nanos(nanos))
 }
 
-/// The frame for `reply`, or for the reason why that cannot be sent.
+/// Encodes the frame for `reply`. If that fails, the frame carries the fault instead.
 pub(super) fn reply<T: Task>(reply: Reply<T::Output, T::Error>, limit: usize) -> Vec<u8> {
     finish_frame::<T>(vec![0; LENGTH_BYTES], reply, Message::Reply, limit)
         .unwrap_or_else(|fault| untyped_reply(Some(fault)))
 }
 
-/// A reply without an outcome reads the same whatever the task's types are.
+/// Encodes a reply that has a fault or, for `None`, says that the task is not registered. Such a
+/// reply has the same bytes whatever the task's types are.
 pub(super) fn untyped_reply(fault: Option<Fault>) -> Vec<u8> {
     let reply: Reply<(), ()> = fault.map(Err);
     finish_frame::<()>(vec![0; LENGTH_BYTES], reply, Message::Reply, usize::MAX)
         .expect("a fault can be encoded")
 }
 
+/// Appends `value` to `frame`, checks its size against `limit`, and fills in the frame's length.
 fn finish_frame<T>(
     mut frame: Vec<u8>,
     value: impl Serialize,
@@ -141,7 +147,7 @@ fn finish_frame<T>(
     Ok(frame)
 }
 
-/// Appends `value`, and gives its depth.
+/// Appends `value` to `frame`, and returns its depth.
 fn encode<T>(
     frame: &mut Vec<u8>,
     value: &impl Serialize,
@@ -156,11 +162,13 @@ fn encode<T>(
         .map_err(|refusal| message.could_not::<T>("encode", refusal))
 }
 
+/// Decodes a message of the task type `T`. The depth is measured first, so that the recursive
+/// decoder gets enough stack and never sees a value that is too deep.
 pub(super) fn decode<T, M: DeserializeOwned>(bytes: &[u8], message: Message) -> Result<M, Fault> {
     let depth = depth::measure(bytes, message.max_depth())
         .map_err(|refusal| message.could_not::<T>("decode", refusal))?;
     let mut deserializer = Deserializer::from_read_ref(bytes).with_human_readable();
-    // Its own limit counts the envelope, and misses enum variants.
+    // rmp-serde's own limit is turned off, because it counts the envelope and misses enum variants.
     deserializer.set_max_depth(usize::MAX);
     depth::with_stack_for(depth, || M::deserialize(&mut deserializer))
         .map_err(|error| message.could_not::<T>("decode", error))
