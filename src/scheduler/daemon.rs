@@ -139,7 +139,7 @@ impl JobBuilder<'_> {
     /// # Ok(()) }
     /// ```
     ///
-    /// The times must be in order. One run stands for all that have passed when it begins: at the
+    /// The times must be in order. One run replaces all that have passed when it begins: at the
     /// start, or after an overrun, a suspend or a jump of the clock, which it notices within a minute.
     /// It never runs twice for one time, even if the clock is set back. Failures, timeouts and stops
     /// are as for [`every`](Self::every). tokio's paused clock drives it too.

@@ -131,10 +131,10 @@ impl Scheduler {
         grace: Duration,
         closed: &CancellationToken,
     ) {
-        // The job's runtime times the grace period if its clock can be paused, so that tests on a
-        // paused clock work. The watchdog thread times it unless the caller is on that same
-        // runtime, because the job may block the runtime's timers. If both fire, the second finds
-        // the job closed.
+        // A current-thread runtime with timers times the grace period itself, so that a paused
+        // clock works. The watchdog thread times it too, because the job may block its runtime's
+        // timers, unless the caller is on that same current-thread runtime. If both fire, the
+        // second finds the job closed.
         let keeps_time = runtime::keeps_own_time(home);
         let is_at_home = runtime::own().is_some_and(|current| current.id() == home.id());
         let watchdog = (!(keeps_time && is_at_home)).then(runtime::watchdog);

@@ -108,7 +108,7 @@ impl<'a> JobBuilder<'a> {
 
     /// A higher priority gets the next free slot. It interrupts nothing. Default: 0.
     ///
-    /// A daemon takes no slot, so it ignores any other priority [with a
+    /// A daemon takes no slot, so it ignores a priority other than 0 [with a
     /// warning](Self#options-that-do-not-apply).
     pub fn priority(mut self, priority: i32) -> Self {
         self.priority = priority;

@@ -120,11 +120,12 @@ pub(super) struct JobStatus {
     listeners: Option<Box<Listeners>>,
 }
 
-/// Whether the `Spawn` future has returned the job's handle.
+/// Whether a job may run once it has a slot.
 ///
-/// A job takes its place in the queue when `spawn` is called, but must not run if that future is
-/// dropped. So it runs only once it is accepted. A job that is started without such a future is
-/// accepted from the start.
+/// A job takes its place in the queue when `spawn` is called, but must not run if the `Spawn`
+/// future is dropped. So it is accepted only when that future returns its handle, or when another
+/// unique job is merged into it. A job that is started without such a future is accepted from the
+/// start.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Acceptance {
     NotYet,
@@ -146,7 +147,7 @@ pub(super) struct Listeners {
     /// The waker of the job's runner, through which a close interrupts the job.
     pub(super) runner: Option<Waker>,
     pub(super) closing: Option<Closing>,
-    /// The time of the job's live entry among the delayed jobs, if it has stale ones too.
+    /// The job's new due time, if it was brought forward. Its entries for other times are stale.
     pub(super) brought_forward: Option<Moment>,
 }
 
@@ -224,7 +225,7 @@ impl JobStatus {
         self.listeners.take_if(|listeners| listeners.closing.is_none());
     }
 
-    /// Whether the job is not due yet. Only a job that is admitted and not closed can say.
+    /// Whether the job is not due yet. The result is meaningless for an `Arriving` or `Closed` job.
     pub(super) fn is_delayed(&self) -> bool {
         self.entry_id == EntryId::NONE
     }
