@@ -53,7 +53,7 @@ mod handle;
 #[cfg(feature = "http")]
 pub mod http;
 pub mod layer;
-#[cfg(test)]
+#[cfg(all(test, loom))]
 mod loom_models;
 #[cfg(feature = "process")]
 pub mod process;

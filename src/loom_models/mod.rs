@@ -1,4 +1,4 @@
-//! Loom's models of the crate's own synchronisation: `cargo test --lib`.
+//! Loom's models of the crate's own synchronisation. `.ci/loom` runs them.
 //!
 //! They use the public API, except to stand in for a timer. `crate::util::sync` gives that code loom's
 //! primitives, and `crate::util::runtime::spawn` gives its tasks to whichever of the model's threads

@@ -129,9 +129,9 @@ pub(crate) fn enter(chosen: Option<&Handle>) -> (Handle, Option<EnterGuard<'_>>)
 /// Spawns one of the crate's own tasks. Loom's models run these themselves.
 #[inline]
 pub(crate) fn spawn(runtime: &Handle, task: impl Future<Output = ()> + Send + 'static) {
-    #[cfg(not(test))]
+    #[cfg(not(all(test, loom)))]
     runtime.spawn(task);
-    #[cfg(test)]
+    #[cfg(all(test, loom))]
     crate::loom_models::spawn(runtime, task);
 }
 

@@ -1,11 +1,14 @@
-//! The primitives under the crate's own synchronisation. Unit tests swap in loom's, so the models
-//! in `crate::loom_models` check the very code that ships.
+//! The primitives under the crate's own synchronisation. `--cfg loom` swaps in loom's, so the
+//! models in `crate::loom_models` check the very code that ships.
+//!
+//! The swap also requires `cfg(test)`, because loom is only a dev-dependency, and a user's own
+//! `RUSTFLAGS="--cfg loom"` reaches this crate too.
 
 use std::{sync::PoisonError, task::Waker};
 
-#[cfg(test)]
+#[cfg(all(test, loom))]
 use loom::sync as backend;
-#[cfg(not(test))]
+#[cfg(not(all(test, loom)))]
 use std::sync as backend;
 
 pub(crate) use backend::{MutexGuard, atomic};
@@ -28,9 +31,9 @@ impl<T> Mutex<T> {
 /// Declares a thread-local that loom's threads do not share.
 macro_rules! per_thread {
     (static $name:ident: $type:ty = $value:expr;) => {
-        #[cfg(not(test))]
+        #[cfg(not(all(test, loom)))]
         std::thread_local!(static $name: $type = const { $value });
-        #[cfg(test)]
+        #[cfg(all(test, loom))]
         loom::thread_local!(static $name: $type = $value);
     };
 }
