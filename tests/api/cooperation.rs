@@ -6,13 +6,13 @@ use std::{
     future::{pending, poll_fn, ready},
     path::Path,
     pin::pin,
+    process::Command,
     task::Poll,
 };
 
 use futures::{FutureExt as _, StreamExt, future::LocalBoxFuture};
 use taskwright::{
     Backoff, BoxError, CancellationToken, Executor, Fault, Promise, Scheduler,
-    http::{Handler, ServerLayer},
     layer::*,
     promise::{self, value},
 };
@@ -50,15 +50,13 @@ async fn leave_budget(units: usize) {
     }
 }
 
-/// The types that have been tried, each as `module::Name`.
+/// The paths of the types that have been tried, without their type parameters.
 #[derive(Default)]
-struct Tried(BTreeSet<String>);
+struct Tried(BTreeSet<&'static str>);
 
 impl Tried {
     fn add<T>(&mut self) {
-        let path = type_name::<T>().split('<').next().unwrap();
-        let (module, name) = (path.split("::").nth(1).unwrap(), path.rsplit("::").next().unwrap());
-        self.0.insert(format!("{module}::{name}"));
+        self.0.insert(type_name::<T>().split('<').next().unwrap());
     }
 
     /// `make` gives a future that never waits for anything.
@@ -224,7 +222,10 @@ async fn try_executors(tried: &mut Tried) {
     }
 }
 
+#[cfg(feature = "http")]
 async fn try_http(tried: &mut Tried) {
+    use taskwright::http::{Handler, ServerLayer};
+
     let answer = |()| ready(Ok(http::Response::new(String::new())));
     let handler = std::cell::OnceCell::new();
     let keep = tower::layer::layer_fn(|inner: Handler<_>| handler.get_or_init(|| inner).clone());
@@ -253,51 +254,58 @@ async fn try_scheduler(tried: &mut Tried) {
     );
 }
 
-/// Adds the public futures and streams that the source under `path` declares.
-fn declared(module: &str, path: &Path, found: &mut BTreeSet<String>) {
-    if path.is_dir() {
-        let entries = path.read_dir().unwrap();
-        return entries.for_each(|entry| declared(module, &entry.unwrap().path(), found));
-    }
-    let source = std::fs::read_to_string(path).unwrap();
-    let words = source.split(|c: char| !c.is_alphanumeric() && c != '$');
-    let words: Vec<_> = words.filter(|word| !word.is_empty()).collect();
-    let has = |run: [&str; 3]| words.windows(3).any(|other| other == run);
-    let in_macro =
-        words.windows(3).any(|run| run[..2] == ["Future", "for"] && run[2].starts_with('$'));
-    for name in words.iter().filter(|word| word.starts_with(char::is_uppercase)) {
-        let by_hand = has(["pub", "struct", name])
-            && (has(["Future", "for", name]) || has(["Stream", "for", name]));
-        // As the macros `combinator`, `race_future` and `mapping_layer` take their names.
-        let by_macro = source.contains(&format!(" -> {name}<A"))
-            && source.contains("combinator! {")
-            && *name != "Poll"
-            || has([name, "ends", "when"])
-            || name.ends_with("Future") && *name != "Future";
-        if by_hand || in_macro && by_macro {
-            found.insert(format!("{module}::{name}"));
-        }
-    }
+async fn try_all() -> Tried {
+    let mut tried = Tried::default();
+    try_promises(&mut tried).await;
+    try_layers(&mut tried).await;
+    try_executors(&mut tried).await;
+    #[cfg(feature = "http")]
+    try_http(&mut tried).await;
+    try_scheduler(&mut tried).await;
+    tried
 }
 
 #[tokio::test(start_paused = true)]
 async fn every_future_and_stream_yields_when_it_is_always_ready() {
-    let tried = &mut Tried::default();
-    try_promises(tried).await;
-    try_layers(tried).await;
-    try_executors(tried).await;
-    try_http(tried).await;
-    try_scheduler(tried).await;
+    try_all().await;
+}
 
-    let mut public = BTreeSet::new();
-    for entry in Path::new(env!("CARGO_MANIFEST_DIR")).join("src").read_dir().unwrap() {
-        let path = entry.unwrap().path();
-        let module = path.file_stem().unwrap().to_str().unwrap();
-        if module != "process" || cfg!(feature = "process") {
-            declared(module, &path, &mut public);
+/// The paths of the public types that implement `Future` or `Stream`, according to rustdoc.
+fn public_futures_and_streams() -> BTreeSet<String> {
+    let target = Path::new(env!("CARGO_TARGET_TMPDIR")).parent().unwrap();
+    let mut cargo = Command::new(env!("CARGO"));
+    cargo.args(["doc", "--no-deps", "--all-features", "--target-dir"]).arg(target);
+    assert!(cargo.status().unwrap().success());
+
+    let mut paths = BTreeSet::new();
+    for list in ["core/future/future/trait.Future.js", "futures_core/stream/trait.Stream.js"] {
+        let list = std::fs::read_to_string(target.join("doc/trait.impl").join(list)).unwrap();
+        // Each entry is a header in HTML: `impl Future for <a title=\"struct PATH\">`, and so on.
+        for header in list.split(r#"["impl"#).skip(1) {
+            let (_, implementor) = header.split_once(" for ").expect(header);
+            let title = implementor.split(r#"title=\""#).nth(1).expect(header);
+            paths.insert(title.split([' ', '\\']).nth(1).expect(header).to_owned());
         }
     }
-    assert_eq!(tried.0, public, "a new future or stream has to join the table");
+    paths
+}
+
+#[tokio::test(start_paused = true)]
+#[ignore = "runs `cargo doc`, and needs --all-features"]
+async fn the_table_has_every_public_future_and_stream() {
+    // `type_name` says where a type is defined and rustdoc where it is exported, so only the names
+    // can be compared. They are counted, since two modules may use the same name.
+    let name = |path: &str| path.rsplit("::").next().unwrap().to_owned();
+    let mut not_public: Vec<_> = try_all().await.0.into_iter().map(name).collect();
+    let mut missing = Vec::new();
+    for path in public_futures_and_streams() {
+        match not_public.iter().position(|tried| *tried == name(&path)) {
+            Some(index) => _ = not_public.swap_remove(index),
+            None => missing.push(path),
+        }
+    }
+    assert!(missing.is_empty(), "these have to join the table: {missing:?}");
+    assert!(not_public.is_empty(), "rustdoc does not list these: {not_public:?}");
 }
 
 /// Every way to hold several children. Each ends with the error of the first that fails.
