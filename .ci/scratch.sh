@@ -19,3 +19,29 @@ unpack() {
   mkdir "$1"
   tar -x --touch -C "$1"
 }
+
+copy_working_tree() {
+  tar -c Cargo.toml Cargo.lock README.md benches docs examples src tests | unpack "$1"
+}
+
+# Adds two dev-dependencies to the manifest on stdin: empty packages that depend on all that today's
+# tests do, except this library. Cargo then gives the other crates the features that they were
+# compiled with already, and does not compile them again.
+with_todays_dependencies() {
+  local package=$scratch/todays-dependencies
+  mkdir -p "$package"/{normal,dev}/src
+  # It takes two packages, since a crate may be listed in both of today's tables.
+  dependencies_as_package normal '^.(target.*[.])?dependencies.$' >"$package/normal/Cargo.toml"
+  dependencies_as_package dev '^.dev-dependencies.$' >"$package/dev/Cargo.toml"
+  touch "$package"/{normal,dev}/src/lib.rs
+  sed "/^\[dev-dependencies\]/a\\
+todays-normal = { path = \"$package/normal\" }\\
+todays-dev = { path = \"$package/dev\" }"
+}
+
+dependencies_as_package() {
+  printf '[package]\nname = "todays-%s"\nedition = "2024"\n\n[dependencies]\n' "$1"
+  awk -v wanted="$2" '
+    /^\[/ { is_wanted = $0 ~ wanted; next }
+    is_wanted && $1 != "taskwright" { sub(/, optional = true/, ""); print }' Cargo.toml
+}

@@ -86,22 +86,27 @@ pub use self::{
 #[cfg(doctest)]
 mod manual {
     macro_rules! pages {
-        ($($name:ident: $path:literal,)+) => {$(
+        ($($(#[$gate:meta])? $name:ident: $path:literal,)+) => {$(
+            $(#[$gate])?
             #[doc = include_str!($path)]
             struct $name;
         )+};
     }
 
     pages! {
+        #[cfg(feature = "reqwest-013")]
         Readme: "../README.md",
         Errors: "../docs/errors.md",
         Executors: "../docs/executors.md",
+        #[cfg(feature = "reqwest-013")]
         Http: "../docs/http.md",
         Metrics: "../docs/metrics.md",
         Overload: "../docs/overload.md",
         Promises: "../docs/promises.md",
         Python: "../docs/python.md",
+        #[cfg(all(feature = "redis", feature = "reqwest-013"))]
         Quotas: "../docs/quotas.md",
+        #[cfg(feature = "reqwest-013")]
         Recipes: "../docs/recipes.md",
         Scheduler: "../docs/scheduler.md",
     }

@@ -6,7 +6,9 @@ use std::{
     panic::{RefUnwindSafe, UnwindSafe},
 };
 
-use taskwright::{Fault, executor, http, layer, promise, scheduler, snapshot};
+#[cfg(feature = "http")]
+use taskwright::http;
+use taskwright::{Fault, executor, layer, promise, scheduler, snapshot};
 
 type E = Fault;
 type F = Ready<Result<u32, E>>;
@@ -52,10 +54,9 @@ pin_traits!(shared_by_cloning: Clone, Unpin =>
     layer::BreakerLayer, layer::Breaker<S>, layer::BreakerState, layer::HedgeLayer, layer::Hedge<S>,
     layer::IsolateLayer, layer::Isolate<S>, layer::LiftLayer, layer::Lift<S>, layer::TimeoutLayer, layer::Timeout<S>,
     layer::RetryLayer<Policy>, layer::Retry<S, Policy>, layer::ThrottleLayer, layer::Throttle<S>,
-    http::ServerLayer<layer::ThrottleLayer>, http::Server<S>, http::Handler<S>, http::Middleware,
     layer::MonitorLayer, layer::Monitor<S>, layer::ClassifyLayer<Func>, layer::Classify<S, Func>,
     layer::MapRefusalLayer<Func>, layer::MapRefusal<S, Func>,
-    layer::BreakerForKey, layer::RateLimitForKey, layer::SharedQuota, layer::ThrottleForKey,
+    layer::BreakerForKey, layer::RateLimitForKey, layer::ThrottleForKey,
     layer::CancelOnShutdownLayer, layer::CancelOnShutdown<S>,
     layer::PollLayer<u32, u32, E>, layer::Polling<S, u32, u32, E>,
     scheduler::AtomicLayer, scheduler::Atomic<S>, promise::Resolver<u32, E>, promise::Share<F, u32, E>,
@@ -72,7 +73,7 @@ pin_traits!(movable: Unpin =>
 );
 
 pin_traits!(movable_when_their_parts_are: Unpin =>
-    executor::Holding<F>, http::HeldBody<String>, http::HandlerFuture<F>, http::ServerFuture<S, Func, u32, F>,
+    executor::Holding<F>,
     executor::TaskFuture<Func, F>, executor::ThreadPoolFuture<Func, F>, executor::TowerFuture<S, u32, F, E>,
     layer::MapFuture<F, Func>, layer::TryMapFuture<F, Func>, layer::HandleErrorFuture<F, Func>,
     layer::FlatMapFuture<F, Func, F>, layer::RescueFuture<F, Func, F>, layer::LiftFuture<F>, layer::IsolateFuture<F>,
@@ -94,6 +95,22 @@ pin_traits!(pinned_futures: Sized =>
     scheduler::Idle, scheduler::Close, scheduler::WaitAndClose, scheduler::CloseJobRef,
     scheduler::CloseJob<'static, u32, E>, scheduler::WaitTimeout<u32, E>,
 );
+
+#[cfg(feature = "http")]
+pin_traits!(http_services: Clone, Unpin =>
+    http::ServerLayer<layer::ThrottleLayer>, http::Server<S>, http::Handler<S>,
+);
+
+#[cfg(feature = "http")]
+pin_traits!(http_futures_and_bodies: Unpin =>
+    http::HeldBody<String>, http::HandlerFuture<F>, http::ServerFuture<S, Func, u32, F>,
+);
+
+#[cfg(feature = "reqwest-013")]
+pin_traits!(the_reqwest_client: Clone, Unpin => http::Middleware);
+
+#[cfg(feature = "redis")]
+pin_traits!(the_shared_quota: Clone, Unpin => layer::SharedQuota);
 
 #[cfg(feature = "process")]
 pin_traits!(the_process_pool: Unpin =>

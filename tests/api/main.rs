@@ -5,8 +5,10 @@ mod cooperation;
 mod deadline;
 mod errors;
 mod events;
+#[cfg(feature = "reqwest-013")]
 mod examples;
 mod executor;
+#[cfg(feature = "reqwest-013")]
 mod http;
 mod layer;
 #[cfg(feature = "metrics")]

@@ -1,5 +1,6 @@
 //! Series as the real Prometheus exporter renders them.
 
+#[cfg(feature = "reqwest-013")]
 mod http;
 mod idle;
 mod monitor;
