@@ -41,11 +41,6 @@ pub(crate) fn is_dropped_by_timeout() -> bool {
     IsDropping::get()
 }
 
-/// For work that is polled inside a timeout but is not its own, until the guard is dropped.
-pub(crate) fn leave_timeouts() -> impl Sized {
-    EarliestTimeout::scope(None)
-}
-
 /// Keeps a timeout in force while its work is polled.
 pub(super) struct TimeoutScope {
     at: Instant,

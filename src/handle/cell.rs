@@ -339,9 +339,7 @@ impl<T, E> Future for Driver<T, E> {
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
         if let Some(cell) = &self.0 {
-            // The driver's runtime may itself be running under a deadline, on a pool thread. The
-            // work must not inherit that.
-            let _deadline = call::replace_deadline(None);
+            let _boundary = call::Boundary::Background.enter();
             std::task::ready!(cell.drive(cx, false));
         }
         self.0 = None;

@@ -16,7 +16,7 @@ use std::{
 
 use crate::{
     Fault,
-    call::{self, budget, context},
+    call::{Boundary, budget},
     util::{Mutex, WakerId, Wakers, opaque_debug, unwind, wake},
 };
 
@@ -83,9 +83,7 @@ impl<A: Future<Output = Result<T, E>>, T, E> SharedPromise<A, T, E> {
         let waker = Waker::from(Arc::clone(&self.readers));
         let poll = || work.as_mut().poll(&mut Context::from_waker(&waker));
         // One reader's `Handle::cancel`, timeout or deadline must not reach work that others wait for.
-        let _outside = context::leave_layers();
-        let _expiry = call::leave_timeouts();
-        let _deadline = call::replace_deadline(None);
+        let _boundary = Boundary::Share.enter();
         let outcome = match unwind::catch(poll) {
             Ok(Poll::Ready(outcome)) => Ok(outcome),
             Err(panicked) => Err(panicked),

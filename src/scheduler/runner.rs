@@ -257,9 +257,7 @@ fn listen_for_close(job: &Record, cx: &Context<'_>) -> Poll<Exit> {
 /// is then `None`.
 fn run_job_code<T>(job: &Record, f: impl FnOnce() -> T) -> Option<T> {
     let current = CurrentJob::scope(Some(job.id));
-    // The job's runtime may itself be running under a deadline, on a pool thread. The job must not
-    // inherit that.
-    let _deadline = call::replace_deadline(None);
+    let _boundary = call::Boundary::Background.enter();
     let output = job.in_span(|| unwind::catch(f));
     drop(current);
     match output {
