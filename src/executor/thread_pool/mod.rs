@@ -38,6 +38,8 @@ pub struct ThreadPool<L = ()>(Arc<Owner<L>>);
 /// Held by executors and calls, but not by the threads, which leave when this is dropped.
 struct Owner<L> {
     threads: Arc<Threads<L>>,
+    /// Has one more reference for each closure that still runs although its call has been dropped.
+    abandoned: Arc<()>,
     meter: Meter,
 }
 
@@ -57,7 +59,7 @@ fn new_pool<L: Local>(
 ) -> ThreadPool<L> {
     let threads = Threads::new(Arc::clone(lifecycle), max, make_local);
     lifecycle.on_shutdown(Arc::clone(&threads) as _);
-    ThreadPool(Arc::new(Owner { threads, meter }))
+    ThreadPool(Arc::new(Owner { threads, abandoned: Arc::new(()), meter }))
 }
 
 impl<L: 'static> ThreadPool<L> {

@@ -54,6 +54,8 @@ enum ClosureStage<R, F> {
     /// Running with nobody left to wait for it but shutdown.
     Abandoned {
         _in_flight: InFlight,
+        /// Counts this closure in [`Owner::abandoned`].
+        _count: Arc<()>,
     },
     Done(Result<F, Fault>),
     Gone,
@@ -231,6 +233,9 @@ impl<R, F, L> TaskOutcome<R, F, L> {
         state.wakes_at_start = Marks::outside().has(Marks::TIMES_SERVICE);
         let progress = match state.stage {
             ClosureStage::Running => Progress::Running,
+            // A thread cannot be taken from a closure that hangs. So the wait behind one is the fault
+            // of the work, and a breaker has to see it.
+            _ if Arc::strong_count(&self.pool.abandoned) > 1 => Progress::Running,
             _ => Progress::Queued,
         };
         if matches!(state.stage, ClosureStage::Suspended(_)) {
@@ -259,7 +264,8 @@ impl<R, F, L> Drop for TaskOutcome<R, F, L> {
             drop(state);
             self.leave_queue();
         } else if matches!(state.stage, ClosureStage::Running) {
-            state.stage = ClosureStage::Abandoned { _in_flight };
+            state.stage =
+                ClosureStage::Abandoned { _in_flight, _count: Arc::clone(&self.pool.abandoned) };
         }
     }
 }

@@ -84,6 +84,19 @@ async fn a_hedges_clock_starts_when_a_pool_starts_the_closure() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_breaker_opens_for_a_pool_that_hangs() {
+    let (holder, breaker) = (Holder::new(), BreakerLayer::new());
+    let api = Executor::thread_pool(1).with_breaker(breaker.clone()).with_deadline(secs(2));
+    let stuck = api.submit(holder.task(Ok(7)));
+    holder.holds(1).await;
+    assert_eq!(stuck.await, fault(Fault::TimedOut));
+    for _ in 0..25 {
+        _ = api.run(holder.task(Ok(7))).await;
+    }
+    assert_eq!(breaker.state(), BreakerState::Open);
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_failed_fallback_gives_its_own_error_whether_or_not_it_yields() {
     for yields in [false, true] {
         let breaker = BreakerLayer::new().consecutive(1);
