@@ -49,7 +49,7 @@ pub(crate) use self::{
     expiry::{PreStartCheck, is_dropped_by_timeout},
     lifecycle::{InFlight, Lifecycle, OnShutdown},
     marks::Marks,
-    options::Carried,
+    options::CallOptions,
     progress::{Progress, done, poll_inner, poll_task, report_task_verdict},
     refusal::{Refusal, check_deadline},
     relay::Relay,

@@ -6,8 +6,8 @@ use super::{Key, Signal};
 use crate::util::{Rare, Scoped, scoped};
 
 scoped! {
-    /// Stops at the base.
-    InForce: Option<Arc<Options>> = None;
+    /// The options of the call that is being made or polled.
+    CurrentOptions: Option<Arc<Options>> = None;
 }
 
 /// A call's key, priority and cost, and whether it may be repeated.
@@ -89,9 +89,9 @@ impl Options {
         self
     }
 
-    /// These, and for what they leave unsaid the options that an HTTP request implies.
+    /// Fills in what is unset from an HTTP request: its host, its method, and whether it can be cloned.
     #[cfg(feature = "reqwest-013")]
-    pub(crate) fn over_request(
+    pub(crate) fn or_of_request(
         self,
         key: impl FnOnce() -> Key,
         is_safe: bool,
@@ -113,8 +113,8 @@ impl Options {
         self.repeats <= Some(Repeats::needed_after(signal))
     }
 
-    /// These, and for what they leave unsaid the options in force.
-    pub(crate) fn over_current(self) -> Self {
+    /// Fills in what is unset from the current options. Of two rules on repeating, the stricter holds.
+    pub(crate) fn or_current(self) -> Self {
         let Some(outer) = current() else { return self };
         Self {
             key: self.key.or_else(|| outer.key.clone()),
@@ -124,47 +124,30 @@ impl Options {
         }
     }
 
-    pub(crate) fn carried(self) -> Carried {
+    pub(crate) fn into_call_options(self) -> CallOptions {
         let is_plain = self.key.is_none()
             && self.priority.is_none()
             && self.cost.is_none()
             && self.repeats.is_none();
-        Carried((!is_plain).then(|| Arc::new(self)))
+        CallOptions((!is_plain).then(|| Arc::new(self)))
     }
 }
 
 /// Options as a future keeps them. Most calls have none.
 #[derive(Default)]
-pub(crate) struct Carried(Option<Arc<Options>>);
+pub(crate) struct CallOptions(Option<Arc<Options>>);
 
-impl Carried {
+impl CallOptions {
+    /// Keeps the current options, for a call that is part of a larger stack.
     #[inline]
     pub(crate) fn inherit() -> Self {
         Self(current())
     }
 
-    /// Runs `f` with these options in force, and no others.
+    /// Runs `f` with these options current, and no others.
     #[inline]
-    pub(crate) fn in_force<T>(&mut self, f: impl FnOnce() -> T) -> T {
-        /// Swaps back on drop, so that no reference is counted for each poll.
-        struct Swapped<'a>(&'a mut Option<Arc<Options>>);
-
-        impl Swapped<'_> {
-            #[inline]
-            fn swap(&mut self) {
-                *self.0 = InForce::replace(self.0.take());
-            }
-        }
-
-        impl Drop for Swapped<'_> {
-            #[inline]
-            fn drop(&mut self) {
-                self.swap();
-            }
-        }
-
-        let mut swapped = Swapped(&mut self.0);
-        swapped.swap();
+    pub(crate) fn enter<T>(&mut self, f: impl FnOnce() -> T) -> T {
+        let _options = CurrentOptions::swap_in(&mut self.0);
         f()
     }
 }
@@ -172,14 +155,16 @@ impl Carried {
 /// Hides the options until the guard is dropped. Most calls have none to put back.
 #[inline]
 pub(super) fn hide() -> impl Sized {
-    Rare::from(read(|_| ()).map(|()| InForce::scope(None)))
+    let has_options = read(|_| ()).is_some();
+    Rare::from(has_options.then(CurrentOptions::hide))
 }
 
+/// Gives `None` if the call has no options.
 #[inline]
 fn read<T>(f: impl FnOnce(&Arc<Options>) -> T) -> Option<T> {
-    let options = InForce::replace(None)?;
+    let options = CurrentOptions::replace(None)?;
     let output = f(&options);
-    InForce::set(Some(options));
+    CurrentOptions::set(Some(options));
     Some(output)
 }
 

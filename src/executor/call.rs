@@ -10,7 +10,7 @@ use tokio::runtime;
 
 use crate::{
     FromFault,
-    call::{Boundary, Carried, InFlight, Marks, Progress, Refusal, budget, poll_inner},
+    call::{Boundary, CallOptions, InFlight, Marks, Progress, Refusal, budget, poll_inner},
     util::{Rare, opaque_debug, unwind},
 };
 
@@ -25,7 +25,7 @@ pub struct CallFuture<F> {
     #[pin]
     work: Option<F>,
     runtime: Rare<runtime::Handle>,
-    options: Carried,
+    options: CallOptions,
     caller: Caller,
     // Declared last, so that the work is gone before shutdown stops waiting.
     in_flight: Option<InFlight>,
@@ -49,19 +49,19 @@ impl<F> CallFuture<F> {
     pub(super) fn new(
         in_flight: Option<InFlight>,
         runtime: Option<&runtime::Handle>,
-        own_options: Option<Carried>,
+        own_options: Option<CallOptions>,
         call: impl FnOnce() -> F,
     ) -> Self {
         let (caller, mut options) = match own_options {
             Some(options) => (Caller::Direct, options),
-            None => (Caller::Stack, Carried::inherit()),
+            None => (Caller::Stack, CallOptions::inherit()),
         };
         if in_flight.is_none() {
             return Self { work: None, runtime: Rare::NONE, options, caller, in_flight };
         }
         let _entered = crate::util::runtime::ensure(runtime);
         let _boundary = (caller != Caller::Stack).then(|| Boundary::Call.enter());
-        let work = Some(options.in_force(call));
+        let work = Some(options.enter(call));
         Self { work, runtime: runtime.cloned().into(), options, caller, in_flight }
     }
 
@@ -103,7 +103,7 @@ where
         let mut progress = if in_flight.aborts() > 0 {
             Progress::Running
         } else {
-            poll_inner(|| this.options.in_force(|| unwind::catch_poll(|| work.poll(cx))))
+            poll_inner(|| this.options.enter(|| unwind::catch_poll(|| work.poll(cx))))
         };
         if !matches!(progress, Progress::Done(..)) && in_flight.poll_abort(cx, 0).is_ready() {
             progress = Progress::refused(Refusal::ShutDown);

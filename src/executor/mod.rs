@@ -50,7 +50,7 @@ pub use self::{
 use self::{settings::Settings, stack::Stack};
 use crate::{
     FromFault, Handle,
-    call::{Carried, InFlight, Lifecycle, RequestFor},
+    call::{CallOptions, InFlight, Lifecycle, RequestFor},
     snapshot::ExecutorSnapshot,
 };
 
@@ -136,7 +136,7 @@ impl<S, L> Executor<S, L> {
     where
         S: Service<R, Error: FromFault> + Clone,
     {
-        self.0.settings.run(Carried::default(), || self.0.stack.call_shared(request))
+        self.0.settings.run(CallOptions::default(), || self.0.stack.call_shared(request))
     }
 
     /// If the request borrows, use [`run`](Self::run). This starts the work now, on a tokio task of
@@ -169,7 +169,9 @@ impl<S, L> Executor<S, L> {
         T: Send + 'static,
         E: FromFault + Send + 'static,
     {
-        self.0.settings.submit(in_flight, Carried::default(), || self.0.stack.call_shared(request))
+        self.0
+            .settings
+            .submit(in_flight, CallOptions::default(), || self.0.stack.call_shared(request))
     }
 
     /// Gives the next call a key or a priority, says that it must not be repeated, or keeps its

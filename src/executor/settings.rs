@@ -6,7 +6,7 @@ use super::{CallFuture, call::Submitted, layers::Layers};
 use crate::{
     Fault, FromFault, Handle,
     call::{
-        self, Carried, InFlight, Lifecycle,
+        self, CallOptions, InFlight, Lifecycle,
         cancel::{self, CancelRequest},
     },
     deadline,
@@ -26,7 +26,7 @@ pub(super) struct Settings {
 impl Settings {
     /// Makes the `call` unless shutdown has begun.
     #[inline]
-    pub(super) fn run<F>(&self, options: Carried, call: impl FnOnce() -> F) -> CallFuture<F> {
+    pub(super) fn run<F>(&self, options: CallOptions, call: impl FnOnce() -> F) -> CallFuture<F> {
         CallFuture::new(self.lifecycle.admit(), self.runtime.as_ref(), Some(options), call)
     }
 
@@ -40,7 +40,7 @@ impl Settings {
     pub(super) fn submit<F, T, E>(
         &self,
         in_flight: Option<InFlight>,
-        options: Carried,
+        options: CallOptions,
         call: impl FnOnce() -> F,
     ) -> Handle<T, E>
     where

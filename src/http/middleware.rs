@@ -88,7 +88,7 @@ impl reqwest_middleware::Middleware for Middleware {
         let is_idempotent =
             request.method().is_idempotent() || request.headers().contains_key("idempotency-key");
         let options = extensions.get::<Options>().cloned().unwrap_or_default();
-        let options = options.over_request(
+        let options = options.or_of_request(
             || key_of(request.url()),
             request.method().is_safe(),
             is_idempotent,

@@ -60,7 +60,8 @@ impl Acquire {
     ) -> Self {
         let _boundary = Boundary::Call.enter();
         let call = meter.call();
-        let granted = call::check_deadline().and_then(|()| options.carried().in_force(enter));
+        let granted =
+            call::check_deadline().and_then(|()| options.into_call_options().enter(enter));
         let is_queued = granted.as_ref().is_ok_and(Granted::is_queued);
         let queue_gauge = if is_queued { call.waiting() } else { GaugeGuard::default() };
         Self { granted: Some(granted), queue_gauge, call }

@@ -12,7 +12,7 @@ use tower_service::Service;
 
 use crate::{
     Options,
-    call::{Carried, RequestFor, budget},
+    call::{CallOptions, RequestFor, budget},
     util::{clone_fields, opaque_debug},
 };
 
@@ -77,8 +77,8 @@ where
     forward_readiness!();
 
     fn call(&mut self, request: R) -> Self::Future {
-        let mut options = (self.layer.0)(&request).over_current().carried();
-        WithOptionsFuture { inner: options.in_force(|| request.send_to(&mut self.inner)), options }
+        let mut options = (self.layer.0)(&request).or_current().into_call_options();
+        WithOptionsFuture { inner: options.enter(|| request.send_to(&mut self.inner)), options }
     }
 }
 
@@ -88,7 +88,7 @@ where
 pub struct WithOptionsFuture<F> {
     #[pin]
     inner: F,
-    options: Carried,
+    options: CallOptions,
 }
 
 impl<F: Future> Future for WithOptionsFuture<F> {
@@ -96,7 +96,7 @@ impl<F: Future> Future for WithOptionsFuture<F> {
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<F::Output> {
         let this = self.project();
-        budget::poll(cx.waker(), || this.options.in_force(|| this.inner.poll(cx)))
+        budget::poll(cx.waker(), || this.options.enter(|| this.inner.poll(cx)))
     }
 }
 

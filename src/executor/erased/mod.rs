@@ -219,7 +219,7 @@ impl<E: FromFault, C> TaskBuilder<'_, DynExecutor<E>, C> {
         C: Classifies<T, E> + 'a,
     {
         let DynExecutor { stack, settings } = self.executor;
-        DynFuture(settings.run(self.options.carried(), || {
+        DynFuture(settings.run(self.options.into_call_options(), || {
             TypedCall::new(task, self.classifier, |task| stack.call(task))
         }))
     }
@@ -247,7 +247,7 @@ impl<E: FromFault, C> TaskBuilder<'_, DynExecutor<E>, C> {
     {
         let DynExecutor { stack, settings } = self.executor;
         let call = || TypedCall::new(task, self.classifier, |task| stack.call(task));
-        settings.submit(settings.lifecycle.admit(), self.options.carried(), call)
+        settings.submit(settings.lifecycle.admit(), self.options.into_call_options(), call)
     }
 }
 

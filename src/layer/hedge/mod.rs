@@ -19,8 +19,8 @@ use super::Retryable;
 use crate::{
     FromFault, Options, RetryBudget,
     call::{
-        Carried, Dispatch, FairPolling, Marks, PreStartCheck, Progress, RequestFor, Signal, held,
-        options, poll_inner,
+        CallOptions, Dispatch, FairPolling, Marks, PreStartCheck, Progress, RequestFor, Signal,
+        held, options, poll_inner,
     },
     retry::may_retry_after,
     telemetry::{Kind, Meter, MeteredCall, Metric},
@@ -204,7 +204,7 @@ enum Second<S, R, F, E> {
     /// long delay would outlast a count that was made at the start.
     Due(ReusedTimer, R),
     /// It runs with options of its own, for its higher priority.
-    Running(Pin<Box<Dispatch<S, R, F, E>>>, Carried),
+    Running(Pin<Box<Dispatch<S, R, F, E>>>, CallOptions),
     /// It has ended, or there is to be none.
     Over,
 }
@@ -227,7 +227,7 @@ where
             self.start_second_if_allowed(cx, call);
         }
         let Second::Running(second, options) = &mut self.second else { return Poll::Ready(None) };
-        match poll_inner(|| options.in_force(|| second.as_mut().poll(cx))) {
+        match poll_inner(|| options.enter(|| second.as_mut().poll(cx))) {
             Progress::Done(outcome, signal) => {
                 self.second = Second::Over;
                 Poll::Ready(Some((outcome, signal)))
@@ -251,7 +251,7 @@ where
             emit!(debug, executor = layer.meter.name(), "hedging");
             let sooner = Options::new().priority(options::priority().saturating_add(1));
             let second = Box::pin(Dispatch::lazy(spare.lock().clone(), request));
-            self.second = Second::Running(second, sooner.over_current().carried());
+            self.second = Second::Running(second, sooner.or_current().into_call_options());
         }
     }
 
