@@ -29,6 +29,7 @@ pub(crate) mod held;
 mod key;
 mod lifecycle;
 mod marks;
+mod mistake;
 pub(crate) mod monitor;
 pub(crate) mod options;
 mod progress;
@@ -49,6 +50,7 @@ pub(crate) use self::{
     expiry::{PreStartCheck, is_dropped_by_timeout},
     lifecycle::{InFlight, Lifecycle, OnShutdown},
     marks::Marks,
+    mistake::CloneCount,
     options::CallOptions,
     progress::{Progress, done, poll_inner, poll_task, report_task_verdict},
     refusal::{Refusal, check_deadline},

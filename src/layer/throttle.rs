@@ -14,7 +14,7 @@ use super::{
 use crate::{
     Key, Options, Permit, Refused,
     admission::{self, Limiter, Reservation, Shed},
-    call::{Refusal, Signal, held},
+    call::{CloneCount, Refusal, Signal, held},
     telemetry::{Kind, Meter},
 };
 
@@ -42,6 +42,7 @@ use crate::{
 pub struct ThrottleLayer {
     limiter: Arc<Limiter>,
     queue_limit: Option<usize>,
+    clones: CloneCount,
     meter: Meter,
 }
 
@@ -53,6 +54,7 @@ impl ThrottleLayer {
         Self {
             limiter: Limiter::new(limit),
             queue_limit: None,
+            clones: CloneCount::default(),
             meter: Meter::new(Kind::Throttle, None),
         }
     }
@@ -70,7 +72,9 @@ impl ThrottleLayer {
     ///
     /// On a layer without [`per_key`](Self::per_key), it acts as a `per_key` with no limit too.
     #[must_use]
+    #[track_caller]
     pub fn queue_limit_per_key(self, queue_limit: impl Into<Option<usize>>) -> Self {
+        self.clones.check("queue_limit_per_key");
         self.limiter.set_queue_limit_per_key(queue_limit.into());
         self
     }
@@ -89,6 +93,7 @@ impl ThrottleLayer {
     #[track_caller]
     pub fn per_key(self, limit: usize) -> Self {
         assert!(limit > 0, "per_key must be at least 1, got 0");
+        self.clones.check("per_key");
         self.limiter.set_limit_per_key(limit);
         self
     }
@@ -109,6 +114,7 @@ impl ThrottleLayer {
     #[must_use]
     #[track_caller]
     pub fn shed(self, target: Duration, interval: Duration) -> Self {
+        self.clones.check("shed");
         self.limiter.set_shed(Shed::new(target, interval));
         Self { meter: self.meter.of_kind(Kind::SheddingThrottle), ..self }
     }

@@ -218,16 +218,18 @@ impl Events {
         Self { lines, _guard }
     }
 
-    pub fn lines_with(&self, parts: &[&str]) -> Vec<String> {
+    /// The warnings about a wrong use of the library.
+    pub fn mistakes(&self) -> Vec<String> {
         let mut lines = self.lines.get();
-        lines.retain(|line| parts.iter().all(|part| line.contains(part)));
+        lines.retain(|line| line.starts_with("WARN") && line.contains(" mistake="));
         lines
     }
 
     #[track_caller]
     pub fn assert_count(&self, count: usize, parts: &[&str]) {
-        let found = self.lines_with(parts).len();
-        assert_eq!(found, count, "events with {parts:?} in {:#?}", self.lines.get());
+        let lines = self.lines.get();
+        let found = lines.iter().filter(|line| parts.iter().all(|part| line.contains(part)));
+        assert_eq!(found.count(), count, "events with {parts:?} in {lines:#?}");
     }
 }
 

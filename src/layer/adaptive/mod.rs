@@ -13,6 +13,7 @@ use super::gate::gate_layer;
 use crate::{
     AnyError,
     admission::{Limiter, Shed},
+    call::CloneCount,
     telemetry::{Kind, Meter, Metric},
     time::Moment,
     util::{Mutex, clone_fields, opaque_debug},
@@ -59,6 +60,7 @@ pub struct AdaptiveLayer<W = AnyError> {
     controller: Arc<Mutex<Controller>>,
     queue_limit: Option<usize>,
     when: Arc<W>,
+    clones: CloneCount,
     meter: Meter,
 }
 
@@ -80,6 +82,7 @@ impl AdaptiveLayer {
             controller: Arc::new(Mutex::new(controller)),
             queue_limit: None,
             when: Arc::new(AnyError),
+            clones: CloneCount::default(),
             meter: Meter::new(Kind::Adaptive, None),
         }
     }
@@ -90,8 +93,8 @@ impl<W> AdaptiveLayer<W> {
     /// Default: all, or as their [verdict](crate::Verdict) says. Set this if the service has many
     /// ordinary errors, such as "not found".
     pub fn when<E, P: Fn(&E) -> bool>(self, predicate: P) -> AdaptiveLayer<P> {
-        let Self { limiter, controller, queue_limit, meter, .. } = self;
-        AdaptiveLayer { limiter, controller, queue_limit, when: Arc::new(predicate), meter }
+        let Self { limiter, controller, queue_limit, clones, meter, .. } = self;
+        AdaptiveLayer { limiter, controller, queue_limit, when: Arc::new(predicate), clones, meter }
     }
 
     /// Begins at this limit, so that a load which is known to be safe does not wait, and is not shed,
@@ -102,6 +105,7 @@ impl<W> AdaptiveLayer<W> {
     /// If it is outside the range.
     #[track_caller]
     pub fn initial_limit(self, limit: usize) -> Self {
+        self.clones.check("initial_limit");
         let range = self.controller.lock().range.clone();
         assert!(range.contains(&limit), "initial_limit must be within {range:?}, got {limit}");
         self.controller.lock().begin_at(limit);
@@ -118,6 +122,7 @@ impl<W> AdaptiveLayer<W> {
     /// [`ThrottleLayer::shed`](super::ThrottleLayer::shed).
     #[track_caller]
     pub fn shed(self, target: Duration, interval: Duration) -> Self {
+        self.clones.check("shed");
         self.limiter.set_shed(Shed::new(target, interval));
         self
     }
@@ -156,7 +161,7 @@ impl<W> AdaptiveLayer<W> {
 
 metered_layer!(AdaptiveLayer<W>, state: limiter);
 
-clone_fields!([W] AdaptiveLayer<W> { limiter, controller, queue_limit, when, meter });
+clone_fields!([W] AdaptiveLayer<W> { limiter, controller, queue_limit, when, clones, meter });
 
 gate_layer!(AdaptiveLayer<W>, Adaptive, AdaptiveFuture, AdaptivePass<W>);
 opaque_debug!(AdaptiveLayer<W>);

@@ -15,6 +15,7 @@ use self::{
 use super::{BreakerState, gate::gate_layer};
 use crate::{
     AnyError, Key,
+    call::CloneCount,
     telemetry::{Kind, Meter},
     time::Moment,
     util::{clone_fields, opaque_debug},
@@ -52,6 +53,7 @@ use crate::{
 pub struct BreakerLayer<W = AnyError> {
     circuits: Arc<Circuits>,
     when: Arc<W>,
+    clones: CloneCount,
     meter: Meter,
 }
 
@@ -62,6 +64,7 @@ impl BreakerLayer {
         Self {
             circuits: Circuits::new(),
             when: Arc::new(AnyError),
+            clones: CloneCount::default(),
             meter: Meter::new(Kind::Breaker, None),
         }
     }
@@ -77,10 +80,15 @@ impl<W> BreakerLayer<W> {
     /// Counts only the errors that `predicate` picks as failures, and the others as successes.
     /// Default: all are failures, or as their [verdict](crate::Verdict) says.
     ///
-    /// To read the [`state`](Self::state) from a struct field, keep a clone from before this call,
-    /// which is a plain `BreakerLayer`.
+    /// To read the [`state`](Self::state) from a struct field, make this the last setting, and keep a
+    /// clone from before it, which is a plain `BreakerLayer`.
     pub fn when<E, P: Fn(&E) -> bool>(self, predicate: P) -> BreakerLayer<P> {
-        BreakerLayer { circuits: self.circuits, when: Arc::new(predicate), meter: self.meter }
+        BreakerLayer {
+            circuits: self.circuits,
+            when: Arc::new(predicate),
+            clones: self.clones,
+            meter: self.meter,
+        }
     }
 
     /// Opens when this share of the calls in the window has failed. Default: 0.5.
@@ -97,6 +105,7 @@ impl<W> BreakerLayer<W> {
             ratio > 0.0 && ratio <= 1.0,
             "failure_ratio must be above 0 and at most 1, got {ratio}"
         );
+        self.clones.check("failure_ratio");
         self.set(|state| state.rules.thresholds.failure_ratio = ratio)
     }
 
@@ -109,6 +118,7 @@ impl<W> BreakerLayer<W> {
     #[track_caller]
     pub fn min_calls(self, calls: u32) -> Self {
         assert!(calls > 0, "min_calls must be at least 1, got 0");
+        self.clones.check("min_calls");
         self.set(|state| state.rules.thresholds.min_calls = calls)
     }
 
@@ -120,6 +130,7 @@ impl<W> BreakerLayer<W> {
     #[track_caller]
     pub fn window(self, window: Duration) -> Self {
         assert!(!window.is_zero(), "window must be longer than 0, got {window:?}");
+        self.clones.check("window");
         self.set(|state| state.rules.thresholds.window = window)
     }
 
@@ -132,6 +143,7 @@ impl<W> BreakerLayer<W> {
     #[track_caller]
     pub fn consecutive(self, failures: u32) -> Self {
         assert!(failures > 0, "consecutive must be at least 1, got 0");
+        self.clones.check("consecutive");
         self.set(|state| state.rules.thresholds.consecutive = Some(failures))
     }
 
@@ -144,12 +156,15 @@ impl<W> BreakerLayer<W> {
     #[track_caller]
     pub fn pause(self, pause: Duration) -> Self {
         assert!(!pause.is_zero(), "pause must be longer than 0, got {pause:?}");
+        self.clones.check("pause");
         self.set(|state| state.rules.pause = pause)
     }
 
     /// Where the doubling of the pause stops. It never shortens the first [`pause`](Self::pause).
     /// Default: 60 s.
+    #[track_caller]
     pub fn max_pause(self, max_pause: Duration) -> Self {
+        self.clones.check("max_pause");
         self.set(|state| state.rules.max_pause = max_pause)
     }
 
@@ -158,7 +173,9 @@ impl<W> BreakerLayer<W> {
     /// A key takes memory until it is closed and its window is empty. One that is open, or has
     /// failures in a row under [`consecutive`](Self::consecutive), stays until a call succeeds or
     /// [`max_keys`](Self::max_keys) needs its place.
+    #[track_caller]
     pub fn per_key(self) -> Self {
+        self.clones.check("per_key");
         self.set(|state| state.is_per_key = true)
     }
 
@@ -171,6 +188,7 @@ impl<W> BreakerLayer<W> {
     #[track_caller]
     pub fn max_keys(self, max_keys: usize) -> Self {
         assert!(max_keys > 0, "max_keys must be at least 1, got 0");
+        self.clones.check("max_keys");
         self.set(|state| state.circuits.max_keys = max_keys)
     }
 
@@ -229,7 +247,7 @@ impl fmt::Debug for BreakerForKey {
     }
 }
 
-clone_fields!([W] BreakerLayer<W> { circuits, when, meter });
+clone_fields!([W] BreakerLayer<W> { circuits, when, clones, meter });
 
 gate_layer!(BreakerLayer<W>, Breaker, BreakerFuture, BreakerPass<W>);
 opaque_debug!(BreakerLayer<W>);

@@ -22,7 +22,7 @@ use self::{tickets::Tickets, wait::TicketWait};
 use super::continuation::Continuation;
 use crate::{
     BoxError, FromFault,
-    call::{Lifecycle, RequestFor},
+    call::{CloneCount, Lifecycle, RequestFor},
     snapshot::Inspect,
     telemetry::{Kind, Meter, MeteredCall},
     util::{chain, clone_fields, opaque_debug},
@@ -62,6 +62,7 @@ pub struct PollLayer<Ticket, T, E> {
     owner: Arc<Owner<Ticket, T, E>>,
     /// The owner's list, whose bounds only `new` has.
     inspected: Arc<dyn Inspect>,
+    clones: CloneCount,
     meter: Meter,
 }
 
@@ -101,6 +102,7 @@ where
         Self {
             inspected: list.clone(),
             owner: Arc::new(Owner { list }),
+            clones: CloneCount::default(),
             meter: Meter::new(Kind::Poll, None),
         }
     }
@@ -112,12 +114,14 @@ where
     /// a timeout or a cancelling shutdown it runs once and its answer is only logged. Under
     /// `Executor::with_poll`, `shutdown` waits for it.
     #[must_use]
+    #[track_caller]
     pub fn cancel_fn<F, Fut>(self, cancel_fn: F) -> Self
     where
         Ticket: Clone,
         F: Fn(Ticket) -> Fut + Send + Sync + 'static,
         Fut: Future<Output = Result<bool, BoxError>> + Send + 'static,
     {
+        self.clones.check("cancel_fn");
         let cancel_fn = Arc::new(cancel_fn);
         self.owner.list.set_cancel_fn(Arc::new(move |entry| {
             let cancel_fn = Arc::clone(&cancel_fn);
@@ -130,7 +134,9 @@ where
 impl<Ticket, T, E> PollLayer<Ticket, T, E> {
     /// The wait from the end of one poll to the next. Default: 5 s.
     #[must_use]
+    #[track_caller]
     pub fn interval(self, interval: Duration) -> Self {
+        self.clones.check("interval");
         self.owner.list.configure(|settings| settings.interval = interval);
         self
     }
@@ -138,7 +144,9 @@ impl<Ticket, T, E> PollLayer<Ticket, T, E> {
     /// A new ticket brings the next poll forward, but not closer than this to the last one, nor
     /// before a wait that the function asked for. Default: 100 ms, or the interval if shorter.
     #[must_use]
+    #[track_caller]
     pub fn min_interval(self, min_interval: Duration) -> Self {
+        self.clones.check("min_interval");
         self.owner.list.configure(|settings| settings.min_interval = min_interval);
         self
     }
@@ -153,13 +161,16 @@ impl<Ticket, T, E> PollLayer<Ticket, T, E> {
     #[track_caller]
     pub fn max_batch(self, max_batch: usize) -> Self {
         assert!(max_batch > 0, "max_batch must be at least 1, got 0");
+        self.clones.check("max_batch");
         self.owner.list.configure(|settings| settings.max_batch = max_batch);
         self
     }
 
     /// Lets a call survive this many failed polls in a row. Default: 0.
     #[must_use]
+    #[track_caller]
     pub fn tolerate_errors(self, errors: u32) -> Self {
+        self.clones.check("tolerate_errors");
         self.owner.list.configure(|settings| settings.tolerated_errors = errors);
         self
     }
@@ -184,7 +195,7 @@ impl<Ticket, T, E> PollLayer<Ticket, T, E> {
 
 metered_layer!(PollLayer<Ticket, T, E>, state: inspected);
 
-clone_fields!([Ticket, T, E] PollLayer<Ticket, T, E> { owner, inspected, meter });
+clone_fields!([Ticket, T, E] PollLayer<Ticket, T, E> { owner, inspected, clones, meter });
 
 impl<S, Ticket, T, E> Layer<S> for PollLayer<Ticket, T, E> {
     type Service = Polling<S, Ticket, T, E>;

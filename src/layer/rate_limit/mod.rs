@@ -14,6 +14,7 @@ use super::{
 use crate::{
     Key, Options, Permit, Refused,
     admission::RateLimiter,
+    call::CloneCount,
     telemetry::{Kind, Meter},
     util::opaque_debug,
 };
@@ -56,6 +57,7 @@ use crate::{
 pub struct RateLimitLayer {
     limiter: Arc<RateLimiter>,
     queue_limit: Option<usize>,
+    clones: CloneCount,
     meter: Meter,
 }
 
@@ -78,7 +80,12 @@ impl RateLimitLayer {
     #[track_caller]
     pub fn new(calls: u32, period: Duration) -> Self {
         let limiter = RateLimiter::new(interval(calls, period));
-        Self { limiter, queue_limit: None, meter: Meter::new(Kind::RateLimit, None) }
+        Self {
+            limiter,
+            queue_limit: None,
+            clones: CloneCount::default(),
+            meter: Meter::new(Kind::RateLimit, None),
+        }
     }
 
     /// Lets this many calls start at once after a quiet time, or this many tokens be spent if it is
@@ -94,6 +101,7 @@ impl RateLimitLayer {
     #[track_caller]
     pub fn burst(self, burst: u32) -> Self {
         assert!(burst > 0, "burst must be at least 1, got 0");
+        self.clones.check("burst");
         self.limiter.only("burst").set_burst(burst);
         self
     }
@@ -118,6 +126,7 @@ impl RateLimitLayer {
     #[must_use]
     #[track_caller]
     pub fn weighted(self) -> Self {
+        self.clones.check("weighted");
         self.limiter.only("weighted").set_weighted();
         self
     }
@@ -134,7 +143,9 @@ impl RateLimitLayer {
     /// already, so that one key cannot take the whole queue. It holds on every clone, with or
     /// without [`per_key`](Self::per_key), and not for calls with no key. Default: `None`.
     #[must_use]
+    #[track_caller]
     pub fn queue_limit_per_key(self, queue_limit: impl Into<Option<usize>>) -> Self {
+        self.clones.check("queue_limit_per_key");
         self.limiter.set_queue_limit_per_key(queue_limit.into());
         self
     }
@@ -157,6 +168,7 @@ impl RateLimitLayer {
     #[must_use]
     #[track_caller]
     pub fn per_key(self) -> Self {
+        self.clones.check("per_key");
         self.limiter.only("per_key").set_per_key();
         self
     }
@@ -171,6 +183,7 @@ impl RateLimitLayer {
     #[track_caller]
     pub fn max_keys(self, max_keys: usize) -> Self {
         assert!(max_keys > 0, "max_keys must be at least 1, got 0");
+        self.clones.check("max_keys");
         self.limiter.all().for_each(|limit| limit.set_max_keys(max_keys));
         self
     }
@@ -185,6 +198,7 @@ impl RateLimitLayer {
     #[must_use]
     #[track_caller]
     pub fn shared(self, quota: super::SharedQuota) -> Self {
+        self.clones.check("shared");
         self.limiter.only("shared").share(quota);
         self
     }
@@ -219,7 +233,12 @@ impl RateLimitLayer {
     #[track_caller]
     pub fn and(self, other: Self) -> Self {
         let queue_limit = self.queue_limit.into_iter().chain(other.queue_limit).min();
-        Self { limiter: self.limiter.and(&other.limiter), queue_limit, meter: self.meter }
+        Self {
+            limiter: self.limiter.and(&other.limiter),
+            queue_limit,
+            clones: CloneCount::default(),
+            meter: self.meter,
+        }
     }
 
     /// Takes a token with no call. It waits in the same line as the calls, and counts as one in the

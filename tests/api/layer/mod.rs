@@ -10,6 +10,7 @@ mod isolate;
 mod keys;
 mod limits_model;
 mod map;
+mod mistakes;
 mod one_key;
 mod poll;
 mod poll_cancel;

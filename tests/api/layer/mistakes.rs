@@ -1,0 +1,109 @@
+//! A stack that is put together wrongly logs one warning that names the fix. A right one logs none.
+
+use futures::future::join_all;
+use taskwright::{
+    Backoff, Executor, Fault, Options, RetryBudget, Verdict,
+    layer::{
+        AdaptiveLayer, BreakerLayer, ClassifyLayer, HedgeLayer, OptionsLayer, PollLayer,
+        RateLimitLayer, RetryLayer, ThrottleLayer,
+    },
+};
+use tokio::time::sleep;
+use tower::{ServiceBuilder, ServiceExt};
+
+use crate::support::*;
+
+/// The warnings about mistakes that `program` draws.
+async fn warnings_of(program: impl Future) -> Vec<String> {
+    let events = Events::capture();
+    program.await;
+    events.mistakes()
+}
+
+/// Asserts that `program` draws exactly one warning, and that it has all of `parts`.
+async fn assert_warns(parts: &[&str], program: impl Future) {
+    let warnings = warnings_of(program).await;
+    let is_right = matches!(&*warnings, [only] if parts.iter().all(|part| only.contains(part)));
+    assert!(is_right, "expected one warning with {parts:?}, got {warnings:#?}");
+}
+
+async fn assert_silent(program: impl Future) {
+    assert_eq!(warnings_of(program).await, [""; 0]);
+}
+
+fn rate() -> RateLimitLayer {
+    RateLimitLayer::new(1000, secs(1))
+}
+
+async fn seven() -> Outcome {
+    Ok(7)
+}
+
+async fn slow_echo(number: u32) -> Outcome {
+    after(ms(10), Ok(number)).await
+}
+
+fn key_of(user: &u32) -> Options {
+    Options::new().key(user)
+}
+
+fn failed(_: &Outcome) -> Verdict {
+    Verdict::Failed(None)
+}
+
+/// Makes twenty calls at once.
+macro_rules! calls {
+    ($api:expr) => {{
+        let api = $api;
+        async move { join_all((0..20).map(|user| api.run(user))).await }
+    }};
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_shared_setting_on_a_clone_warns_once() {
+    macro_rules! each_warns {
+        ($template:expr => $($setting:ident($($argument:expr),*)),+) => {$(
+            let parts = ["setting_on_clone", stringify!($setting), "before you clone", file!()];
+            assert_warns(&parts, async {
+                let template = $template;
+                _ = template.clone().$setting($($argument),*).$setting($($argument),*);
+            })
+            .await;
+            assert_silent(async { $template.$setting($($argument),*).clone() }).await;
+        )+};
+    }
+    each_warns!(rate() => burst(50), weighted(), per_key(), max_keys(9), queue_limit_per_key(9));
+    each_warns!(BreakerLayer::new() => failure_ratio(0.1), min_calls(9), window(secs(9)),
+        consecutive(9), pause(secs(9)), max_pause(secs(9)), per_key(), max_keys(9));
+    each_warns!(ThrottleLayer::new(9) => per_key(1), queue_limit_per_key(9), shed(ms(1), ms(9)));
+    each_warns!(AdaptiveLayer::new(1..=9) => initial_limit(2), shed(ms(1), ms(9)));
+    each_warns!(PollLayer::<u32, u32, Oops>::new(|_| async { Ok(None) }) => interval(secs(9)),
+        min_interval(secs(9)), max_batch(9), tolerate_errors(9), cancel_fn(|_| async { Ok(true) }));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_setting_of_the_clones_own_and_a_control_draw_no_warning() {
+    assert_silent(async {
+        let (rate, throttle, breaker) = (rate(), ThrottleLayer::new(1), BreakerLayer::new());
+        _ = (rate.clone().queue_limit(0).named("a"), throttle.clone().queue_limit(0));
+        _ = breaker.clone().when(|_: &Oops| true);
+        rate.clone().set_rate(1, secs(1));
+        throttle.clone().set_limit(2);
+    })
+    .await;
+}
+
+/// Sends 200 calls of 100 ms, `gap` apart. Two at a time, they take 10 s.
+macro_rules! burst {
+    ($api:expr, $gap:expr) => {{
+        let api = $api.with_breaker(BreakerLayer::new());
+        async move {
+            let mut calls = Vec::new();
+            for _ in 0..200 {
+                calls.push(api.submit(|| after(ms(100), Outcome::Ok(7))));
+                sleep($gap).await;
+            }
+            join_all(calls).await
+        }
+    }};
+}
