@@ -17,7 +17,7 @@ use std::{
 use super::{EntryId, Shed, WaitQueue, has_room};
 use crate::{
     Key,
-    call::{PreStartCheck, Refusal, options},
+    call::{Mistake, Mistakes, PreStartCheck, Refusal, options},
     snapshot::{Inspect, LayerSnapshot},
     time::{Moment, ReusedTimer, Timer},
     util::{
@@ -46,6 +46,7 @@ pub(crate) struct Limiter {
     /// If set, a [`HeldSlot`] comes on top of the limit, up to this many slots in all.
     most_slots: Option<usize>,
     state: Mutex<LimiterState>,
+    mistakes: Mistakes,
 }
 
 struct LimiterState {
@@ -85,6 +86,7 @@ impl Limiter {
             word: AtomicUsize::new(LOCKED),
             tells_keys_apart: AtomicBool::new(false),
             most_slots,
+            mistakes: Mistakes::default(),
             state: Mutex::new(LimiterState {
                 queue: WaitQueue::new(limit),
                 shed: None,
@@ -268,6 +270,12 @@ impl Reservation {
     #[inline]
     pub(crate) fn has_slot(&self) -> bool {
         self.queued.is_none()
+    }
+
+    /// Warns that the call came with no key, if the limit goes by keys.
+    pub(crate) fn warn_if_per_key(&self) {
+        let limiter = &self.limiter;
+        limiter.mistakes.warn_if(Mistake::OptionsInsidePerKey, || limiter.tells_keys_apart());
     }
 
     pub(crate) fn poll_slot(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Refusal>> {

@@ -16,6 +16,8 @@ use crate::util::emit;
 #[derive(Clone, Copy)]
 pub(crate) enum Mistake {
     SettingOnClone,
+    OptionsInsidePerKey,
+    OnceInsideRetry,
 }
 
 impl Mistake {
@@ -26,6 +28,18 @@ impl Mistake {
                 "setting_on_clone",
                 "this setting changes every clone of the layer, since clones are one limit; make it \
                  before you clone the layer, or build a separate layer with `new`",
+            ),
+            Self::OptionsInsidePerKey => (
+                "options_inside_per_key",
+                "calls get their key only inside a `per_key` layer, which therefore sees none; put the \
+                 options outside it: call `with_options` after it, or put `OptionsLayer` before it in a \
+                 `ServiceBuilder`",
+            ),
+            Self::OnceInsideRetry => (
+                "once_inside_retry",
+                "a call is marked `once` only inside a retry or a hedge, which repeats it anyway; put \
+                 the options outside it: call `with_options` after it, or put `OptionsLayer` before it \
+                 in a `ServiceBuilder`",
             ),
         }
     }
@@ -44,6 +58,30 @@ pub(crate) struct Mistakes {
 }
 
 impl Mistakes {
+    pub(crate) fn of(executor: Option<Arc<str>>) -> Self {
+        Self { executor, settled: AtomicU8::new(0) }
+    }
+
+    /// Logs `mistake`, unless it has been logged or ruled out before.
+    #[cold]
+    pub(crate) fn warn(&self, mistake: Mistake) {
+        self.warn_if(mistake, || true);
+    }
+
+    /// Asks `is_made` once in all, and logs `mistake` if it says so.
+    #[cold]
+    pub(crate) fn warn_if(&self, mistake: Mistake, is_made: impl FnOnce() -> bool) {
+        if !self.is_settled(mistake) && self.settle(mistake) && is_made() {
+            let (mistake, message) = mistake.describe();
+            emit!(warn, executor = self.executor.as_deref(), mistake, "{message}");
+        }
+    }
+
+    #[inline]
+    fn is_settled(&self, mistake: Mistake) -> bool {
+        self.settled.load(Relaxed) & mistake.bit() != 0
+    }
+
     /// Ends the checks for `mistake`. Returns false if they had ended already.
     fn settle(&self, mistake: Mistake) -> bool {
         self.settled.fetch_or(mistake.bit(), Relaxed) & mistake.bit() == 0

@@ -50,7 +50,7 @@ pub(crate) use self::{
     expiry::{PreStartCheck, is_dropped_by_timeout},
     lifecycle::{InFlight, Lifecycle, OnShutdown},
     marks::Marks,
-    mistake::CloneCount,
+    mistake::{CloneCount, Mistake, Mistakes},
     options::CallOptions,
     progress::{Progress, done, poll_inner, poll_task, report_task_verdict},
     refusal::{Refusal, check_deadline},

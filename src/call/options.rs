@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Key, Signal};
+use super::{Key, Marks, Signal};
 use crate::util::{Rare, Scoped, scoped};
 
 scoped! {
@@ -122,6 +122,20 @@ impl Options {
             cost: self.cost.or(outer.cost),
             repeats: self.repeats.max(outer.repeats),
         }
+    }
+
+    /// The marks of a layer that adds these options to the current ones. With them a layer further
+    /// out finds that it has missed something.
+    #[inline]
+    pub(crate) fn marks(&self) -> Marks {
+        let mut marks = Marks::NONE;
+        if self.key.is_some() && !has_key() {
+            marks = marks | Marks::ADDS_KEY;
+        }
+        if !self.may_repeat(Signal::None) && may_repeat(Signal::None) {
+            marks = marks | Marks::ADDS_ONCE;
+        }
+        marks
     }
 
     pub(crate) fn into_call_options(self) -> CallOptions {

@@ -60,6 +60,9 @@ pub(super) trait Pass<E>: Sized {
         poll()
     }
 
+    /// Is told that the call got its key only further in. A layer that can be `per_key` warns here.
+    fn missed_key(&self) {}
+
     /// Sees the result of the inner call, which has been dropped by now.
     fn finish<T>(self, _outcome: &Result<T, E>, _signal: Signal) {}
 }
@@ -142,11 +145,15 @@ where
                 }
             }
 
+            // A call that was refused has no pass, and its `inner` gives the refusal.
             let mut poll = || poll_inner(|| this.inner.as_mut().poll(cx));
-            let (outcome, signal) = done!(match this.pass {
-                Some(pass) => pass.observe(poll),
-                None => poll(),
-            });
+            let Some(pass) = this.pass else { return poll() };
+            let progress = pass.observe(poll);
+            if Marks::inside().has(Marks::ADDS_KEY) {
+                pass.missed_key();
+            }
+
+            let (outcome, signal) = done!(progress);
             this.inner.set(Dispatch::DONE);
             if let Some(pass) = this.pass.take() {
                 pass.finish(&outcome, signal);

@@ -12,7 +12,7 @@ use tower_service::Service;
 
 use crate::{
     Options,
-    call::{CallOptions, RequestFor, budget},
+    call::{CallOptions, Marks, RequestFor, budget},
     util::{clone_fields, opaque_debug},
 };
 
@@ -77,8 +77,11 @@ where
     forward_readiness!();
 
     fn call(&mut self, request: R) -> Self::Future {
-        let mut options = (self.layer.0)(&request).or_current().into_call_options();
-        WithOptionsFuture { inner: options.enter(|| request.send_to(&mut self.inner)), options }
+        let own = (self.layer.0)(&request);
+        let marks = own.marks();
+        let mut options = own.or_current().into_call_options();
+        let inner = options.enter(|| request.send_to(&mut self.inner));
+        WithOptionsFuture { inner, options, marks }
     }
 }
 
@@ -89,6 +92,7 @@ pub struct WithOptionsFuture<F> {
     #[pin]
     inner: F,
     options: CallOptions,
+    marks: Marks,
 }
 
 impl<F: Future> Future for WithOptionsFuture<F> {
@@ -96,6 +100,7 @@ impl<F: Future> Future for WithOptionsFuture<F> {
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<F::Output> {
         let this = self.project();
+        let _marks = this.marks.enter();
         budget::poll(cx.waker(), || this.options.enter(|| this.inner.poll(cx)))
     }
 }

@@ -15,7 +15,7 @@ use tower_service::Service;
 use crate::{
     FromFault, RetryPolicy,
     admission::{RegisteredWaiter, WaiterRegistry},
-    call::{self, Dispatch, Marks, Progress, Refusal, RequestFor, Signal},
+    call::{self, Dispatch, Marks, Mistake, Progress, Refusal, RequestFor, Signal},
     retry::{Attempts, Hint, RetryLoop},
     telemetry::{Kind, Meter, MeteredCall},
     util::{Mutex, Rare, clone_fields, opaque_debug},
@@ -154,6 +154,9 @@ where
     }
 
     fn set_aside(&mut self, outcome: Result<T, E>, signal: Signal) {
+        if Marks::inside().has(Marks::ADDS_ONCE) {
+            self.shared.layer.meter.mistakes().warn(Mistake::OnceInsideRetry);
+        }
         *self.last_error = match outcome {
             Err(error) if call::current_deadline().is_some() => Some(Box::new((error, signal))),
             _ => None,

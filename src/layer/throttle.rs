@@ -256,6 +256,10 @@ impl<E> Pass<E> for Reservation {
         self.poll_slot(cx)
     }
 
+    fn missed_key(&self) {
+        self.warn_if_per_key();
+    }
+
     #[inline]
     fn finish<T>(self, outcome: &Result<T, E>, _: Signal) {
         if outcome.is_ok() {

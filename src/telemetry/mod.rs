@@ -32,7 +32,7 @@ pub(crate) use self::{
     warnings::Failure,
 };
 use crate::{
-    call::{Lifecycle, OnShutdown},
+    call::{Lifecycle, Mistakes, OnShutdown},
     time::Moment,
     util::{Mutex, Rare, emit},
 };
@@ -54,12 +54,14 @@ struct Identity {
     /// Whether it has a series, or metrics are forced on. If not, a call only looks for a recorder.
     is_metered: AtomicBool,
     is_shut_down: Mutex<bool>,
+    mistakes: Mistakes,
 }
 
 impl Meter {
     pub(crate) fn new(kind: Kind, name: Option<Arc<str>>) -> Self {
         Self(Arc::new(Identity {
             kind,
+            mistakes: Mistakes::of(name.clone()),
             name,
             series: OnceLock::new(),
             is_metered: recorder::is_forced_on().into(),
@@ -99,6 +101,10 @@ impl Meter {
     #[inline]
     pub(crate) fn for_debug_events(&self) -> Rare<Self> {
         (LevelFilter::current() >= LevelFilter::DEBUG).then(|| self.clone()).into()
+    }
+
+    pub(crate) fn mistakes(&self) -> &Mistakes {
+        &self.0.mistakes
     }
 
     pub(crate) fn kind_label(&self) -> &'static str {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::{BreakerLayer, circuits::Ticket};
 use crate::{
-    call::{Marks, Progress, Refusal, Signal},
+    call::{Marks, Mistake, Progress, Refusal, Signal},
     layer::{
         gate::{Admitted, Gate, Pass},
         health::Health,
@@ -49,6 +49,11 @@ impl<W: Picks<E>, E> Pass<E> for BreakerPass<W> {
             }
         }
         progress
+    }
+
+    fn missed_key(&self) {
+        let is_per_key = || self.layer.circuits.locked(|table| table.is_per_key);
+        self.layer.meter.mistakes().warn_if(Mistake::OptionsInsidePerKey, is_per_key);
     }
 
     #[inline]

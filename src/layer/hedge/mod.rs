@@ -19,8 +19,8 @@ use super::Retryable;
 use crate::{
     FromFault, Options, RetryBudget,
     call::{
-        CallOptions, Dispatch, FairPolling, Marks, PreStartCheck, Progress, RequestFor, Signal,
-        held, options, poll_inner,
+        CallOptions, Dispatch, FairPolling, Marks, Mistake, PreStartCheck, Progress, RequestFor,
+        Signal, held, options, poll_inner,
     },
     retry::may_retry_after,
     telemetry::{Kind, Meter, MeteredCall, Metric},
@@ -247,6 +247,9 @@ where
             && PreStartCheck::default().poll(cx) == Poll::Ready(Ok(()))
             && layer.budget.try_spend()
         {
+            if Marks::inside().has(Marks::ADDS_ONCE) {
+                layer.meter.mistakes().warn(Mistake::OnceInsideRetry);
+            }
             call.add(Metric::HedgeTotal, 1.0);
             emit!(debug, executor = layer.meter.name(), "hedging");
             let sooner = Options::new().priority(options::priority().saturating_add(1));

@@ -10,7 +10,7 @@ use super::RateLimitLayer;
 use crate::{
     Verdict,
     admission::TokenWait,
-    call::{Marks, Refusal, Signal},
+    call::{Marks, Mistake, Refusal, Signal},
     layer::gate::{Admitted, Gate, Pass},
     util::Rare,
 };
@@ -44,6 +44,11 @@ impl<E> Pass<E> for RateLimitPass {
             *self.wait = None;
         }
         Poll::Ready(Ok(()))
+    }
+
+    fn missed_key(&self) {
+        let is_per_key = || self.layer.limiter.per_key().next().is_some();
+        self.layer.meter.mistakes().warn_if(Mistake::OptionsInsidePerKey, is_per_key);
     }
 
     #[inline]

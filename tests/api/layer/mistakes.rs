@@ -93,6 +93,52 @@ async fn a_setting_of_the_clones_own_and_a_control_draw_no_warning() {
     .await;
 }
 
+#[tokio::test(start_paused = true)]
+async fn options_inside_a_per_key_layer_warn_once() {
+    let keyed = || Executor::tokio().bind(slow_echo).with_options(key_of);
+    let parts = ["options_inside_per_key", "outside"];
+    assert_warns(&parts, calls!(keyed().with_rate_limit(rate().per_key()))).await;
+    assert_warns(&parts, calls!(keyed().with_throttle(ThrottleLayer::new(None).per_key(1)))).await;
+    assert_warns(&parts, calls!(keyed().with_breaker(BreakerLayer::new().per_key()))).await;
+
+    let bare = ServiceBuilder::new()
+        .layer(rate().per_key())
+        .layer(ThrottleLayer::new(1))
+        .layer(OptionsLayer::new(key_of))
+        .service_fn(slow_echo);
+    assert_warns(&parts, join_all((0..20).map(|user| bare.clone().oneshot(user)))).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn options_that_reach_every_per_key_layer_draw_no_warning() {
+    let per_key = || Executor::tokio().bind(slow_echo).with_rate_limit(rate().per_key());
+    assert_silent(calls!(per_key().with_options(key_of))).await;
+    assert_silent(calls!(per_key().with_options(key_of).with_throttle(1))).await;
+    // Calls with no key may share a bucket on purpose.
+    assert_silent(calls!(per_key())).await;
+    // One key for the outer limit, and another for the inner one.
+    let two_keys = per_key()
+        .with_options(key_of)
+        .with_throttle(ThrottleLayer::new(None).per_key(1))
+        .with_options(|user: &u32| key_of(&(user % 2)));
+    assert_silent(calls!(two_keys)).await;
+    // A call that the work makes is not part of the call around it.
+    let inner = per_key().with_options(key_of);
+    let outer = Executor::tokio().with_rate_limit(rate().per_key());
+    assert_silent(outer.run(|| inner.clone().oneshot(1))).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn once_inside_a_layer_that_repeats_warns_once() {
+    let once = |_: &u32| Options::new().once();
+    let failing = || Executor::tokio().bind(|n| after(secs(2), Outcome::<u32>::Err(Oops::Task(n))));
+    let hedge = HedgeLayer::after(secs(1)).budget(RetryBudget::new(1.0, 0));
+    let parts = ["once_inside_retry", "outside"];
+    assert_warns(&parts, calls!(failing().with_options(once).with_retry(Backoff::default()))).await;
+    assert_warns(&parts, calls!(failing().with_options(once).with_hedge(hedge))).await;
+    assert_silent(calls!(failing().with_retry(Backoff::default()).with_options(once))).await;
+}
+
 /// Sends 200 calls of 100 ms, `gap` apart. Two at a time, they take 10 s.
 macro_rules! burst {
     ($api:expr, $gap:expr) => {{
