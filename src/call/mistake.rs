@@ -18,6 +18,7 @@ pub(crate) enum Mistake {
     SettingOnClone,
     OptionsInsidePerKey,
     OnceInsideRetry,
+    ClassifierOutside,
 }
 
 impl Mistake {
@@ -40,6 +41,12 @@ impl Mistake {
                 "a call is marked `once` only inside a retry or a hedge, which repeats it anyway; put \
                  the options outside it: call `with_options` after it, or put `OptionsLayer` before it \
                  in a `ServiceBuilder`",
+            ),
+            Self::ClassifierOutside => (
+                "classifier_outside",
+                "a classifier lies outside the retry, breaker or limit that should use its verdicts, so \
+                 it does nothing; put it innermost: call `with_classifier` first, or put \
+                 `ClassifyLayer` last in a `ServiceBuilder`",
             ),
         }
     }
@@ -78,7 +85,7 @@ impl Mistakes {
     }
 
     #[inline]
-    fn is_settled(&self, mistake: Mistake) -> bool {
+    pub(crate) fn is_settled(&self, mistake: Mistake) -> bool {
         self.settled.load(Relaxed) & mistake.bit() != 0
     }
 

@@ -1,4 +1,4 @@
-//! Layers that change or judge an outcome with a plain function.
+//! Layers that change an outcome with a plain function.
 
 use std::{
     pin::Pin,
@@ -10,8 +10,8 @@ use pin_project::pin_project;
 use tower_service::Service;
 
 use crate::{
-    Refused, Verdict,
-    call::{Progress, Refusal, RequestFor, Signal, done, held, poll_inner},
+    Refused,
+    call::{Progress, Refusal, RequestFor, done, held, poll_inner},
     telemetry::MeteredCall,
     util::{Then, opaque_debug},
 };
@@ -130,37 +130,5 @@ mapping_layer! {
     F: Fn(Refused) -> E, gives T, |outcome, signal, f| {
         let own_error = |error| signal.refusal().and_then(Refusal::to_refused).map_or(error, &*f);
         (outcome.map_err(own_error), signal)
-    }
-}
-
-mapping_layer! {
-    /// Says what each outcome means to the layers around it: `&Result<T, E> -> Verdict`. Put it
-    /// innermost. See [`Verdict`].
-    ///
-    /// ```
-    /// use taskwright::{Backoff, Executor, Fault, Verdict, layer::BreakerLayer};
-    ///
-    /// let executor = Executor::tokio()
-    ///     .with_classifier(|outcome: &Result<u16, Fault>| match outcome {
-    ///         Ok(429) => Verdict::Throttled(None),
-    ///         Ok(500..) | Err(_) => Verdict::Failed(None),
-    ///         Ok(_) => Verdict::Answered,
-    ///     })
-    ///     .with_breaker(BreakerLayer::new())
-    ///     .with_retry(Backoff::default());
-    /// ```
-    ///
-    /// It is not asked about a call that one of our layers refused. A verdict ends at a layer that
-    /// turns a value into an error or back, continues it with a future, or moves the call to
-    /// another task. An executor keeps it from the calls around it; with no executor, put an
-    /// [`IsolateLayer`](super::IsolateLayer) around your service for that.
-    ClassifyLayer, Classify, ClassifyFuture,
-    F: Fn(&Result<T, E>) -> Verdict, gives T, |outcome, signal, f| {
-        if outcome.is_err() && signal.refusal().is_some() {
-            (outcome, signal)
-        } else {
-            let judged = Signal::Judged { verdict: f(&outcome), is_ok: outcome.is_ok() };
-            (outcome, judged)
-        }
     }
 }

@@ -129,6 +129,7 @@ mod acquire;
 mod adaptive;
 mod breaker;
 mod cancel_on_shutdown;
+mod classify;
 mod continuation;
 mod deadline;
 mod flat_map;
@@ -155,14 +156,15 @@ pub mod parts {
         adaptive::{Adaptive, AdaptiveFuture},
         breaker::{Breaker, BreakerFuture},
         cancel_on_shutdown::{CancelOnShutdown, CancelOnShutdownFuture},
+        classify::{Classify, ClassifyFuture},
         deadline::{Deadline, DeadlineFuture},
         flat_map::{FlatMap, FlatMapFuture, Rescue, RescueFuture},
         hedge::{Hedge, HedgeFuture},
         isolate::{Isolate, IsolateFuture},
         lift::{Lift, LiftFuture},
         map::{
-            Classify, ClassifyFuture, HandleError, HandleErrorFuture, Map, MapFuture, MapRefusal,
-            MapRefusalFuture, TryMap, TryMapFuture,
+            HandleError, HandleErrorFuture, Map, MapFuture, MapRefusal, MapRefusalFuture, TryMap,
+            TryMapFuture,
         },
         monitor::{Monitor, MonitorFuture},
         options::{WithOptions, WithOptionsFuture},
@@ -180,12 +182,13 @@ pub use self::{
     adaptive::AdaptiveLayer,
     breaker::{BreakerForKey, BreakerLayer},
     cancel_on_shutdown::CancelOnShutdownLayer,
+    classify::ClassifyLayer,
     deadline::DeadlineLayer,
     flat_map::{FlatMapLayer, RescueLayer},
     hedge::HedgeLayer,
     isolate::IsolateLayer,
     lift::LiftLayer,
-    map::{ClassifyLayer, HandleLayer, MapLayer, MapRefusalLayer, TryMapLayer},
+    map::{HandleLayer, MapLayer, MapRefusalLayer, TryMapLayer},
     monitor::MonitorLayer,
     options::OptionsLayer,
     poll::{PollDescriptor, PollLayer},

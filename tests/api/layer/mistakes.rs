@@ -139,6 +139,36 @@ async fn once_inside_a_layer_that_repeats_warns_once() {
     assert_silent(calls!(failing().with_retry(Backoff::default()).with_options(once))).await;
 }
 
+#[tokio::test(start_paused = true)]
+async fn a_classifier_outside_the_layers_that_need_it_warns_once() {
+    let (base, parts) = (|| Executor::tokio().bind(slow_echo), ["classifier_outside", "innermost"]);
+    let retried = || base().with_retry(Backoff::default());
+    assert_warns(&parts, calls!(retried().with_classifier(failed))).await;
+    assert_warns(&parts, calls!(retried().with_classifier(failed).with_monitor())).await;
+    let guarded = base().with_breaker(BreakerLayer::new()).with_throttle(1);
+    assert_warns(&parts, calls!(guarded.with_classifier(failed))).await;
+
+    let bare = ServiceBuilder::new()
+        .layer(ClassifyLayer::new(failed))
+        .layer(RetryLayer::new(Backoff::default()))
+        .service_fn(slow_echo);
+    assert_warns(&parts, bare.oneshot(1)).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_classifier_that_some_layer_can_use_draws_no_warning() {
+    let base = || Executor::tokio().bind(slow_echo);
+    let right = || base().with_classifier(failed).with_retry(Backoff::default());
+    assert_silent(calls!(right())).await;
+    assert_silent(calls!(right().with_classifier(failed).with_monitor())).await;
+    assert_silent(calls!(base().with_classifier(failed).with_monitor())).await;
+    let for_the_breaker = base().with_retry(Backoff::default()).with_classifier(failed);
+    assert_silent(calls!(for_the_breaker.with_breaker(BreakerLayer::new()))).await;
+
+    let inner = base().with_retry(Backoff::default());
+    assert_silent(Executor::tokio().with_classifier(failed).run(|| inner.run(1))).await;
+}
+
 /// Sends 200 calls of 100 ms, `gap` apart. Two at a time, they take 10 s.
 macro_rules! burst {
     ($api:expr, $gap:expr) => {{
