@@ -19,6 +19,8 @@ pub(crate) enum Mistake {
     OptionsInsidePerKey,
     OnceInsideRetry,
     ClassifierOutside,
+    UnusedCost,
+    ChargeWithoutKey,
 }
 
 impl Mistake {
@@ -47,6 +49,16 @@ impl Mistake {
                 "a classifier lies outside the retry, breaker or limit that should use its verdicts, so \
                  it does nothing; put it innermost: call `with_classifier` first, or put \
                  `ClassifyLayer` last in a `ServiceBuilder`",
+            ),
+            Self::UnusedCost => (
+                "unused_cost",
+                "a call has a `cost`, but no weighted rate limit saw it, so it is ignored; call \
+                 `weighted()` on a rate limit, and set the cost outside that layer",
+            ),
+            Self::ChargeWithoutKey => (
+                "charge_without_key",
+                "on a `per_key` rate limit, `charge` and `refund` apply only to calls with no key, and \
+                 there have been none; use `for_key(key).charge(..)` or `for_key(key).refund(..)`",
             ),
         }
     }
@@ -90,7 +102,7 @@ impl Mistakes {
     }
 
     /// Ends the checks for `mistake`. Returns false if they had ended already.
-    fn settle(&self, mistake: Mistake) -> bool {
+    pub(super) fn settle(&self, mistake: Mistake) -> bool {
         self.settled.fetch_or(mistake.bit(), Relaxed) & mistake.bit() == 0
     }
 }

@@ -1,8 +1,8 @@
 //! What a caller can say about one call.
 
-use std::sync::Arc;
+use std::{fmt, sync::Arc, task::Poll};
 
-use super::{Key, Marks, Signal};
+use super::{Key, Marks, Mistake, Mistakes, Progress, Signal, poll_inner};
 use crate::util::{Rare, Scoped, scoped};
 
 scoped! {
@@ -15,13 +15,27 @@ scoped! {
 /// [`Executor::task`](crate::Executor::task) sets the same for one call. This type is for
 /// [`OptionsLayer`](crate::layer::OptionsLayer), which takes them from each request, for a
 /// layer's `acquire`, and for a request's extensions under the reqwest middleware.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Default)]
 #[must_use]
 pub struct Options {
     key: Option<Key>,
     priority: Option<i32>,
     cost: Option<u32>,
     repeats: Option<Repeats>,
+    /// Whoever has set the cost, for as long as it is unknown whether a weighted limit lies inside
+    /// it. Such a limit settles that here. If a call gets through without it, the cost is a mistake.
+    cost_check: Option<Arc<Mistakes>>,
+}
+
+impl fmt::Debug for Options {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Options")
+            .field("key", &self.key)
+            .field("priority", &self.priority)
+            .field("cost", &self.cost)
+            .field("repeats", &self.repeats)
+            .finish()
+    }
 }
 
 /// When a call may be made again. Each variant allows less than the one before it.
@@ -121,7 +135,24 @@ impl Options {
             priority: self.priority.or(outer.priority),
             cost: self.cost.or(outer.cost),
             repeats: self.repeats.max(outer.repeats),
+            cost_check: self.cost_check.or_else(|| outer.cost_check.clone()),
         }
+    }
+
+    /// Whether it has a cost that only a weighted limit would act on.
+    #[inline]
+    pub(crate) fn has_own_cost(&self) -> bool {
+        self.cost.is_some_and(|cost| cost != 1)
+    }
+
+    /// Has `mistakes` warned if the cost turns out to be ignored. Once one call has shown whether it
+    /// is, later calls carry no check.
+    #[inline]
+    pub(crate) fn with_cost_check(mut self, mistakes: &Arc<Mistakes>) -> Self {
+        if self.has_own_cost() && !mistakes.is_settled(Mistake::UnusedCost) {
+            self.cost_check = Some(Arc::clone(mistakes));
+        }
+        self
     }
 
     /// The marks of a layer that adds these options to the current ones. With them a layer further
@@ -163,6 +194,30 @@ impl CallOptions {
     pub(crate) fn enter<T>(&mut self, f: impl FnOnce() -> T) -> T {
         let _options = CurrentOptions::swap_in(&mut self.0);
         f()
+    }
+
+    /// As [`enter`](Self::enter), for a poll of the call.
+    #[inline]
+    pub(crate) fn poll<T>(&mut self, poll: impl FnOnce() -> Poll<T>) -> Progress<T> {
+        let progress = self.enter(|| poll_inner(poll));
+        // A call that was refused or timed out may not have come as far as the limit.
+        if let Some(options) = &self.0
+            && let Some(mistakes) = &options.cost_check
+            && matches!(progress, Progress::Done(_, Signal::None | Signal::Judged { .. }))
+        {
+            mistakes.warn(Mistake::UnusedCost);
+        }
+        progress
+    }
+}
+
+/// Lets a rate limit show that the current call's cost is not ignored, if it `is_weighted`.
+#[inline]
+pub(crate) fn confirm_cost_if(is_weighted: impl FnOnce() -> bool) {
+    if let Some(Some(mistakes)) = read(|options| options.cost_check.clone())
+        && is_weighted()
+    {
+        mistakes.settle(Mistake::UnusedCost);
     }
 }
 

@@ -8,7 +8,7 @@ use super::{
 #[cfg(feature = "process")]
 use crate::process::{ProcessBase, ProcessPool};
 use crate::{
-    call::Lifecycle,
+    call::{Lifecycle, Mistakes},
     snapshot::Inspect,
     telemetry::{DEFAULT_NAME, Kind, Meter},
 };
@@ -180,11 +180,13 @@ impl Named {
     ) -> Executor<S, L> {
         let lifecycle = Lifecycle::new(self.0);
         let meter = Meter::new(kind, None).within(&lifecycle).built();
-        let ((base, state), mut layers) = (base(&lifecycle, meter.clone()), Layers::default());
+        let (base, state) = base(&lifecycle, meter.clone());
+        let mut layers = Layers::default();
         layers.push(&meter, state);
         Executor::new(
             base,
             Settings {
+                mistakes: Arc::new(Mistakes::of(Some(Arc::clone(lifecycle.name())))),
                 lifecycle,
                 layers,
                 runtime: None,

@@ -10,7 +10,7 @@ use tokio::runtime;
 
 use crate::{
     FromFault,
-    call::{Boundary, CallOptions, InFlight, Marks, Progress, Refusal, budget, poll_inner},
+    call::{Boundary, CallOptions, InFlight, Marks, Progress, Refusal, budget},
     util::{Rare, opaque_debug, unwind},
 };
 
@@ -103,7 +103,7 @@ where
         let mut progress = if in_flight.aborts() > 0 {
             Progress::Running
         } else {
-            poll_inner(|| this.options.enter(|| unwind::catch_poll(|| work.poll(cx))))
+            this.options.poll(|| unwind::catch_poll(|| work.poll(cx)))
         };
         if !matches!(progress, Progress::Done(..)) && in_flight.poll_abort(cx, 0).is_ready() {
             progress = Progress::refused(Refusal::ShutDown);

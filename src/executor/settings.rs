@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use super::{CallFuture, call::Submitted, layers::Layers};
 use crate::{
-    Fault, FromFault, Handle,
+    Fault, FromFault, Handle, Options,
     call::{
-        self, CallOptions, InFlight, Lifecycle,
+        self, CallOptions, InFlight, Lifecycle, Mistakes,
         cancel::{self, CancelRequest},
     },
     deadline,
@@ -18,12 +18,25 @@ use crate::{
 pub(super) struct Settings {
     pub(super) lifecycle: Arc<Lifecycle>,
     pub(super) layers: Layers,
+    /// Each stack has its own, also where stacks share a base.
+    pub(super) mistakes: Arc<Mistakes>,
     pub(super) runtime: Option<tokio::runtime::Handle>,
     pub(super) starts_inline: bool,
     pub(super) cancels_on_shutdown: bool,
 }
 
 impl Settings {
+    /// Prepares the options that a caller has given to `task()`.
+    #[inline]
+    pub(super) fn call_options(&self, options: Options) -> CallOptions {
+        options.with_cost_check(&self.mistakes).into_call_options()
+    }
+
+    /// Begins the checks for mistakes anew, for a stack that has got another layer.
+    pub(super) fn for_new_stack(self) -> Self {
+        Self { mistakes: Arc::new(Mistakes::of(Some(Arc::clone(self.lifecycle.name())))), ..self }
+    }
+
     /// Makes the `call` unless shutdown has begun.
     #[inline]
     pub(super) fn run<F>(&self, options: CallOptions, call: impl FnOnce() -> F) -> CallFuture<F> {

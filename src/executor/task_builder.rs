@@ -69,7 +69,7 @@ impl<S: Clone, L> TaskBuilder<'_, Executor<S, L>> {
         S: Service<R, Error: FromFault>,
     {
         let Parts { stack, settings, .. } = &self.executor.0;
-        settings.run(self.options.into_call_options(), || stack.call_shared(request))
+        settings.run(settings.call_options(self.options), || stack.call_shared(request))
     }
 
     /// As [`run`](Self::run), and the value's slots in every throttle and adaptive limit stay taken
@@ -106,7 +106,7 @@ impl<S: Clone, L> TaskBuilder<'_, Executor<S, L>> {
         S::Error: FromFault + Send + 'static,
     {
         let Parts { stack, settings, .. } = &self.executor.0;
-        settings.submit(self.executor.admit(), self.options.into_call_options(), || {
+        settings.submit(self.executor.admit(), settings.call_options(self.options), || {
             stack.call_shared(request)
         })
     }

@@ -228,7 +228,7 @@ impl<S, Local> Executor<S, Local> {
     }
 
     fn wrap<Outer, L>(self, wrap: impl FnOnce(S) -> Outer) -> Executor<Outer, L> {
-        Executor::new(wrap(self.0.stack.service), self.0.settings)
+        Executor::new(wrap(self.0.stack.service), self.0.settings.for_new_stack())
     }
 }
 

@@ -12,7 +12,7 @@ use tower_service::Service;
 
 use crate::{
     Options,
-    call::{CallOptions, Marks, RequestFor, budget},
+    call::{CallOptions, Marks, Mistakes, RequestFor, budget},
     util::{clone_fields, opaque_debug},
 };
 
@@ -34,7 +34,12 @@ use crate::{
 ///
 /// What the function leaves unset stays as `task()` or an outer layer set it. tower's `Buffer`
 /// moves the call to another task, and the options do not follow. This layer has no metrics.
-pub struct OptionsLayer<F>(Arc<F>);
+pub struct OptionsLayer<F>(Arc<OptionsSource<F>>);
+
+struct OptionsSource<F> {
+    options_of: F,
+    mistakes: Arc<Mistakes>,
+}
 
 impl<F> OptionsLayer<F> {
     /// A layer that asks `options_of` for each request.
@@ -42,7 +47,7 @@ impl<F> OptionsLayer<F> {
     where
         F: Fn(&R) -> Options,
     {
-        Self(Arc::new(options_of))
+        Self(Arc::new(OptionsSource { options_of, mistakes: Arc::default() }))
     }
 }
 
@@ -77,7 +82,8 @@ where
     forward_readiness!();
 
     fn call(&mut self, request: R) -> Self::Future {
-        let own = (self.layer.0)(&request);
+        let OptionsSource { options_of, mistakes } = &*self.layer.0;
+        let own = options_of(&request).with_cost_check(mistakes);
         let marks = own.marks();
         let mut options = own.or_current().into_call_options();
         let inner = options.enter(|| request.send_to(&mut self.inner));
@@ -101,7 +107,7 @@ impl<F: Future> Future for WithOptionsFuture<F> {
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<F::Output> {
         let this = self.project();
         let _marks = this.marks.enter();
-        budget::poll(cx.waker(), || this.options.enter(|| this.inner.poll(cx)))
+        budget::poll(cx.waker(), || this.options.poll(|| this.inner.poll(cx)).report())
     }
 }
 

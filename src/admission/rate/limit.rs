@@ -20,7 +20,13 @@ use super::{
     queue::WakeList,
     rates::{KeySettings, Rate, Rates},
 };
-use crate::{Key, admission::PerKey, call::options, time::Moment, util::Mutex};
+use crate::{
+    Key,
+    admission::{Expires, PerKey},
+    call::options,
+    time::Moment,
+    util::Mutex,
+};
 
 static NEXT_ID: AtomicU64 = AtomicU64::new(0);
 
@@ -112,6 +118,12 @@ impl Limit {
 
     pub(super) fn is_per_key(&self) -> bool {
         self.state.lock().is_per_key
+    }
+
+    /// Whether it is per key, and no call without a key has taken or waited for a token.
+    pub(super) fn has_only_keyed_calls(&self) -> bool {
+        let state = self.state.lock();
+        state.is_per_key && state.buckets.without_key().expires_at() == Moment::LONG_AGO
     }
 
     pub(crate) fn set_max_keys(&self, max_keys: usize) {

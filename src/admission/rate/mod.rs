@@ -121,6 +121,15 @@ impl RateLimiter {
         self.all().filter(|limit| limit.is_per_key())
     }
 
+    pub(crate) fn is_weighted(&self) -> bool {
+        self.all().any(|limit| limit.is_weighted())
+    }
+
+    /// Whether [`Self::settle`] with no key would reach only buckets that no call has used.
+    pub(crate) fn settles_only_keys(&self) -> bool {
+        self.matching_or_all(Limit::is_weighted).all(|limit| limit.has_only_keyed_calls())
+    }
+
     /// Returns the limits that match, or all limits if none does.
     fn matching_or_all(&self, matches: fn(&Limit) -> bool) -> impl Iterator<Item = &Arc<Limit>> {
         let has_match = self.all().any(|limit| matches(limit));

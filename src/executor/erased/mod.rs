@@ -219,7 +219,7 @@ impl<E: FromFault, C> TaskBuilder<'_, DynExecutor<E>, C> {
         C: Classifies<T, E> + 'a,
     {
         let DynExecutor { stack, settings } = self.executor;
-        DynFuture(settings.run(self.options.into_call_options(), || {
+        DynFuture(settings.run(settings.call_options(self.options), || {
             TypedCall::new(task, self.classifier, |task| stack.call(task))
         }))
     }
@@ -247,7 +247,7 @@ impl<E: FromFault, C> TaskBuilder<'_, DynExecutor<E>, C> {
     {
         let DynExecutor { stack, settings } = self.executor;
         let call = || TypedCall::new(task, self.classifier, |task| stack.call(task));
-        settings.submit(settings.lifecycle.admit(), self.options.into_call_options(), call)
+        settings.submit(settings.lifecycle.admit(), settings.call_options(self.options), call)
     }
 }
 

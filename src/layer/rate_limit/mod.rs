@@ -14,7 +14,7 @@ use super::{
 use crate::{
     Key, Options, Permit, Refused,
     admission::RateLimiter,
-    call::CloneCount,
+    call::{CloneCount, Mistake},
     telemetry::{Kind, Meter},
     util::opaque_debug,
 };
@@ -253,6 +253,7 @@ impl RateLimitLayer {
     ///
     /// It takes its token or place now. Dropping the future frees the place.
     pub fn acquire(&self, options: Options) -> Acquire {
+        self.check_cost(&options);
         Acquire::new(&self.meter, options, || {
             Ok(self.limiter.enter(self.queue_limit)?.map_or(Granted::Tokens, Granted::TokenWait))
         })
@@ -274,6 +275,7 @@ impl RateLimitLayer {
     ///
     /// [`RateLimited`](crate::Reason::RateLimited) with the wait for a token, or too many keys.
     pub fn try_acquire(&self, options: Options) -> Result<Permit, Refused> {
+        self.check_cost(&options);
         Acquire::now(&self.meter, options, || self.limiter.try_take().map(|()| Granted::Tokens))
     }
 
@@ -294,7 +296,7 @@ impl RateLimitLayer {
     /// Under [`per_key`](Self::per_key) this is for calls with no key. Use
     /// [`for_key`](Self::for_key) for the others.
     pub fn charge(&self, tokens: u32) {
-        self.limiter.settle(None, tokens.into());
+        self.settle_without_key(tokens.into());
     }
 
     /// Gives `tokens` back, for a call that cost less than it said. Under `per_key`, as
@@ -303,7 +305,7 @@ impl RateLimitLayer {
     /// What does not fit in the [`burst`](Self::burst) is lost, so set that to at least twice the
     /// largest cost, or not at all. With none set, it pays for the call that is first in line.
     pub fn refund(&self, tokens: u32) {
-        self.limiter.settle(None, -i64::from(tokens));
+        self.settle_without_key(-i64::from(tokens));
     }
 
     /// Admits no call of any key for `duration`, as after HTTP 429. It never shortens a pause.
@@ -331,6 +333,19 @@ impl RateLimitLayer {
         let is_per_key = self.limiter.per_key().next().is_some();
         assert!(is_per_key, "for_key needs a layer that was given per_key");
         RateLimitForKey { limiter: Arc::clone(&self.limiter), key: key.into() }
+    }
+
+    fn check_cost(&self, options: &Options) {
+        if options.has_own_cost() {
+            self.meter.mistakes().warn_if(Mistake::UnusedCost, || !self.limiter.is_weighted());
+        }
+    }
+
+    fn settle_without_key(&self, tokens: i64) {
+        self.meter
+            .mistakes()
+            .warn_if(Mistake::ChargeWithoutKey, || self.limiter.settles_only_keys());
+        self.limiter.settle(None, tokens);
     }
 }
 

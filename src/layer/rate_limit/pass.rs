@@ -10,7 +10,7 @@ use super::RateLimitLayer;
 use crate::{
     Verdict,
     admission::TokenWait,
-    call::{Marks, Mistake, Refusal, Signal},
+    call::{Marks, Mistake, Refusal, Signal, options},
     layer::gate::{Admitted, Gate, Pass},
     util::Rare,
 };
@@ -29,6 +29,7 @@ impl Gate for RateLimitLayer {
 
     #[inline]
     fn admit(self: &Arc<Self>) -> Result<Admitted<RateLimitPass>, Refusal> {
+        options::confirm_cost_if(|| self.limiter.is_weighted());
         let wait = self.limiter.enter(self.queue_limit)?;
         let pass = RateLimitPass { layer: Arc::clone(self), wait: wait.into() };
         Ok(if pass.wait.is_none() { Admitted::Now(pass) } else { Admitted::Queued(pass) })

@@ -169,6 +169,55 @@ async fn a_classifier_that_some_layer_can_use_draws_no_warning() {
     assert_silent(Executor::tokio().with_classifier(failed).run(|| inner.run(1))).await;
 }
 
+#[tokio::test(start_paused = true)]
+async fn a_cost_that_no_weighted_limit_sees_warns_once() {
+    let (parts, cost) = (["unused_cost", "weighted"], |_: &u32| Options::new().cost(9));
+    let api = Executor::tokio().with_rate_limit(rate());
+    assert_warns(&parts, async { join_all((0..20).map(|_| api.task().cost(9).run(seven))).await })
+        .await;
+    let api = Executor::tokio().into_dyn();
+    assert_warns(&parts, async { api.task().cost(9).submit(seven).await }).await;
+    let base = || Executor::tokio().bind(slow_echo);
+    assert_warns(&parts, calls!(base().with_rate_limit(rate()).with_options(cost))).await;
+    assert_warns(&parts, calls!(base().with_options(cost).with_rate_limit(rate().weighted())))
+        .await;
+    assert_warns(&parts, async { rate().acquire(Options::new().cost(9)).await }).await;
+    assert_warns(&parts, async { ThrottleLayer::new(9).try_acquire(Options::new().cost(9)) }).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_cost_that_a_weighted_limit_takes_draws_no_warning() {
+    let (base, cost) = (|| Executor::tokio().bind(slow_echo), |_: &u32| Options::new().cost(9));
+    let joined = base().with_rate_limit(rate().and(rate().weighted()));
+    assert_silent(calls!(joined.with_options(cost))).await;
+    let stacked = base().with_rate_limit(rate().weighted()).with_rate_limit(rate());
+    assert_silent(calls!(stacked.with_throttle(1).with_options(cost))).await;
+    assert_silent(async { rate().weighted().acquire(Options::new().cost(9)).await }).await;
+
+    // These calls end before they reach the limit.
+    let weighted = || Executor::tokio().with_rate_limit(rate().weighted());
+    let refusing = weighted().with_throttle(ThrottleLayer::new(0).queue_limit(0));
+    assert_silent(async { refusing.task().cost(9).run(seven).await }).await;
+    let stuck = weighted().with_throttle(0).with_timeout(secs(1));
+    assert_silent(async { stuck.task().cost(9).run(seven).await }).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_charge_with_no_key_on_a_per_key_limit_warns_once() {
+    let parts = ["charge_without_key", "for_key"];
+    for settle in [RateLimitLayer::charge, RateLimitLayer::refund] {
+        let per_key = rate().weighted().per_key();
+        _ = per_key.try_acquire(Options::new().key(1));
+        assert_warns(&parts, async { (settle(&per_key, 9), settle(&per_key, 9)) }).await;
+
+        assert_silent(async { settle(&rate(), 9) }).await;
+        assert_silent(async { settle(&rate().per_key().and(rate().weighted()), 9) }).await;
+        let with_keyless_calls = rate().per_key();
+        _ = with_keyless_calls.try_acquire(Options::new());
+        assert_silent(async { settle(&with_keyless_calls, 9) }).await;
+    }
+}
+
 /// Sends 200 calls of 100 ms, `gap` apart. Two at a time, they take 10 s.
 macro_rules! burst {
     ($api:expr, $gap:expr) => {{
