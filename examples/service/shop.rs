@@ -63,8 +63,8 @@ impl Shop {
             .layer(OptionsLayer::new(client_of))
             .layer(rate.queue_limit(0).named("http"))
             .layer(BreakerLayer::new().named("http"))
-            .layer(TimeoutLayer::new(Duration::from_secs(10)).named("http"))
-            .layer(self.throttle.clone());
+            .layer(self.throttle.clone())
+            .layer(TimeoutLayer::new(Duration::from_secs(10)).named("http"));
         let atomic = ServerLayer::new(self.orders.atomic_layer()).named("orders");
         Router::new()
             .route("/quote/{item}", get(quote))

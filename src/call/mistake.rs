@@ -21,6 +21,7 @@ pub(crate) enum Mistake {
     ClassifierOutside,
     UnusedCost,
     ChargeWithoutKey,
+    TimeoutAroundQueue,
 }
 
 impl Mistake {
@@ -59,6 +60,12 @@ impl Mistake {
                 "charge_without_key",
                 "on a `per_key` rate limit, `charge` and `refund` apply only to calls with no key, and \
                  there have been none; use `for_key(key).charge(..)` or `for_key(key).refund(..)`",
+            ),
+            Self::TimeoutAroundQueue => (
+                "timeout_around_queue",
+                "a call timed out after waiting in a queue, and the breaker counts that against the \
+                 service; put the timeout inside the throttle or rate limit, and bound the whole call \
+                 with a deadline outside the breaker. Before a pool, add a throttle of the pool's size",
             ),
         }
     }

@@ -12,7 +12,7 @@ use pin_project::pin_project;
 use tower_layer::Layer;
 use tower_service::Service;
 
-use super::timeout::timed_out;
+use super::{queue_time::QueueTime, timeout::timed_out};
 use crate::{
     FromFault, Unset,
     call::{self, Progress, RequestFor, Signal, UnderDeadline, done, poll_inner},
@@ -117,7 +117,12 @@ where
         let _deadline = call::tighten_deadline(timer.due());
         let work = (!is_too_late).then(|| request.send_to(&mut self.inner));
         let inner = UnderDeadline::new(timer, work, asked.is_some());
-        DeadlineFuture { inner, call, meter: meter.for_debug_events() }
+        DeadlineFuture {
+            inner,
+            queue_time: QueueTime::Never,
+            call,
+            meter: meter.for_debug_events(),
+        }
     }
 }
 
@@ -127,6 +132,7 @@ where
 pub struct DeadlineFuture<F> {
     #[pin]
     inner: UnderDeadline<F, ReusedTimer>,
+    queue_time: QueueTime,
     call: MeteredCall,
     meter: Rare<Meter>,
 }
@@ -141,16 +147,16 @@ where
     #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
-        this.call.poll(cx.waker(), |call| match done!(poll_inner(|| this.inner.poll(cx))) {
-            (Some(outcome), signal) => Progress::Done(outcome, signal),
-            // The call came too late to start, or it was the caller's own time that ran out.
-            (None, refused @ Signal::Refused(_)) => {
-                Progress::Done(Err(timed_out(call, this.meter, "deadline")), refused)
-            }
-            (None, _) => {
-                let error = timed_out(call, this.meter, "deadline");
-                Progress::Done(Err(error), Signal::TimedOut { in_queue: false })
-            }
+        this.call.poll(cx.waker(), |call| {
+            let progress = poll_inner(|| this.inner.poll(cx));
+            this.queue_time.update(&progress);
+            let signal = match done!(progress) {
+                (Some(outcome), signal) => return Progress::Done(outcome, signal),
+                // The call came too late to start, or it was the caller's own time that ran out.
+                (None, refused @ Signal::Refused(_)) => refused,
+                (None, _) => this.queue_time.timed_out(),
+            };
+            Progress::Done(Err(timed_out(call, this.meter, "deadline")), signal)
         })
     }
 }

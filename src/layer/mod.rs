@@ -142,6 +142,7 @@ mod map;
 mod monitor;
 mod options;
 mod poll;
+mod queue_time;
 mod rate_limit;
 mod retry;
 mod throttle;

@@ -10,9 +10,10 @@ use pin_project::pin_project;
 use tower_layer::Layer;
 use tower_service::Service;
 
+use super::queue_time::QueueTime;
 use crate::{
     Fault, FromFault,
-    call::{Marks, Progress, RequestFor, Signal, Timed, done, options, poll_inner},
+    call::{Marks, Progress, RequestFor, Timed, done, options, poll_inner},
     telemetry::{Kind, Meter, MeteredCall, Metric},
     time::{ReusedTimer, Timer},
     util::{Rare, emit, opaque_debug},
@@ -70,6 +71,7 @@ where
     fn call(&mut self, request: R) -> Self::Future {
         TimeoutFuture {
             call: self.meter.call(),
+            queue_time: QueueTime::Never,
             meter: self.meter.for_debug_events(),
             inner: Timed::new(ReusedTimer::after(self.timeout), request.send_to(&mut self.inner)),
         }
@@ -82,6 +84,7 @@ where
 pub struct TimeoutFuture<F> {
     #[pin]
     inner: Timed<F, ReusedTimer>,
+    queue_time: QueueTime,
     call: MeteredCall,
     meter: Rare<Meter>,
 }
@@ -96,11 +99,15 @@ where
     #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
-        this.call.poll(cx.waker(), |call| match done!(poll_inner(|| this.inner.poll(cx))) {
-            (Some(outcome), signal) => Progress::Done(outcome, signal),
-            (None, _) => {
-                let error = timed_out(call, this.meter, "timeout");
-                Progress::Done(Err(error), Signal::TimedOut { in_queue: false })
+        this.call.poll(cx.waker(), |call| {
+            let progress = poll_inner(|| this.inner.poll(cx));
+            this.queue_time.update(&progress);
+            match done!(progress) {
+                (Some(outcome), signal) => Progress::Done(outcome, signal),
+                (None, _) => {
+                    let error = timed_out(call, this.meter, "timeout");
+                    Progress::Done(Err(error), this.queue_time.timed_out())
+                }
             }
         })
     }

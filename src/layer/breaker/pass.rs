@@ -60,7 +60,11 @@ impl<W: Picks<E>, E> Pass<E> for BreakerPass<W> {
     fn finish<T>(mut self, outcome: &Result<T, E>, signal: Signal) {
         // A service that asks for fewer calls is up, but that is no success either.
         let if_throttled = Health::Unknown;
-        self.hand_back(Health::of(outcome, signal, &*self.layer.when, if_throttled));
+        let health = Health::of(outcome, signal, &*self.layer.when, if_throttled);
+        if health == Health::Bad && matches!(signal, Signal::TimedOut { in_queue: true }) {
+            self.layer.meter.mistakes().warn(Mistake::TimeoutAroundQueue);
+        }
+        self.hand_back(health);
     }
 }
 

@@ -232,3 +232,36 @@ macro_rules! burst {
         }
     }};
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_timeout_between_a_queue_and_a_breaker_warns_once() {
+    let (parts, queue) =
+        (["timeout_around_queue", "inside"], || Executor::tokio().with_throttle(2));
+    for gap in [ms(0), ms(10)] {
+        assert_warns(&parts, burst!(queue().with_timeout(secs(1)), gap)).await;
+        assert_warns(&parts, burst!(queue().with_deadline(secs(1)), gap)).await;
+    }
+    let slow_rate = Executor::tokio().with_rate_limit(RateLimitLayer::new(20, secs(1)));
+    assert_warns(&parts, burst!(slow_rate.with_timeout(secs(1)), ms(0))).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_timeout_that_measures_only_the_service_draws_no_warning() {
+    // With 50 ms every call times out, after a long wait in the queue.
+    for timeout in [secs(1), ms(50)] {
+        assert_silent(burst!(Executor::tokio().with_timeout(timeout).with_throttle(2), ms(0)))
+            .await;
+    }
+}
+
+#[tokio::test]
+async fn a_pool_whose_threads_hang_draws_no_warning() {
+    let (holder, breaker) = (Holder::new(), BreakerLayer::new());
+    let api = Executor::thread_pool(1).with_timeout(ms(500)).with_throttle(1).with_breaker(breaker);
+    assert_silent(async {
+        for _ in 0..2 {
+            assert_eq!(api.run(holder.task(Ok(7))).await, fault(Fault::TimedOut));
+        }
+    })
+    .await;
+}
