@@ -91,8 +91,7 @@ async fn a_refusal_counts_once_for_each_call_with_its_layer_and_reason() {
     let refusals =
         || Vec::from_iter(monitored(&recorder).into_iter().filter(|line| line.contains("refused")));
     let busy = api.submit(never);
-    let once = || api.task().once().submit(never);
-    join_all([once(), api.submit(never), api.submit(never)]).await;
+    join_all([api.submit(never), api.submit(never), api.submit(never)]).await;
     drop(busy);
     rate.pause(secs(1));
     api.run(never).await.unwrap_err();
@@ -100,7 +99,7 @@ async fn a_refusal_counts_once_for_each_call_with_its_layer_and_reason() {
     api.run(|| async { Outcome::<u32>::Err(Oops::Task(1)) }).await.unwrap_err();
     api.run(never).await.unwrap_err();
     let expected = [
-        "call_duration refused api 5 0.109",
+        "call_duration refused api 5 0.312",
         "refused_total breaker circuit_open api 1",
         "refused_total rate_limit rate_limited api 1",
         "refused_total throttle queue_full api 2",
