@@ -114,7 +114,8 @@ async fn polls_never_overlap() {
             drop(inside);
         })
     });
-    let (remote, mut handles) = (remote(watch.clone().interval(ms(0))), Vec::new());
+    let watch = watch.interval(ms(0));
+    let (remote, mut handles) = (remote(watch.clone()), Vec::new());
     for n in 0..10 {
         handles.push(remote.submit(after(secs(1), n).await));
         watch.notify();
@@ -209,7 +210,8 @@ async fn notify_in_the_middle_of_a_split_list_brings_another_round() {
         log.push(*batch[0].result());
         after(ms(10), Ok(None))
     });
-    let remote = remote(watch.clone().max_batch(1));
+    let watch = watch.max_batch(1);
+    let remote = remote(watch.clone());
     let _handles = [1, 2].map(|n| remote.submit(n));
     after(ms(5), ()).await;
     watch.notify();
