@@ -2,16 +2,22 @@
 
 use std::{
     pin::Pin,
+    sync::Arc,
     task::{Context, Poll},
 };
 
 use pin_project::pin_project;
 
 use super::{
-    cancel::CurrentRequest, deadline::Deadline, expiry::EarliestTimeout, marks::CurrentMarks,
-    options, progress::LastReport,
+    Options, Signal,
+    cancel::CurrentRequest,
+    deadline::Deadline,
+    expiry::EarliestTimeout,
+    marks::CurrentMarks,
+    options::CurrentOptions,
+    progress::{LastReport, LastSignal},
 };
-use crate::util::Scoped;
+use crate::util::{Rare, Scoped};
 
 /// A place that some parts of a call's context must not cross, in either direction.
 #[derive(Clone, Copy)]
@@ -31,60 +37,93 @@ pub(crate) enum Boundary {
     Background,
 }
 
-/// The parts of the context that a boundary hides.
-struct Hidden {
-    options: bool,
-    cancel_request: bool,
-    signals: bool,
-    marks: bool,
-    timeout: bool,
-    deadline: bool,
-}
-
-impl Hidden {
-    const NOTHING: Self = Self {
-        options: false,
-        cancel_request: false,
-        signals: false,
-        marks: false,
-        timeout: false,
-        deadline: false,
-    };
-}
+// The parts of the context, as bits.
+const OPTIONS: u8 = 1;
+const CANCEL_REQUEST: u8 = 1 << 1;
+const SIGNALS: u8 = 1 << 2;
+const MARKS: u8 = 1 << 3;
+const TIMEOUT: u8 = 1 << 4;
+const DEADLINE: u8 = 1 << 5;
 
 impl Boundary {
-    #[inline(always)]
-    const fn hides(self) -> Hidden {
-        let layers = Hidden {
-            options: true,
-            cancel_request: true,
-            signals: true,
-            marks: true,
-            ..Hidden::NOTHING
-        };
+    /// The parts of the context that this boundary hides.
+    pub(crate) const fn hides(self) -> u8 {
         match self {
-            Self::Base => layers,
-            Self::Call => Hidden { signals: true, marks: true, ..Hidden::NOTHING },
-            Self::Server => Hidden { signals: true, ..Hidden::NOTHING },
-            Self::Share => Hidden { timeout: true, deadline: true, ..layers },
-            Self::Background => Hidden { deadline: true, ..Hidden::NOTHING },
+            Self::Base => OPTIONS | CANCEL_REQUEST | SIGNALS | MARKS,
+            Self::Call => SIGNALS | MARKS,
+            Self::Server => SIGNALS,
+            Self::Share => OPTIONS | CANCEL_REQUEST | SIGNALS | MARKS | TIMEOUT | DEADLINE,
+            Self::Background => DEADLINE,
+        }
+    }
+}
+
+/// Enters a [`Boundary`], until the guard is dropped: `let _boundary = boundary!(Base);`.
+///
+/// This is a macro so that the boundary is a constant in the guard's type, and only the work for its
+/// own parts is compiled.
+macro_rules! boundary {
+    ($name:ident) => {
+        crate::call::BoundaryGuard::<{ crate::call::Boundary::$name.hides() }>::enter()
+    };
+}
+pub(crate) use boundary;
+
+/// Keeps what a boundary has hidden, and puts it back on drop. The other fields are not used.
+#[must_use]
+pub(crate) struct BoundaryGuard<const HIDES: u8> {
+    options: Rare<Arc<Options>>,
+    cancel_request: Saved<CurrentRequest>,
+    report: Saved<LastReport>,
+    signal: Saved<LastSignal>,
+    marks: Saved<CurrentMarks>,
+    timeout: Saved<EarliestTimeout>,
+    deadline: Saved<Deadline>,
+}
+
+type Saved<Part> = <Part as Scoped>::Value;
+
+impl<const HIDES: u8> BoundaryGuard<HIDES> {
+    #[inline(always)]
+    pub(crate) fn enter() -> Self {
+        Self {
+            options: Self::hide::<CurrentOptions>(OPTIONS).into(),
+            cancel_request: Self::hide::<CurrentRequest>(CANCEL_REQUEST),
+            report: Self::hide::<LastReport>(SIGNALS),
+            // It is read only together with a report, so it need not be cleared.
+            signal: if HIDES & SIGNALS != 0 { LastSignal::get() } else { Signal::NONE },
+            marks: Self::hide::<CurrentMarks>(MARKS),
+            timeout: Self::hide::<EarliestTimeout>(TIMEOUT),
+            deadline: Self::hide::<Deadline>(DEADLINE),
         }
     }
 
-    /// Hides those parts until the guard is dropped. The boundary is a constant wherever this is
-    /// called, so only the work for its own parts is compiled.
     #[inline(always)]
-    #[must_use]
-    pub(crate) fn enter(self) -> impl Sized {
-        let hides = self.hides();
-        (
-            hides.options.then(options::hide),
-            hides.cancel_request.then(CurrentRequest::hide),
-            hides.signals.then(LastReport::hide),
-            hides.marks.then(CurrentMarks::hide),
-            hides.timeout.then(EarliestTimeout::hide),
-            hides.deadline.then(Deadline::hide),
-        )
+    fn hide<Part: Scoped>(bit: u8) -> Saved<Part> {
+        if HIDES & bit != 0 { Part::replace(Default::default()) } else { Default::default() }
+    }
+
+    #[inline(always)]
+    fn restore<Part: Scoped>(bit: u8, saved: Saved<Part>) {
+        if HIDES & bit != 0 {
+            Part::set(saved);
+        }
+    }
+}
+
+impl<const HIDES: u8> Drop for BoundaryGuard<HIDES> {
+    #[inline(always)]
+    fn drop(&mut self) {
+        // Most calls have no options to put back.
+        if self.options.is_some() {
+            Self::restore::<CurrentOptions>(OPTIONS, self.options.take());
+        }
+        Self::restore::<CurrentRequest>(CANCEL_REQUEST, self.cancel_request);
+        Self::restore::<LastReport>(SIGNALS, self.report);
+        Self::restore::<LastSignal>(SIGNALS, self.signal);
+        Self::restore::<CurrentMarks>(MARKS, self.marks);
+        Self::restore::<EarliestTimeout>(TIMEOUT, self.timeout);
+        Self::restore::<Deadline>(DEADLINE, self.deadline);
     }
 }
 
@@ -97,7 +136,7 @@ impl<F: Future> Future for UserFuture<F> {
 
     #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<F::Output> {
-        let _boundary = Boundary::Base.enter();
+        let _boundary = boundary!(Base);
         self.project().0.poll(cx)
     }
 }

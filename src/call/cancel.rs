@@ -41,6 +41,7 @@ pub(crate) enum CancelResponse {
 }
 
 #[derive(Clone, Copy)]
+#[repr(align(4))] // Every boundary saves one, and this lets it move in one instruction.
 pub(super) struct Cancel {
     request: CancelRequest,
     response: CancelResponse,

@@ -38,8 +38,9 @@ fn take_used<S: Clone>(service: &mut S) -> S {
 #[pin_project(project = DispatchProj)]
 pub(crate) enum Dispatch<S, R, F, E> {
     Called(#[pin] F),
-    /// This is empty once the call has ended.
+    /// This is empty once its error has been given. `Rare` keeps its drop out of the code of every other call.
     Uncalled(Rare<Uncalled<S, R, E>>),
+    Done,
 }
 
 pub(crate) enum Uncalled<S, R, E> {
@@ -51,14 +52,21 @@ pub(crate) enum Uncalled<S, R, E> {
 }
 
 impl<S, R, F, E> Dispatch<S, R, F, E> {
-    pub(crate) const DONE: Self = Self::Uncalled(Rare::NONE);
-
     fn uncalled(why: Uncalled<S, R, E>) -> Self {
         Self::Uncalled(Some(why).into())
     }
 
     pub(crate) fn refused(refusal: Refusal) -> Self {
         Self::uncalled(Uncalled::Refused(refusal))
+    }
+
+    /// Ends a call that was made with [`refused`](Self::refused).
+    #[cold]
+    pub(crate) fn take_refusal(mut self: Pin<&mut Self>) -> Refusal {
+        let Self::Uncalled(uncalled) = &*self else { polled_after_completion() };
+        let Some(Uncalled::Refused(refusal)) = **uncalled else { polled_after_completion() };
+        self.set(Self::Done);
+        refusal
     }
 
     pub(crate) fn failed(error: E) -> Self {
@@ -101,7 +109,7 @@ where
     #[inline(never)]
     fn poll_call(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Progress<Result<(), E>> {
         let DispatchProj::Uncalled(uncalled) = self.as_mut().project() else {
-            unreachable!("the call has not been made")
+            polled_after_completion()
         };
         let ready = match &mut **uncalled {
             Some(Uncalled::Waiting(service, _, pre_start_check)) => {
@@ -116,9 +124,9 @@ where
         match ready.err().unwrap_or(uncalled) {
             Uncalled::Waiting(mut service, request, _) => {
                 self.set(Self::Called(request.send_to(&mut service)));
-                Progress::Done(Ok(()), Signal::None)
+                Progress::Done(Ok(()), Signal::NONE)
             }
-            Uncalled::Failed(error) => Progress::Done(Err(error), Signal::None),
+            Uncalled::Failed(error) => Progress::Done(Err(error), Signal::NONE),
             Uncalled::Refused(refusal) => Progress::refused(refusal),
         }
     }

@@ -19,6 +19,7 @@ scoped! {
     HeldSlots: Option<Permit> = None;
 }
 
+#[inline]
 fn are_collected() -> bool {
     Marks::outside().has(Marks::COLLECTS_SLOTS)
 }

@@ -14,6 +14,7 @@ use crate::util::{Scoped, scoped};
 pub(crate) struct Marks(u16);
 
 #[derive(Clone, Copy, Default)]
+#[repr(align(4))] // Both halves can then move in one instruction.
 pub(super) struct Neighbours {
     outside: Marks,
     inside: Marks,

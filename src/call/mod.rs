@@ -43,7 +43,7 @@ mod under_deadline;
 mod verdict;
 
 pub(crate) use self::{
-    boundary::{Boundary, UserFuture},
+    boundary::{Boundary, BoundaryGuard, UserFuture, boundary},
     budget::{FairPoll, FairPolling, SetMember},
     deadline::{current_deadline, deadline_has_passed, replace_deadline, tighten_deadline},
     dispatch::{BehindQueue, Dispatch},

@@ -2,12 +2,12 @@
 
 use std::{fmt, sync::Arc, task::Poll};
 
-use super::{Key, Marks, Mistake, Mistakes, Progress, Signal, poll_inner};
-use crate::util::{Rare, Scoped, scoped};
+use super::{Key, Marks, Mistake, Mistakes, Progress, Refusal, Signal, Verdict, poll_inner};
+use crate::util::{Scoped, scoped};
 
 scoped! {
     /// The options of the call that is being made or polled.
-    CurrentOptions: Option<Arc<Options>> = None;
+    pub(super) CurrentOptions: Option<Arc<Options>> = None;
 }
 
 /// A call's key, priority and cost, and whether it may be repeated.
@@ -54,10 +54,12 @@ enum Repeats {
 impl Repeats {
     /// The strictest setting that still allows another attempt after one with this signal.
     fn needed_after(signal: Signal) -> Self {
-        match signal {
-            Signal::Refused(refusal) if refusal.is_before_start() => Self::IfNeverStarted,
-            Signal::Judged { verdict, .. } if verdict.is_safe_to_repeat() => Self::IfNothingWasDone,
-            _ => Self::OneAtATime,
+        if signal.refusal().is_some_and(Refusal::is_before_start) {
+            Self::IfNeverStarted
+        } else if signal.verdict().is_some_and(Verdict::is_safe_to_repeat) {
+            Self::IfNothingWasDone
+        } else {
+            Self::OneAtATime
         }
     }
 }
@@ -163,7 +165,7 @@ impl Options {
         if self.key.is_some() && !has_key() {
             marks = marks | Marks::ADDS_KEY;
         }
-        if !self.may_repeat(Signal::None) && may_repeat(Signal::None) {
+        if !self.may_repeat(Signal::NONE) && may_repeat(Signal::NONE) {
             marks = marks | Marks::ADDS_ONCE;
         }
         marks
@@ -203,7 +205,7 @@ impl CallOptions {
         // A call that was refused or timed out may not have come as far as the limit.
         if let Some(options) = &self.0
             && let Some(mistakes) = &options.cost_check
-            && matches!(progress, Progress::Done(_, Signal::None | Signal::Judged { .. }))
+            && matches!(progress, Progress::Done(_, signal) if !signal.is_refusal_or_timeout())
         {
             mistakes.warn(Mistake::UnusedCost);
         }
@@ -219,13 +221,6 @@ pub(crate) fn confirm_cost_if(is_weighted: impl FnOnce() -> bool) {
     {
         mistakes.settle(Mistake::UnusedCost);
     }
-}
-
-/// Hides the options until the guard is dropped. Most calls have none to put back.
-#[inline]
-pub(super) fn hide() -> impl Sized {
-    let has_options = read(|_| ()).is_some();
-    Rare::from(has_options.then(CurrentOptions::hide))
 }
 
 /// Gives `None` if the call has no options.

@@ -14,7 +14,7 @@
 
 use std::task::Poll;
 
-use super::{Boundary, Refusal, Signal, Verdict};
+use super::{Refusal, Signal, Verdict, boundary};
 use crate::{
     Fault, FromFault,
     util::{Scoped, scoped},
@@ -22,6 +22,7 @@ use crate::{
 
 /// The result of one poll of a call.
 #[must_use = "a layer has to return this, or report it"]
+#[repr(u8)] // With a plain tag, the compiler can see through the conversions from and to `Poll`.
 pub(crate) enum Progress<T> {
     /// The call waits in one of our queues, so the service has not seen it yet.
     Queued,
@@ -31,21 +32,18 @@ pub(crate) enum Progress<T> {
     Done(T, Signal),
 }
 
-/// A [`Progress`] without its result, as it crosses from one layer to the next.
-#[derive(Clone, Copy, Default)]
+/// The kind of a [`Progress`], as it crosses from one layer to the next.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub(super) enum Report {
     /// None of our layers was polled.
     #[default]
     Nothing,
     Queued,
     Running,
-    Done(Signal),
-    /// The verdict of a `DynExecutor`'s own classifier. That runs inside the task, and is the only
-    /// thing that may come out through the base.
-    TaskVerdict {
-        verdict: Verdict,
-        is_ok: bool,
-    },
+    Done,
+    /// A `DynExecutor`'s own classifier has given a verdict. It runs inside the task, and its signal
+    /// is the only one that may come out through the base.
+    TaskVerdict,
 }
 
 scoped! {
@@ -53,30 +51,35 @@ scoped! {
     pub(super) LastReport: Report = Report::Nothing;
 }
 
+scoped! {
+    /// The signal of that report, if it is `Done` or `TaskVerdict`.
+    pub(super) LastSignal: Signal = Signal::NONE;
+}
+
 /// Polls the future inside a layer.
 #[inline(always)]
 pub(crate) fn poll_inner<T>(poll: impl FnOnce() -> Poll<T>) -> Progress<T> {
     LastReport::set(Report::Nothing);
-    let polled = poll();
-    Progress::from_report(polled, LastReport::get())
+    Progress::of_last_report(poll())
 }
 
 /// Polls the task at an executor's base. Of all that the task's own calls report, only
 /// [`report_task_verdict`] comes out.
 #[inline(always)]
 pub(crate) fn poll_task<T>(poll: impl FnOnce() -> Poll<T>) -> Progress<T> {
-    let _boundary = Boundary::Base.enter();
-    match (poll(), LastReport::get()) {
-        (Poll::Ready(result), Report::TaskVerdict { verdict, is_ok }) => {
-            Progress::Done(result, Signal::Judged { verdict, is_ok })
+    let _boundary = boundary!(Base);
+    match poll() {
+        Poll::Ready(result) if LastReport::get() == Report::TaskVerdict => {
+            Progress::Done(result, LastSignal::get())
         }
-        (polled, _) => Progress::without_signal(polled),
+        polled => Progress::without_signal(polled),
     }
 }
 
 /// Gives a verdict to the result that the current task is about to return.
 pub(crate) fn report_task_verdict(verdict: Verdict, is_ok: bool) {
-    LastReport::set(Report::TaskVerdict { verdict, is_ok });
+    LastReport::set(Report::TaskVerdict);
+    LastSignal::set(Signal::judged(verdict, is_ok));
 }
 
 /// Like `ready!`, for a [`Progress`]: gives the result and its signal, or returns from the function.
@@ -93,15 +96,20 @@ pub(crate) use done;
 
 impl<T> Progress<T> {
     #[inline(always)]
-    pub(super) fn from_report(polled: Poll<T>, report: Report) -> Self {
-        match (polled, report) {
-            (Poll::Ready(result), Report::Done(signal)) => Self::Done(result, signal),
-            // Something in between gave up on a call that was still in a queue.
-            (Poll::Ready(result), Report::Queued) => {
-                Self::Done(result, Signal::TimedOut { in_queue: true })
+    pub(super) fn of_last_report(polled: Poll<T>) -> Self {
+        let report = LastReport::get();
+        match polled {
+            Poll::Pending if report == Report::Queued => Self::Queued,
+            Poll::Pending => Self::Running,
+            Poll::Ready(result) => {
+                let signal = match report {
+                    Report::Done => LastSignal::get(),
+                    // Something in between gave up on a call that was still in a queue.
+                    Report::Queued => Signal::TIMED_OUT_IN_QUEUE,
+                    _ => Signal::NONE,
+                };
+                Self::Done(result, signal)
             }
-            (Poll::Pending, Report::Queued) => Self::Queued,
-            (polled, _) => Self::without_signal(polled),
         }
     }
 
@@ -109,7 +117,7 @@ impl<T> Progress<T> {
     #[inline(always)]
     pub(crate) fn without_signal(polled: Poll<T>) -> Self {
         match polled {
-            Poll::Ready(result) => Self::Done(result, Signal::None),
+            Poll::Ready(result) => Self::Done(result, Signal::NONE),
             Poll::Pending => Self::Running,
         }
     }
@@ -124,20 +132,28 @@ impl<T> Progress<T> {
     /// Hands this to the layer outside. It must be the last thing that a `poll` does.
     #[inline(always)]
     pub(crate) fn report(self) -> Poll<T> {
-        let (polled, report) = match self {
-            Self::Queued => (Poll::Pending, Report::Queued),
-            Self::Running => (Poll::Pending, Report::Running),
-            Self::Done(result, signal) => (Poll::Ready(result), Report::Done(signal)),
-        };
-        LastReport::set(report);
-        polled
+        match self {
+            Self::Queued => {
+                LastReport::set(Report::Queued);
+                Poll::Pending
+            }
+            Self::Running => {
+                LastReport::set(Report::Running);
+                Poll::Pending
+            }
+            Self::Done(result, signal) => {
+                LastReport::set(Report::Done);
+                LastSignal::set(signal);
+                Poll::Ready(result)
+            }
+        }
     }
 }
 
 impl<T, E: FromFault> Progress<Result<T, E>> {
     /// Ends the call with the fault of `refusal`.
-    #[cold]
+    #[inline(always)]
     pub(crate) fn refused(refusal: Refusal) -> Self {
-        Self::Done(Err(Fault::from(refusal).into()), Signal::Refused(refusal))
+        Self::Done(Err(Fault::from(refusal).into()), Signal::refused(refusal))
     }
 }

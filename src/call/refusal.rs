@@ -17,7 +17,7 @@ pub struct Refused {
 }
 
 impl Refused {
-    /// Why.
+    /// Why the call was refused.
     pub fn reason(&self) -> Reason {
         self.reason
     }
@@ -64,7 +64,7 @@ impl fmt::Display for Reason {
 }
 
 impl Reason {
-    /// In metrics and events.
+    /// The label of this reason in metrics and events.
     pub(crate) fn label(self) -> &'static str {
         match self {
             Self::QueueFull => "queue_full",
@@ -105,33 +105,30 @@ impl From<Refused> for io::Error {
 pub(crate) enum Refusal {
     QueueFull,
     Shed,
-    /// With the time of its token.
+    /// The call could not wait for its tokens, which are ready at this time.
     RateLimited(Moment),
     TooManyKeys,
     /// No call can go through before this time.
     CircuitOpen(Moment),
-    /// It could not start before this deadline, or before its timeout.
+    /// The call could not start before this deadline. That is `NEVER` if it had only a timeout.
     TooLate(Moment),
-    /// The same, since its token would come only at `turn`.
-    TokenTooLate {
-        deadline: Moment,
-        turn: Moment,
-    },
+    /// The call's tokens would be ready only at this time, which is not before its deadline.
+    TokenTooLate(Moment),
     Closed,
-    /// It started, and the time that its request named ran out.
+    /// The call started, and the time that its own request allowed it ran out.
     OutOfTime,
-    /// It was accepted, and then cancelled by a shutdown.
+    /// The call was accepted, and then cancelled by a shutdown.
     ShutDown,
 }
 
-/// For work that is about to start.
+/// Refuses work that is about to start, if the current deadline has passed.
 #[inline]
 pub(crate) fn check_deadline() -> Result<(), Refusal> {
     if deadline_has_passed() { Err(Refusal::too_late()) } else { Ok(()) }
 }
 
 impl Refusal {
-    /// For the deadline in force.
+    /// The refusal of a call that is too late for the current deadline.
     #[cold]
     pub(crate) fn too_late() -> Self {
         Self::TooLate(current_deadline().map_or(Moment::NEVER, Moment::from))
@@ -143,18 +140,17 @@ impl Refusal {
         !matches!(self, Self::TooLate(_) | Self::OutOfTime | Self::ShutDown)
     }
 
-    /// The deadline that the call was too late for.
+    /// If a deadline kept the call from starting: the earliest time at which it could have started.
     #[inline]
     pub(crate) fn missed_deadline(self) -> Option<Moment> {
         match self {
-            Self::TooLate(deadline) | Self::TokenTooLate { deadline, .. } => {
-                Some(deadline).filter(|deadline| *deadline != Moment::NEVER)
-            }
+            Self::TooLate(Moment::NEVER) => None,
+            Self::TooLate(at) | Self::TokenTooLate(at) => Some(at),
             _ => None,
         }
     }
 
-    /// `None` for a call that had been let in.
+    /// Gives `None` for a call that had been let in.
     pub(crate) fn reason(self) -> Option<Reason> {
         Some(match self {
             Self::QueueFull => Reason::QueueFull,
@@ -162,22 +158,23 @@ impl Refusal {
             Self::RateLimited(_) => Reason::RateLimited,
             Self::TooManyKeys => Reason::TooManyKeys,
             Self::CircuitOpen(_) => Reason::CircuitOpen,
-            Self::TooLate(_) | Self::TokenTooLate { .. } => Reason::TooLate,
+            Self::TooLate(_) | Self::TokenTooLate(_) => Reason::TooLate,
             Self::Closed => Reason::Closed,
             Self::OutOfTime | Self::ShutDown => return None,
         })
     }
 
-    /// Likewise.
+    /// The public form of this refusal. A call that had been let in has none.
     pub(crate) fn to_refused(self) -> Option<Refused> {
         let retry_after = match self {
-            Self::RateLimited(at) | Self::CircuitOpen(at) | Self::TokenTooLate { turn: at, .. }
-                if at != Moment::NEVER =>
-            {
-                // A token that has come meanwhile is still an answer, while a probe's end is unknown.
-                let is_known =
-                    |wait: &Duration| !wait.is_zero() || matches!(self, Self::RateLimited(_));
-                Some(at.since(Moment::now())).filter(is_known)
+            Self::RateLimited(Moment::NEVER)
+            | Self::CircuitOpen(Moment::NEVER)
+            | Self::TokenTooLate(Moment::NEVER) => None,
+            // If the token has come meanwhile, a wait of 0 is the right answer.
+            Self::RateLimited(at) => Some(at.since(Moment::now())),
+            // A breaker names the present time while its probe runs, whose end is not known.
+            Self::CircuitOpen(at) | Self::TokenTooLate(at) => {
+                Some(at.since(Moment::now())).filter(|wait| !wait.is_zero())
             }
             _ => None,
         };

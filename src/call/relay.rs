@@ -8,7 +8,7 @@ use std::task::Poll;
 
 use super::{
     Progress, Signal, held,
-    progress::{LastReport, Report},
+    progress::{LastReport, LastSignal, Report},
 };
 use crate::{
     Permit,
@@ -27,23 +27,23 @@ impl Relay {
         LastReport::set(Report::Nothing);
         match (poll(), LastReport::get()) {
             // The inner call has ended, and the tower layer holds its result back.
-            (Poll::Pending, Report::Done(signal)) => {
-                *self.0 = Some(Box::new((signal, held::take())));
+            (Poll::Pending, Report::Done) => {
+                *self.0 = Some(Box::new((LastSignal::get(), held::take())));
                 Progress::Running
             }
             (Poll::Pending, Report::Nothing) => Progress::Running,
             (Poll::Ready(result), Report::Nothing) => Progress::Done(result, self.release()),
             // An inner call was polled. If a result was held back, the tower layer has dropped it
             // and called again, and the new call may be waiting for the old one's slot.
-            (polled, report) => {
+            (polled, _) => {
                 *self.0 = None;
-                Progress::from_report(polled, report)
+                Progress::of_last_report(polled)
             }
         }
     }
 
     fn release(&mut self) -> Signal {
-        let Some(kept) = self.0.take() else { return Signal::None };
+        let Some(kept) = self.0.take() else { return Signal::NONE };
         let (signal, slots) = *kept;
         held::put_back(slots);
         signal

@@ -40,11 +40,11 @@ impl<F: Future, A: Timer> Future for UnderDeadline<F, A> {
             && (this.timed.work.is_none() || deadline_has_passed())
         {
             this.timed.drop_work();
-            return Progress::Done(None, Signal::Refused(Refusal::too_late())).report();
+            return Progress::Done(None, Signal::refused(Refusal::too_late())).report();
         }
         let output = ready!(this.timed.poll(cx));
         if output.is_none() && *this.is_callers {
-            return Progress::Done(None, Signal::Refused(Refusal::OutOfTime)).report();
+            return Progress::Done(None, Signal::refused(Refusal::OutOfTime)).report();
         }
         Poll::Ready(output)
     }

@@ -10,7 +10,7 @@ use tokio::runtime;
 
 use crate::{
     FromFault,
-    call::{Boundary, CallOptions, InFlight, Marks, Progress, Refusal, budget},
+    call::{CallOptions, InFlight, Marks, Progress, Refusal, boundary, budget},
     util::{Rare, opaque_debug, unwind},
 };
 
@@ -60,7 +60,7 @@ impl<F> CallFuture<F> {
             return Self { work: None, runtime: Rare::NONE, options, caller, in_flight };
         }
         let _entered = crate::util::runtime::ensure(runtime);
-        let _boundary = (caller != Caller::Stack).then(|| Boundary::Call.enter());
+        let _boundary = (caller != Caller::Stack).then(|| boundary!(Call));
         let work = Some(options.enter(call));
         Self { work, runtime: runtime.cloned().into(), options, caller, in_flight }
     }
@@ -83,7 +83,7 @@ where
         self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<(Result<T, E>, Option<InFlight>)> {
-        let _boundary = (self.caller != Caller::Stack).then(|| Boundary::Call.enter());
+        let _boundary = (self.caller != Caller::Stack).then(|| boundary!(Call));
         let _marks = (self.caller == Caller::Holding).then(|| Marks::COLLECTS_SLOTS.enter());
         self.poll_work(cx).report()
     }

@@ -339,7 +339,7 @@ impl<T, E> Future for Driver<T, E> {
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
         if let Some(cell) = &self.0 {
-            let _boundary = call::Boundary::Background.enter();
+            let _boundary = call::boundary!(Background);
             std::task::ready!(cell.drive(cx, false));
         }
         self.0 = None;

@@ -13,7 +13,7 @@ use tower_service::Service;
 use super::verdict;
 use crate::{
     Fault, Refused, Verdict,
-    call::{Boundary, Progress, Refusal, Signal, UserFuture, budget},
+    call::{Progress, Refusal, Signal, UserFuture, boundary, budget},
     util::{opaque_debug, polled_after_completion, unwind},
 };
 
@@ -35,7 +35,7 @@ where
     }
 
     fn call(&mut self, request: R) -> Self::Future {
-        let _boundary = Boundary::Base.enter();
+        let _boundary = boundary!(Base);
         match unwind::catch(|| self.0.call(request)) {
             Ok(future) => HandlerFuture { future: Some(UserFuture(future)), panic: None },
             Err(panic) => HandlerFuture { future: None, panic: Some(panic) },
@@ -60,12 +60,12 @@ impl<F: Future<Output = Result<Response<B>, Infallible>>, B> Future for HandlerF
         budget::poll(cx.waker(), || {
             let Some(future) = this.future.as_pin_mut() else {
                 let panic = this.panic.take().unwrap_or_else(|| polled_after_completion());
-                return Progress::Done(Err(panic), Signal::None).report();
+                return Progress::Done(Err(panic), Signal::NONE).report();
             };
             let poll = || future.poll(cx).map_err(|never| -> Fault { match never {} });
             let progress = match unwind::catch_poll(poll) {
                 Poll::Ready(outcome) => {
-                    let signal = outcome.as_ref().map_or(Signal::None, signal_of);
+                    let signal = outcome.as_ref().map_or(Signal::NONE, signal_of);
                     Progress::Done(outcome, signal)
                 }
                 Poll::Pending => Progress::Running,
@@ -80,13 +80,13 @@ fn signal_of<B>(response: &Response<B>) -> Signal {
         // A `ServerLayer` further in, such as the limit of one route, has refused the request. The
         // layers here need to know only that the service did not see it, so any reason will do.
         _ if response.extensions().get::<Refused>().is_some() => {
-            return Signal::Refused(Refusal::QueueFull);
+            return Signal::refused(Refusal::QueueFull);
         }
         // A 408 or a 429 is the fault of one client, and must not cost the others.
         status if status.is_client_error() => Verdict::Answered,
         status => verdict(status, response.headers()),
     };
-    Signal::Judged { verdict, is_ok: true }
+    Signal::judged(verdict, true)
 }
 
 opaque_debug!(Handler<S>, HandlerFuture<F>);

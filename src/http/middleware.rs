@@ -95,7 +95,7 @@ impl reqwest_middleware::Middleware for Middleware {
             original.is_some(),
         );
         let of_once =
-            original.as_ref().map(Request::url).filter(|_| !options.may_repeat(Signal::None));
+            original.as_ref().map(Request::url).filter(|_| !options.may_repeat(Signal::NONE));
 
         let first = Mutex::new(Some(request));
         let attempt = || async {

@@ -16,7 +16,7 @@ use tower_service::Service;
 use super::{Handler, HeldBody};
 use crate::{
     Fault, Unset,
-    call::{Boundary, Dispatch, Marks, Progress, Refusal, RequestFor, held, poll_inner},
+    call::{Dispatch, Marks, Progress, Refusal, RequestFor, boundary, held, poll_inner},
     layer::{Monitor, MonitorLayer},
     util::{clone_fields, opaque_debug},
 };
@@ -120,7 +120,7 @@ fn head_for(fault: &Fault, refusal: Option<Refusal>) -> Response<()> {
     let wait = refused.as_ref().and_then(|refused| refused.retry_after());
     *head.status_mut() = match (refusal, fault) {
         (Some(Refusal::RateLimited(_)), _) => StatusCode::TOO_MANY_REQUESTS,
-        (Some(Refusal::TokenTooLate { .. }), _) if wait.is_some() => StatusCode::TOO_MANY_REQUESTS,
+        (Some(Refusal::TokenTooLate(_)), _) if wait.is_some() => StatusCode::TOO_MANY_REQUESTS,
         (_, Fault::Rejected | Fault::CircuitOpen | Fault::Closed | Fault::Cancelled) => {
             StatusCode::SERVICE_UNAVAILABLE
         }
@@ -197,7 +197,7 @@ where
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
-        let _boundary = Boundary::Server.enter();
+        let _boundary = boundary!(Server);
         let _marks = Marks::COLLECTS_SLOTS.enter();
         let progress = poll_inner(|| held::collect(|| this.inner.poll(cx)));
         let response = match progress {

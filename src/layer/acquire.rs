@@ -8,7 +8,7 @@ use std::{
 use crate::{
     Options, Permit, Refused,
     admission::{Reservation, TokenWait},
-    call::{self, Boundary, Progress, Refusal, Signal},
+    call::{self, Progress, Refusal, Signal, boundary},
     telemetry::{GaugeGuard, Meter, MeteredCall, Metric},
     util::{coop, opaque_debug, polled_after_completion},
 };
@@ -58,7 +58,7 @@ impl Acquire {
         options: Options,
         enter: impl FnOnce() -> Result<Granted, Refusal>,
     ) -> Self {
-        let _boundary = Boundary::Call.enter();
+        let _boundary = boundary!(Call);
         let call = meter.call();
         let granted =
             call::check_deadline().and_then(|()| options.into_call_options().enter(enter));
@@ -90,7 +90,7 @@ impl Future for Acquire {
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let Self { granted, queue_gauge, call } = self.get_mut();
         // Its caller gets the refusal as a value, and is not a layer.
-        let _boundary = Boundary::Call.enter();
+        let _boundary = boundary!(Call);
         call.poll(cx.waker(), |call| {
             let polled = match granted.as_mut().unwrap_or_else(|| polled_after_completion()) {
                 Ok(granted) => granted.poll_wait(cx),
@@ -108,7 +108,7 @@ impl Future for Acquire {
                 call.add(Metric::ShedTotal, 1.0);
             }
             let refused = |refusal: Refusal| refusal.to_refused().expect("it was never let in");
-            Progress::Done(admitted.map(|()| permit).map_err(refused), Signal::None)
+            Progress::Done(admitted.map(|()| permit).map_err(refused), Signal::NONE)
         })
     }
 }

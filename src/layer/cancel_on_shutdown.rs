@@ -69,7 +69,7 @@ where
     fn call(&mut self, request: R) -> Self::Future {
         let call = self.meter.call();
         let inner = if self.token.is_cancelled() {
-            Dispatch::DONE
+            Dispatch::Done
         } else {
             Dispatch::now(&mut self.inner, request)
         };
@@ -108,7 +108,7 @@ where
                     return Progress::Done(outcome, signal);
                 }
             }
-            this.inner.set(Dispatch::DONE);
+            this.inner.set(Dispatch::Done);
             call.cancel_for_shutdown();
             Progress::refused(Refusal::ShutDown)
         })

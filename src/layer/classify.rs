@@ -87,13 +87,13 @@ where
         this.call.poll(cx.waker(), |_| {
             let _marks = Marks::CLASSIFIES.enter();
             let ((outcome, classify), signal) = done!(poll_inner(|| this.inner.poll(cx)));
-            if outcome.is_err() && signal.refusal().is_some() {
+            if outcome.is_err() && signal.is_refusal() {
                 return Progress::Done(outcome, signal);
             }
             if let Some(meter) = &**this.unchecked {
                 meter.mistakes().warn_if(Mistake::ClassifierOutside, is_misplaced);
             }
-            let judged = Signal::Judged { verdict: classify(&outcome), is_ok: outcome.is_ok() };
+            let judged = Signal::judged(classify(&outcome), outcome.is_ok());
             Progress::Done(outcome, judged)
         })
     }

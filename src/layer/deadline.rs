@@ -15,7 +15,7 @@ use tower_service::Service;
 use super::{queue_time::QueueTime, timeout::timed_out};
 use crate::{
     FromFault, Unset,
-    call::{self, Progress, RequestFor, Signal, UnderDeadline, done, poll_inner},
+    call::{self, Progress, RequestFor, UnderDeadline, done, poll_inner},
     telemetry::{Kind, Meter, MeteredCall},
     time::{ReusedTimer, Timer},
     util::{Rare, clone_fields, opaque_debug, setting::DurationFrom},
@@ -153,7 +153,7 @@ where
             let signal = match done!(progress) {
                 (Some(outcome), signal) => return Progress::Done(outcome, signal),
                 // The call came too late to start, or it was the caller's own time that ran out.
-                (None, refused @ Signal::Refused(_)) => refused,
+                (None, signal) if signal.is_refusal() => signal,
                 (None, _) => this.queue_time.timed_out(),
             };
             Progress::Done(Err(timed_out(call, this.meter, "deadline")), signal)

@@ -29,18 +29,10 @@ pub(super) trait Gate {
     type Pass;
 
     /// Decides about a new call, whose options and deadline are current.
-    fn admit(self: &Arc<Self>) -> Result<Admitted<Self::Pass>, Refusal>;
+    fn admit(self: &Arc<Self>) -> Result<Self::Pass, Refusal>;
 
     /// Sets the gauges of the layer's own state, if it has any.
     fn report_state(&self) {}
-}
-
-/// A call that was not refused.
-pub(super) enum Admitted<P> {
-    /// It may start at once.
-    Now(P),
-    /// It has a place in the layer's queue.
-    Queued(P),
 }
 
 /// What one call holds in a gate, from its admission to its end. `E` is the call's error type.
@@ -48,8 +40,12 @@ pub(super) trait Pass<E>: Sized {
     /// What the other layers have to know about this one.
     const MARKS: Marks = Marks::NONE;
 
-    /// Waits until a call that was [queued](Admitted::Queued) may start, or is refused after all.
-    /// It is not called again after that.
+    /// Whether the call is in the layer's queue. It must stay so until `poll_wait` is ready.
+    fn is_queued(&self) -> bool {
+        false
+    }
+
+    /// Waits until a queued call may start, or is refused after all.
     fn poll_wait(&mut self, _cx: &mut Context<'_>) -> Poll<Result<(), Refusal>> {
         Poll::Ready(Ok(()))
     }
@@ -92,20 +88,26 @@ impl<S, G: Gate> GateService<S, G> {
         S: Clone,
         R: RequestFor<S, Future = F, Error = E>,
         E: FromFault,
+        G::Pass: Pass<E>,
     {
         let call = meter(&self.gate).call();
         if call.is_metered() {
             // A clone of the layer in another executor may have changed the state that they share.
             self.gate.report_state();
         }
-        let (inner, pass, wait) = match self.gate.admit() {
-            Ok(Admitted::Now(pass)) => (self.inner.now(request), Some(pass), None),
-            Ok(Admitted::Queued(pass)) => {
-                (self.inner.later(request), Some(pass), Some(call.waiting()))
+        let mut queue_gauge = GaugeGuard::default();
+        match self.gate.admit() {
+            Ok(pass) if pass.is_queued() => {
+                queue_gauge = call.waiting();
+                GateFuture { inner: self.inner.later(request), pass: Some(pass), queue_gauge, call }
             }
-            Err(refusal) => (Dispatch::refused(refusal), None, None),
-        };
-        GateFuture { inner, pass, wait, call }
+            Ok(pass) => {
+                GateFuture { inner: self.inner.now(request), pass: Some(pass), queue_gauge, call }
+            }
+            Err(refusal) => {
+                GateFuture { inner: Dispatch::refused(refusal), pass: None, queue_gauge, call }
+            }
+        }
     }
 }
 
@@ -117,8 +119,7 @@ pub(super) struct GateFuture<S, R, F, E, P> {
     inner: Dispatch<S, R, F, E>,
     /// `None` if the call was refused, or has ended.
     pass: Option<P>,
-    /// `Some` while the call waits in this layer's queue.
-    wait: Option<GaugeGuard>,
+    queue_gauge: GaugeGuard,
     call: MeteredCall,
 }
 
@@ -136,25 +137,26 @@ where
         let mut this = self.project();
         this.call.poll(cx.waker(), |call| {
             let _marks = P::MARKS.enter();
-            if this.wait.is_some() {
-                let Poll::Ready(admitted) = poll_wait(this.pass, this.wait, cx, call) else {
-                    return Progress::Queued;
-                };
-                if let Err(refusal) = admitted {
-                    this.inner.set(Dispatch::refused(refusal));
+            let Some(pass) = this.pass else { return Progress::refused(this.inner.take_refusal()) };
+            if pass.is_queued() {
+                match poll_wait(pass, this.queue_gauge, cx, call) {
+                    Poll::Pending => return Progress::Queued,
+                    Poll::Ready(Ok(())) => {}
+                    Poll::Ready(Err(refusal)) => {
+                        *this.pass = None;
+                        this.inner.set(Dispatch::Done);
+                        return Progress::refused(refusal);
+                    }
                 }
             }
 
-            // A call that was refused has no pass, and its `inner` gives the refusal.
-            let mut poll = || poll_inner(|| this.inner.as_mut().poll(cx));
-            let Some(pass) = this.pass else { return poll() };
-            let progress = pass.observe(poll);
+            let progress = pass.observe(|| poll_inner(|| this.inner.as_mut().poll(cx)));
             if Marks::inside().has(Marks::ADDS_KEY) {
                 pass.missed_key();
             }
 
             let (outcome, signal) = done!(progress);
-            this.inner.set(Dispatch::DONE);
+            this.inner.set(Dispatch::Done);
             if let Some(pass) = this.pass.take() {
                 pass.finish(&outcome, signal);
             }
@@ -166,20 +168,16 @@ where
 /// Most calls never wait, so this is kept out of their code.
 #[inline(never)]
 fn poll_wait<E>(
-    pass: &mut Option<impl Pass<E>>,
-    wait: &mut Option<GaugeGuard>,
+    pass: &mut impl Pass<E>,
+    queue_gauge: &mut GaugeGuard,
     cx: &mut Context<'_>,
     call: &MeteredCall,
 ) -> Poll<Result<(), Refusal>> {
-    let admitted =
-        std::task::ready!(pass.as_mut().expect("a queued call has a pass").poll_wait(cx));
-    *wait = None;
+    let admitted = std::task::ready!(pass.poll_wait(cx));
+    *queue_gauge = GaugeGuard::default();
     call.admit();
-    if let Err(refusal) = admitted {
-        *pass = None;
-        if refusal == Refusal::Shed {
-            call.add(Metric::ShedTotal, 1.0);
-        }
+    if admitted == Err(Refusal::Shed) {
+        call.add(Metric::ShedTotal, 1.0);
     }
     Poll::Ready(admitted)
 }

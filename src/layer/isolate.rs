@@ -10,7 +10,7 @@ use tower_layer::Layer;
 use tower_service::Service;
 
 use crate::{
-    call::{Boundary, Progress, RequestFor, UserFuture, budget},
+    call::{Progress, RequestFor, UserFuture, boundary, budget},
     util::opaque_debug,
 };
 
@@ -63,12 +63,12 @@ impl<S: Service<R>, R: RequestFor<S>> Service<R> for Isolate<S> {
     type Future = IsolateFuture<R::Future>;
 
     fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Self::Error>> {
-        let _boundary = Boundary::Base.enter();
+        let _boundary = boundary!(Base);
         R::poll_ready(&mut self.inner, cx)
     }
 
     fn call(&mut self, request: R) -> Self::Future {
-        let _boundary = Boundary::Base.enter();
+        let _boundary = boundary!(Base);
         IsolateFuture(UserFuture(request.send_to(&mut self.inner)))
     }
 }

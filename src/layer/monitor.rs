@@ -134,7 +134,7 @@ impl Watch {
             context: Some(MonitorContext { id: monitor.id, call: MonitoredCall::begin(monitor) }),
             history: CallHistory::default(),
             ending: Ending::Cancel,
-            signal: Signal::None,
+            signal: Signal::NONE,
         }
     }
 

@@ -9,22 +9,37 @@ use crate::{
 #[derive(Clone, Copy)]
 pub(super) enum QueueTime {
     Never,
-    Waiting { since: Moment },
-    Left { since: Moment, at: Moment },
+    Waiting {
+        since: Moment,
+    },
+    /// The wait is over. Until this time, it was longer than the time with the service since.
+    Left {
+        longer_until: Moment,
+    },
 }
 
 impl QueueTime {
     /// Takes in the result of one poll.
-    #[inline]
+    #[inline(always)]
     pub(super) fn update<T>(&mut self, progress: &Progress<T>) {
-        match (progress, *self) {
-            (Progress::Queued, Self::Never | Self::Left { .. }) => {
-                *self = Self::Waiting { since: Moment::now() };
-            }
-            (Progress::Running, Self::Waiting { since }) => {
-                *self = Self::Left { since, at: Moment::now() };
-            }
-            _ => {}
+        match progress {
+            Progress::Queued => self.begin_wait(),
+            Progress::Running => self.end_wait(),
+            Progress::Done(..) => {}
+        }
+    }
+
+    fn begin_wait(&mut self) {
+        if !matches!(self, Self::Waiting { .. }) {
+            *self = Self::Waiting { since: Moment::now() };
+        }
+    }
+
+    #[inline]
+    fn end_wait(&mut self) {
+        if let Self::Waiting { since } = *self {
+            let now = Moment::now();
+            *self = Self::Left { longer_until: now + now.since(since) };
         }
     }
 
@@ -33,8 +48,8 @@ impl QueueTime {
         let in_queue = match self {
             Self::Never => false,
             Self::Waiting { .. } => true,
-            Self::Left { since, at } => at.since(since) > Moment::now().since(at),
+            Self::Left { longer_until } => Moment::now() < longer_until,
         };
-        Signal::TimedOut { in_queue }
+        if in_queue { Signal::TIMED_OUT_IN_QUEUE } else { Signal::TIMED_OUT }
     }
 }

@@ -9,7 +9,7 @@ use std::{
 
 use super::{
     acquire::{Acquire, Granted},
-    gate::{Admitted, Gate, Pass, gate_layer},
+    gate::{Gate, Pass, gate_layer},
 };
 use crate::{
     Key, Options, Permit, Refused,
@@ -250,17 +250,17 @@ impl Gate for ThrottleLayer {
     type Pass = Reservation;
 
     #[inline(always)]
-    fn admit(self: &Arc<Self>) -> Result<Admitted<Reservation>, Refusal> {
-        let reservation = self.limiter.enter(self.queue_limit)?;
-        Ok(if reservation.has_slot() {
-            Admitted::Now(reservation)
-        } else {
-            Admitted::Queued(reservation)
-        })
+    fn admit(self: &Arc<Self>) -> Result<Reservation, Refusal> {
+        self.limiter.enter(self.queue_limit)
     }
 }
 
 impl<E> Pass<E> for Reservation {
+    #[inline]
+    fn is_queued(&self) -> bool {
+        !self.has_slot()
+    }
+
     fn poll_wait(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Refusal>> {
         self.poll_slot(cx)
     }

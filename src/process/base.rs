@@ -181,9 +181,9 @@ impl<T, E: FromFault> Future for ProcessFuture<T, E> {
         let Self { inner, call } = self.get_mut();
         call.poll(cx.waker(), |_| {
             let progress = unwind::catch(|| poll_inner(|| inner.as_mut().poll(cx)))
-                .unwrap_or_else(|panicked| Progress::Done(Ok(Err(panicked.into())), Signal::None));
+                .unwrap_or_else(|panicked| Progress::Done(Ok(Err(panicked.into())), Signal::NONE));
             match done!(progress) {
-                (Ok(outcome), _) => Progress::Done(outcome, Signal::None),
+                (Ok(outcome), _) => Progress::Done(outcome, Signal::NONE),
                 (Err(refusal), _) => Progress::refused(refusal),
             }
         })

@@ -16,7 +16,7 @@ use std::{
 
 use crate::{
     Fault,
-    call::{Boundary, budget},
+    call::{boundary, budget},
     util::{Mutex, WakerId, Wakers, opaque_debug, unwind, wake},
 };
 
@@ -83,7 +83,7 @@ impl<A: Future<Output = Result<T, E>>, T, E> SharedPromise<A, T, E> {
         let waker = Waker::from(Arc::clone(&self.readers));
         let poll = || work.as_mut().poll(&mut Context::from_waker(&waker));
         // One reader's `Handle::cancel`, timeout or deadline must not reach work that others wait for.
-        let _boundary = Boundary::Share.enter();
+        let _boundary = boundary!(Share);
         let outcome = match unwind::catch(poll) {
             Ok(Poll::Ready(outcome)) => Ok(outcome),
             Err(panicked) => Err(panicked),

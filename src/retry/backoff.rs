@@ -254,7 +254,7 @@ where
         self.after_failure(
             attempt,
             outcome.as_ref().err(),
-            if is_stale { Signal::None } else { hint.0 },
+            if is_stale { Signal::NONE } else { hint.0 },
         )
     }
 }

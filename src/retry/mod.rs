@@ -18,13 +18,13 @@ pub use self::{backoff::Backoff, budget::RetryBudget, policy::RetryPolicy, retri
 use crate::{
     admission::RegisteredWaiter,
     call::{
-        self, PreStartCheck, Progress, Refusal, Signal,
+        self, PreStartCheck, Progress, Signal,
         cancel::{self, CancelRequest},
         done, held, options, poll_inner,
     },
     deadline,
     telemetry::{GaugeGuard, MeteredCall, Metric, MonitoredCall, Stopwatch},
-    time::{ReusedTimer, Timer},
+    time::{Moment, ReusedTimer, Timer},
     util::{Rare, emit, polled_after_completion, unwind},
 };
 
@@ -38,11 +38,16 @@ pub(crate) fn may_retry_after(wait: Duration, last: Signal) -> bool {
         && deadline::remaining().is_none_or(fits)
 }
 
+#[inline(always)]
+fn missed_deadline(signal: Signal) -> Option<Moment> {
+    signal.refusal()?.missed_deadline()
+}
+
 /// Whether `signal` says that an attempt could not start before the current deadline. If it only
 /// missed a deadline further in, there is time for another attempt.
-#[inline]
+#[inline(always)]
 fn missed_current_deadline(signal: Signal) -> bool {
-    let Some(missed) = signal.refusal().and_then(Refusal::missed_deadline) else { return false };
+    let Some(missed) = missed_deadline(signal) else { return false };
     call::current_deadline().is_some_and(|current| missed >= current.into())
 }
 
@@ -83,12 +88,10 @@ pub(crate) struct RetryLoop<A, F> {
 #[pin_project(project = StepProj)]
 enum Step<F> {
     Running(#[pin] F),
-    /// The wait is gone once the next attempt is due.
+    /// The wait is gone once the timer has ended.
     BackingOff(Rare<BackOffWait>),
-}
-
-impl<F> Step<F> {
-    const DUE: Self = Self::BackingOff(Rare::NONE);
+    /// The next attempt may start, unless the loop has ended.
+    Due,
 }
 
 /// The timer of a back-off, and the guards that show the wait in metrics and snapshots.
@@ -106,7 +109,7 @@ impl<A, F> RetryLoop<A, F> {
             attempts: Some(attempts),
             made: 0,
             pre_start_check: PreStartCheck::default(),
-            step: Step::DUE,
+            step: Step::Due,
         }
     }
 
@@ -130,7 +133,7 @@ impl<A, F> RetryLoop<A, F> {
     #[inline]
     pub(crate) fn end(self: Pin<&mut Self>) {
         let mut this = self.project();
-        this.step.set(Step::DUE);
+        this.step.set(Step::Due);
         *this.attempts = None;
     }
 }
@@ -153,7 +156,7 @@ impl<A: Attempts<F>, F: Future> RetryLoop<A, F> {
             if missed_current_deadline(signal) {
                 break attempts.when_too_late(outcome, signal);
             }
-            let was_too_late = signal.refusal().and_then(Refusal::missed_deadline).is_some();
+            let was_too_late = missed_deadline(signal).is_some();
             let mut delay = None;
             unwind::contain("retry policy", || {
                 delay = attempts.retry_after(*this.made, &outcome, Hint(signal));
@@ -193,7 +196,7 @@ impl<A: Attempts<F>, F: Future> RetryLoop<A, F> {
         held::free();
         MonitoredCall::note_retry();
         if delay.is_zero() {
-            this.step.set(Step::DUE);
+            this.step.set(Step::Due);
             cx.waker().wake_by_ref();
             return Poll::Pending;
         }

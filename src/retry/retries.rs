@@ -64,7 +64,7 @@ impl<W, D, O> Retries<W, D, O> {
         O: SeesRetry<E>,
     {
         self.attempts = self.attempts.saturating_add(1);
-        let ask = || self.backoff.after_failure(self.attempts, Some(&error), Signal::None);
+        let ask = || self.backoff.after_failure(self.attempts, Some(&error), Signal::NONE);
         let Some(delay) = unwind::contain("retry policy", ask).flatten() else { return Err(error) };
         drop(error);
         emit!(debug, attempt = self.attempts, ?delay, "retrying");

@@ -243,7 +243,7 @@ impl Scheduler {
 
     /// Gives `report` to the exception handler, or logs it as an error if there is none.
     pub fn call_exception_handler(&self, report: Report) {
-        let _boundary = call::Boundary::Background.enter();
+        let _boundary = call::boundary!(Background);
         unwind::contain("exception handler", || match self.exception_handler() {
             Some(handler) => handler(self, report),
             None => emit!(error, executor = self.name(), kind = ?report.kind(), "{report}"),

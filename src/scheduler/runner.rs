@@ -257,7 +257,7 @@ fn listen_for_close(job: &Record, cx: &Context<'_>) -> Poll<Exit> {
 /// is then `None`.
 fn run_job_code<T>(job: &Record, f: impl FnOnce() -> T) -> Option<T> {
     let current = CurrentJob::scope(Some(job.id));
-    let _boundary = call::Boundary::Background.enter();
+    let _boundary = call::boundary!(Background);
     let output = job.in_span(|| unwind::catch(f));
     drop(current);
     match output {

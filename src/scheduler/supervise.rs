@@ -82,9 +82,9 @@ impl JobBuilder<'_> {
                 }
                 let ask_backoff = || match &outcome {
                     Err(Error::Task(error)) => {
-                        backoff.after_failure(failures, Some(error), Signal::None)
+                        backoff.after_failure(failures, Some(error), Signal::NONE)
                     }
-                    _ => backoff.after_failure(failures, None, Signal::None),
+                    _ => backoff.after_failure(failures, None, Signal::NONE),
                 };
                 let Some(wait) = unwind::contain("retry policy", ask_backoff).flatten() else {
                     log_giving_up(&daemon, failures);

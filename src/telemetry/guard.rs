@@ -90,7 +90,7 @@ impl MeteredCall {
     #[inline]
     pub(crate) fn end(&mut self, ending: Ending) {
         if self.is_metered() {
-            self.record(ending, Signal::None);
+            self.record(ending, Signal::NONE);
         }
     }
 

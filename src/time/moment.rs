@@ -21,6 +21,16 @@ impl Moment {
     pub(crate) const NEVER: Self = Self(i64::MAX);
 
     #[inline]
+    pub(crate) fn from_nanos(nanos: i64) -> Self {
+        Self(nanos)
+    }
+
+    #[inline]
+    pub(crate) fn as_nanos(self) -> i64 {
+        self.0
+    }
+
+    #[inline]
     pub(crate) fn now() -> Self {
         Instant::now().into()
     }

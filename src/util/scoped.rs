@@ -23,7 +23,7 @@ pub(crate) trait Scoped: Sized {
 
     #[inline]
     fn set(value: Self::Value) {
-        Self::replace(value);
+        Self::with(|cell| cell.set(value));
     }
 
     /// Makes `value` current until the guard is dropped.

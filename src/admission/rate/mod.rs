@@ -64,9 +64,7 @@ pub(crate) struct RateLimiter {
 #[inline]
 fn check_deadline(ready_at: Moment) -> Result<(), Refusal> {
     match call::current_deadline().map(Moment::from) {
-        Some(deadline) if ready_at >= deadline => {
-            Err(Refusal::TokenTooLate { deadline, turn: ready_at })
-        }
+        Some(deadline) if ready_at >= deadline => Err(Refusal::TokenTooLate(ready_at)),
         _ => Ok(()),
     }
 }

@@ -218,7 +218,7 @@ impl<R, F, L> TaskOutcome<R, F, L> {
                 drop(state);
                 self.returned = true;
                 let ClosureStage::Done(outcome) = stage else { polled_after_completion() };
-                return Progress::Done(outcome, Signal::None);
+                return Progress::Done(outcome, Signal::NONE);
             }
             ClosureStage::Queued(_) | ClosureStage::Requeued(_) if is_asked_to_cancel => {
                 state.stage.put_closure(ClosureStage::Suspended);

@@ -13,7 +13,7 @@ use crate::{
     admission::Reservation,
     call::{Marks, Progress, Refusal, Signal},
     layer::{
-        gate::{Admitted, Gate, Pass},
+        gate::{Gate, Pass},
         health::Health,
     },
     time::Moment,
@@ -64,15 +64,14 @@ impl<W> Drop for InService<W> {
 impl<W> Gate for AdaptiveLayer<W> {
     type Pass = AdaptivePass<W>;
 
-    fn admit(self: &Arc<Self>) -> Result<Admitted<AdaptivePass<W>>, Refusal> {
+    fn admit(self: &Arc<Self>) -> Result<AdaptivePass<W>, Refusal> {
         let reservation = self.limiter.enter(self.queue_limit)?;
         let in_service = InService { layer: Arc::clone(self), sample: None };
         let mut pass = AdaptivePass { in_service, reservation };
-        if !pass.reservation.has_slot() {
-            return Ok(Admitted::Queued(pass));
+        if pass.reservation.has_slot() {
+            pass.in_service.begin();
         }
-        pass.in_service.begin();
-        Ok(Admitted::Now(pass))
+        Ok(pass)
     }
 
     fn report_state(&self) {
@@ -82,6 +81,11 @@ impl<W> Gate for AdaptiveLayer<W> {
 
 impl<W: Picks<E>, E> Pass<E> for AdaptivePass<W> {
     const MARKS: Marks = Marks::READS_VERDICTS.union(Marks::TIMES_SERVICE);
+
+    #[inline]
+    fn is_queued(&self) -> bool {
+        !self.reservation.has_slot()
+    }
 
     fn poll_wait(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Refusal>> {
         ready!(self.reservation.poll_slot(cx))?;
@@ -98,7 +102,7 @@ impl<W: Picks<E>, E> Pass<E> for AdaptivePass<W> {
         match (&progress, leaves_queue_at) {
             (Progress::Queued, _) => self.in_service.withdraw(),
             // The service never saw a call that ended in the queue.
-            (Progress::Done(_, Signal::Refused(_) | Signal::TimedOut { .. }), _) => {}
+            (Progress::Done(_, signal), _) if signal.is_refusal_or_timeout() => {}
             (_, Some(began)) => self.in_service.begin_since(began),
             (_, None) => {}
         }

@@ -6,7 +6,7 @@ use super::{BreakerLayer, circuits::Ticket};
 use crate::{
     call::{Marks, Mistake, Progress, Refusal, Signal},
     layer::{
-        gate::{Admitted, Gate, Pass},
+        gate::{Gate, Pass},
         health::Health,
     },
     time::Moment,
@@ -24,9 +24,9 @@ impl<W> Gate for BreakerLayer<W> {
     type Pass = BreakerPass<W>;
 
     #[inline]
-    fn admit(self: &Arc<Self>) -> Result<Admitted<BreakerPass<W>>, Refusal> {
+    fn admit(self: &Arc<Self>) -> Result<BreakerPass<W>, Refusal> {
         let ticket = self.circuits.admit(&self.meter)?;
-        Ok(Admitted::Now(BreakerPass { layer: Arc::clone(self), ticket: Some(ticket) }))
+        Ok(BreakerPass { layer: Arc::clone(self), ticket: Some(ticket) })
     }
 
     fn report_state(&self) {
@@ -61,7 +61,7 @@ impl<W: Picks<E>, E> Pass<E> for BreakerPass<W> {
         // A service that asks for fewer calls is up, but that is no success either.
         let if_throttled = Health::Unknown;
         let health = Health::of(outcome, signal, &*self.layer.when, if_throttled);
-        if health == Health::Bad && matches!(signal, Signal::TimedOut { in_queue: true }) {
+        if health == Health::Bad && signal == Signal::TIMED_OUT_IN_QUEUE {
             self.layer.meter.mistakes().warn(Mistake::TimeoutAroundQueue);
         }
         self.hand_back(health);

@@ -243,7 +243,7 @@ where
         // The budget comes last, so that it pays only for an attempt that is made.
         if let Second::Due(_, request) = std::mem::replace(&mut self.second, Second::Over)
             && options::may_overlap()
-            && may_retry_after(Duration::ZERO, Signal::None)
+            && may_retry_after(Duration::ZERO, Signal::NONE)
             && PreStartCheck::default().poll(cx) == Poll::Ready(Ok(()))
             && layer.budget.try_spend()
         {
@@ -274,7 +274,7 @@ where
     /// Gives the call's outcome, unless the first attempt has failed and the second still runs.
     #[inline]
     fn end_first(&mut self, outcome: Result<T, E>, signal: Signal) -> Option<Result<T, E>> {
-        if signal.refusal().is_none() {
+        if !signal.is_refusal() {
             self.shared.layer.record(self.began);
         }
         if matches!(self.second, Second::Running(..)) && signal.is_failure(&outcome) {

@@ -11,7 +11,7 @@ use crate::{
     Verdict,
     admission::TokenWait,
     call::{Marks, Mistake, Refusal, Signal, options},
-    layer::gate::{Admitted, Gate, Pass},
+    layer::gate::{Gate, Pass},
     util::Rare,
 };
 
@@ -28,16 +28,20 @@ impl Gate for RateLimitLayer {
     type Pass = RateLimitPass;
 
     #[inline]
-    fn admit(self: &Arc<Self>) -> Result<Admitted<RateLimitPass>, Refusal> {
+    fn admit(self: &Arc<Self>) -> Result<RateLimitPass, Refusal> {
         options::confirm_cost_if(|| self.limiter.is_weighted());
         let wait = self.limiter.enter(self.queue_limit)?;
-        let pass = RateLimitPass { layer: Arc::clone(self), wait: wait.into() };
-        Ok(if pass.wait.is_none() { Admitted::Now(pass) } else { Admitted::Queued(pass) })
+        Ok(RateLimitPass { layer: Arc::clone(self), wait: wait.into() })
     }
 }
 
 impl<E> Pass<E> for RateLimitPass {
     const MARKS: Marks = Marks::READS_VERDICTS;
+
+    #[inline]
+    fn is_queued(&self) -> bool {
+        self.wait.is_some()
+    }
 
     fn poll_wait(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Refusal>> {
         if let Some(wait) = &mut *self.wait {
