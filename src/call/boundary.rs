@@ -13,7 +13,7 @@ use super::{
     cancel::CurrentRequest,
     deadline::Deadline,
     expiry::EarliestTimeout,
-    marks::CurrentMarks,
+    neighbours::{MarksInside, RolesOutside},
     options::CurrentOptions,
     progress::{LastReport, LastSignal},
 };
@@ -41,7 +41,7 @@ pub(crate) enum Boundary {
 const OPTIONS: u8 = 1;
 const CANCEL_REQUEST: u8 = 1 << 1;
 const SIGNALS: u8 = 1 << 2;
-const MARKS: u8 = 1 << 3;
+const NEIGHBOURS: u8 = 1 << 3;
 const TIMEOUT: u8 = 1 << 4;
 const DEADLINE: u8 = 1 << 5;
 
@@ -49,10 +49,10 @@ impl Boundary {
     /// The parts of the context that this boundary hides.
     pub(crate) const fn hides(self) -> u8 {
         match self {
-            Self::Base => OPTIONS | CANCEL_REQUEST | SIGNALS | MARKS,
-            Self::Call => SIGNALS | MARKS,
+            Self::Base => OPTIONS | CANCEL_REQUEST | SIGNALS | NEIGHBOURS,
+            Self::Call => SIGNALS | NEIGHBOURS,
             Self::Server => SIGNALS,
-            Self::Share => OPTIONS | CANCEL_REQUEST | SIGNALS | MARKS | TIMEOUT | DEADLINE,
+            Self::Share => OPTIONS | CANCEL_REQUEST | SIGNALS | NEIGHBOURS | TIMEOUT | DEADLINE,
             Self::Background => DEADLINE,
         }
     }
@@ -76,7 +76,8 @@ pub(crate) struct BoundaryGuard<const HIDES: u8> {
     cancel_request: Saved<CurrentRequest>,
     report: Saved<LastReport>,
     signal: Saved<LastSignal>,
-    marks: Saved<CurrentMarks>,
+    roles: Saved<RolesOutside>,
+    marks: Saved<MarksInside>,
     timeout: Saved<EarliestTimeout>,
     deadline: Saved<Deadline>,
 }
@@ -92,7 +93,8 @@ impl<const HIDES: u8> BoundaryGuard<HIDES> {
             report: Self::hide::<LastReport>(SIGNALS),
             // It is read only together with a report, so it need not be cleared.
             signal: if HIDES & SIGNALS != 0 { LastSignal::get() } else { Signal::NONE },
-            marks: Self::hide::<CurrentMarks>(MARKS),
+            roles: Self::hide::<RolesOutside>(NEIGHBOURS),
+            marks: Self::hide::<MarksInside>(NEIGHBOURS),
             timeout: Self::hide::<EarliestTimeout>(TIMEOUT),
             deadline: Self::hide::<Deadline>(DEADLINE),
         }
@@ -121,7 +123,8 @@ impl<const HIDES: u8> Drop for BoundaryGuard<HIDES> {
         Self::restore::<CurrentRequest>(CANCEL_REQUEST, self.cancel_request);
         Self::restore::<LastReport>(SIGNALS, self.report);
         Self::restore::<LastSignal>(SIGNALS, self.signal);
-        Self::restore::<CurrentMarks>(MARKS, self.marks);
+        Self::restore::<RolesOutside>(NEIGHBOURS, self.roles);
+        Self::restore::<MarksInside>(NEIGHBOURS, self.marks);
         Self::restore::<EarliestTimeout>(TIMEOUT, self.timeout);
         Self::restore::<Deadline>(DEADLINE, self.deadline);
     }

@@ -40,19 +40,36 @@ fn poll_spent_budget(waker: &Waker) -> Poll<()> {
     take_unit(waker).map(drop)
 }
 
-/// One poll of a public future. It pays after its output rather than before, so that nested
-/// futures cannot use up the budget on their way down, and once for all that end together.
+/// Runs one poll of a public future.
+///
+/// The future spends its unit after its output rather than before, so that nested futures cannot
+/// use up the budget on their way down. Those that end in the same poll spend one unit together.
 #[inline]
 pub(crate) fn poll<T>(waker: &Waker, poll: impl FnOnce() -> Poll<T>) -> Poll<T> {
+    ready!(begin_poll(waker));
+    let polled = poll();
+    if polled.is_ready() {
+        consume_once();
+    }
+    polled
+}
+
+/// Is pending if the budget is spent.
+#[inline(always)]
+pub(super) fn begin_poll(waker: &Waker) -> Poll<()> {
     ready!(poll_budget(waker));
     BudgetConsumed::set(false);
-    let output = ready!(poll());
+    Poll::Ready(())
+}
+
+/// Spends a unit for a future that has ended, unless one inside it has just done so.
+#[inline(always)]
+pub(super) fn consume_once() {
     if !BudgetConsumed::replace(true)
         && let Poll::Ready(unit) = take_unit(Waker::noop())
     {
         unit.made_progress();
     }
-    Poll::Ready(output)
 }
 
 /// Gives children their turns in a fixed order, so that the first wins a tie.

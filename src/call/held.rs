@@ -6,7 +6,7 @@
 
 use std::task::Poll;
 
-use super::Marks;
+use super::Role;
 use crate::{
     Permit,
     admission::Reservation,
@@ -15,16 +15,16 @@ use crate::{
 
 scoped! {
     /// The slots of the value that is on its way up. They belong to the current call only while
-    /// it has the mark `COLLECTS_SLOTS`.
+    /// it has the role `COLLECTS_SLOTS`.
     HeldSlots: Option<Permit> = None;
 }
 
 #[inline]
 fn are_collected() -> bool {
-    Marks::outside().has(Marks::COLLECTS_SLOTS)
+    Role::COLLECTS_SLOTS.is_outside()
 }
 
-/// Runs one poll of a call that has the mark `COLLECTS_SLOTS`, and gives its value with its slots.
+/// Runs one poll of a call that has the role `COLLECTS_SLOTS`, and gives its value with its slots.
 #[inline]
 pub(crate) fn collect<T, E>(
     poll: impl FnOnce() -> Poll<Result<T, E>>,

@@ -10,12 +10,12 @@
 //! |---|---|---|
 //! | `options.rs` | key, priority, cost and `once` | inward |
 //! | `deadline.rs` | the earliest deadline | inward |
-//! | `monitor.rs` | the innermost monitor | inward |
+//! | `monitor.rs` | the innermost monitor, and the timeouts and retries that it counts | both ways |
 //! | `span.rs` | how many inherited tracing spans lie above | inward |
 //! | `progress.rs` | queued, running, or done with a [`Signal`] | outward |
 //! | `held.rs` | the slots that go with a value | outward |
 //! | `budget.rs` | whether a future that has just ended has spent a unit of budget | outward |
-//! | `marks.rs` | what kinds of layer lie outside and inside | both ways |
+//! | `neighbours.rs` | what kinds of layer lie outside and inside | both ways |
 //! | `cancel.rs` | a handle's request to cancel, and the response | both ways |
 //! | `expiry.rs` | the earliest timeout, and whether work is held back or dropped for it | both ways |
 
@@ -28,9 +28,9 @@ mod expiry;
 pub(crate) mod held;
 mod key;
 mod lifecycle;
-mod marks;
 mod mistake;
 pub(crate) mod monitor;
+mod neighbours;
 pub(crate) mod options;
 mod progress;
 mod refusal;
@@ -49,10 +49,10 @@ pub(crate) use self::{
     dispatch::{BehindQueue, Dispatch},
     expiry::{PreStartCheck, is_dropped_by_timeout},
     lifecycle::{InFlight, Lifecycle, OnShutdown},
-    marks::Marks,
     mistake::{CloneCount, Mistake, Mistakes},
+    neighbours::{Marks, Role},
     options::CallOptions,
-    progress::{Progress, done, poll_inner, poll_task, report_task_verdict},
+    progress::{Progress, done, poll_inner, poll_layer, poll_task, report_task_verdict},
     refusal::{Refusal, check_deadline},
     relay::Relay,
     request::RequestFor,

@@ -12,9 +12,9 @@
 //! 2. A layer writes it last, just before its `poll` returns. So a side call that the layer or a
 //!    destructor makes meanwhile cannot take the place of the layer's own report.
 
-use std::task::Poll;
+use std::task::{Poll, Waker, ready};
 
-use super::{Refusal, Signal, Verdict, boundary};
+use super::{Marks, Refusal, Signal, Verdict, boundary, budget, neighbours::MarksInside};
 use crate::{
     Fault, FromFault,
     util::{Scoped, scoped},
@@ -35,9 +35,11 @@ pub(crate) enum Progress<T> {
 /// The kind of a [`Progress`], as it crosses from one layer to the next.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub(super) enum Report {
-    /// None of our layers was polled.
+    /// No layer is waiting for a report, as at a boundary.
     #[default]
     Nothing,
+    /// A layer is polling inward, and none inside it has reported yet.
+    Awaited,
     Queued,
     Running,
     Done,
@@ -59,8 +61,32 @@ scoped! {
 /// Polls the future inside a layer.
 #[inline(always)]
 pub(crate) fn poll_inner<T>(poll: impl FnOnce() -> Poll<T>) -> Progress<T> {
-    LastReport::set(Report::Nothing);
+    await_report();
     Progress::of_last_report(poll())
+}
+
+#[inline(always)]
+pub(super) fn await_report() {
+    LastReport::set(Report::Awaited);
+    MarksInside::set(Marks::NONE);
+}
+
+/// Runs one poll of a layer under tokio's budget, and reports its progress.
+///
+/// A layer that another is polling leaves the budget to that one, which has just looked at it and
+/// will spend a unit for both. The layer's own report ends that, so a service that makes many calls
+/// in one poll still yields.
+#[inline(always)]
+pub(crate) fn poll_layer<T>(waker: &Waker, poll: impl FnOnce() -> Progress<T>) -> Poll<T> {
+    let is_outermost = LastReport::get() != Report::Awaited;
+    if is_outermost {
+        ready!(budget::begin_poll(waker));
+    }
+    let polled = poll().report();
+    if is_outermost && polled.is_ready() {
+        budget::consume_once();
+    }
+    polled
 }
 
 /// Polls the task at an executor's base. Of all that the task's own calls report, only

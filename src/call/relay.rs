@@ -8,7 +8,7 @@ use std::task::Poll;
 
 use super::{
     Progress, Signal, held,
-    progress::{LastReport, LastSignal, Report},
+    progress::{LastReport, LastSignal, Report, await_report},
 };
 use crate::{
     Permit,
@@ -24,15 +24,15 @@ impl Relay {
     /// As [`poll_inner`](super::poll_inner), for the future of a tower layer.
     #[inline]
     pub(crate) fn poll_inner<T>(&mut self, poll: impl FnOnce() -> Poll<T>) -> Progress<T> {
-        LastReport::set(Report::Nothing);
+        await_report();
         match (poll(), LastReport::get()) {
             // The inner call has ended, and the tower layer holds its result back.
             (Poll::Pending, Report::Done) => {
                 *self.0 = Some(Box::new((LastSignal::get(), held::take())));
                 Progress::Running
             }
-            (Poll::Pending, Report::Nothing) => Progress::Running,
-            (Poll::Ready(result), Report::Nothing) => Progress::Done(result, self.release()),
+            (Poll::Pending, Report::Awaited) => Progress::Running,
+            (Poll::Ready(result), Report::Awaited) => Progress::Done(result, self.release()),
             // An inner call was polled. If a result was held back, the tower layer has dropped it
             // and called again, and the new call may be waiting for the old one's slot.
             (polled, _) => {

@@ -10,7 +10,7 @@ use tokio::runtime;
 
 use crate::{
     FromFault,
-    call::{CallOptions, InFlight, Marks, Progress, Refusal, boundary, budget},
+    call::{CallOptions, InFlight, Progress, Refusal, Role, boundary, budget},
     util::{Rare, opaque_debug, unwind},
 };
 
@@ -84,7 +84,7 @@ where
         cx: &mut Context<'_>,
     ) -> Poll<(Result<T, E>, Option<InFlight>)> {
         let _boundary = (self.caller != Caller::Stack).then(|| boundary!(Call));
-        let _marks = (self.caller == Caller::Holding).then(|| Marks::COLLECTS_SLOTS.enter());
+        let _role = (self.caller == Caller::Holding).then(|| Role::COLLECTS_SLOTS.enter());
         self.poll_work(cx).report()
     }
 

@@ -13,7 +13,7 @@ use tower_service::Service;
 use super::verdict;
 use crate::{
     Fault, Refused, Verdict,
-    call::{Progress, Refusal, Signal, UserFuture, boundary, budget},
+    call::{Progress, Refusal, Signal, UserFuture, boundary, poll_layer},
     util::{opaque_debug, polled_after_completion, unwind},
 };
 
@@ -57,20 +57,19 @@ impl<F: Future<Output = Result<Response<B>, Infallible>>, B> Future for HandlerF
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
-        budget::poll(cx.waker(), || {
+        poll_layer(cx.waker(), || {
             let Some(future) = this.future.as_pin_mut() else {
                 let panic = this.panic.take().unwrap_or_else(|| polled_after_completion());
-                return Progress::Done(Err(panic), Signal::NONE).report();
+                return Progress::Done(Err(panic), Signal::NONE);
             };
             let poll = || future.poll(cx).map_err(|never| -> Fault { match never {} });
-            let progress = match unwind::catch_poll(poll) {
+            match unwind::catch_poll(poll) {
                 Poll::Ready(outcome) => {
                     let signal = outcome.as_ref().map_or(Signal::NONE, signal_of);
                     Progress::Done(outcome, signal)
                 }
                 Poll::Pending => Progress::Running,
-            };
-            progress.report()
+            }
         })
     }
 }

@@ -16,7 +16,7 @@ use tower_service::Service;
 use super::{Handler, HeldBody};
 use crate::{
     Fault, Unset,
-    call::{Dispatch, Marks, Progress, Refusal, RequestFor, boundary, held, poll_inner},
+    call::{Dispatch, Progress, Refusal, RequestFor, Role, boundary, held, poll_inner},
     layer::{Monitor, MonitorLayer},
     util::{clone_fields, opaque_debug},
 };
@@ -198,7 +198,7 @@ where
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
         let _boundary = boundary!(Server);
-        let _marks = Marks::COLLECTS_SLOTS.enter();
+        let _role = Role::COLLECTS_SLOTS.enter();
         let progress = poll_inner(|| held::collect(|| this.inner.poll(cx)));
         let response = match progress {
             Progress::Queued | Progress::Running => return Poll::Pending,

@@ -11,7 +11,7 @@ use tower_service::Service;
 
 use crate::{
     Verdict,
-    call::{Marks, Mistake, Progress, RequestFor, Signal, done, poll_inner},
+    call::{Marks, Mistake, Progress, RequestFor, Role, Signal, done, poll_inner},
     telemetry::{Meter, MeteredCall},
     util::{Rare, Then, opaque_debug},
 };
@@ -85,7 +85,6 @@ where
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
         this.call.poll(cx.waker(), |_| {
-            let _marks = Marks::CLASSIFIES.enter();
             let ((outcome, classify), signal) = done!(poll_inner(|| this.inner.poll(cx)));
             if outcome.is_err() && signal.is_refusal() {
                 return Progress::Done(outcome, signal);
@@ -93,6 +92,7 @@ where
             if let Some(meter) = &**this.unchecked {
                 meter.mistakes().warn_if(Mistake::ClassifierOutside, is_misplaced);
             }
+            Marks::CLASSIFIES.leave();
             let judged = Signal::judged(classify(&outcome), outcome.is_ok());
             Progress::Done(outcome, judged)
         })
@@ -101,9 +101,9 @@ where
 
 /// Whether the only layers that could use a verdict lie inside, and have none from another classifier.
 fn is_misplaced() -> bool {
-    Marks::inside().has(Marks::READS_VERDICTS)
-        && !Marks::inside().has(Marks::CLASSIFIES)
-        && !Marks::outside().has(Marks::READS_VERDICTS)
+    Marks::READS_VERDICTS.is_inside()
+        && !Marks::CLASSIFIES.is_inside()
+        && !Role::READS_VERDICTS.is_outside()
 }
 
 opaque_debug!(ClassifyFuture<A, F>);

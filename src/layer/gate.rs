@@ -19,7 +19,9 @@ use pin_project::pin_project;
 
 use crate::{
     FromFault,
-    call::{BehindQueue, Dispatch, Marks, Progress, Refusal, RequestFor, Signal, done, poll_inner},
+    call::{
+        BehindQueue, Dispatch, Marks, Progress, Refusal, RequestFor, Role, Signal, done, poll_inner,
+    },
     telemetry::{GaugeGuard, Meter, MeteredCall, Metric},
     util::clone_fields,
 };
@@ -38,7 +40,7 @@ pub(super) trait Gate {
 /// What one call holds in a gate, from its admission to its end. `E` is the call's error type.
 pub(super) trait Pass<E>: Sized {
     /// What the other layers have to know about this one.
-    const MARKS: Marks = Marks::NONE;
+    const ROLE: Role = Role::NONE;
 
     /// Whether the call is in the layer's queue. It must stay so until `poll_wait` is ready.
     fn is_queued(&self) -> bool {
@@ -136,7 +138,7 @@ where
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let mut this = self.project();
         this.call.poll(cx.waker(), |call| {
-            let _marks = P::MARKS.enter();
+            let _role = P::ROLE.enter();
             let Some(pass) = this.pass else { return Progress::refused(this.inner.take_refusal()) };
             if pass.is_queued() {
                 match poll_wait(pass, this.queue_gauge, cx, call) {
@@ -151,7 +153,7 @@ where
             }
 
             let progress = pass.observe(|| poll_inner(|| this.inner.as_mut().poll(cx)));
-            if Marks::inside().has(Marks::ADDS_KEY) {
+            if Marks::ADDS_KEY.is_inside() {
                 pass.missed_key();
             }
 

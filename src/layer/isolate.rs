@@ -10,7 +10,7 @@ use tower_layer::Layer;
 use tower_service::Service;
 
 use crate::{
-    call::{Progress, RequestFor, UserFuture, boundary, budget},
+    call::{Progress, RequestFor, UserFuture, boundary, poll_layer},
     util::opaque_debug,
 };
 
@@ -82,7 +82,7 @@ impl<F: Future> Future for IsolateFuture<F> {
     type Output = F::Output;
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<F::Output> {
-        budget::poll(cx.waker(), || Progress::without_signal(self.project().0.poll(cx)).report())
+        poll_layer(cx.waker(), || Progress::without_signal(self.project().0.poll(cx)))
     }
 }
 

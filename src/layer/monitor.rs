@@ -12,9 +12,11 @@ use tower_service::Service;
 
 use crate::{
     call::{
-        self, Marks, Progress, RequestFor, Signal, budget, monitor::MonitorContext, poll_inner,
+        self, Progress, RequestFor, Role, Signal,
+        monitor::{CallHistory, MonitorContext},
+        poll_inner, poll_layer,
     },
-    telemetry::{self, CallHistory, DEFAULT_NAME, Ending, MonitoredCall},
+    telemetry::{self, DEFAULT_NAME, Ending, MonitoredCall},
     util::opaque_debug,
 };
 
@@ -120,7 +122,6 @@ struct Watch {
     monitor: Arc<telemetry::Monitor>,
     /// This is swapped with the context of the monitor further out during [`enter`](Self::enter).
     context: Option<MonitorContext>,
-    history: CallHistory,
     /// How the call has ended, if it ends now.
     ending: Ending,
     signal: Signal,
@@ -131,8 +132,11 @@ impl Watch {
     fn begin(monitor: &Arc<telemetry::Monitor>) -> Self {
         Self {
             monitor: Arc::clone(monitor),
-            context: Some(MonitorContext { id: monitor.id, call: MonitoredCall::begin(monitor) }),
-            history: CallHistory::default(),
+            context: Some(MonitorContext {
+                id: monitor.id,
+                call: MonitoredCall::begin(monitor),
+                history: CallHistory::default(),
+            }),
             ending: Ending::Cancel,
             signal: Signal::NONE,
         }
@@ -141,22 +145,35 @@ impl Watch {
     /// Runs `f`, which makes or polls the inner call, under this monitor.
     #[inline]
     fn enter<T>(&mut self, f: impl FnOnce() -> T) -> T {
-        let _marks = Marks::MONITORS.enter();
+        let _role = Role::MONITORS.enter();
         let _monitor = call::monitor::enter(&mut self.context);
         // If `f` panics, the call counts as an error.
         self.ending = Ending::Error;
         let output = f();
         self.ending = Ending::Cancel;
-        self.history.update(Marks::inside());
         output
+    }
+
+    /// Tells a monitor of another name further out what has happened to the call.
+    #[inline]
+    fn pass_history_outward(&self) {
+        if Role::MONITORS.is_outside()
+            && let Some(own) = &self.context
+        {
+            call::monitor::update_history(|outer| {
+                outer.has_timed_out = own.history.has_timed_out;
+                outer.was_retried |= own.history.was_retried;
+            });
+        }
     }
 }
 
 impl Drop for Watch {
     #[inline]
     fn drop(&mut self) {
-        let recorded = self.context.as_ref().and_then(|context| context.call.as_deref());
-        self.monitor.end_call(self.ending, self.signal, self.history, recorded);
+        if let Some(MonitorContext { call, history, .. }) = &self.context {
+            self.monitor.end_call(self.ending, self.signal, *history, call.as_deref());
+        }
     }
 }
 
@@ -166,15 +183,16 @@ impl<F: Future<Output = Result<T, E>>, T, E> Future for MonitorFuture<F> {
     #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
-        budget::poll(cx.waker(), || {
-            let Some(watch) = this.watch else { return this.inner.poll(cx) };
+        poll_layer(cx.waker(), || {
+            let Some(watch) = this.watch else { return poll_inner(|| this.inner.poll(cx)) };
             let progress = watch.enter(|| poll_inner(|| this.inner.poll(cx)));
             if let Progress::Done(outcome, signal) = &progress {
                 watch.ending = if outcome.is_ok() { Ending::Value } else { Ending::Error };
                 watch.signal = *signal;
+                watch.pass_history_outward();
                 *this.watch = None;
             }
-            progress.report()
+            progress
         })
     }
 }

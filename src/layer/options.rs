@@ -12,7 +12,7 @@ use tower_service::Service;
 
 use crate::{
     Options,
-    call::{CallOptions, Marks, Mistakes, RequestFor, budget},
+    call::{CallOptions, Marks, Mistakes, RequestFor, poll_layer},
     util::{clone_fields, opaque_debug},
 };
 
@@ -106,8 +106,11 @@ impl<F: Future> Future for WithOptionsFuture<F> {
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<F::Output> {
         let this = self.project();
-        let _marks = this.marks.enter();
-        budget::poll(cx.waker(), || this.options.poll(|| this.inner.poll(cx)).report())
+        poll_layer(cx.waker(), || {
+            let progress = this.options.poll(|| this.inner.poll(cx));
+            this.marks.leave();
+            progress
+        })
     }
 }
 

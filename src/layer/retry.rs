@@ -15,7 +15,7 @@ use tower_service::Service;
 use crate::{
     FromFault, RetryPolicy,
     admission::{RegisteredWaiter, WaiterRegistry},
-    call::{self, Dispatch, Marks, Mistake, Progress, Refusal, RequestFor, Signal},
+    call::{self, Dispatch, Marks, Mistake, Progress, Refusal, RequestFor, Role, Signal},
     retry::{Attempts, Hint, RetryLoop},
     telemetry::{Kind, Meter, MeteredCall},
     util::{Mutex, Rare, clone_fields, opaque_debug},
@@ -154,7 +154,7 @@ where
     }
 
     fn set_aside(&mut self, outcome: Result<T, E>, signal: Signal) {
-        if Marks::inside().has(Marks::ADDS_ONCE) {
+        if Marks::ADDS_ONCE.is_inside() {
             self.shared.layer.meter.mistakes().warn(Mistake::OnceInsideRetry);
         }
         *self.last_error = match outcome {
@@ -208,7 +208,7 @@ where
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let mut this = self.project();
         this.call.poll(cx.waker(), |call| {
-            let _marks = Marks::READS_VERDICTS.enter();
+            let _role = Role::READS_VERDICTS.enter();
             // A halt lets a running attempt finish, and ends the call only between attempts.
             if !this.inner.between_attempts().is_some_and(Repeat::is_halted) {
                 let progress = this.inner.as_mut().poll(cx, call);

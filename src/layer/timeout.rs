@@ -13,7 +13,7 @@ use tower_service::Service;
 use super::queue_time::QueueTime;
 use crate::{
     Fault, FromFault,
-    call::{Marks, Progress, RequestFor, Timed, done, options, poll_inner},
+    call::{Progress, RequestFor, Timed, done, monitor, options, poll_inner},
     telemetry::{Kind, Meter, MeteredCall, Metric},
     time::{ReusedTimer, Timer},
     util::{Rare, emit, opaque_debug},
@@ -121,7 +121,7 @@ pub(super) fn timed_out<E: FromFault>(
     layer: &'static str,
 ) -> E {
     call.add(Metric::TimeoutTotal, 1.0);
-    Marks::note_timeout();
+    monitor::update_history(|history| history.has_timed_out = true);
     let executor = meter.as_ref().map(Meter::name);
     let key = options::key().map(tracing::field::display);
     emit!(debug, executor, key, layer, "timed out");

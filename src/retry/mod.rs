@@ -145,69 +145,65 @@ impl<A: Attempts<F>, F: Future> RetryLoop<A, F> {
         cx: &mut Context<'_>,
         call: &MeteredCall,
     ) -> Progress<F::Output> {
-        let (outcome, signal) = loop {
-            let this = self.as_mut().project();
-            let (Some(attempts), StepProj::Running(future)) = (this.attempts, this.step.project())
-            else {
-                done!(Progress::without_signal(self.as_mut().poll_start(cx, call)));
-                continue;
-            };
-            let (outcome, signal) = done!(poll_inner(|| future.poll(cx)));
-            if missed_current_deadline(signal) {
-                break attempts.when_too_late(outcome, signal);
-            }
-            let was_too_late = missed_deadline(signal).is_some();
-            let mut delay = None;
+        if !matches!(self.step, Step::Running(_)) && self.as_mut().poll_start(cx, call).is_pending()
+        {
+            return Progress::Running;
+        }
+        let this = self.as_mut().project();
+        let (Some(attempts), StepProj::Running(future)) = (this.attempts, this.step.project())
+        else {
+            polled_after_completion()
+        };
+        let (outcome, signal) = done!(poll_inner(|| future.poll(cx)));
+
+        let mut delay = None;
+        if !missed_current_deadline(signal) {
             unwind::contain("retry policy", || {
                 delay = attempts.retry_after(*this.made, &outcome, Hint(signal));
             });
-            let Some(delay) = delay.filter(|delay| may_retry_after(*delay, signal)) else {
-                break if was_too_late {
-                    attempts.when_too_late(outcome, signal)
-                } else {
-                    (outcome, signal)
-                };
-            };
+        }
+        let was_too_late = missed_deadline(signal).is_some();
+        if let Some(delay) = delay
+            && may_retry_after(delay, signal)
+        {
             // An attempt that never started must not take the place of the last real error.
-            if !was_too_late {
-                attempts.set_aside(outcome, signal);
-            } else {
+            if was_too_late {
                 drop(outcome);
+            } else {
+                attempts.set_aside(outcome, signal);
             }
-            done!(Progress::without_signal(self.as_mut().back_off(cx, call, delay)));
-        };
+            self.back_off(cx, call, delay);
+            return Progress::Running;
+        }
+        let (outcome, signal) =
+            if was_too_late { attempts.when_too_late(outcome, signal) } else { (outcome, signal) };
         self.end();
         Progress::Done(outcome, signal)
     }
 
-    /// Begins the wait before the next attempt. With no delay it is pending, so that a retry always
-    /// yields.
+    /// Begins the wait before the next attempt. That attempt starts in a later poll even if there is
+    /// no delay, so a retry always yields.
     #[cold]
-    fn back_off(
-        self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        call: &MeteredCall,
-        delay: Duration,
-    ) -> Poll<()> {
+    fn back_off(self: Pin<&mut Self>, cx: &mut Context<'_>, call: &MeteredCall, delay: Duration) {
         let mut this = self.project();
         let Some(attempts) = this.attempts else { polled_after_completion() };
         let key = options::key().map(tracing::field::display);
         emit!(debug, executor = attempts.name(), key, attempt = *this.made, ?delay, "retrying");
         held::free();
         MonitoredCall::note_retry();
-        if delay.is_zero() {
+        let mut timer = ReusedTimer::after(delay);
+        if delay.is_zero() || Pin::new(&mut timer).poll(cx).is_ready() {
             this.step.set(Step::Due);
             cx.waker().wake_by_ref();
-            return Poll::Pending;
+            return;
         }
         let wait = BackOffWait {
-            timer: ReusedTimer::after(delay),
+            timer,
             _gauge: call.waiting(),
             _stopwatch: call.stopwatch(),
             _waiter: attempts.register_waiter(),
         };
         this.step.set(Step::BackingOff(Some(wait).into()));
-        Poll::Ready(())
     }
 
     /// Waits out the back-off, and starts an attempt.

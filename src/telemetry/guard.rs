@@ -13,7 +13,7 @@ use super::{
     series::Series,
 };
 use crate::{
-    call::{Progress, Signal, budget},
+    call::{Progress, Signal, poll_layer},
     time::Moment,
     util::emit,
 };
@@ -73,7 +73,7 @@ impl MeteredCall {
             }
         }
 
-        budget::poll(waker, || {
+        poll_layer(waker, || {
             let guard = EndOnPanic(self);
             let progress = poll(guard.0);
             std::mem::forget(guard);
@@ -82,7 +82,7 @@ impl MeteredCall {
             {
                 self.record(if outcome.is_ok() { Ending::Value } else { Ending::Error }, *signal);
             }
-            progress.report()
+            progress
         })
     }
 

@@ -25,7 +25,7 @@ use tracing::level_filters::LevelFilter;
 use self::series::Series;
 pub(crate) use self::{
     guard::{Ending, GaugeGuard, MeteredCall, Stopwatch},
-    monitor::{CallHistory, Monitor, MonitorId},
+    monitor::{Monitor, MonitorId},
     monitored_call::{LayerSpan, MonitoredCall},
     names::{Kind, Metric},
     samples::Outcome,

@@ -17,33 +17,13 @@ use super::{
 };
 use crate::{
     Reason, Verdict,
-    call::{Marks, Refusal, Signal, is_dropped_by_timeout},
+    call::{Refusal, Signal, is_dropped_by_timeout, monitor::CallHistory},
     time::Moment,
 };
 
 /// Is the same for monitors of the same name, and cheaper to pass along with a call than the name.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct MonitorId(u64);
-
-/// What has happened to a call so far that decides how its failure is counted.
-#[derive(Clone, Copy, Default)]
-pub(crate) struct CallHistory {
-    /// Whether the last attempt has timed out.
-    has_timed_out: bool,
-    was_retried: bool,
-}
-
-impl CallHistory {
-    /// Takes in the marks that the layers inside have left in one poll.
-    #[inline]
-    pub(crate) fn update(&mut self, marks: Marks) {
-        if marks.has(Marks::RETRIED) {
-            self.was_retried = true;
-            self.has_timed_out = false;
-        }
-        self.has_timed_out |= marks.has(Marks::TIMED_OUT);
-    }
-}
 
 pub(crate) struct Monitor {
     pub(crate) id: MonitorId,

@@ -21,7 +21,7 @@ use super::{
 };
 use crate::{
     Reason,
-    call::{self, Marks, Refusal, Signal, is_dropped_by_timeout},
+    call::{self, Refusal, Signal, is_dropped_by_timeout},
     time::Moment,
     util::Mutex,
 };
@@ -65,7 +65,10 @@ impl MonitoredCall {
 
     /// Tells the current call's monitor, if there is one, that another attempt will follow.
     pub(crate) fn note_retry() {
-        Marks::note_retry();
+        call::monitor::update_history(|history| {
+            history.was_retried = true;
+            history.has_timed_out = false;
+        });
         let Some(call) = Self::current() else { return };
         let mut notes = call.notes.lock();
         notes.refused_by = None;
@@ -186,7 +189,7 @@ impl LayerSpan {
 
 fn attempt_outcome(innermost: Kind, ending: Ending) -> Outcome {
     let is_own_timeout = matches!(innermost, Kind::Timeout | Kind::Deadline)
-        && Marks::inside().has(Marks::TIMED_OUT);
+        && call::monitor::read(|monitor| monitor.history.has_timed_out) == Some(true);
     match ending {
         Ending::Value => Outcome::Ok,
         Ending::Error if is_own_timeout => Outcome::Timeout,

@@ -18,7 +18,7 @@ use crate::{
     Fault,
     admission::EntryId,
     call::{
-        self, InFlight, Marks, Progress, Signal, TaskSpan,
+        self, InFlight, Progress, Role, Signal, TaskSpan,
         cancel::{self, AbortFlag, CancelRequest, CancelResponse},
         in_span, options,
     },
@@ -230,7 +230,7 @@ impl<R, F, L> TaskOutcome<R, F, L> {
             }
             _ => mem::swap(&mut state.waker, &mut waker),
         }
-        state.wakes_at_start = Marks::outside().has(Marks::TIMES_SERVICE);
+        state.wakes_at_start = Role::TIMES_SERVICE.is_outside();
         let progress = match state.stage {
             ClosureStage::Running => Progress::Running,
             // A thread cannot be taken from a closure that hangs. So the wait behind one is the fault

@@ -11,7 +11,7 @@ use super::{
 };
 use crate::{
     admission::Reservation,
-    call::{Marks, Progress, Refusal, Signal},
+    call::{Progress, Refusal, Role, Signal},
     layer::{
         gate::{Gate, Pass},
         health::Health,
@@ -80,7 +80,7 @@ impl<W> Gate for AdaptiveLayer<W> {
 }
 
 impl<W: Picks<E>, E> Pass<E> for AdaptivePass<W> {
-    const MARKS: Marks = Marks::READS_VERDICTS.union(Marks::TIMES_SERVICE);
+    const ROLE: Role = Role::READS_VERDICTS.and(Role::TIMES_SERVICE);
 
     #[inline]
     fn is_queued(&self) -> bool {

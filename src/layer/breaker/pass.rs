@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::{BreakerLayer, circuits::Ticket};
 use crate::{
-    call::{Marks, Mistake, Progress, Refusal, Signal},
+    call::{Mistake, Progress, Refusal, Role, Signal},
     layer::{
         gate::{Gate, Pass},
         health::Health,
@@ -35,7 +35,7 @@ impl<W> Gate for BreakerLayer<W> {
 }
 
 impl<W: Picks<E>, E> Pass<E> for BreakerPass<W> {
-    const MARKS: Marks = Marks::READS_VERDICTS.union(Marks::TIMES_SERVICE);
+    const ROLE: Role = Role::READS_VERDICTS.and(Role::TIMES_SERVICE);
 
     /// The clock is read only for a call that is pending. One that is ready at once counts as instant.
     #[inline(always)]

@@ -20,7 +20,7 @@ use crate::{
     FromFault, Options, RetryBudget,
     call::{
         CallOptions, Dispatch, FairPolling, Marks, Mistake, PreStartCheck, Progress, RequestFor,
-        Signal, held, options, poll_inner,
+        Role, Signal, held, options, poll_inner,
     },
     retry::may_retry_after,
     telemetry::{Kind, Meter, MeteredCall, Metric},
@@ -247,7 +247,7 @@ where
             && PreStartCheck::default().poll(cx) == Poll::Ready(Ok(()))
             && layer.budget.try_spend()
         {
-            if Marks::inside().has(Marks::ADDS_ONCE) {
+            if Marks::ADDS_ONCE.is_inside() {
                 layer.meter.mistakes().warn(Mistake::OnceInsideRetry);
             }
             call.add(Metric::HedgeTotal, 1.0);
@@ -314,7 +314,7 @@ where
         let attempts = this.attempts;
         let mut fair_poll = this.fair_polling.round();
         this.call.poll(cx.waker(), |call| {
-            let _marks = (Marks::READS_VERDICTS | Marks::TIMES_SERVICE).enter();
+            let _role = Role::READS_VERDICTS.and(Role::TIMES_SERVICE).enter();
             if let Some(future) = first.as_mut().as_pin_mut() {
                 let progress = poll_inner(|| fair_poll.poll(cx.waker(), || future.poll(cx)));
                 attempts.note_queue(matches!(progress, Progress::Queued));

@@ -10,7 +10,7 @@ use super::RateLimitLayer;
 use crate::{
     Verdict,
     admission::TokenWait,
-    call::{Marks, Mistake, Refusal, Signal, options},
+    call::{Mistake, Refusal, Role, Signal, options},
     layer::gate::{Gate, Pass},
     util::Rare,
 };
@@ -36,7 +36,7 @@ impl Gate for RateLimitLayer {
 }
 
 impl<E> Pass<E> for RateLimitPass {
-    const MARKS: Marks = Marks::READS_VERDICTS;
+    const ROLE: Role = Role::READS_VERDICTS;
 
     #[inline]
     fn is_queued(&self) -> bool {
