@@ -30,6 +30,21 @@ impl Moment {
         self.0
     }
 
+    /// Adds `times` intervals. Multiplying a `Duration` and adding that would cost several divisions.
+    #[inline]
+    pub(crate) fn plus(self, times: u32, interval: Duration) -> Self {
+        Self(self.0.saturating_add_unsigned(nanos(interval).saturating_mul(times.into())))
+    }
+
+    /// Subtracts `times` intervals. [`NEVER`](Self::NEVER) stays so.
+    #[inline]
+    pub(crate) fn minus(self, times: u32, interval: Duration) -> Self {
+        if self == Self::NEVER {
+            return self;
+        }
+        Self(self.0.saturating_sub_unsigned(nanos(interval).saturating_mul(times.into())))
+    }
+
     #[inline]
     pub(crate) fn now() -> Self {
         Instant::now().into()
@@ -59,7 +74,7 @@ impl Moment {
 
 #[inline]
 fn nanos(duration: Duration) -> u64 {
-    duration.as_nanos().try_into().unwrap_or(u64::MAX)
+    duration.as_secs().saturating_mul(1_000_000_000).saturating_add(duration.subsec_nanos().into())
 }
 
 impl From<Instant> for Moment {
@@ -77,7 +92,7 @@ impl Add<Duration> for Moment {
 
     #[inline]
     fn add(self, duration: Duration) -> Self {
-        Self(self.0.saturating_add_unsigned(nanos(duration)))
+        self.plus(1, duration)
     }
 }
 
@@ -87,10 +102,6 @@ impl Sub<Duration> for Moment {
     /// Subtracts a duration, except that [`Self::NEVER`] stays as it is.
     #[inline]
     fn sub(self, duration: Duration) -> Self {
-        if self == Self::NEVER {
-            self
-        } else {
-            Self(self.0.saturating_sub_unsigned(nanos(duration)))
-        }
+        self.minus(1, duration)
     }
 }

@@ -61,7 +61,7 @@ impl Bucket {
     /// Returns when the bucket has the tokens for a call of this `cost`.
     #[inline]
     pub(super) fn next_token(&self, rate: Rate, cost: u32) -> Moment {
-        (self.full_at - rate.burst_allowance(cost)).max(rate.paused_until)
+        self.full_at.minus(rate.spare_tokens(cost), rate.interval).max(rate.paused_until)
     }
 
     pub(super) fn full_at(&self) -> Moment {
@@ -86,7 +86,8 @@ impl Bucket {
     #[inline]
     pub(super) fn take(&mut self, rate: Rate, cost: u32, now: Moment) {
         if self.lag_nanos == 0 {
-            return self.charge(rate.time_for_tokens(rate.tokens(cost)), now);
+            self.full_at = self.full_at.max(now).plus(rate.tokens(cost), rate.interval);
+            return;
         }
         let lateness = now.since(self.next_token(rate, cost));
         let lag = Duration::from_nanos(self.lag_nanos.into());

@@ -48,17 +48,17 @@ impl Rate {
     ///
     /// The bucket refills during a pause, so up to a burst of calls can start as soon as it ends.
     pub(super) fn ready_at(self, full_at: Moment, ahead: Load, cost: u32) -> Moment {
-        let first = full_at.max(self.paused_until) - self.burst_allowance(cost);
+        let first = full_at.max(self.paused_until).minus(self.spare_tokens(cost), self.interval);
         (first + self.time_for(ahead)).max(self.paused_until)
     }
 
-    /// Returns how long before the bucket is full a call of this `cost` may start.
+    /// Returns how many tokens the bucket may lack when a call of this `cost` starts.
     ///
     /// This is zero for a call that costs more than the burst. Such a call waits for a full bucket,
     /// and leaves it in debt.
     #[inline]
-    pub(super) fn burst_allowance(self, cost: u32) -> Duration {
-        self.time_for_tokens(self.burst.unwrap_or(1).saturating_sub(self.tokens(cost)))
+    pub(super) fn spare_tokens(self, cost: u32) -> u32 {
+        self.burst.unwrap_or(1).saturating_sub(self.tokens(cost))
     }
 }
 

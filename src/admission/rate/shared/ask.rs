@@ -141,7 +141,7 @@ fn gap(Entry { link, rate, demand, .. }: &Entry, reply: &Reply) -> Duration {
         // Others' refunds bring its turn forward. It has to notice before the burst overflows, but
         // need not keep asking through a long pause.
         gap = gap.min(
-            (rate.burst_allowance(tokens) / 2)
+            (rate.time_for_tokens(rate.spare_tokens(tokens)) / 2)
                 .max(rate.time_for_tokens(tokens) / 8)
                 .max(reply.wait / 32),
         );
