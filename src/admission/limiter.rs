@@ -190,7 +190,7 @@ impl Limiter {
             entry,
             is_queued.then(|| Queued {
                 pre_start_check: PreStartCheck::new(),
-                has_waited: false,
+                waker: WakerState::NotRegistered,
                 expiry: expiry(),
             }),
         ))
@@ -261,9 +261,16 @@ pub(crate) struct Reservation {
 
 struct Queued {
     pre_start_check: PreStartCheck,
-    has_waited: bool,
-    /// Under shedding, the end of its wait.
+    waker: WakerState,
+    /// Under shedding, this ends the wait.
     expiry: Option<Box<ReusedTimer>>,
+}
+
+#[derive(PartialEq, Eq)]
+#[repr(u32)] // Futures that hold a single byte are slower to move.
+enum WakerState {
+    NotRegistered,
+    Registered,
 }
 
 impl Reservation {
@@ -279,9 +286,9 @@ impl Reservation {
     }
 
     pub(crate) fn poll_slot(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Refusal>> {
-        if let Some(Queued { pre_start_check, has_waited, expiry }) = &mut *self.queued {
+        if let Some(Queued { pre_start_check, waker, expiry }) = &mut *self.queued {
             // A call that has waited is nearly always woken for its slot, and needs no new waker.
-            let is_woken = mem::replace(has_waited, true)
+            let is_woken = mem::replace(waker, WakerState::Registered) == WakerState::Registered
                 && self.limiter.state.lock().queue.is_running(self.entry);
             if !is_woken && !self.limiter.has_slot_or_listens(self.entry, cx.waker()) {
                 let Some(expiry) = expiry else { return Poll::Pending };

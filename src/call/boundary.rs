@@ -91,7 +91,7 @@ impl<const HIDES: u8> BoundaryGuard<HIDES> {
             options: Self::hide::<CurrentOptions>(OPTIONS).into(),
             cancel_request: Self::hide::<CurrentRequest>(CANCEL_REQUEST),
             report: Self::hide::<LastReport>(SIGNALS),
-            // It is read only together with a report, so it need not be cleared.
+            // Whoever reads it has cleared it first.
             signal: if HIDES & SIGNALS != 0 { LastSignal::get() } else { Signal::NONE },
             roles: Self::hide::<RolesOutside>(NEIGHBOURS),
             marks: Self::hide::<MarksInside>(NEIGHBOURS),
@@ -116,8 +116,22 @@ impl<const HIDES: u8> BoundaryGuard<HIDES> {
 impl<const HIDES: u8> Drop for BoundaryGuard<HIDES> {
     #[inline(always)]
     fn drop(&mut self) {
+        self.restore_all();
+    }
+}
+
+impl<const HIDES: u8> BoundaryGuard<HIDES> {
+    /// The same as dropping the guard, for a hot path. The compiler leaves a drop out of line.
+    #[inline(always)]
+    pub(crate) fn leave(mut self) {
+        self.restore_all();
+        std::mem::forget(self);
+    }
+
+    #[inline(always)]
+    fn restore_all(&mut self) {
         // Most calls have no options to put back.
-        if self.options.is_some() {
+        if HIDES & OPTIONS != 0 && self.options.is_some() {
             Self::restore::<CurrentOptions>(OPTIONS, self.options.take());
         }
         Self::restore::<CurrentRequest>(CANCEL_REQUEST, self.cancel_request);

@@ -105,16 +105,16 @@ where
         Self::uncalled(Uncalled::Waiting(service, request, None))
     }
 
-    /// Makes the call if it can be made now. An error comes with its signal.
+    /// Makes the call if it can be made now. Otherwise it reports why not.
     #[inline(never)]
-    fn poll_call(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Progress<Result<(), E>> {
+    fn poll_call(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<(), E>> {
         let DispatchProj::Uncalled(uncalled) = self.as_mut().project() else {
             polled_after_completion()
         };
         let ready = match &mut **uncalled {
             Some(Uncalled::Waiting(service, _, pre_start_check)) => {
                 let Poll::Ready(ready) = poll_start::<S, R>(service, pre_start_check, cx) else {
-                    return Progress::Running;
+                    return Progress::Running.report();
                 };
                 ready
             }
@@ -124,10 +124,10 @@ where
         match ready.err().unwrap_or(uncalled) {
             Uncalled::Waiting(mut service, request, _) => {
                 self.set(Self::Called(request.send_to(&mut service)));
-                Progress::Done(Ok(()), Signal::NONE)
+                Poll::Ready(Ok(()))
             }
-            Uncalled::Failed(error) => Progress::Done(Err(error), Signal::NONE),
-            Uncalled::Refused(refusal) => Progress::refused(refusal),
+            Uncalled::Failed(error) => Progress::Done(Err(error), Signal::NONE).report(),
+            Uncalled::Refused(refusal) => Progress::refused(refusal).report(),
         }
     }
 }
@@ -158,16 +158,10 @@ where
 {
     type Output = Result<T, E>;
 
-    #[inline]
+    #[inline(always)]
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         if !matches!(*self, Self::Called(_)) {
-            match self.as_mut().poll_call(cx) {
-                Progress::Done(Ok(()), _) => {}
-                Progress::Done(Err(error), signal) => {
-                    return Progress::Done(Err(error), signal).report();
-                }
-                Progress::Queued | Progress::Running => return Progress::Running.report(),
-            }
+            ready!(self.as_mut().poll_call(cx))?;
         }
         match self.project() {
             DispatchProj::Called(future) => future.poll(cx),

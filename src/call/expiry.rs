@@ -30,10 +30,11 @@ scoped! {
     IsDropping: bool = false;
 }
 
-/// For a timeout that drops its work, until the guard is dropped.
+/// Runs `drop_work`, for a timeout that has expired.
 #[cold]
-pub(super) fn begin_to_drop() -> impl Sized {
-    IsDropping::scope(true)
+pub(super) fn drop_for_timeout(drop_work: impl FnOnce()) {
+    let _dropping = IsDropping::scope(true);
+    drop_work();
 }
 
 /// For a future that is being dropped: whether one of our timeouts or deadlines does that.
@@ -74,22 +75,26 @@ impl Drop for TimeoutScope {
     }
 }
 
-/// For a call that has waited, just before it starts.
-#[derive(Default)]
-pub(crate) struct PreStartCheck {
-    was_held_back: bool,
+/// Decides whether a call that has waited may still start.
+#[derive(Default, PartialEq, Eq)]
+#[repr(u32)] // Futures that hold a single byte are slower to move.
+pub(crate) enum PreStartCheck {
+    #[default]
+    NotHeldBack,
+    /// It has found its timeout expired once, and has given the timeout a chance to drop it.
+    HeldBack,
 }
 
 impl PreStartCheck {
-    /// For a call that begins to wait.
+    /// Makes the check for a call that begins to wait now.
     pub(crate) fn new() -> Self {
-        // Its handle has to know of the flag before the poll in which the wait ends.
+        // The call's handle has to know of the flag before the poll in which the wait ends.
         cancel::abort_flag();
         Self::default()
     }
 
+    /// Is pending if the call is about to be dropped, by its handle or by a timeout.
     pub(crate) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Refusal>> {
-        // Its handle drops it as soon as this poll returns.
         if cancel::abort_flag().is_some_and(|flag| flag.is_raised()) {
             return Poll::Pending;
         }
@@ -98,8 +103,10 @@ impl PreStartCheck {
             return Poll::Ready(Ok(()));
         };
         EarliestTimeout::set(Some(Expiry { has_held_back: true, ..expiry }));
-        // So does the timeout, unless it only borrows the call or a `block_on` lies in between.
-        if mem::replace(&mut self.was_held_back, true) && expiry.has_held_back {
+        // The timeout normally drops the call as soon as this poll returns. It cannot if a
+        // `block_on` lies in between, and then the call comes back here within the same poll of the
+        // timeout. It must be refused then, or it would spin for ever.
+        if mem::replace(self, Self::HeldBack) == Self::HeldBack && expiry.has_held_back {
             return Poll::Ready(Err(Refusal::too_late()));
         }
         coop::wake_after_yield(cx);

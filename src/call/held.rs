@@ -19,8 +19,9 @@ scoped! {
     HeldSlots: Option<Permit> = None;
 }
 
+/// Whether the current call's caller wants the slots of its value.
 #[inline]
-fn are_collected() -> bool {
+pub(crate) fn are_collected() -> bool {
     Role::COLLECTS_SLOTS.is_outside()
 }
 
@@ -33,16 +34,8 @@ pub(crate) fn collect<T, E>(
     poll().map_ok(|value| (value, HeldSlots::replace(None).unwrap_or_else(Permit::empty)))
 }
 
-/// For a limit whose call has ended with a value. Frees the slot, unless the caller wants it.
-#[inline]
-pub(crate) fn keep_or_free(slot: Reservation) {
-    if are_collected() {
-        keep(slot);
-    }
-}
-
-#[inline(never)]
-fn keep(slot: Reservation) {
+/// Adds a slot to those of the value that is on its way up, if they [`are_collected`].
+pub(crate) fn keep(slot: Reservation) {
     let mut permit = HeldSlots::replace(None).unwrap_or_else(Permit::empty);
     permit.add(slot);
     HeldSlots::set(Some(permit));

@@ -46,6 +46,12 @@ impl Role {
         RolesOutside::get().includes(self)
     }
 
+    /// If `is_hidden`, hides the roles of the layers outside until the guard is dropped.
+    #[inline(always)]
+    pub(crate) fn hide_if(is_hidden: bool) -> impl Sized {
+        RolesOutside::scope(if is_hidden { Self::NONE } else { RolesOutside::get() })
+    }
+
     /// Takes this role for one poll, until the guard is dropped.
     #[inline(always)]
     pub(crate) fn enter(self) -> RoleGuard {

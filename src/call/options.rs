@@ -171,6 +171,7 @@ impl Options {
         marks
     }
 
+    #[inline(always)]
     pub(crate) fn into_call_options(self) -> CallOptions {
         let is_plain = self.key.is_none()
             && self.priority.is_none()

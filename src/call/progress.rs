@@ -54,7 +54,7 @@ scoped! {
 }
 
 scoped! {
-    /// The signal of that report, if it is `Done` or `TaskVerdict`.
+    /// The signal for a result that comes with that report.
     pub(super) LastSignal: Signal = Signal::NONE;
 }
 
@@ -68,6 +68,7 @@ pub(crate) fn poll_inner<T>(poll: impl FnOnce() -> Poll<T>) -> Progress<T> {
 #[inline(always)]
 pub(super) fn await_report() {
     LastReport::set(Report::Awaited);
+    LastSignal::set(Signal::NONE);
     MarksInside::set(Marks::NONE);
 }
 
@@ -93,13 +94,15 @@ pub(crate) fn poll_layer<T>(waker: &Waker, poll: impl FnOnce() -> Progress<T>) -
 /// [`report_task_verdict`] comes out.
 #[inline(always)]
 pub(crate) fn poll_task<T>(poll: impl FnOnce() -> Poll<T>) -> Progress<T> {
-    let _boundary = boundary!(Base);
-    match poll() {
+    let boundary = boundary!(Base);
+    let progress = match poll() {
         Poll::Ready(result) if LastReport::get() == Report::TaskVerdict => {
             Progress::Done(result, LastSignal::get())
         }
         polled => Progress::without_signal(polled),
-    }
+    };
+    boundary.leave();
+    progress
 }
 
 /// Gives a verdict to the result that the current task is about to return.
@@ -123,19 +126,10 @@ pub(crate) use done;
 impl<T> Progress<T> {
     #[inline(always)]
     pub(super) fn of_last_report(polled: Poll<T>) -> Self {
-        let report = LastReport::get();
         match polled {
-            Poll::Pending if report == Report::Queued => Self::Queued,
+            Poll::Ready(result) => Self::Done(result, LastSignal::get()),
+            Poll::Pending if LastReport::get() == Report::Queued => Self::Queued,
             Poll::Pending => Self::Running,
-            Poll::Ready(result) => {
-                let signal = match report {
-                    Report::Done => LastSignal::get(),
-                    // Something in between gave up on a call that was still in a queue.
-                    Report::Queued => Signal::TIMED_OUT_IN_QUEUE,
-                    _ => Signal::NONE,
-                };
-                Self::Done(result, signal)
-            }
         }
     }
 
@@ -161,10 +155,13 @@ impl<T> Progress<T> {
         match self {
             Self::Queued => {
                 LastReport::set(Report::Queued);
+                // This is read only if something further out gives up on the call now.
+                LastSignal::set(Signal::TIMED_OUT_IN_QUEUE);
                 Poll::Pending
             }
             Self::Running => {
                 LastReport::set(Report::Running);
+                LastSignal::set(Signal::NONE);
                 Poll::Pending
             }
             Self::Done(result, signal) => {

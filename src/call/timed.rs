@@ -13,7 +13,7 @@ use super::{
 };
 use crate::{
     time::{InlineTimer, Timer},
-    util::{Rare, coop, polled_after_completion},
+    util::{coop, polled_after_completion},
 };
 
 /// Polls `work`, and gives `None` if it is still pending when the time is up.
@@ -76,8 +76,11 @@ impl<F: Future, A: Timer> Future for Timed<F, A> {
         let Some(work) = this.work.as_mut().as_pin_mut() else { polled_after_completion() };
         let output =
             ready!(poll_race(this.timer.as_mut(), this.fair_polling, cx, |cx| work.poll(cx)));
-        let _dropping = Rare::from(output.is_none().then(expiry::begin_to_drop));
-        this.work.set(None);
+        if output.is_some() {
+            this.work.set(None);
+        } else {
+            expiry::drop_for_timeout(|| this.work.set(None));
+        }
         this.timer.stop();
         Poll::Ready(output)
     }

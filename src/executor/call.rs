@@ -2,7 +2,7 @@
 
 use std::{
     pin::Pin,
-    task::{Context, Poll},
+    task::{Context, Poll, ready},
 };
 
 use pin_project::pin_project;
@@ -10,7 +10,7 @@ use tokio::runtime;
 
 use crate::{
     FromFault,
-    call::{CallOptions, InFlight, Progress, Refusal, Role, boundary, budget},
+    call::{CallOptions, InFlight, Progress, Refusal, Role, boundary, budget, done},
     util::{Rare, opaque_debug, unwind},
 };
 
@@ -60,7 +60,8 @@ impl<F> CallFuture<F> {
             return Self { work: None, runtime: Rare::NONE, options, caller, in_flight };
         }
         let _entered = crate::util::runtime::ensure(runtime);
-        let _boundary = (caller != Caller::Stack).then(|| boundary!(Call));
+        // Nothing is reported during `call`, so of the boundary only this part is needed.
+        let _roles = Role::hide_if(caller != Caller::Stack);
         let work = Some(options.enter(call));
         Self { work, runtime: runtime.cloned().into(), options, caller, in_flight }
     }
@@ -77,41 +78,45 @@ where
     F: Future<Output = Result<T, E>>,
     E: FromFault,
 {
-    /// Gives the outcome together with the guard that keeps shutdown waiting.
-    #[inline]
-    fn poll_keeping_guard(
-        self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-    ) -> Poll<(Result<T, E>, Option<InFlight>)> {
-        let _boundary = (self.caller != Caller::Stack).then(|| boundary!(Call));
-        let _role = (self.caller == Caller::Holding).then(|| Role::COLLECTS_SLOTS.enter());
-        self.poll_work(cx).report()
+    /// Leaves the guard that keeps shutdown waiting for the caller to take.
+    #[inline(always)]
+    fn poll_keeping_guard(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<T, E>> {
+        let boundary = if self.caller == Caller::Stack { None } else { Some(boundary!(Call)) };
+        if self.caller == Caller::Holding {
+            // The boundary takes the role off again.
+            std::mem::forget(Role::COLLECTS_SLOTS.enter());
+        }
+        let polled = self.poll_work(cx).report();
+        if let Some(boundary) = boundary {
+            boundary.leave();
+        }
+        polled
     }
 
-    #[inline]
-    fn poll_work(
-        self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-    ) -> Progress<(Result<T, E>, Option<InFlight>)> {
+    #[inline(always)]
+    fn poll_work(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Progress<Result<T, E>> {
         let mut this = self.project();
         let _entered = crate::util::runtime::ensure(this.runtime.as_ref());
-        let (Some(work), Some(in_flight)) = (this.work.as_mut().as_pin_mut(), &mut *this.in_flight)
+        let (Some(work), Some(in_flight)) = (this.work.as_mut().as_pin_mut(), this.in_flight)
         else {
-            return Progress::refused(Refusal::Closed).map(|outcome| (outcome, None));
+            return Progress::refused(Refusal::Closed);
         };
         // Once a shutdown has timed out, nothing more of the work may run.
-        let mut progress = if in_flight.aborts() > 0 {
+        let progress = if in_flight.aborts() > 0 {
             Progress::Running
         } else {
             this.options.poll(|| unwind::catch_poll(|| work.poll(cx)))
         };
-        if !matches!(progress, Progress::Done(..)) && in_flight.poll_abort(cx, 0).is_ready() {
-            progress = Progress::refused(Refusal::ShutDown);
-        }
-        progress.map(|outcome| {
-            unwind::contain("drop", || this.work.set(None));
-            (outcome, this.in_flight.take())
-        })
+        let (outcome, signal) = match progress {
+            Progress::Done(outcome, signal) => (outcome, signal),
+            _ if in_flight.poll_abort(cx, 0).is_ready() => {
+                done!(Progress::refused(Refusal::ShutDown))
+            }
+            Progress::Queued => return Progress::Queued,
+            Progress::Running => return Progress::Running,
+        };
+        unwind::contain("drop", || this.work.set(None));
+        Progress::Done(outcome, signal)
     }
 }
 
@@ -123,9 +128,11 @@ where
     type Output = Result<T, E>;
 
     #[inline]
-    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         budget::poll(cx.waker(), || {
-            self.poll_keeping_guard(cx).map(|(outcome, _in_flight)| outcome)
+            let outcome = ready!(self.as_mut().poll_keeping_guard(cx));
+            *self.project().in_flight = None;
+            Poll::Ready(outcome)
         })
     }
 }
@@ -143,7 +150,9 @@ where
 
     #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        self.project().0.poll_keeping_guard(cx)
+        let mut call = self.project().0;
+        let outcome = ready!(call.as_mut().poll_keeping_guard(cx));
+        Poll::Ready((outcome, call.project().in_flight.take()))
     }
 }
 

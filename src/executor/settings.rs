@@ -27,7 +27,7 @@ pub(super) struct Settings {
 
 impl Settings {
     /// Prepares the options that a caller has given to `task()`.
-    #[inline]
+    #[inline(always)]
     pub(super) fn call_options(&self, options: Options) -> CallOptions {
         options.with_cost_check(&self.mistakes).into_call_options()
     }

@@ -6,8 +6,8 @@
 //!    at once rather than at the first poll, so that queues are in order of call.
 //! 2. **Wait**, if the pass says so. The inner service is not called, and holds nothing for the call,
 //!    until [`Pass::poll_wait`] is ready. Meanwhile the layers outside see the call as queued.
-//! 3. **Finish**. [`Pass::finish`] sees the result. If the call is dropped, or refused during its
-//!    wait, the pass is dropped instead. So whatever a pass holds, its `Drop` must give back.
+//! 3. **Finish**. [`Pass::finish`] sees the result. It is not called if the call is dropped, or is
+//!    refused during its wait. So whatever a pass holds, its `Drop` must give back.
 
 use std::{
     pin::Pin,
@@ -19,8 +19,10 @@ use pin_project::pin_project;
 
 use crate::{
     FromFault,
+    admission::Reservation,
     call::{
-        BehindQueue, Dispatch, Marks, Progress, Refusal, RequestFor, Role, Signal, done, poll_inner,
+        BehindQueue, Dispatch, Marks, Progress, Refusal, RequestFor, Role, Signal, done, held,
+        poll_inner,
     },
     telemetry::{GaugeGuard, Meter, MeteredCall, Metric},
     util::clone_fields,
@@ -42,6 +44,9 @@ pub(super) trait Pass<E>: Sized {
     /// What the other layers have to know about this one.
     const ROLE: Role = Role::NONE;
 
+    /// Whether [`into_slot`](Self::into_slot) gives a slot.
+    const HAS_SLOT: bool = false;
+
     /// Whether the call is in the layer's queue. It must stay so until `poll_wait` is ready.
     fn is_queued(&self) -> bool {
         false
@@ -61,8 +66,13 @@ pub(super) trait Pass<E>: Sized {
     /// Is told that the call got its key only further in. A layer that can be `per_key` warns here.
     fn missed_key(&self) {}
 
-    /// Sees the result of the inner call, which has been dropped by now.
-    fn finish<T>(self, _outcome: &Result<T, E>, _signal: Signal) {}
+    /// Sees the result of the inner call, which has been dropped by now. The pass is dropped next.
+    fn finish<T>(&mut self, _outcome: &Result<T, E>, _signal: Signal) {}
+
+    /// Gives up the call's slot, if it has one, for a caller that keeps it in a `Permit`.
+    fn into_slot(self) -> Option<Reservation> {
+        None
+    }
 }
 
 /// The service behind each gate's public one.
@@ -159,11 +169,20 @@ where
 
             let (outcome, signal) = done!(progress);
             this.inner.set(Dispatch::Done);
-            if let Some(pass) = this.pass.take() {
-                pass.finish(&outcome, signal);
+            pass.finish(&outcome, signal);
+            if P::HAS_SLOT && outcome.is_ok() && held::are_collected() {
+                keep_slot(this.pass);
             }
+            *this.pass = None;
             Progress::Done(outcome, signal)
         })
+    }
+}
+
+#[inline(never)]
+fn keep_slot<E>(pass: &mut Option<impl Pass<E>>) {
+    if let Some(slot) = pass.take().and_then(Pass::into_slot) {
+        held::keep(slot);
     }
 }
 

@@ -10,16 +10,31 @@ use crate::{
 pub(super) enum Health {
     Good,
     Bad,
-    /// It was dropped, or its caller's deadline ran out. That may be the fault of either side.
+    /// The call was dropped, or its caller's deadline ran out. That may be the fault of either side.
     Abandoned,
-    /// One of our own layers refused it.
+    /// One of our own layers refused the call.
     Unknown,
 }
 
 impl Health {
-    /// An error that `when` does not pick is an answer like any other.
-    #[inline]
+    /// An error that `when` does not pick is an answer like any other. `if_throttled` is what the
+    /// layer makes of the verdict `Throttled`.
+    #[inline(always)]
     pub(super) fn of<T, E>(
+        outcome: &Result<T, E>,
+        signal: Signal,
+        when: &impl Picks<E>,
+        if_throttled: Self,
+    ) -> Self {
+        if outcome.is_ok() && !signal.is_refusal() && !signal.calls_value_a_failure() {
+            Self::Good
+        } else {
+            Self::of_trouble(outcome, signal, when, if_throttled)
+        }
+    }
+
+    #[cold]
+    fn of_trouble<T, E>(
         outcome: &Result<T, E>,
         signal: Signal,
         when: &impl Picks<E>,

@@ -14,7 +14,7 @@ use super::{
 use crate::{
     Key, Options, Permit, Refused,
     admission::{self, Limiter, Reservation, Shed},
-    call::{CloneCount, Mistake, Refusal, Signal, held},
+    call::{CloneCount, Mistake, Refusal},
     telemetry::{Kind, Meter},
 };
 
@@ -256,6 +256,8 @@ impl Gate for ThrottleLayer {
 }
 
 impl<E> Pass<E> for Reservation {
+    const HAS_SLOT: bool = true;
+
     #[inline]
     fn is_queued(&self) -> bool {
         !self.has_slot()
@@ -269,10 +271,7 @@ impl<E> Pass<E> for Reservation {
         self.warn_if_per_key();
     }
 
-    #[inline]
-    fn finish<T>(self, outcome: &Result<T, E>, _: Signal) {
-        if outcome.is_ok() {
-            held::keep_or_free(self);
-        }
+    fn into_slot(self) -> Option<Reservation> {
+        Some(self)
     }
 }

@@ -38,14 +38,13 @@ pub(crate) fn may_retry_after(wait: Duration, last: Signal) -> bool {
         && deadline::remaining().is_none_or(fits)
 }
 
-#[inline(always)]
 fn missed_deadline(signal: Signal) -> Option<Moment> {
     signal.refusal()?.missed_deadline()
 }
 
 /// Whether `signal` says that an attempt could not start before the current deadline. If it only
 /// missed a deadline further in, there is time for another attempt.
-#[inline(always)]
+#[cold]
 fn missed_current_deadline(signal: Signal) -> bool {
     let Some(missed) = missed_deadline(signal) else { return false };
     call::current_deadline().is_some_and(|current| missed >= current.into())
@@ -157,11 +156,29 @@ impl<A: Attempts<F>, F: Future> RetryLoop<A, F> {
         let (outcome, signal) = done!(poll_inner(|| future.poll(cx)));
 
         let mut delay = None;
-        if !missed_current_deadline(signal) {
+        if !(signal.is_refusal() && missed_current_deadline(signal)) {
             unwind::contain("retry policy", || {
                 delay = attempts.retry_after(*this.made, &outcome, Hint(signal));
             });
         }
+        if delay.is_some() || signal.is_refusal() {
+            return self.retry_or_end(cx, call, outcome, signal, delay);
+        }
+        self.end();
+        Progress::Done(outcome, signal)
+    }
+
+    /// Deals with an attempt that was refused, or after which the policy asks for a `delay`.
+    #[cold]
+    fn retry_or_end(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        call: &MeteredCall,
+        outcome: F::Output,
+        signal: Signal,
+        delay: Option<Duration>,
+    ) -> Progress<F::Output> {
+        let Some(attempts) = self.as_mut().project().attempts else { polled_after_completion() };
         let was_too_late = missed_deadline(signal).is_some();
         if let Some(delay) = delay
             && may_retry_after(delay, signal)
@@ -183,7 +200,6 @@ impl<A: Attempts<F>, F: Future> RetryLoop<A, F> {
 
     /// Begins the wait before the next attempt. That attempt starts in a later poll even if there is
     /// no delay, so a retry always yields.
-    #[cold]
     fn back_off(self: Pin<&mut Self>, cx: &mut Context<'_>, call: &MeteredCall, delay: Duration) {
         let mut this = self.project();
         let Some(attempts) = this.attempts else { polled_after_completion() };

@@ -76,9 +76,13 @@ pub(crate) fn enter_borrowed<T>(runtime: &Handle, f: impl FnOnce() -> T) -> T {
 }
 
 /// Whether the current runtime, and so tokio's clock, is only [lent](lend).
-#[inline]
+#[inline(always)]
 pub(crate) fn is_borrowed() -> bool {
-    Borrowed::get().is_some() && own().is_none()
+    #[cold]
+    fn has_none_of_its_own() -> bool {
+        own().is_none()
+    }
+    Borrowed::get().is_some() && has_none_of_its_own()
 }
 
 /// The time on the clock of the [`current`] runtime.

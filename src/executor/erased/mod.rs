@@ -211,6 +211,7 @@ impl<'a, E> TaskBuilder<'a, DynExecutor<E>> {
 
 impl<E: FromFault, C> TaskBuilder<'_, DynExecutor<E>, C> {
     /// See [`DynExecutor::run`].
+    #[inline]
     pub fn run<'a, F, Fut, T>(self, task: F) -> DynFuture<'a, T, E>
     where
         F: Fn() -> Fut + Send + Sync + 'a,

@@ -81,6 +81,7 @@ impl<W> Gate for AdaptiveLayer<W> {
 
 impl<W: Picks<E>, E> Pass<E> for AdaptivePass<W> {
     const ROLE: Role = Role::READS_VERDICTS.and(Role::TIMES_SERVICE);
+    const HAS_SLOT: bool = true;
 
     #[inline]
     fn is_queued(&self) -> bool {
@@ -109,11 +110,14 @@ impl<W: Picks<E>, E> Pass<E> for AdaptivePass<W> {
         progress
     }
 
-    fn finish<T>(mut self, outcome: &Result<T, E>, signal: Signal) {
+    fn finish<T>(&mut self, outcome: &Result<T, E>, signal: Signal) {
         // A service that asks for fewer calls has too many.
         let if_throttled = Health::Bad;
         let health = Health::of(outcome, signal, &*self.in_service.layer.when, if_throttled);
         self.in_service.end(health);
-        self.reservation.finish(outcome, signal);
+    }
+
+    fn into_slot(self) -> Option<Reservation> {
+        Some(self.reservation)
     }
 }

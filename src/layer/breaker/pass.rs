@@ -57,7 +57,7 @@ impl<W: Picks<E>, E> Pass<E> for BreakerPass<W> {
     }
 
     #[inline]
-    fn finish<T>(mut self, outcome: &Result<T, E>, signal: Signal) {
+    fn finish<T>(&mut self, outcome: &Result<T, E>, signal: Signal) {
         // A service that asks for fewer calls is up, but that is no success either.
         let if_throttled = Health::Unknown;
         let health = Health::of(outcome, signal, &*self.layer.when, if_throttled);

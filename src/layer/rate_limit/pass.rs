@@ -57,7 +57,7 @@ impl<E> Pass<E> for RateLimitPass {
     }
 
     #[inline]
-    fn finish<T>(self, _: &Result<T, E>, signal: Signal) {
+    fn finish<T>(&mut self, _: &Result<T, E>, signal: Signal) {
         if let Some(Verdict::Throttled(Some(wait))) = signal.verdict() {
             self.layer.limiter.pause_current(wait.min(LONGEST_THROTTLED_PAUSE));
         }
