@@ -1,18 +1,21 @@
 //! A state for each key, kept for exactly as long as it differs from a new one.
 //!
-//! Nothing runs in the background, so keys are forgotten when the table is next used.
+//! Nothing runs in the background, so keys are forgotten when the table is next used. A heap says
+//! which to look at. It is not kept exact, since a key's expiry moves with almost every call: a key
+//! that comes up too early is put back with its new time.
+//!
+//! Invariant: a key that will expire has a record in the heap, at its `check_at`, and that is no
+//! later than its expiry. Records that match no key's hash and `check_at` are stale.
 
 use std::{
     cmp::Reverse,
-    collections::{BinaryHeap, HashMap},
+    collections::BinaryHeap,
+    hash::{BuildHasher, RandomState},
 };
 
-use crate::{
-    Key,
-    call::Refusal,
-    time::Moment,
-    util::{shrink_map, smaller_capacity},
-};
+use hashbrown::HashTable;
+
+use crate::{Key, call::Refusal, time::Moment, util::smaller_capacity};
 
 pub(crate) trait Expires: Default {
     /// From when on it equals a new one, unless it is used. `NEVER` while calls depend on it.
@@ -22,9 +25,32 @@ pub(crate) trait Expires: Default {
 pub(crate) struct PerKey<S> {
     pub(crate) max_keys: usize,
     without_key: S,
-    /// Each with the time of its entry in `expiries` that counts. Other entries are stale.
-    states: HashMap<Key, (S, Moment)>,
-    expiries: BinaryHeap<(Reverse<Moment>, Key)>,
+    /// Clients may choose the keys, so this is the standard hasher, which resists collisions.
+    hasher: RandomState,
+    keys: HashTable<KeyState<S>>,
+    checks: Checks,
+}
+
+/// When to look at a key, and its hash. The earliest is on top.
+type Checks = BinaryHeap<(Reverse<Moment>, u64)>;
+
+struct KeyState<S> {
+    key: Key,
+    hash: u64,
+    /// The time of its record in the heap, or `NEVER` if it has none.
+    check_at: Moment,
+    state: S,
+}
+
+impl<S: Expires> KeyState<S> {
+    /// Restores the invariant after the state has changed.
+    fn schedule_check(&mut self, checks: &mut Checks) {
+        let expires_at = self.state.expires_at();
+        if expires_at < self.check_at {
+            self.check_at = expires_at;
+            checks.push((Reverse(expires_at), self.hash));
+        }
+    }
 }
 
 impl<S: Expires> PerKey<S> {
@@ -32,8 +58,9 @@ impl<S: Expires> PerKey<S> {
         Self {
             max_keys: 100_000,
             without_key: S::default(),
-            states: HashMap::new(),
-            expiries: BinaryHeap::new(),
+            hasher: RandomState::new(),
+            keys: HashTable::new(),
+            checks: BinaryHeap::new(),
         }
     }
 
@@ -45,13 +72,14 @@ impl<S: Expires> PerKey<S> {
         now: Moment,
         f: impl FnOnce(&mut S) -> T,
     ) -> Result<T, Refusal> {
-        self.make_room(key, now).map(|()| self.with_any(key, f))
+        self.make_room(key, now)?;
+        Ok(self.with_any(key, f))
     }
 
     /// Forgets the keys that have expired. Refuses if this one is new and there are still too many.
     #[inline]
     pub(crate) fn make_room(&mut self, key: Option<&Key>, now: Moment) -> Result<(), Refusal> {
-        let is_refused = self.is_full(now) && key.is_some_and(|key| !self.states.contains_key(key));
+        let is_refused = self.is_full(now) && key.is_some_and(|key| self.get(key).is_none());
         if is_refused { Err(Refusal::TooManyKeys) } else { Ok(()) }
     }
 
@@ -59,29 +87,35 @@ impl<S: Expires> PerKey<S> {
     #[inline]
     pub(crate) fn with_any<T>(&mut self, key: Option<&Key>, f: impl FnOnce(&mut S) -> T) -> T {
         let Some(key) = key else { return f(&mut self.without_key) };
-        if !self.states.contains_key(key) {
-            self.states.insert(key.clone(), (S::default(), Moment::NEVER));
-        }
-        let (state, listed_at) = self.states.get_mut(key).expect("it was just put there");
-        let output = f(state);
-        list_if_earlier(&mut self.expiries, key, state, listed_at);
+        let hash = self.hasher.hash_one(key);
+        let new =
+            || KeyState { key: key.clone(), hash, check_at: Moment::NEVER, state: S::default() };
+        let entry = self.keys.entry(hash, |known| known.key == *key, |known| known.hash);
+        let known = entry.or_insert_with(new).into_mut();
+        let output = f(&mut known.state);
+        known.schedule_check(&mut self.checks);
         output
     }
 
     /// The key's state if it has one, which may have expired.
     pub(crate) fn get(&self, key: &Key) -> Option<&S> {
-        self.states.get(key).map(|(state, _)| state)
+        let known = self.keys.find(self.hasher.hash_one(key), |known| known.key == *key)?;
+        Some(&known.state)
     }
 
     pub(crate) fn remove(&mut self, key: &Key) {
-        self.states.remove(key);
+        if let Ok(entry) =
+            self.keys.find_entry(self.hasher.hash_one(key), |known| known.key == *key)
+        {
+            entry.remove();
+        }
     }
 
     /// Whether it has `max_keys` keys.
     #[inline]
     pub(crate) fn is_full(&mut self, now: Moment) -> bool {
         self.forget_expired(now);
-        self.states.len() >= self.max_keys
+        self.keys.len() >= self.max_keys
     }
 
     pub(crate) fn without_key(&self) -> &S {
@@ -94,55 +128,83 @@ impl<S: Expires> PerKey<S> {
     }
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = (Option<&Key>, &S)> {
-        let keyed = self.states.iter().map(|(key, (state, _))| (Some(key), state));
+        let keyed = self.keys.iter().map(|known| (Some(&known.key), &known.state));
         keyed.chain([(None, &self.without_key)])
     }
 
     pub(crate) fn for_each(&mut self, mut f: impl FnMut(Option<&Key>, &mut S)) {
         f(None, &mut self.without_key);
-        self.expiries.clear();
-        for (key, (state, listed_at)) in &mut self.states {
-            f(Some(key), state);
-            *listed_at = Moment::NEVER;
-            list_if_earlier(&mut self.expiries, key, state, listed_at);
+        self.checks.clear();
+        for known in &mut self.keys {
+            f(Some(&known.key), &mut known.state);
+            known.check_at = Moment::NEVER;
+            known.schedule_check(&mut self.checks);
         }
     }
 
     #[inline]
     pub(crate) fn forget_expired(&mut self, now: Moment) {
-        while self.expiries.peek().is_some_and(|(Reverse(at), _)| *at <= now) {
+        while self.checks.peek().is_some_and(|(Reverse(at), _)| *at <= now) {
             self.check_earliest(now);
         }
     }
 
     fn check_earliest(&mut self, now: Moment) {
-        let Some((Reverse(at), key)) = self.expiries.pop() else { return };
-        if let Some(capacity) = smaller_capacity(self.expiries.len(), self.expiries.capacity()) {
-            self.expiries.shrink_to(capacity);
+        let Some((Reverse(at), hash)) = self.checks.pop() else { return };
+        if let Some(capacity) = smaller_capacity(self.checks.len(), self.checks.capacity()) {
+            self.checks.shrink_to(capacity);
         }
-        let Some((state, listed_at)) =
-            self.states.get_mut(&key).filter(|(_, listed_at)| *listed_at == at)
-        else {
+        // Two keys with the same hash and time have a record each, so it does not matter which of
+        // them this finds.
+        let is_due = |known: &KeyState<S>| known.hash == hash && known.check_at == at;
+        let Ok(mut entry) = self.keys.find_entry(hash, is_due) else { return };
+        let known = entry.get_mut();
+        if known.state.expires_at() > now {
+            known.check_at = Moment::NEVER;
+            known.schedule_check(&mut self.checks);
             return;
-        };
-        if state.expires_at() <= now {
-            self.states.remove(&key);
-            shrink_map(&mut self.states);
-        } else {
-            *listed_at = Moment::NEVER;
-            list_if_earlier(&mut self.expiries, &key, state, listed_at);
+        }
+        entry.remove();
+        if let Some(capacity) = smaller_capacity(self.keys.len(), self.keys.capacity()) {
+            self.keys.shrink_to(capacity, |known| known.hash);
         }
     }
 }
 
-fn list_if_earlier(
-    expiries: &mut BinaryHeap<(Reverse<Moment>, Key)>,
-    key: &Key,
-    state: &impl Expires,
-    listed_at: &mut Moment,
-) {
-    if state.expires_at() < *listed_at {
-        *listed_at = state.expires_at();
-        expiries.push((Reverse(*listed_at), key.clone()));
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+
+    struct Until(Moment);
+
+    impl Default for Until {
+        fn default() -> Self {
+            Self(Moment::LONG_AGO)
+        }
+    }
+
+    impl Expires for Until {
+        fn expires_at(&self) -> Moment {
+            self.0
+        }
+    }
+
+    #[test]
+    fn a_key_is_kept_until_its_latest_expiry_and_no_longer() {
+        let mut random = fastrand::Rng::with_seed(1);
+        let mut table = PerKey::<Until>::new();
+        let mut expected = [Moment::LONG_AGO; 300];
+        let mut now = Moment::from_nanos(0);
+        for _ in 0..20_000 {
+            // Few distinct times, so that many keys share each.
+            let key = random.usize(..expected.len());
+            expected[key] = now + Duration::from_secs(random.u64(0..4));
+            table.with_any(Some(&key.into()), |until| until.0 = expected[key]);
+            now = now + Duration::from_secs(u64::from(random.u8(..) == 0));
+            table.forget_expired(now);
+            assert_eq!(table.keys.len(), expected.iter().filter(|at| **at > now).count());
+        }
     }
 }

@@ -3,6 +3,7 @@
 use std::{
     borrow::Cow,
     fmt,
+    hash::{Hash, Hasher},
     net::{IpAddr, Ipv4Addr, Ipv6Addr},
     sync::Arc,
 };
@@ -22,12 +23,23 @@ use std::{
 pub struct Key(Value);
 
 /// Integers are kept as bytes, since their alignment would make every key a third larger.
-#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 enum Value {
     Negative([u8; 16]),
     NotNegative([u8; 16]),
     Text(Arc<str>),
     Address(IpAddr),
+}
+
+/// Leaves the variant out, since each write costs the hasher about as much as a short key does.
+impl Hash for Value {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        match self {
+            Self::Negative(bytes) | Self::NotNegative(bytes) => state.write(bytes),
+            Self::Text(text) => text.hash(state),
+            Self::Address(address) => address.hash(state),
+        }
+    }
 }
 
 #[cfg(feature = "redis")]

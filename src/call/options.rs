@@ -214,16 +214,6 @@ impl CallOptions {
     }
 }
 
-/// Lets a rate limit show that the current call's cost is not ignored, if it `is_weighted`.
-#[inline]
-pub(crate) fn confirm_cost_if(is_weighted: impl FnOnce() -> bool) {
-    if let Some(Some(mistakes)) = read(|options| options.cost_check.clone())
-        && is_weighted()
-    {
-        mistakes.settle(Mistake::UnusedCost);
-    }
-}
-
 /// Gives `None` if the call has no options.
 #[inline]
 fn read<T>(f: impl FnOnce(&Arc<Options>) -> T) -> Option<T> {
@@ -251,6 +241,25 @@ pub(crate) fn has_key() -> bool {
 #[inline]
 pub(crate) fn priority() -> i32 {
     read(|options| options.priority).flatten().unwrap_or(0)
+}
+
+/// Lends `f` the current call's key and cost. It must not ask for the options meanwhile.
+#[inline]
+pub(crate) fn with_key_and_cost<T>(f: impl FnOnce(Option<&Key>, u32) -> T) -> T {
+    CurrentOptions::read(|options| match options {
+        Some(options) => f(options.key.as_ref(), options.cost.unwrap_or(1)),
+        None => f(None, 1),
+    })
+}
+
+/// Lets a rate limit show that the current call's cost is not ignored, if it `is_weighted`.
+#[inline]
+pub(crate) fn confirm_cost_if(is_weighted: impl FnOnce() -> bool) {
+    if let Some(Some(mistakes)) = read(|options| options.cost_check.clone())
+        && is_weighted()
+    {
+        mistakes.settle(Mistake::UnusedCost);
+    }
 }
 
 #[inline]

@@ -251,9 +251,13 @@ impl LimitState {
     /// that a plain limit does not pay for it.
     #[inline(never)]
     fn take_keyed_or_weighted_if_free(&mut self, now: Moment) -> bool {
-        let key = self.is_per_key.then(options::key).flatten();
-        let rate = self.rates.of(key.as_ref(), now);
-        let take = |bucket: &mut Bucket| bucket.take_if_free(rate, options::cost(), now);
-        self.buckets.with(key.as_ref(), now, take) == Ok(true)
+        if self.rates.common.is_weighted {
+            options::confirm_cost_if(|| true);
+        }
+        options::with_key_and_cost(|key, cost| {
+            let key = key.filter(|_| self.is_per_key);
+            let rate = self.rates.of(key, now);
+            self.buckets.with(key, now, |bucket| bucket.take_if_free(rate, cost, now)) == Ok(true)
+        })
     }
 }

@@ -189,6 +189,7 @@ impl RateLimiter {
         self: &Arc<Self>,
         queue_limit: Option<usize>,
     ) -> Result<Option<Box<TokenWait>>, Refusal> {
+        options::confirm_cost_if(|| self.is_weighted());
         let mut caller = Caller::current(self);
         LockedLimiter::run(self, &mut caller, |locked| locked.enter(queue_limit))?;
         Ok(caller.is_waiting().then(|| Box::new(TokenWait::new(Arc::clone(self), caller))))

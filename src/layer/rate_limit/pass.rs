@@ -10,7 +10,7 @@ use super::RateLimitLayer;
 use crate::{
     Verdict,
     admission::TokenWait,
-    call::{Mistake, Refusal, Role, Signal, options},
+    call::{Mistake, Refusal, Role, Signal},
     layer::gate::{Gate, Pass},
     util::Rare,
 };
@@ -29,7 +29,6 @@ impl Gate for RateLimitLayer {
 
     #[inline]
     fn admit(self: &Arc<Self>) -> Result<RateLimitPass, Refusal> {
-        options::confirm_cost_if(|| self.limiter.is_weighted());
         let wait = self.limiter.enter(self.queue_limit)?;
         Ok(RateLimitPass { layer: Arc::clone(self), wait: wait.into() })
     }
