@@ -2,6 +2,8 @@
 
 use std::fmt;
 
+use smallvec::SmallVec;
+
 use super::limiter::{HeldSlot, Reservation};
 
 /// Keeps slots taken until it is dropped.
@@ -11,11 +13,11 @@ use super::limiter::{HeldSlot, Reservation};
 /// nothing, since a token is spent when it is given. An executor's shutdown does not wait for a
 /// permit.
 #[must_use = "its slots are free once it is dropped"]
-pub struct Permit(Vec<HeldSlot>);
+pub struct Permit(SmallVec<[HeldSlot; 1]>);
 
 impl Permit {
     pub(crate) fn empty() -> Self {
-        Self(Vec::new())
+        Self(SmallVec::new())
     }
 
     pub(crate) fn add(&mut self, slot: Reservation) {

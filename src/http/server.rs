@@ -56,14 +56,15 @@ use crate::{
 pub struct ServerLayer<L, F = Unset> {
     stack: L,
     monitor: MonitorLayer,
-    on_fault: Arc<F>,
+    /// `None` if no function was given, so that clones count no reference for it.
+    on_fault: Option<Arc<F>>,
 }
 
 impl<L> ServerLayer<L> {
     /// In a `ServiceBuilder` the first layer is the outermost. It adds a [monitor](MonitorLayer)
     /// around them.
     pub fn new(stack: L) -> Self {
-        Self { stack, monitor: MonitorLayer::new(), on_fault: Arc::new(Unset) }
+        Self { stack, monitor: MonitorLayer::new(), on_fault: None }
     }
 
     /// Lets `f` make the response to a fault. It is given the fault, and the head that would have
@@ -80,7 +81,7 @@ impl<L> ServerLayer<L> {
     ///
     /// The fault may hold a panic's message, which is not for clients to read.
     pub fn on_fault<B, F: Fn(Fault, Response<()>) -> Response<B>>(self, f: F) -> ServerLayer<L, F> {
-        ServerLayer { stack: self.stack, monitor: self.monitor, on_fault: Arc::new(f) }
+        ServerLayer { stack: self.stack, monitor: self.monitor, on_fault: Some(Arc::new(f)) }
     }
 }
 
@@ -144,14 +145,14 @@ impl<S, L: Layer<Handler<S>>, F> Layer<S> for ServerLayer<L, F> {
 
     fn layer(&self, service: S) -> Self::Service {
         let stack = self.monitor.layer(self.stack.layer(Handler(service)));
-        Server { stack, on_fault: Arc::clone(&self.on_fault) }
+        Server { stack, on_fault: self.on_fault.clone() }
     }
 }
 
 /// The service of [`ServerLayer`]. It is always ready.
 pub struct Server<S, F = Unset> {
     stack: S,
-    on_fault: Arc<F>,
+    on_fault: Option<Arc<F>>,
 }
 
 clone_fields!([S: Clone, F] Server<S, F> { stack, on_fault });
@@ -173,7 +174,7 @@ where
 
     fn call(&mut self, request: R) -> Self::Future {
         let inner = Dispatch::now(&mut self.stack, request);
-        ServerFuture { inner, on_fault: Arc::clone(&self.on_fault) }
+        ServerFuture { inner, on_fault: self.on_fault.clone() }
     }
 }
 
@@ -183,7 +184,7 @@ where
 pub struct ServerFuture<S, F, R, A> {
     #[pin]
     inner: Dispatch<S, R, A, Fault>,
-    on_fault: Arc<F>,
+    on_fault: Option<Arc<F>>,
 }
 
 impl<S, F, R, A, B> Future for ServerFuture<S, F, R, A>
@@ -210,7 +211,10 @@ where
                 // The user's function may build a response of its own. A `ServerLayer` further out
                 // must still find the `Refused` in it.
                 let extensions = head.extensions().clone();
-                let mut response = this.on_fault.answer(fault, head);
+                let mut response = match this.on_fault {
+                    Some(on_fault) => on_fault.answer(fault, head),
+                    None => Unset.answer(fault, head),
+                };
                 response.extensions_mut().extend(extensions);
                 response.map(HeldBody::unheld)
             }

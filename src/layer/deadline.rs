@@ -38,14 +38,15 @@ use crate::{
 /// ```
 pub struct DeadlineLayer<F = Unset> {
     duration: Duration,
-    from_request: Arc<F>,
+    /// `None` if no function was given, so that clones count no reference for it.
+    from_request: Option<Arc<F>>,
     meter: Meter,
 }
 
 impl DeadlineLayer {
     /// Allows each call `duration`. `Duration::MAX` sets no deadline of the layer's own.
     pub fn new(duration: Duration) -> Self {
-        Self { duration, from_request: Arc::new(Unset), meter: Meter::new(Kind::Deadline, None) }
+        Self { duration, from_request: None, meter: Meter::new(Kind::Deadline, None) }
     }
 
     /// Takes a shorter time from the request, such as a header that the caller filled from
@@ -55,7 +56,11 @@ impl DeadlineLayer {
     /// `poll_ready` reserved for it then stays with that service value, for its next call.
     #[must_use]
     pub fn from_request<R, F: Fn(&R) -> Option<Duration>>(self, f: F) -> DeadlineLayer<F> {
-        DeadlineLayer { duration: self.duration, from_request: Arc::new(f), meter: self.meter }
+        DeadlineLayer {
+            duration: self.duration,
+            from_request: Some(Arc::new(f)),
+            meter: self.meter,
+        }
     }
 }
 
@@ -110,7 +115,8 @@ where
     fn call(&mut self, request: R) -> Self::Future {
         let DeadlineLayer { duration, from_request, meter } = &self.layer;
         let call = meter.call();
-        let asked = from_request.duration_from(&request).filter(|asked| asked < duration);
+        let asked = from_request.as_ref().and_then(|f| f.duration_from(&request));
+        let asked = asked.filter(|asked| asked < duration);
         let duration = asked.unwrap_or(*duration);
         let is_too_late = duration.is_zero() || call::deadline_has_passed();
         let timer = ReusedTimer::after(duration);
