@@ -4,13 +4,11 @@
 //! instead of freeing it, and the top of the call takes them all. Slots that are still here when the
 //! poll ends without a value are freed.
 
-use std::task::Poll;
-
 use super::Role;
 use crate::{
     Permit,
     admission::Reservation,
-    util::{Scoped, scoped},
+    util::{Restore, Scoped, scoped},
 };
 
 scoped! {
@@ -25,13 +23,23 @@ pub(crate) fn are_collected() -> bool {
     Role::COLLECTS_SLOTS.is_outside()
 }
 
-/// Runs one poll of a call that has the role `COLLECTS_SLOTS`, and gives its value with its slots.
-#[inline]
-pub(crate) fn collect<T, E>(
-    poll: impl FnOnce() -> Poll<Result<T, E>>,
-) -> Poll<Result<(T, Permit), E>> {
-    let _outer_slots = HeldSlots::hide();
-    poll().map_ok(|value| (value, HeldSlots::replace(None).unwrap_or_else(Permit::empty)))
+/// Gathers the slots during one poll of a call that has the role `COLLECTS_SLOTS`. Those that are not
+/// taken are freed when this is dropped.
+pub(crate) struct Collector(
+    #[expect(dead_code, reason = "it restores on drop")] Restore<HeldSlots>,
+);
+
+impl Collector {
+    #[inline]
+    pub(crate) fn new() -> Self {
+        Self(HeldSlots::hide())
+    }
+
+    /// The slots of the value that the poll has given.
+    #[inline]
+    pub(crate) fn take(&self) -> Permit {
+        HeldSlots::replace(None).unwrap_or_else(Permit::empty)
+    }
 }
 
 /// Adds a slot to those of the value that is on its way up, if they [`are_collected`].

@@ -30,7 +30,7 @@ impl<S: Service<R>, R> RequestFor<S> for R {
         service.poll_ready(cx)
     }
 
-    #[inline]
+    #[inline(always)]
     fn send_to(self, service: &mut S) -> S::Future {
         service.call(self)
     }

@@ -18,7 +18,8 @@ impl<F: Future<Output = Result<T, E>>, T, E> Future for Holding<F> {
     type Output = Result<(T, Permit), E>;
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        held::collect(|| self.project().0.poll(cx))
+        let slots = held::Collector::new();
+        self.project().0.poll(cx).map_ok(|value| (value, slots.take()))
     }
 }
 

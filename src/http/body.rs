@@ -26,6 +26,7 @@ impl<B> HeldBody<B> {
 }
 
 impl<B: Body> HeldBody<B> {
+    #[inline]
     pub(super) fn new(body: B, permit: Permit) -> Self {
         let is_empty = body.is_end_stream() || body.size_hint().exact() == Some(0);
         Self { body: Some(body), permit: (!is_empty).then_some(permit) }

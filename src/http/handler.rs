@@ -34,6 +34,7 @@ where
         self.0.poll_ready(cx).map_err(|never| match never {})
     }
 
+    #[inline(always)]
     fn call(&mut self, request: R) -> Self::Future {
         let _boundary = boundary!(Base);
         match unwind::catch(|| self.0.call(request)) {
@@ -55,6 +56,7 @@ pub struct HandlerFuture<F> {
 impl<F: Future<Output = Result<Response<B>, Infallible>>, B> Future for HandlerFuture<F> {
     type Output = Result<Response<B>, Fault>;
 
+    #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
         poll_layer(cx.waker(), || {

@@ -114,7 +114,6 @@ impl<B, F: Fn(Fault, Response<()>) -> Response<B>> Answers<B> for F {
     }
 }
 
-#[cold]
 fn head_for(fault: &Fault, refusal: Option<Refusal>) -> Response<()> {
     let mut head = Response::new(());
     let refused = refusal.and_then(Refusal::to_refused);
@@ -172,6 +171,7 @@ where
         Poll::Ready(Ok(()))
     }
 
+    #[inline(always)]
     fn call(&mut self, request: R) -> Self::Future {
         let inner = Dispatch::now(&mut self.stack, request);
         ServerFuture { inner, on_fault: self.on_fault.clone() }
@@ -196,31 +196,40 @@ where
 {
     type Output = Result<Response<HeldBody<B>>, Infallible>;
 
+    #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
         let _boundary = boundary!(Server);
         let _role = Role::COLLECTS_SLOTS.enter();
-        let progress = poll_inner(|| held::collect(|| this.inner.poll(cx)));
-        let response = match progress {
-            Progress::Queued | Progress::Running => return Poll::Pending,
-            Progress::Done(Ok((response, permit)), _) => {
-                response.map(|body| HeldBody::new(body, permit))
+        let slots = held::Collector::new();
+        match poll_inner(|| this.inner.poll(cx)) {
+            Progress::Queued | Progress::Running => Poll::Pending,
+            Progress::Done(Ok(response), _) => {
+                Poll::Ready(Ok(response.map(|body| HeldBody::new(body, slots.take()))))
             }
             Progress::Done(Err(fault), signal) => {
-                let head = head_for(&fault, signal.refusal());
-                // The user's function may build a response of its own. A `ServerLayer` further out
-                // must still find the `Refused` in it.
-                let extensions = head.extensions().clone();
-                let mut response = match this.on_fault {
-                    Some(on_fault) => on_fault.answer(fault, head),
-                    None => Unset.answer(fault, head),
-                };
-                response.extensions_mut().extend(extensions);
-                response.map(HeldBody::unheld)
+                Poll::Ready(Ok(response_to(fault, signal.refusal(), this.on_fault.as_deref())))
             }
-        };
-        Poll::Ready(Ok(response))
+        }
     }
+}
+
+#[cold]
+fn response_to<B>(
+    fault: Fault,
+    refusal: Option<Refusal>,
+    on_fault: Option<&impl Answers<B>>,
+) -> Response<HeldBody<B>> {
+    let head = head_for(&fault, refusal);
+    // The user's function may build a response of its own. A `ServerLayer` further out must still
+    // find the `Refused` in it.
+    let extensions = head.extensions().clone();
+    let mut response = match on_fault {
+        Some(on_fault) => on_fault.answer(fault, head),
+        None => Unset.answer(fault, head),
+    };
+    response.extensions_mut().extend(extensions);
+    response.map(HeldBody::unheld)
 }
 
 opaque_debug!(ServerLayer<L, F>, Server<S, F>, ServerFuture<S, F, R, A>);

@@ -111,7 +111,7 @@ where
 
     forward_readiness!();
 
-    #[inline]
+    #[inline(always)]
     fn call(&mut self, request: R) -> Self::Future {
         let DeadlineLayer { duration, from_request, meter } = &self.layer;
         let call = meter.call();

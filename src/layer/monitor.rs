@@ -60,15 +60,12 @@ impl MonitorLayer {
     }
 
     /// Monitors the call that `call` makes.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn watch<F>(&self, call: impl FnOnce() -> F) -> MonitorFuture<F> {
         // A monitor of the same name further out counts the call already.
         let is_counted = call::monitor::read(|outer| outer.id) == Some(self.0.id);
         let mut watch = (!is_counted).then(|| Watch::begin(&self.0));
-        let inner = match &mut watch {
-            Some(watch) => watch.enter(call),
-            None => call(),
-        };
+        let inner = Watch::enter(&mut watch, call);
         MonitorFuture { inner, watch }
     }
 }
@@ -101,6 +98,7 @@ impl<S: Service<R>, R: RequestFor<S>> Service<R> for Monitor<S> {
 
     forward_readiness!();
 
+    #[inline(always)]
     fn call(&mut self, request: R) -> Self::Future {
         self.layer.watch(|| request.send_to(&mut self.inner))
     }
@@ -142,16 +140,20 @@ impl Watch {
         }
     }
 
-    /// Runs `f`, which makes or polls the inner call, under this monitor.
+    /// Runs `f`, which makes or polls the inner call, under this monitor if there is one.
+    #[inline(always)]
+    fn enter<T>(watch: &mut Option<Self>, f: impl FnOnce() -> T) -> T {
+        let _entered = watch
+            .as_mut()
+            .map(|watch| (Role::MONITORS.enter(), call::monitor::enter(&mut watch.context)));
+        f()
+    }
+
     #[inline]
-    fn enter<T>(&mut self, f: impl FnOnce() -> T) -> T {
-        let _role = Role::MONITORS.enter();
-        let _monitor = call::monitor::enter(&mut self.context);
-        // If `f` panics, the call counts as an error.
-        self.ending = Ending::Error;
-        let output = f();
-        self.ending = Ending::Cancel;
-        output
+    fn set_ending(watch: &mut Option<Self>, ending: Ending) {
+        if let Some(watch) = watch {
+            watch.ending = ending;
+        }
     }
 
     /// Tells a monitor of another name further out what has happened to the call.
@@ -184,9 +186,13 @@ impl<F: Future<Output = Result<T, E>>, T, E> Future for MonitorFuture<F> {
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
         poll_layer(cx.waker(), || {
-            let Some(watch) = this.watch else { return poll_inner(|| this.inner.poll(cx)) };
-            let progress = watch.enter(|| poll_inner(|| this.inner.poll(cx)));
-            if let Progress::Done(outcome, signal) = &progress {
+            // If the poll panics, the call counts as an error.
+            Watch::set_ending(this.watch, Ending::Error);
+            let progress = Watch::enter(this.watch, || poll_inner(|| this.inner.poll(cx)));
+            Watch::set_ending(this.watch, Ending::Cancel);
+            if let Progress::Done(outcome, signal) = &progress
+                && let Some(watch) = this.watch
+            {
                 watch.ending = if outcome.is_ok() { Ending::Value } else { Ending::Error };
                 watch.signal = *signal;
                 watch.pass_history_outward();

@@ -81,6 +81,7 @@ where
 
     forward_readiness!();
 
+    #[inline(always)]
     fn call(&mut self, request: R) -> Self::Future {
         let OptionsSource { options_of, mistakes } = &*self.layer.0;
         let own = options_of(&request).with_cost_check(mistakes);
@@ -104,6 +105,7 @@ pub struct WithOptionsFuture<F> {
 impl<F: Future> Future for WithOptionsFuture<F> {
     type Output = F::Output;
 
+    #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<F::Output> {
         let this = self.project();
         poll_layer(cx.waker(), || {

@@ -105,7 +105,7 @@ where
 
     forward_readiness!();
 
-    #[inline]
+    #[inline(always)]
     fn call(&mut self, request: R) -> Self::Future {
         let call = self.shared.layer.meter.call();
         let first = Dispatch::Called(request.clone().send_to(&mut self.inner));

@@ -67,7 +67,7 @@ where
 
     forward_readiness!();
 
-    #[inline]
+    #[inline(always)]
     fn call(&mut self, request: R) -> Self::Future {
         TimeoutFuture {
             call: self.meter.call(),

@@ -74,7 +74,9 @@ impl Moment {
 
 #[inline]
 fn nanos(duration: Duration) -> u64 {
-    duration.as_secs().saturating_mul(1_000_000_000).saturating_add(duration.subsec_nanos().into())
+    /// Fewer seconds than this fit together with any fraction, so that one comparison is enough.
+    const MAX_SECONDS: u64 = u64::MAX / 1_000_000_000;
+    if duration.as_secs() < MAX_SECONDS { duration.as_nanos() as u64 } else { u64::MAX }
 }
 
 impl From<Instant> for Moment {

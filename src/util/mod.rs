@@ -18,7 +18,7 @@ pub(crate) use self::{
     chain::{Chain, Then},
     impls::{clone_fields, opaque_debug, polled_after_completion},
     rare::Rare,
-    scoped::{Scoped, scoped},
+    scoped::{Restore, Scoped, scoped},
     sync::{Mutex, MutexGuard, atomic, per_thread, wake},
     unwind::emit,
     wakers::{WakerId, Wakers},

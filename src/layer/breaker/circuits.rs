@@ -141,7 +141,7 @@ impl Circuits {
     }
 
     #[inline]
-    pub(super) fn finish(&self, ticket: Ticket, health: Health, meter: &Meter) {
+    pub(super) fn finish(&self, ticket: &Ticket, health: Health, meter: &Meter) {
         if health == Health::Good && ticket.key.is_none() {
             let (now, mut state) = (Moment::now(), self.state.lock());
             let BreakerTable { rules, circuits, .. } = &mut *state;
@@ -154,10 +154,10 @@ impl Circuits {
     }
 
     #[inline(never)]
-    fn finish_any(&self, Ticket { key, admission, began }: Ticket, health: Health, meter: &Meter) {
+    fn finish_any(&self, ticket: &Ticket, health: Health, meter: &Meter) {
         // Its key is in the table, so this cannot be refused.
-        let _ = self.change(key.as_deref(), meter, |circuit, rules, now| {
-            circuit.record(admission, began, health, rules, now);
+        let _ = self.change(ticket.key.as_deref(), meter, |circuit, rules, now| {
+            circuit.record(ticket.admission, ticket.began, health, rules, now);
         });
     }
 

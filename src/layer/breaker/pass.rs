@@ -71,8 +71,9 @@ impl<W: Picks<E>, E> Pass<E> for BreakerPass<W> {
 impl<W> BreakerPass<W> {
     #[inline(always)]
     fn hand_back(&mut self, health: Health) {
-        if let Some(ticket) = self.ticket.take() {
+        if let Some(ticket) = &self.ticket {
             self.layer.circuits.finish(ticket, health, &self.layer.meter);
+            self.ticket = None;
         }
     }
 
