@@ -2,7 +2,8 @@
 //!
 //! The layer under test sits between a source, which produces a signal, and an observer, whose
 //! behaviour shows whether that signal arrived. Each check runs over a source that is ready at once
-//! and over one that waits first. A new layer joins by adding a row to [`rows`].
+//! and over one that waits first. A new layer joins by adding a row to [`rows`], and
+//! one that can queue or refuse calls also to [`gates`].
 
 use std::{future::ready, time::Duration};
 
@@ -248,4 +249,71 @@ async fn a_held_slot_passes_with_its_value_and_is_freed_with_the_permit() {
         is_held == row.conduct.passes_signal_of(&VALUE) && !is_taken()
     });
     assert_eq!(failing.await, [""; 0]);
+}
+
+/// A layer that lets one call through, and then holds the next back while the first takes [`PAUSE`].
+struct GateRow {
+    name: &'static str,
+    /// The second call waits, if the layer has a queue.
+    queueing: Option<fn(Stack) -> Stack>,
+    /// The second call is refused.
+    refusing: fn(Stack) -> Stack,
+}
+
+fn gates() -> Vec<GateRow> {
+    vec![
+        GateRow {
+            name: "throttle",
+            queueing: Some(|inner| boxed(ThrottleLayer::new(1).layer(inner))),
+            refusing: |inner| boxed(ThrottleLayer::new(1).queue_limit(0).layer(inner)),
+        },
+        GateRow {
+            name: "adaptive",
+            queueing: Some(|inner| boxed(AdaptiveLayer::new(1..=1).layer(inner))),
+            refusing: |inner| boxed(AdaptiveLayer::new(1..=1).queue_limit(0).layer(inner)),
+        },
+        GateRow {
+            name: "rate limit",
+            queueing: Some(|inner| boxed(RateLimitLayer::new(1, PAUSE).layer(inner))),
+            refusing: |inner| boxed(RateLimitLayer::new(1, PAUSE).queue_limit(0).layer(inner)),
+        },
+        GateRow {
+            name: "breaker",
+            queueing: None,
+            refusing: |inner| {
+                let timing_out = TimeoutLayer::new(ms(0)).layer(inner);
+                boxed(BreakerLayer::new().consecutive(1).layer(timing_out))
+            },
+        },
+    ]
+}
+
+/// Puts `gate` around a service that takes [`PAUSE`] over an error, and sends it one such call.
+async fn busy(gate: fn(Stack) -> Stack) -> Stack {
+    let slow_errors =
+        |outcome: Outcome| after(if outcome.is_ok() { ms(0) } else { PAUSE }, outcome);
+    let stack = gate(boxed(service_fn(slow_errors)));
+    tokio::spawn(stack.clone().oneshot(ERROR));
+    settle().await;
+    stack
+}
+
+#[tokio::test(start_paused = true)]
+async fn every_gate_reports_its_own_refusal() {
+    for gate in gates() {
+        let observed = MapRefusalLayer::new(|_| Oops::Task(7)).layer(busy(gate.refusing).await);
+        assert_eq!(observed.oneshot(VALUE).await, Err(Oops::Task(7)), "{}", gate.name);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn every_gate_reports_a_wait_in_its_own_queue() {
+    for GateRow { name, queueing, .. } in gates() {
+        let Some(queueing) = queueing else { continue };
+        let attempts = Count::default();
+        let observed = hedge_after(secs(5)).layer(counted(busy(queueing).await, &attempts));
+        let (outcome, took) = timed(observed.oneshot(VALUE)).await;
+        assert!(took > secs(5), "{name} did not make the call wait");
+        assert_eq!((outcome, attempts.get()), (VALUE, 1), "{name}");
+    }
 }
