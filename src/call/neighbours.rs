@@ -68,23 +68,23 @@ impl Drop for RoleGuard {
     fn drop(&mut self) {
         RolesOutside::set(Role(RolesOutside::get().0 - self.0.0));
         if self.0.includes(Role::READS_VERDICTS) {
-            Marks::READS_VERDICTS.leave();
+            Marks::READS_VERDICTS.set();
         }
     }
 }
 
-/// A set of facts that layers leave for those outside them, which use it to find mistakes.
+/// A set of facts about one poll, which layers set for those outside them. Most serve to find mistakes.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) struct Marks(u8);
 
 scoped! {
-    /// What has been left since the last [`poll_inner`](super::poll_inner) began.
+    /// What has been set since the last [`poll_inner`](super::poll_inner) began.
     pub(super) MarksInside: Marks = Marks::NONE;
 }
 
 impl Marks {
     pub(crate) const NONE: Self = Self(0);
-    /// A layer acts on verdicts. Its [`Role`] leaves this.
+    /// A layer acts on verdicts. Its [`Role`] sets this.
     pub(crate) const READS_VERDICTS: Self = Self(1);
     /// A layer has given a verdict.
     pub(crate) const CLASSIFIES: Self = Self(1 << 1);
@@ -93,13 +93,13 @@ impl Marks {
     /// A layer marks as `once` a call that came as repeatable.
     pub(crate) const ADDS_ONCE: Self = Self(1 << 3);
 
-    /// Leaves these marks. A layer does so after its own poll inward, which clears them.
+    /// Sets these marks. A layer does so after its own poll inward, which clears them.
     #[inline(always)]
-    pub(crate) fn leave(self) {
+    pub(crate) fn set(self) {
         MarksInside::set(MarksInside::get() | self);
     }
 
-    /// Whether a layer inside has left this mark in the poll that has just returned.
+    /// Whether a layer inside has set this mark in the poll that has just returned.
     #[inline(always)]
     pub(crate) fn is_inside(self) -> bool {
         MarksInside::get().0 & self.0 != 0

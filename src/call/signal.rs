@@ -19,13 +19,13 @@ use crate::time::Moment;
 /// through memory each time, which makes a stack half as slow again. Two scalars stay in registers.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) struct Signal {
-    kind: Kind,
+    kind: SignalKind,
     /// The moment that a refusal names, or the wait that a verdict names. Otherwise it is 0.
     nanos: i64,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
-enum Kind {
+enum SignalKind {
     #[default]
     None,
     TimedOut,
@@ -60,24 +60,25 @@ const NO_WAIT: i64 = -1;
 const ENDLESS_WAIT: i64 = i64::MAX;
 
 impl Signal {
-    pub(crate) const NONE: Self = Self { kind: Kind::None, nanos: 0 };
+    pub(crate) const NONE: Self = Self { kind: SignalKind::None, nanos: 0 };
     /// A timeout ended the call.
-    pub(crate) const TIMED_OUT: Self = Self { kind: Kind::TimedOut, nanos: 0 };
+    pub(crate) const TIMED_OUT: Self = Self { kind: SignalKind::TimedOut, nanos: 0 };
     /// A timeout ended the call, most of whose time had gone by in one of our queues.
-    pub(crate) const TIMED_OUT_IN_QUEUE: Self = Self { kind: Kind::TimedOutInQueue, nanos: 0 };
+    pub(crate) const TIMED_OUT_IN_QUEUE: Self =
+        Self { kind: SignalKind::TimedOutInQueue, nanos: 0 };
 
     pub(crate) fn refused(refusal: Refusal) -> Self {
         let (kind, nanos) = match refusal {
-            Refusal::QueueFull => (Kind::QueueFull, 0),
-            Refusal::Shed => (Kind::Shed, 0),
-            Refusal::RateLimited(at) => (Kind::RateLimited, at.as_nanos()),
-            Refusal::TooManyKeys => (Kind::TooManyKeys, 0),
-            Refusal::CircuitOpen(at) => (Kind::CircuitOpen, at.as_nanos()),
-            Refusal::TooLate(at) => (Kind::TooLate, at.as_nanos()),
-            Refusal::TokenTooLate(at) => (Kind::TokenTooLate, at.as_nanos()),
-            Refusal::Closed => (Kind::Closed, 0),
-            Refusal::OutOfTime => (Kind::OutOfTime, 0),
-            Refusal::ShutDown => (Kind::ShutDown, 0),
+            Refusal::QueueFull => (SignalKind::QueueFull, 0),
+            Refusal::Shed => (SignalKind::Shed, 0),
+            Refusal::RateLimited(at) => (SignalKind::RateLimited, at.as_nanos()),
+            Refusal::TooManyKeys => (SignalKind::TooManyKeys, 0),
+            Refusal::CircuitOpen(at) => (SignalKind::CircuitOpen, at.as_nanos()),
+            Refusal::TooLate(at) => (SignalKind::TooLate, at.as_nanos()),
+            Refusal::TokenTooLate(at) => (SignalKind::TokenTooLate, at.as_nanos()),
+            Refusal::Closed => (SignalKind::Closed, 0),
+            Refusal::OutOfTime => (SignalKind::OutOfTime, 0),
+            Refusal::ShutDown => (SignalKind::ShutDown, 0),
         };
         Self { kind, nanos }
     }
@@ -86,10 +87,10 @@ impl Signal {
     #[inline]
     pub(crate) fn judged(verdict: Verdict, is_ok: bool) -> Self {
         let (on_value, on_error) = match verdict {
-            Verdict::Answered => (Kind::AnsweredValue, Kind::AnsweredError),
-            Verdict::Failed(_) => (Kind::FailedValue, Kind::FailedError),
-            Verdict::NotSent => (Kind::NotSentValue, Kind::NotSentError),
-            Verdict::Throttled(_) => (Kind::ThrottledValue, Kind::ThrottledError),
+            Verdict::Answered => (SignalKind::AnsweredValue, SignalKind::AnsweredError),
+            Verdict::Failed(_) => (SignalKind::FailedValue, SignalKind::FailedError),
+            Verdict::NotSent => (SignalKind::NotSentValue, SignalKind::NotSentError),
+            Verdict::Throttled(_) => (SignalKind::ThrottledValue, SignalKind::ThrottledError),
         };
         let nanos = match verdict.retry_after() {
             Some(wait) => wait.as_nanos().try_into().unwrap_or(ENDLESS_WAIT),
@@ -100,23 +101,23 @@ impl Signal {
 
     #[inline]
     pub(crate) fn is_refusal(self) -> bool {
-        (Kind::QueueFull..=Kind::ShutDown).contains(&self.kind)
+        (SignalKind::QueueFull..=SignalKind::ShutDown).contains(&self.kind)
     }
 
     #[inline]
     fn is_verdict(self) -> bool {
-        self.kind >= Kind::AnsweredError
+        self.kind >= SignalKind::AnsweredError
     }
 
     #[inline]
     fn is_verdict_on_value(self) -> bool {
-        self.kind >= Kind::AnsweredValue
+        self.kind >= SignalKind::AnsweredValue
     }
 
     /// Whether one of our layers ended the call, so that it may not have come as far as the service.
     #[inline]
     pub(crate) fn is_refusal_or_timeout(self) -> bool {
-        self.kind != Kind::None && !self.is_verdict()
+        self.kind != SignalKind::None && !self.is_verdict()
     }
 
     #[inline]
@@ -128,16 +129,16 @@ impl Signal {
     fn decode_refusal(self) -> Option<Refusal> {
         let at = Moment::from_nanos(self.nanos);
         Some(match self.kind {
-            Kind::QueueFull => Refusal::QueueFull,
-            Kind::Shed => Refusal::Shed,
-            Kind::RateLimited => Refusal::RateLimited(at),
-            Kind::TooManyKeys => Refusal::TooManyKeys,
-            Kind::CircuitOpen => Refusal::CircuitOpen(at),
-            Kind::TooLate => Refusal::TooLate(at),
-            Kind::TokenTooLate => Refusal::TokenTooLate(at),
-            Kind::Closed => Refusal::Closed,
-            Kind::OutOfTime => Refusal::OutOfTime,
-            Kind::ShutDown => Refusal::ShutDown,
+            SignalKind::QueueFull => Refusal::QueueFull,
+            SignalKind::Shed => Refusal::Shed,
+            SignalKind::RateLimited => Refusal::RateLimited(at),
+            SignalKind::TooManyKeys => Refusal::TooManyKeys,
+            SignalKind::CircuitOpen => Refusal::CircuitOpen(at),
+            SignalKind::TooLate => Refusal::TooLate(at),
+            SignalKind::TokenTooLate => Refusal::TokenTooLate(at),
+            SignalKind::Closed => Refusal::Closed,
+            SignalKind::OutOfTime => Refusal::OutOfTime,
+            SignalKind::ShutDown => Refusal::ShutDown,
             _ => return None,
         })
     }
@@ -150,9 +151,11 @@ impl Signal {
             return None;
         }
         Some(match self.kind {
-            Kind::FailedValue | Kind::FailedError => Verdict::Failed(self.wait()),
-            Kind::NotSentValue | Kind::NotSentError => Verdict::NotSent,
-            Kind::ThrottledValue | Kind::ThrottledError => Verdict::Throttled(self.wait()),
+            SignalKind::FailedValue | SignalKind::FailedError => Verdict::Failed(self.wait()),
+            SignalKind::NotSentValue | SignalKind::NotSentError => Verdict::NotSent,
+            SignalKind::ThrottledValue | SignalKind::ThrottledError => {
+                Verdict::Throttled(self.wait())
+            }
             _ => Verdict::Answered,
         })
     }
@@ -187,7 +190,7 @@ impl Signal {
     /// Whether a result that is a value has a verdict other than `Answered`.
     #[inline]
     pub(crate) fn calls_value_a_failure(self) -> bool {
-        self.kind > Kind::AnsweredValue
+        self.kind > SignalKind::AnsweredValue
     }
 
     /// Whether `outcome` is a failure, by its verdict or else by being an error.
@@ -195,7 +198,7 @@ impl Signal {
     pub(crate) fn is_failure<T, E>(self, outcome: &Result<T, E>) -> bool {
         match outcome {
             Ok(_) => self.calls_value_a_failure(),
-            Err(_) => self.kind != Kind::AnsweredError,
+            Err(_) => self.kind != SignalKind::AnsweredError,
         }
     }
 }

@@ -92,7 +92,7 @@ where
             if let Some(meter) = &**this.unchecked {
                 meter.mistakes().warn_if(Mistake::ClassifierOutside, is_misplaced);
             }
-            Marks::CLASSIFIES.leave();
+            Marks::CLASSIFIES.set();
             let judged = Signal::judged(classify(&outcome), outcome.is_ok());
             Progress::Done(outcome, judged)
         })

@@ -63,7 +63,8 @@ pub(super) trait Pass<E>: Sized {
         poll()
     }
 
-    /// Is told that the call got its key only further in. A layer that can be `per_key` warns here.
+    /// Runs when a layer further in has given the call a key, which this one has therefore not seen.
+    /// A layer that is `per_key` logs the mistake here. Other layers need not implement it.
     fn missed_key(&self) {}
 
     /// Sees the result of the inner call, which has been dropped by now. The pass is dropped next.
@@ -211,8 +212,8 @@ fn poll_wait<E>(
 
 /// Declares the public service and future of a layer that is a [`Gate`], and implements `Layer`.
 ///
-/// The layer must be `Clone` and have a field `meter`. A layer with a `when` setting names the type
-/// parameter of that.
+/// The layer must be `Clone` and have a field `meter`. A layer that is generic over a predicate for
+/// errors, as `BreakerLayer<W>` is for its method `when`, names that type parameter.
 macro_rules! gate_layer {
     ($layer:ident $(<$when:ident>)?, $service:ident, $future:ident, $pass:ty) => {
         impl<S $(, $when)?> tower_layer::Layer<S> for $layer $(<$when>)? {

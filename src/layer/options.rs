@@ -110,7 +110,7 @@ impl<F: Future> Future for WithOptionsFuture<F> {
         let this = self.project();
         poll_layer(cx.waker(), || {
             let progress = this.options.poll(|| this.inner.poll(cx));
-            this.marks.leave();
+            this.marks.set();
             progress
         })
     }
