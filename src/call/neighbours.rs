@@ -92,6 +92,8 @@ impl Marks {
     pub(crate) const ADDS_KEY: Self = Self(1 << 2);
     /// A layer marks as `once` a call that came as repeatable.
     pub(crate) const ADDS_ONCE: Self = Self(1 << 3);
+    /// The queue that the call waits in is a rate limit's.
+    pub(crate) const WAITS_FOR_TOKEN: Self = Self(1 << 4);
 
     /// Sets these marks. A layer does so after its own poll inward, which clears them.
     #[inline(always)]

@@ -11,7 +11,7 @@ use super::{
 };
 use crate::{
     admission::Reservation,
-    call::{Progress, Refusal, Role, Signal},
+    call::{Marks, Progress, Refusal, Role, Signal},
     layer::{
         gate::{Gate, Pass},
         health::Health,
@@ -29,7 +29,7 @@ pub(crate) struct AdaptivePass<W> {
 /// Counts a call as in flight for as long as the service has it.
 struct InService<W> {
     layer: Arc<AdaptiveLayer<W>>,
-    /// `None` while the call waits in a queue, and once it has ended.
+    /// `None` while the call waits for its slot or for a token, and once it has ended.
     sample: Option<Sample>,
 }
 
@@ -94,14 +94,19 @@ impl<W: Picks<E>, E> Pass<E> for AdaptivePass<W> {
         Poll::Ready(Ok(()))
     }
 
-    /// A wait in a queue further in, such as a rate limit's, is not the service's latency. The call
-    /// keeps its slot meanwhile, but for the controller it begins only when it leaves that queue.
+    /// A wait for a rate limit's token is not the service's latency. The call keeps its slot
+    /// meanwhile, but for the controller it begins only when it leaves that queue.
+    ///
+    /// A wait for a throttle's slot or a pool's thread does count. It means that more calls are let
+    /// in than can be served, and nothing else would tell the controller so.
     fn observe<T>(&mut self, poll: impl FnOnce() -> Progress<T>) -> Progress<T> {
         // Work may do all that it has to in the poll in which it leaves the queue.
         let leaves_queue_at = self.in_service.sample.is_none().then(Moment::now);
         let progress = poll();
         match (&progress, leaves_queue_at) {
-            (Progress::Queued, _) => self.in_service.withdraw(),
+            (Progress::Queued, _) if Marks::WAITS_FOR_TOKEN.is_inside() => {
+                self.in_service.withdraw()
+            }
             // The service never saw a call that ended in the queue.
             (Progress::Done(_, signal), _) if signal.is_refusal_or_timeout() => {}
             (_, Some(began)) => self.in_service.begin_since(began),

@@ -2,7 +2,7 @@
 
 use std::{
     sync::Arc,
-    task::{Context, Poll, ready},
+    task::{Context, Poll},
     time::Duration,
 };
 
@@ -10,7 +10,7 @@ use super::RateLimitLayer;
 use crate::{
     Verdict,
     admission::TokenWait,
-    call::{Mistake, Refusal, Role, Signal},
+    call::{Marks, Mistake, Refusal, Role, Signal},
     layer::gate::{Gate, Pass},
     util::Rare,
 };
@@ -44,7 +44,11 @@ impl<E> Pass<E> for RateLimitPass {
 
     fn poll_wait(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Refusal>> {
         if let Some(wait) = &mut *self.wait {
-            ready!(wait.poll(cx))?;
+            let Poll::Ready(admitted) = wait.poll(cx) else {
+                Marks::WAITS_FOR_TOKEN.set();
+                return Poll::Pending;
+            };
+            admitted?;
             *self.wait = None;
         }
         Poll::Ready(Ok(()))

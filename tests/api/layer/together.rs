@@ -57,6 +57,22 @@ async fn a_pause_of_the_rate_limit_is_not_the_services_latency() {
     assert_eq!((lost, lowest_limit), (0, limit_before), "of {} calls", outcomes.len());
 }
 
+#[tokio::test(start_paused = true)]
+async fn an_adaptive_limit_sheds_the_overload_of_a_throttle_inside_it() {
+    let adaptive = AdaptiveLayer::new(1..=200).shed(ms(50), ms(500));
+    let api =
+        Executor::tokio().with_throttle(2).with_adaptive_limit(adaptive).with_deadline(ms(600));
+    // The throttle serves 20 calls a second, and 40 arrive.
+    let mut calls = Vec::new();
+    for _ in 0..4000 {
+        calls.push(api.submit(|| after(ms(100), Outcome::Ok(7))));
+        sleep(ms(25)).await;
+    }
+    let later_half = futures::future::join_all(calls.split_off(2000)).await;
+    let served = later_half.iter().filter(|outcome| outcome.is_ok()).count();
+    assert!(served >= 850, "{served} served, of a possible 1,000");
+}
+
 #[tokio::test]
 async fn a_hedges_clock_starts_when_a_pool_starts_the_closure() {
     let (pool, attempts) = (Executor::thread_pool(1), Count::default());
