@@ -94,6 +94,8 @@ impl Marks {
     pub(crate) const ADDS_ONCE: Self = Self(1 << 3);
     /// The queue that the call waits in is a rate limit's.
     pub(crate) const WAITS_FOR_TOKEN: Self = Self(1 << 4);
+    /// The call has come as far as the service that was given to `from_service`.
+    pub(crate) const REACHED_SERVICE: Self = Self(1 << 5);
 
     /// Sets these marks. A layer does so after its own poll inward, which clears them.
     #[inline(always)]

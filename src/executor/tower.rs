@@ -10,7 +10,7 @@ use tower_service::Service;
 
 use crate::{
     FromFault,
-    call::{self, Dispatch, Relay, RequestFor, poll_inner},
+    call::{self, Dispatch, Marks, Relay, RequestFor, poll_inner},
     telemetry::{Meter, MeteredCall},
     util::{opaque_debug, unwind},
 };
@@ -82,7 +82,11 @@ where
             let poll = || unwind::catch_poll(|| this.inner.poll(cx));
             match this.relay {
                 Some(relay) => relay.poll_inner(poll),
-                None => poll_inner(poll),
+                None => {
+                    let progress = poll_inner(poll);
+                    Marks::REACHED_SERVICE.set();
+                    progress
+                }
             }
         })
     }

@@ -18,9 +18,9 @@ pub use self::{backoff::Backoff, budget::RetryBudget, policy::RetryPolicy, retri
 use crate::{
     admission::RegisteredWaiter,
     call::{
-        self, PreStartCheck, Progress, Signal,
+        self, Marks, PreStartCheck, Progress, Signal,
         cancel::{self, CancelRequest},
-        done, held, options, poll_inner,
+        held, options, poll_inner,
     },
     deadline,
     telemetry::{GaugeGuard, MeteredCall, Metric, MonitoredCall, Stopwatch},
@@ -79,6 +79,8 @@ pub(crate) struct RetryLoop<A, F> {
     attempts: Option<A>,
     /// How many attempts have been started.
     made: u32,
+    /// Whether the current attempt has been pending anywhere but in one of our queues.
+    has_run: bool,
     pre_start_check: PreStartCheck,
     #[pin]
     step: Step<F>,
@@ -107,6 +109,7 @@ impl<A, F> RetryLoop<A, F> {
         Self {
             attempts: Some(attempts),
             made: 0,
+            has_run: false,
             pre_start_check: PreStartCheck::default(),
             step: Step::Due,
         }
@@ -118,6 +121,7 @@ impl<A, F> RetryLoop<A, F> {
         Self {
             attempts: Some(attempts),
             made: 1,
+            has_run: false,
             pre_start_check: PreStartCheck::default(),
             step: Step::Running(first),
         }
@@ -153,7 +157,14 @@ impl<A: Attempts<F>, F: Future> RetryLoop<A, F> {
         else {
             polled_after_completion()
         };
-        let (outcome, signal) = done!(poll_inner(|| future.poll(cx)));
+        let (outcome, signal) = match poll_inner(|| future.poll(cx)) {
+            Progress::Done(outcome, signal) => (outcome, signal),
+            Progress::Queued => return Progress::Queued,
+            Progress::Running => {
+                *this.has_run = true;
+                return Progress::Running;
+            }
+        };
 
         let mut delay = None;
         if !(signal.is_refusal() && missed_current_deadline(signal)) {
@@ -178,10 +189,15 @@ impl<A: Attempts<F>, F: Future> RetryLoop<A, F> {
         signal: Signal,
         delay: Option<Duration>,
     ) -> Progress<F::Output> {
+        // A refusal that comes out of the service is that of a side call, which the service may have
+        // made after its own work. So it is no proof that the request was never sent.
+        let may_have_acted = self.has_run || Marks::REACHED_SERVICE.is_inside();
+        let proof = if may_have_acted && signal.is_refusal() { Signal::NONE } else { signal };
+
         let Some(attempts) = self.as_mut().project().attempts else { polled_after_completion() };
         let was_too_late = missed_deadline(signal).is_some();
         if let Some(delay) = delay
-            && may_retry_after(delay, signal)
+            && may_retry_after(delay, proof)
         {
             // An attempt that never started must not take the place of the last real error.
             if was_too_late {
@@ -240,6 +256,7 @@ impl<A: Attempts<F>, F: Future> RetryLoop<A, F> {
         if *this.made > 1 {
             call.add(Metric::RetryTotal, 1.0);
         }
+        *this.has_run = false;
         this.step.set(Step::Running(attempts.start()));
         Poll::Ready(())
     }

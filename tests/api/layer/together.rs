@@ -4,7 +4,10 @@ use std::{future::ready, time::Duration};
 
 use taskwright::{
     Backoff, Executor, Fault, Options, RetryBudget, Verdict,
-    layer::{AdaptiveLayer, BreakerLayer, BreakerState, HedgeLayer, RateLimitLayer, ThrottleLayer},
+    layer::{
+        AdaptiveLayer, BreakerLayer, BreakerState, HedgeLayer, OptionsLayer, RateLimitLayer,
+        RetryLayer, ThrottleLayer,
+    },
 };
 use tokio::{
     task::yield_now,
@@ -218,6 +221,38 @@ async fn a_call_marked_once_is_still_sent_only_once_after_a_refusal() {
     let api = Executor::tokio().with_rate_limit(rate).with_retry(Backoff::default().forever());
     let send = || ready(Outcome::<u32>::Err(Oops::Task(sent.hit() as u32)));
     assert_eq!(api.task().once().run(send).await, Err(Oops::Task(1)));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_call_marked_once_is_not_repeated_for_the_refusal_of_a_side_call() {
+    // This service does its work, and then returns the refusal of an audit log.
+    let pay = |sent: &Count, waits: bool| {
+        let audit = Executor::tokio().bind(|()| seven()).with_throttle(full_throttle());
+        let sent = sent.clone();
+        tower::service_fn(move |()| {
+            let (sent, audit) = (sent.clone(), audit.clone());
+            async move {
+                sent.hit();
+                if waits {
+                    yield_now().await;
+                }
+                audit.oneshot(()).await
+            }
+        })
+    };
+
+    for waits in [false, true] {
+        let sent = Count::default();
+        let api = Executor::from_service(pay(&sent, waits)).with_retry(Backoff::default());
+        assert_eq!((api.task().once().run(()).await, sent.get()), (fault(Fault::Rejected), 1));
+    }
+
+    let sent = Count::default();
+    let bare = ServiceBuilder::new()
+        .layer(OptionsLayer::new(|(): &()| Options::new().once()))
+        .layer(RetryLayer::new(Backoff::default()))
+        .service(pay(&sent, true));
+    assert_eq!((bare.oneshot(()).await, sent.get()), (fault(Fault::Rejected), 1));
 }
 
 #[tokio::test(start_paused = true)]
