@@ -1,8 +1,11 @@
-//! Carries a signal past a tower layer that waits after the response.
+//! Carries a verdict and held slots past a tower layer that waits after the response.
 //!
 //! Our layers pass a result up in the poll in which it arrives, and its signal and held slots last
 //! only for that poll. A tower layer may keep the result for longer, for example to write it to a
 //! cache. By the time that it returns the result, nothing inside it is polled any more.
+//!
+//! A refusal or a timeout is not carried. A tower layer that waits after one is likely to be a
+//! fallback, and the error that it returns in the end is its own.
 
 use std::task::Poll;
 
@@ -28,7 +31,9 @@ impl Relay {
         match (poll(), LastReport::get()) {
             // The inner call has ended, and the tower layer holds its result back.
             (Poll::Pending, Report::Done) => {
-                *self.0 = Some(Box::new((LastSignal::get(), held::take())));
+                let signal = LastSignal::get();
+                let verdict = if signal.is_refusal_or_timeout() { Signal::NONE } else { signal };
+                *self.0 = Some(Box::new((verdict, held::take())));
                 Progress::Running
             }
             (Poll::Pending, Report::Awaited) => Progress::Running,

@@ -32,6 +32,8 @@ const PAUSE: Duration = secs(30);
 enum Conduct {
     /// It returns the inner result, so the signal passes.
     Forwards,
+    /// It may have replaced a refusal with a fallback's error, so every other signal passes.
+    DropsRefusals,
     /// It continues a value with other work, which ends that value's signal.
     ReplacesValues,
     /// It continues an error with other work, which ends that error's signal.
@@ -43,7 +45,7 @@ enum Conduct {
 impl Conduct {
     fn passes_signal_of(self, outcome: &Outcome) -> bool {
         match self {
-            Self::Forwards => true,
+            Self::Forwards | Self::DropsRefusals => true,
             Self::ReplacesValues => outcome.is_err(),
             Self::ReplacesErrors => outcome.is_ok(),
             Self::Hides => false,
@@ -115,7 +117,7 @@ fn rows() -> Vec<Row> {
         "lift", Forwards: |inner| LiftLayer::new().layer(inner).map_err(taskwright::Error::flatten);
         "executor", Forwards: |inner| Executor::from_service(inner);
         "tower layer", Forwards: |inner| Executor::from_service(inner).layer(MapFutureLayer::new(|call| call));
-        "tower layer that waits", Forwards: |inner| Executor::from_service(inner)
+        "tower layer that waits", DropsRefusals: |inner| Executor::from_service(inner)
             .layer(ServiceBuilder::new().then(yield_then));
         "flat_map", ReplacesValues: |inner| FlatMapLayer::new(|value| ready(Ok(value))).layer(inner);
         "flat_map that waits", ReplacesValues: |inner| FlatMapLayer::new(|value| yield_then(Ok(value))).layer(inner);
@@ -165,7 +167,7 @@ async fn a_refusal_passes_with_its_error() {
             .layer(MapRefusalLayer::new(|_| Oops::Task(7)))
             .service((row.wrap)(boxed(refusing.layer(echo(false)))));
         let seen = (observed.oneshot(VALUE).await, breaker.state());
-        if row.conduct.passes_signal_of(&ERROR) {
+        if row.conduct.passes_signal_of(&ERROR) && row.conduct != Conduct::DropsRefusals {
             seen == (Err(Oops::Task(7)), BreakerState::Closed)
         } else {
             seen == (fault(Fault::Rejected), BreakerState::Open)
