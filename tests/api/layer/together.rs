@@ -255,6 +255,19 @@ async fn a_call_marked_once_is_not_repeated_for_the_refusal_of_a_side_call() {
     assert_eq!((bare.oneshot(()).await, sent.get()), (fault(Fault::Rejected), 1));
 }
 
+#[cfg(feature = "http")]
+#[tokio::test]
+async fn a_loop_over_a_servers_service_lets_other_tasks_run() {
+    let service = ServiceBuilder::new()
+        .layer(taskwright::http::ServerLayer::new(ThrottleLayer::new(5)))
+        .service_fn(|_| ready(Ok(http::Response::new(String::new()))));
+    let other_task = tokio::spawn(async {});
+    for _ in 0..1000 {
+        service.clone().oneshot(http::Request::new(())).await.unwrap();
+    }
+    assert!(other_task.is_finished());
+}
+
 #[tokio::test(start_paused = true)]
 async fn the_text_of_a_rejection_is_true_for_every_limit() {
     let api = Executor::tokio().with_rate_limit(RateLimitLayer::new(1, secs(1)).queue_limit(0));
