@@ -47,8 +47,8 @@ impl Mistake {
             ),
             Self::ClassifierOutside => (
                 "classifier_outside",
-                "a classifier lies outside the retry, breaker or limit that should use its verdicts, so \
-                 it does nothing; put it innermost: call `with_classifier` first, or put \
+                "a classifier lies outside the layers that should use its verdicts, such as a retry, so \
+                 they see none; put it innermost: call `with_classifier` first, or put \
                  `ClassifyLayer` last in a `ServiceBuilder`",
             ),
             Self::UnusedCost => (

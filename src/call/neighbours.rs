@@ -96,6 +96,8 @@ impl Marks {
     pub(crate) const WAITS_FOR_TOKEN: Self = Self(1 << 4);
     /// The call has come as far as the service that was given to `from_service`.
     pub(crate) const REACHED_SERVICE: Self = Self(1 << 5);
+    /// A verdict has taken the place of [`Signal::TIMED_OUT_IN_QUEUE`](super::Signal::TIMED_OUT_IN_QUEUE).
+    pub(crate) const TIMED_OUT_IN_QUEUE: Self = Self(1 << 6);
 
     /// Sets these marks. A layer does so after its own poll inward, which clears them.
     #[inline(always)]

@@ -93,6 +93,9 @@ where
                 meter.mistakes().warn_if(Mistake::ClassifierOutside, is_misplaced);
             }
             Marks::CLASSIFIES.set();
+            if outcome.is_err() && signal == Signal::TIMED_OUT_IN_QUEUE {
+                Marks::TIMED_OUT_IN_QUEUE.set();
+            }
             let judged = Signal::judged(classify(&outcome), outcome.is_ok());
             Progress::Done(outcome, judged)
         })

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::{BreakerLayer, circuits::Ticket};
 use crate::{
-    call::{Mistake, Progress, Refusal, Role, Signal},
+    call::{Marks, Mistake, Progress, Refusal, Role, Signal},
     layer::{
         gate::{Gate, Pass},
         health::Health,
@@ -61,7 +61,9 @@ impl<W: Picks<E>, E> Pass<E> for BreakerPass<W> {
         // A service that asks for fewer calls is up, but that is no success either.
         let if_throttled = Health::Unknown;
         let health = Health::of(outcome, signal, &*self.layer.when, if_throttled);
-        if health == Health::Bad && signal == Signal::TIMED_OUT_IN_QUEUE {
+        if health == Health::Bad
+            && (signal == Signal::TIMED_OUT_IN_QUEUE || Marks::TIMED_OUT_IN_QUEUE.is_inside())
+        {
             self.layer.meter.mistakes().warn(Mistake::TimeoutAroundQueue);
         }
         self.hand_back(health);

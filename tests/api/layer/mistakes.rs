@@ -241,6 +241,11 @@ async fn a_timeout_between_a_queue_and_a_breaker_warns_once() {
         assert_warns(&parts, burst!(queue().with_timeout(secs(1)), gap)).await;
         assert_warns(&parts, burst!(queue().with_deadline(secs(1)), gap)).await;
     }
+    let judged = queue().with_timeout(secs(1)).with_classifier(|outcome: &Outcome| match outcome {
+        Ok(_) => Verdict::Answered,
+        Err(_) => Verdict::Failed(None),
+    });
+    assert_warns(&parts, burst!(judged, ms(0))).await;
     let slow_rate = Executor::tokio().with_rate_limit(RateLimitLayer::new(20, secs(1)));
     assert_warns(&parts, burst!(slow_rate.with_timeout(secs(1)), ms(0))).await;
 }
