@@ -140,7 +140,6 @@ impl ThrottleLayer {
     ///
     /// It takes its slot or place now. Dropping the future frees that.
     pub fn acquire(&self, options: Options) -> Acquire {
-        self.check_cost(&options);
         Acquire::new(&self.meter, options, || {
             self.limiter.enter(self.queue_limit).map(Granted::Slot)
         })
@@ -152,7 +151,6 @@ impl ThrottleLayer {
     ///
     /// [`QueueFull`](crate::Reason::QueueFull) if no slot is free.
     pub fn try_acquire(&self, options: Options) -> Result<Permit, Refused> {
-        self.check_cost(&options);
         Acquire::now(&self.meter, options, || self.limiter.enter(Some(0)).map(Granted::Slot))
     }
 
@@ -181,13 +179,6 @@ impl ThrottleLayer {
     pub fn for_key(&self, key: impl Into<Key>) -> ThrottleForKey {
         assert!(self.limiter.tells_keys_apart(), "for_key needs a layer that was given per_key");
         ThrottleForKey { limiter: Arc::clone(&self.limiter), key: key.into() }
-    }
-
-    /// A permit is one slot, whatever its cost.
-    fn check_cost(&self, options: &Options) {
-        if options.has_own_cost() {
-            self.meter.mistakes().warn(Mistake::UnusedCost);
-        }
     }
 }
 

@@ -182,7 +182,6 @@ async fn a_cost_that_no_weighted_limit_sees_warns_once() {
     assert_warns(&parts, calls!(base().with_options(cost).with_rate_limit(rate().weighted())))
         .await;
     assert_warns(&parts, async { rate().acquire(Options::new().cost(9)).await }).await;
-    assert_warns(&parts, async { ThrottleLayer::new(9).try_acquire(Options::new().cost(9)) }).await;
 }
 
 #[tokio::test(start_paused = true)]
@@ -193,6 +192,8 @@ async fn a_cost_that_a_weighted_limit_takes_draws_no_warning() {
     let stacked = base().with_rate_limit(rate().weighted()).with_rate_limit(rate());
     assert_silent(calls!(stacked.with_throttle(1).with_options(cost))).await;
     assert_silent(async { rate().weighted().acquire(Options::new().cost(9)).await }).await;
+    // The same options may go to a throttle as well.
+    assert_silent(async { ThrottleLayer::new(9).try_acquire(Options::new().cost(9)) }).await;
 
     // These calls end before they reach the limit.
     let weighted = || Executor::tokio().with_rate_limit(rate().weighted());
