@@ -49,7 +49,7 @@ use crate::{
     util::opaque_debug,
 };
 
-/// The time until the earliest deadline in force: zero once it has passed, `None` if there is none.
+/// The time until the current deadline: zero once it has passed, `None` if there is none.
 ///
 /// Send it along with a request, so that the server can stop when its answer is of no more use.
 /// A client library that keeps a timer for that header, as tonic does, may then expire first and

@@ -1,7 +1,7 @@
-//! Carries the question of `Handle::cancel` down a stack of futures, and the answer back up.
+//! Carries the request of `Handle::cancel` down a stack of futures, and the response back up.
 //!
-//! A future that may refuse says so whenever it is created or left pending. Work without such a
-//! future is dropped without being asked.
+//! A future that may refuse to be cancelled says so whenever it is created or left pending. Work
+//! without such a future is dropped without being asked.
 
 use std::sync::{
     Arc,
@@ -11,32 +11,37 @@ use std::sync::{
 use crate::util::{Scoped, scoped};
 
 scoped! {
-    /// Set by a handle. Stops at the base.
+    /// The cancel state of the handle whose work is running. It is not visible beyond the base.
     pub(super) CurrentRequest: Option<Cancel> = None;
 }
 
 scoped! {
-    /// Is read only together with `CurrentRequest`.
+    /// The abort flag of that handle. It is only meaningful while `CurrentRequest` is set.
     CurrentAbortFlag: Option<AbortFlag> = None;
 }
 
 /// How far `Handle::cancel` has got.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum CancelRequest {
+    /// No cancel has been requested.
     NotAsked,
-    /// Stop if you can.
+    /// The work should stop if it can.
     Asked,
-    /// It was refused: finish this attempt, but start no other.
+    /// The work has refused. It finishes this attempt, but starts no other.
     Refused,
 }
 
-/// What the work said during one poll. The strongest answer counts.
+/// How the work responded during one poll. Of several responses, the one declared last here wins.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Default)]
 pub(crate) enum CancelResponse {
+    /// The work may be dropped.
     #[default]
     NoObjection,
+    /// The work may refuse, so it must be polled with the request before it is dropped.
     AskFirst,
+    /// The work has seen the request, and does not know yet whether it can stop.
     Deciding,
+    /// The work cannot be stopped.
     Refused,
 }
 
@@ -45,11 +50,14 @@ pub(crate) enum CancelResponse {
 pub(super) struct Cancel {
     request: CancelRequest,
     response: CancelResponse,
+    /// Whether this is the poll inside `submit`.
     is_inline: bool,
 }
 
-/// Raised when a handle aborts. Its work is dropped on the spot unless another thread is polling
-/// it just then, and must not leave a queue in that moment either.
+/// A flag that a handle raises when it aborts.
+///
+/// An abort drops the work at once, unless another thread is polling it. The flag keeps that poll
+/// from starting a call that was still queued.
 #[derive(Clone, Default)]
 pub(crate) struct AbortFlag(Arc<AtomicBool>);
 
@@ -67,11 +75,12 @@ impl AbortFlag {
 #[derive(Default)]
 pub(crate) struct CancelReport {
     pub(crate) response: CancelResponse,
-    /// Made when the work first joins a queue.
+    /// The flag is created when the work first joins a queue.
     pub(crate) abort_flag: Option<AbortFlag>,
 }
 
-/// For a handle: runs `f`, which makes or polls its work. `is_inline` is for a poll in `submit`.
+/// Runs `f`, which creates or polls the work of a handle, with `request` as the current cancel
+/// request. `is_inline` is set for the poll inside `submit`.
 #[inline]
 pub(crate) fn with_request<T>(
     request: CancelRequest,
@@ -92,7 +101,8 @@ pub(crate) fn request() -> CancelRequest {
     CurrentRequest::get().map_or(CancelRequest::NotAsked, |cancel| cancel.request)
 }
 
-/// A spent budget must cut short neither the poll inside `submit` nor one that asks the question.
+/// Returns whether this poll must go on even if the budget is exhausted. That holds for the poll
+/// inside `submit`, and for one that delivers a cancel request.
 pub(crate) fn needs_whole_poll() -> bool {
     CurrentRequest::get()
         .is_some_and(|cancel| cancel.is_inline || cancel.request == CancelRequest::Asked)
@@ -100,12 +110,13 @@ pub(crate) fn needs_whole_poll() -> bool {
 
 pub(crate) fn respond(response: CancelResponse) {
     if let Some(cancel) = CurrentRequest::get() {
-        let answered = Cancel { response: cancel.response.max(response), ..cancel };
-        CurrentRequest::set(Some(answered));
+        let updated = Cancel { response: cancel.response.max(response), ..cancel };
+        CurrentRequest::set(Some(updated));
     }
 }
 
-/// For work that joins or leaves a queue: the flag of its handle, if it has one.
+/// Returns the abort flag of the current handle, which is created on first use, or `None` if the
+/// work has no handle.
 pub(crate) fn abort_flag() -> Option<AbortFlag> {
     CurrentRequest::get()?;
     let flag = CurrentAbortFlag::replace(None).unwrap_or_default();

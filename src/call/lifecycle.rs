@@ -4,8 +4,8 @@
 //! 1. The count and the closed flag share one word, so a call is either counted or refused.
 //! 2. Whatever outlives a call (a closure on a thread, a cancel function, a dying process) takes
 //!    its own [`InFlight`] before the call's is dropped.
-//! 3. Listeners are told once, when the count reaches 0 after closing or at an abort. Guards that
-//!    they take are waited for as well.
+//! 3. Listeners are notified once, when the count reaches 0 after closing or at an abort. Guards
+//!    that    they take are waited for as well.
 
 use std::{
     mem,
@@ -21,10 +21,12 @@ use crate::util::{
     emit, wake,
 };
 
+/// The bit of `Lifecycle::state` that is set once shutdown has begun.
 const CLOSED: usize = 1;
-const ONE: usize = 2;
+/// What each [`InFlight`] adds to `Lifecycle::state`.
+const ONE_IN_FLIGHT: usize = 2;
 
-/// Something in a stack that has to be told of shutdown.
+/// Something in a stack that has to be notified of shutdown.
 pub(crate) trait OnShutdown: Send + Sync {
     fn shut_down(&self);
 }
@@ -38,9 +40,11 @@ pub(crate) struct Lifecycle {
     may_cancel: AtomicBool,
     /// The wakers of the calls that wait.
     on_abort: Mutex<Wakers>,
+    /// This is cancelled when shutdown begins.
     closing: CancellationToken,
+    /// This is cancelled when shutdown has begun and nothing is left in flight.
     drained: CancellationToken,
-    /// `None` once they have been shut down.
+    /// This is `None` once the listeners have been notified.
     listeners: Mutex<Option<Vec<Weak<dyn OnShutdown>>>>,
 }
 
@@ -62,7 +66,8 @@ impl Lifecycle {
         &self.name
     }
 
-    /// For a layer that cancels calls: a token that is cancelled when shutdown begins.
+    /// Returns a token that is cancelled when shutdown begins, and records that a layer cancels
+    /// calls with it.
     pub(crate) fn cancel_at_closing(&self) -> CancellationToken {
         self.may_cancel.store(true, Ordering::SeqCst);
         self.closing.clone()
@@ -74,7 +79,7 @@ impl Lifecycle {
     }
 
     pub(crate) fn unfinished(&self) -> usize {
-        self.state.load(Ordering::Acquire) / ONE
+        self.state.load(Ordering::Acquire) / ONE_IN_FLIGHT
     }
 
     pub(crate) fn is_closed(&self) -> bool {
@@ -86,6 +91,8 @@ impl Lifecycle {
         self.aborts() > 0 || (self.may_cancel.load(Ordering::SeqCst) && self.is_closed())
     }
 
+    /// Registers `listener` without keeping it alive. If the listeners have been notified already,
+    /// it is notified at once.
     pub(crate) fn on_shutdown(&self, listener: Arc<dyn OnShutdown>) {
         if let Some(listeners) = &mut *self.listeners.lock() {
             // Stacks that come and go on a long-lived base must not pile up here.
@@ -101,24 +108,26 @@ impl Lifecycle {
     /// Counts a new call, unless shutdown has begun.
     #[inline]
     pub(crate) fn admit(self: &Arc<Self>) -> Option<InFlight> {
-        let count = |state| (state & CLOSED == 0).then_some(state + ONE);
+        let count = |state| (state & CLOSED == 0).then_some(state + ONE_IN_FLIGHT);
         let counted = self.state.fetch_update(Ordering::AcqRel, Ordering::Acquire, count);
         counted.ok().map(|_| InFlight::new(self))
     }
 
     /// Counts work that follows from a call already accepted.
     pub(crate) fn track(self: &Arc<Self>) -> InFlight {
-        self.state.fetch_add(ONE, Ordering::AcqRel);
+        self.state.fetch_add(ONE_IN_FLIGHT, Ordering::AcqRel);
         InFlight::new(self)
     }
 
     /// Refuses new calls. The future ends when nothing is left.
     pub(crate) fn close(self: &Arc<Self>) -> WaitForCancellationFutureOwned {
-        // Dropping this guard finds an idle executor drained.
+        // Only the drop of a guard detects that the executor is drained. This guard makes sure that
+        // there is such a drop even if the executor is idle.
         let _in_flight = self.track();
         let before = self.state.fetch_or(CLOSED, Ordering::AcqRel);
         if before & CLOSED == 0 {
-            let unfinished = before / ONE - 1;
+            // The guard above is not a call.
+            let unfinished = before / ONE_IN_FLIGHT - 1;
             emit!(debug, executor = &*self.name, unfinished, "shutting down");
         }
         self.closing.cancel();
@@ -130,11 +139,13 @@ impl Lifecycle {
         self.aborts.fetch_add(1, Ordering::SeqCst);
         let waiting = self.on_abort.lock().take_all();
         waiting.into_iter().map(Some).for_each(wake);
-        self.tell_listeners();
+        self.notify_listeners();
     }
 
-    /// Says whether there were any. If so, the guard taken here checks for drained again.
-    fn tell_listeners(self: &Arc<Self>) -> bool {
+    /// Notifies the listeners, and returns false if that has been done before.
+    ///
+    /// It holds a guard meanwhile, whose drop checks again whether the executor is drained.
+    fn notify_listeners(self: &Arc<Self>) -> bool {
         let mut slot = self.listeners.lock();
         let Some(listeners) = mem::take(&mut *slot) else {
             return false;
@@ -149,7 +160,7 @@ impl Lifecycle {
 
     #[cold]
     fn last_one_ended(self: &Arc<Self>) {
-        if !self.tell_listeners() && self.state.load(Ordering::Acquire) == CLOSED {
+        if !self.notify_listeners() && self.state.load(Ordering::Acquire) == CLOSED {
             self.drained.cancel();
         }
     }
@@ -158,7 +169,7 @@ impl Lifecycle {
 /// Keeps shutdown waiting until it is dropped.
 pub(crate) struct InFlight {
     lifecycle: Arc<Lifecycle>,
-    /// In `on_abort`.
+    /// The place of this call's waker in `Lifecycle::on_abort`.
     waker_id: WakerId,
 }
 
@@ -178,11 +189,11 @@ impl InFlight {
         let _waker = self.lifecycle.on_abort.lock().leave(self.waker_id);
     }
 
-    /// Ready once there have been more aborts than `ignored`.
+    /// Returns `Ready` once there have been more aborts than `ignored`.
     pub(crate) fn poll_abort(&mut self, cx: &Context<'_>, ignored: usize) -> Poll<()> {
         let mut waker = Some(cx.waker().clone());
         self.lifecycle.on_abort.lock().swap(&mut self.waker_id, &mut waker);
-        // Read last, for an abort that came before the waker was in place.
+        // The count is read last, so as not to miss an abort that came before the waker was stored.
         if self.aborts() > ignored { Poll::Ready(()) } else { Poll::Pending }
     }
 }
@@ -193,7 +204,8 @@ impl Drop for InFlight {
         if self.waker_id != WakerId::NONE {
             self.stop_listening();
         }
-        if self.lifecycle.state.fetch_sub(ONE, Ordering::AcqRel) == CLOSED + ONE {
+        if self.lifecycle.state.fetch_sub(ONE_IN_FLIGHT, Ordering::AcqRel) == CLOSED + ONE_IN_FLIGHT
+        {
             self.lifecycle.last_one_ended();
         }
     }

@@ -12,15 +12,18 @@ use tracing::{Span, dispatcher, span::Entered};
 use crate::util::{Scoped, scoped, unwind};
 
 scoped! {
-    /// The id and generation of the inherited span. Reaches all that runs in that span.
+    /// The id and generation of the inherited span. They are visible to all that runs in that span.
     Lineage: Option<(u64, u8)> = None;
 }
 
-/// A span stays open while its children do. So work that opens a span and starts its own successor
-/// would keep them all, and close them recursively. This is where such a line is cut.
-const MOST_GENERATIONS: u8 = 32;
+/// The generation at which work no longer inherits a span.
+///
+/// A span stays open while its children do. Without a limit, work that opens a span and starts its
+/// own successor would keep the whole chain of spans alive, and then close it recursively.
+const MAX_GENERATIONS: u8 = 32;
 
-/// A subscriber's panic in entering, leaving or closing it does not reach the work.
+/// An inherited span. If the subscriber panics while entering, leaving or closing it, the panic
+/// does not reach the work.
 pub(crate) struct TaskSpan {
     span: Span,
     /// How many pieces of work before this one each added spans above it.
@@ -32,9 +35,10 @@ impl TaskSpan {
     pub(crate) fn inherit() -> Option<Self> {
         let span = unwind::contain("subscriber", Span::current)?;
         let id = span.id()?.into_u64();
+        // The chain has only grown if the current span is not the one that was inherited.
         let generation = Lineage::get()
             .map_or(0, |(inherited, generation)| generation + u8::from(inherited != id));
-        Some(Self { span, generation }).filter(|_| generation < MOST_GENERATIONS)
+        Some(Self { span, generation }).filter(|_| generation < MAX_GENERATIONS)
     }
 }
 
@@ -58,7 +62,8 @@ pub(crate) fn in_span<T>(span: Option<&TaskSpan>, f: impl FnOnce() -> T) -> T {
 }
 
 impl Drop for TaskSpan {
-    /// tracing-subscriber closes a span's parent in this thread's subscriber, which may be another.
+    /// Drops the span under its own subscriber. tracing-subscriber closes a span's parent in the
+    /// thread's default subscriber, which may be a different one.
     fn drop(&mut self) {
         let span = mem::replace(&mut self.span, Span::none());
         if let Some(own) = span.with_subscriber(|(_, own)| own.clone()) {

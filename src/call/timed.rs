@@ -1,4 +1,4 @@
-//! The one race of work against a timer.
+//! Races work against a timer. Timeouts and deadlines are built on this.
 
 use std::{
     pin::Pin,
@@ -16,7 +16,8 @@ use crate::{
     util::{coop, polled_after_completion},
 };
 
-/// Polls `work`, and gives `None` if it is still pending when the time is up.
+/// Polls `work` and then the timer. Returns `None` if the work is still pending when the time is
+/// up.
 #[inline(always)]
 pub(crate) fn poll_race<A: Timer, T>(
     timer: Pin<&mut A>,
@@ -24,7 +25,8 @@ pub(crate) fn poll_race<A: Timer, T>(
     cx: &mut Context<'_>,
     work: impl FnOnce(&mut Context<'_>) -> Poll<T>,
 ) -> Poll<Option<T>> {
-    // Most work ends in its first poll, when the timer is not armed yet.
+    // Most work completes in its first poll, when the timer is not armed yet, so that poll skips
+    // the scope.
     let scope = timer.is_armed().then(|| timer.due().map(expiry::TimeoutScope::new)).flatten();
     let mut round = fair_polling.round();
     if let Poll::Ready(output) = round.poll_first(cx.waker(), || work(cx)) {
@@ -33,6 +35,7 @@ pub(crate) fn poll_race<A: Timer, T>(
     poll_timer(timer, scope, round, cx).map(|()| None)
 }
 
+/// Returns `Ready` if the time is up. It is called when the work has stayed pending.
 #[inline(never)]
 fn poll_timer(
     mut timer: Pin<&mut impl Timer>,
@@ -40,13 +43,15 @@ fn poll_timer(
     mut round: FairPoll<'_>,
     cx: &mut Context<'_>,
 ) -> Poll<()> {
+    // A queued call may have been held back for this timeout, and is waiting to be dropped.
     if scope.is_some_and(|scope| scope.must_fire()) {
         return Poll::Ready(());
     }
     round.poll(cx.waker(), || coop::without_budget(cx, |cx| timer.as_mut().poll(cx)))
 }
 
-/// Gives the work's output, or drops the work and gives `None`. Ready work wins a tie.
+/// A future that returns the work's output, or drops the work and returns `None` when the time is
+/// up. Ready work wins a tie.
 #[pin_project]
 pub(crate) struct Timed<F, A = InlineTimer> {
     #[pin]

@@ -1,4 +1,4 @@
-//! The future that keeps a deadline.
+//! The future that enforces a deadline.
 
 use std::{
     pin::Pin,
@@ -10,22 +10,25 @@ use pin_project::pin_project;
 use super::{Progress, Refusal, Signal, Timed, deadline_has_passed, tighten_deadline};
 use crate::time::Timer;
 
-/// As [`Timed`], with the timer's time known to the work, which is not started after it.
+/// A [`Timed`] whose expiry is the current deadline for its work. The work is not started once the
+/// deadline has passed.
 #[pin_project]
 pub(crate) struct UnderDeadline<F, A> {
     #[pin]
     timed: Timed<F, A>,
     has_started: bool,
-    is_callers: bool,
+    /// Whether the caller set the deadline. Its expiry then says nothing about the service, and is
+    /// signalled as a refusal.
+    is_set_by_caller: bool,
 }
 
 impl<F, A> UnderDeadline<F, A> {
-    /// No `work` is made if the deadline has passed already. The expiry of one that `is_callers`
-    /// says nothing about the service.
+    /// Creates the future. `work` is `None` if it was never created because the deadline had
+    /// passed.
     #[inline]
-    pub(crate) fn new(timer: A, work: Option<F>, is_callers: bool) -> Self {
+    pub(crate) fn new(timer: A, work: Option<F>, is_set_by_caller: bool) -> Self {
         let timed = Timed { timer, work, fair_polling: Default::default() };
-        Self { timed, has_started: false, is_callers }
+        Self { timed, has_started: false, is_set_by_caller }
     }
 }
 
@@ -43,7 +46,7 @@ impl<F: Future, A: Timer> Future for UnderDeadline<F, A> {
             return Progress::Done(None, Signal::refused(Refusal::too_late())).report();
         }
         let output = ready!(this.timed.poll(cx));
-        if output.is_none() && *this.is_callers {
+        if output.is_none() && *this.is_set_by_caller {
             return Progress::Done(None, Signal::refused(Refusal::OutOfTime)).report();
         }
         Poll::Ready(output)

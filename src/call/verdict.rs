@@ -9,25 +9,25 @@ use std::time::Duration;
 ///
 /// | Verdict | [`Backoff`](crate::Backoff) | Breaker | Adaptive limit | Hedge | Rate limit |
 /// |---|---|---|---|---|---|
-/// | `Answered` | lets it stand | success | success | it wins | |
+/// | `Answered` | returns it | success | success | it wins | |
 /// | `Failed` | retries | failure | failure | waits for the other | |
 /// | `NotSent` | retries, under `once` too | failure | failure | waits | |
 /// | `Throttled` | retries, under `once` too | not counted | failure | waits | pauses the key |
 ///
-/// With no verdict, a value is `Answered` and an error is `Failed`. A layer's own `when` has the
-/// last word on errors, either way.
+/// With no verdict, a value is `Answered` and an error is `Failed`. A layer's own `when` overrides
+/// the verdict on an error, in either direction.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Verdict {
     /// Another attempt would end the same way: HTTP 200 or 404, a malformed URL.
     Answered,
-    /// The service is in trouble, and may have done the work: HTTP 503, a lost connection. With the
-    /// wait that it asks for.
+    /// The service is in trouble, and may have done the work: HTTP 503, a lost connection. The
+    /// field is the wait that it asks for.
     Failed(Option<Duration>),
     /// The service cannot have seen the call: a refused connection.
     NotSent,
-    /// The service did nothing, and asks for fewer calls: HTTP 429. With the wait that it asks for.
-    /// A rate limit pauses only if there is one, and for at most 120 s.
+    /// The service did nothing, and asks for fewer calls: HTTP 429. The field is the wait that it
+    /// asks for. A rate limit pauses only if there is one, and for at most 120 s.
     Throttled(Option<Duration>),
 }
 
