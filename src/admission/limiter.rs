@@ -1,17 +1,26 @@
-//! A limit on calls at once, with a line, that can change while in use.
+//! A concurrency limit with a wait queue. The limit can change while it is in use.
+//!
+//! While nobody waits, a call without a key takes and frees its slot with one atomic update of
+//! `Limiter::word`. Such a slot is *unlisted*: it has no entry in the queue. Everything else goes
+//! through the lock.
 //!
 //! Invariants:
-//! 1. A call has its slot from the moment that the line starts it, whether or not it knows yet.
-//! 2. Nobody waits who could have a slot, so a newcomer cannot overtake.
-//! 3. Dropping a [`Reservation`] is the only way to give up a slot or a place.
-//! 4. While nobody waits and the limit is not exceeded, the free slots are counted in an atomic
-//!    word, and the line's `unlisted` is stale. Otherwise the word is `LOCKED`.
+//! 1. A call has its slot from the moment that the queue starts it, even if it has not been polled
+//!    since.
+//! 2. Nobody waits who could have a slot, so a new call cannot overtake.
+//! 3. Dropping a [`Reservation`] is the only way to give up a slot or a place in the queue.
+//! 4. The word is either `LOCKED`, or the number of free slots times `ONE_SLOT`. It holds that
+//!    number only while nobody waits and the limit is not exceeded, and the queue's `unlisted` is
+//!    stale for that time.
+//! 5. Only [`Limiter::locked`] switches the word between the two, and whatever changes the queue's
+//!    counts or limits runs inside it.
 
 use std::{
     mem,
     pin::Pin,
     sync::Arc,
     task::{Context, Poll, Waker, ready},
+    time::Duration,
 };
 
 use super::{EntryId, Shed, WaitQueue, has_room};
@@ -27,9 +36,11 @@ use crate::{
     },
 };
 
-/// In `Limiter::word`: every change must go through the lock.
+/// The value of `Limiter::word` while every change must go through the lock.
 const LOCKED: usize = 1;
+/// What one free slot adds to the word. The lowest bit is left for `LOCKED`.
 const ONE_SLOT: usize = 2;
+/// The most slots that the word can count. It takes the place of any higher limit, or of none.
 const UNLIMITED: usize = usize::MAX / ONE_SLOT;
 
 type Waiters = WaitQueue<Waiter>;
@@ -40,10 +51,12 @@ struct Waiter {
 }
 
 pub(crate) struct Limiter {
-    /// The number of free slots, unless it has the `LOCKED` bit.
+    /// The number of free slots, or `LOCKED`. See invariant 4.
     word: AtomicUsize,
+    /// Whether there is a limit per key, so that a call with a key must take the lock.
     tells_keys_apart: AtomicBool,
-    /// If set, a [`HeldSlot`] comes on top of the limit, up to this many slots in all.
+    /// If this is set, a [`HeldSlot`] does not count against the limit, up to this many slots in
+    /// all.
     most_slots: Option<usize>,
     state: Mutex<LimiterState>,
     mistakes: Mistakes,
@@ -53,8 +66,9 @@ struct LimiterState {
     queue: Waiters,
     shed: Option<Shed>,
     queue_limit_per_key: Option<usize>,
-    /// As it was set. The line's is higher by `held_on_top`.
+    /// The limit as it was set. The queue's limit is higher by `held_on_top`, up to `most_slots`.
     limit: Option<usize>,
+    /// The number of [`HeldSlot`]s. They are counted only if `most_slots` is set.
     held_on_top: usize,
 }
 
@@ -66,13 +80,28 @@ impl LimiterState {
     }
 }
 
-/// `None` if the limit is exceeded.
+/// Returns the number of free slots, or `None` if more are taken than a lowered limit allows.
 fn free_slots(queue: &Waiters) -> Option<usize> {
     queue.limit.unwrap_or(UNLIMITED).min(UNLIMITED).checked_sub(queue.running_count())
 }
 
-fn admit_next(queue: &mut Waiters) -> Option<Option<Waker>> {
-    queue.start_next().map(|(_, waiter)| waiter.waker.take())
+/// A waiting call that has just been given a slot.
+struct Admitted {
+    /// The waker to wake after unlocking. A call that has not been polled yet has none.
+    waker: Option<Waker>,
+}
+
+/// Where a call that went through the lock has ended up.
+struct Placement {
+    entry: EntryId,
+    is_queued: bool,
+    /// How long a queued call may wait before it is shed.
+    longest_wait: Option<Duration>,
+}
+
+/// Gives a slot to the next waiting call, if there is one that can have it.
+fn admit_next(queue: &mut Waiters) -> Option<Admitted> {
+    queue.start_next().map(|(_, waiter)| Admitted { waker: waiter.waker.take() })
 }
 
 impl Limiter {
@@ -80,7 +109,8 @@ impl Limiter {
         Self::with_most_slots(limit, None)
     }
 
-    /// For a limit that is found from the calls alone, and so knows nothing of held slots.
+    /// Creates a limiter whose held slots come on top of `limit`, up to `most_slots` in all. The
+    /// adaptive limit needs that, since it measures only calls and knows nothing of held slots.
     pub(crate) fn with_most_slots(limit: Option<usize>, most_slots: Option<usize>) -> Arc<Self> {
         Arc::new(Self {
             word: AtomicUsize::new(LOCKED),
@@ -110,7 +140,7 @@ impl Limiter {
         self.tells_keys_apart.store(true, Ordering::Release);
     }
 
-    /// `None` returns the key to the limit that every key has.
+    /// Sets the limit of one key. `None` returns the key to the limit that every key has.
     pub(crate) fn set_limit_of(&self, key: &Key, limit: Option<usize>) {
         self.change_limits(|state| state.queue.tell_keys_apart().set_limit_of(key, limit));
     }
@@ -133,6 +163,7 @@ impl Limiter {
         self.state.lock().shed = Some(shed);
     }
 
+    /// Applies `change`, and then starts and wakes every waiting call that the new limits allow.
     fn change_limits(&self, change: impl FnOnce(&mut LimiterState)) {
         let admitted: Vec<_> = self.locked(|state| {
             change(state);
@@ -141,10 +172,11 @@ impl Limiter {
             queue.limit = limit.map(|limit| limit.saturating_add(*held_on_top).min(most));
             std::iter::from_fn(|| admit_next(queue)).collect()
         });
-        admitted.into_iter().for_each(wake);
+        admitted.into_iter().for_each(|call| wake(call.waker));
     }
 
-    /// Takes a slot for the current call, or else a place in a line shorter than `queue_limit`.
+    /// Takes a slot for the current call, or else a place in the queue if that is shorter than
+    /// `queue_limit`.
     #[inline(always)]
     pub(crate) fn enter(
         self: &Arc<Self>,
@@ -159,6 +191,7 @@ impl Limiter {
         Ok(Reservation { limiter: Arc::clone(self), entry, queued: queued.into() })
     }
 
+    /// The slow path of [`Self::enter`]. Returns `None` if the queue is full.
     #[inline(never)]
     fn enter_locked(
         &self,
@@ -166,24 +199,32 @@ impl Limiter {
         queue_limit: Option<usize>,
     ) -> Option<(EntryId, Option<Queued>)> {
         let key = has_key.then(options::key).flatten();
-        // All that can be done outside the lock is, since every waiting call contends for it.
-        let (priority, waiter) =
-            (options::priority(), Waiter { waker: None, since: Moment::now() });
-        let (entry, is_queued, longest_wait) = self.locked(|state| {
+        // As much as possible is done before locking, since every waiting call contends for the
+        // lock.
+        let priority = options::priority();
+        let waiter = Waiter { waker: None, since: Moment::now() };
+        let Placement { entry, is_queued, longest_wait } = self.locked(|state| {
             let has_slot = state.queue.has_slot_for(key.as_ref());
             if has_slot && key.is_none() {
                 state.queue.unlisted += 1;
-                return Some((EntryId::NONE, false, None));
+                return Some(Placement {
+                    entry: EntryId::NONE,
+                    is_queued: false,
+                    longest_wait: None,
+                });
             }
             if !has_slot && !state.has_place_for(key.as_ref(), queue_limit) {
                 return None;
             }
             let LimiterState { queue, shed, .. } = state;
+            // A call with a key needs an entry even if it need not wait, so that its slot counts
+            // for that key. By invariant 2, it is then the call that `start_next` picks.
             let entry = queue.push(waiter, priority, key);
             if has_slot {
                 queue.start_next();
             }
-            Some((entry, !has_slot, shed.map(|shed| shed.longest_wait(queue.newest_first))))
+            let longest_wait = shed.map(|shed| shed.longest_wait(queue.newest_first));
+            Some(Placement { entry, is_queued: !has_slot, longest_wait })
         })?;
         let expiry = || longest_wait.map(|wait| Box::new(ReusedTimer::after(wait)));
         Some((
@@ -196,42 +237,50 @@ impl Limiter {
         ))
     }
 
-    /// Says whether the entry has a slot, and leaves `waker` with it.
-    fn has_slot_or_listens(&self, entry: EntryId, waker: &Waker) -> bool {
-        // Declared first, so that the old one is dropped after the lock is released.
+    /// Stores `waker` in the entry, and returns whether the entry has a slot.
+    fn register_waker(&self, entry: EntryId, waker: &Waker) -> bool {
+        // This is declared before the guard, so that the old waker is dropped after unlocking.
         let mut waker = Some(waker.clone());
         let queue = &mut self.state.lock().queue;
         mem::swap(&mut queue.get_mut(entry).expect("a claim keeps its entry").waker, &mut waker);
         queue.is_running(entry)
     }
 
+    /// Gives up a slot or a place in the queue, and starts the next call if there is a slot for it.
     #[inline(never)]
     fn leave_locked(&self, entry: EntryId) {
+        // The removed entry is returned so that its waker is dropped outside the lock.
         let (_own_waker, next) = self.locked(|LimiterState { queue, .. }| {
             queue.unlisted -= usize::from(entry == EntryId::NONE);
             ((entry != EntryId::NONE).then(|| queue.remove(entry)), admit_next(queue))
         });
-        wake(next.flatten());
+        wake(next.and_then(|call| call.waker));
     }
 
-    /// Says whether that could be done without the lock.
+    /// Applies `change` to the word, without the lock. Returns false if the word is `LOCKED` or
+    /// `change` returns `None`, and the caller must then take the lock.
     #[inline]
     fn change_word(&self, change: impl Fn(usize) -> Option<usize>) -> bool {
         let change = |word| change(word).filter(|_| word & LOCKED == 0);
         self.word.fetch_update(Ordering::AcqRel, Ordering::Acquire, change).is_ok()
     }
 
-    /// Runs `change` with the line exact, and hands the count back to the word if it may have it.
+    /// Runs `change` under the lock, with the fast path closed and the queue's counts exact.
+    /// Afterwards it reopens the fast path if invariant 4 allows.
     fn locked<T>(&self, change: impl FnOnce(&mut LimiterState) -> T) -> T {
         let state = &mut *self.state.lock();
         let LimiterState { queue, shed, .. } = state;
         if self.word.load(Ordering::Acquire) != LOCKED {
+            // After the swap, no slot is taken or freed without the lock. Every slot that is
+            // neither free nor listed is unlisted. With `unlisted` at 0, `free_slots` is the limit
+            // less the listed slots, so subtracting the free ones leaves that number.
             let free = self.word.swap(LOCKED, Ordering::AcqRel) / ONE_SLOT;
             queue.unlisted = 0;
             queue.unlisted = free_slots(queue).expect("the word was in use") - free;
         }
         if let Some(shed) = shed {
-            // With a slot free, those who wait do so only for their own key.
+            // If a slot is free, the calls that wait are held up only by the limit of their own
+            // key, which is not overload.
             let is_clear = queue.waiting_count() == 0 || queue.has_slot_for(None);
             queue.newest_first = shed.check(is_clear, Moment::now());
         }
@@ -250,19 +299,19 @@ impl Inspect for Limiter {
     }
 }
 
-/// A place in line that turns into a slot.
+/// A slot, or a place in the queue that turns into one.
 pub(crate) struct Reservation {
     limiter: Arc<Limiter>,
-    /// `NONE` for a slot that is not listed.
+    /// This is `NONE` for an unlisted slot.
     entry: EntryId,
-    /// Empty once it knows that it has its slot.
+    /// The state of the wait. It is empty once the call has seen its slot and may start.
     queued: Rare<Queued>,
 }
 
 struct Queued {
     pre_start_check: PreStartCheck,
     waker: WakerState,
-    /// Under shedding, this ends the wait.
+    /// The timer that ends the wait, if the limiter sheds load.
     expiry: Option<Box<ReusedTimer>>,
 }
 
@@ -285,17 +334,21 @@ impl Reservation {
         limiter.mistakes.warn_if(Mistake::OptionsInsidePerKey, || limiter.tells_keys_apart());
     }
 
+    /// Waits for the slot. Fails if the call is shed, or if its [`PreStartCheck`] refuses it.
     pub(crate) fn poll_slot(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Refusal>> {
         if let Some(Queued { pre_start_check, waker, expiry }) = &mut *self.queued {
-            // A call that has waited is nearly always woken for its slot, and needs no new waker.
+            // A call that is polled again has nearly always been woken for its slot. Checking that
+            // first saves cloning the waker.
             let is_woken = mem::replace(waker, WakerState::Registered) == WakerState::Registered
                 && self.limiter.state.lock().queue.is_running(self.entry);
-            if !is_woken && !self.limiter.has_slot_or_listens(self.entry, cx.waker()) {
+            if !is_woken && !self.limiter.register_waker(self.entry, cx.waker()) {
                 let Some(expiry) = expiry else { return Poll::Pending };
                 return Pin::new(&mut **expiry).poll(cx).map(|()| Err(Refusal::Shed));
             }
             ready!(pre_start_check.poll(cx))?;
-            expiry.iter_mut().for_each(|expiry| Pin::new(&mut **expiry).stop());
+            if let Some(expiry) = expiry {
+                Pin::new(&mut **expiry).stop();
+            }
             *self.queued = None;
         }
         Poll::Ready(Ok(()))
@@ -312,7 +365,7 @@ impl Drop for Reservation {
     }
 }
 
-/// A slot with no call in it.
+/// A slot that is kept after its call has ended, or that was taken without a call.
 pub(super) struct HeldSlot(Reservation);
 
 impl HeldSlot {

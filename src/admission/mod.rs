@@ -1,4 +1,4 @@
-//! The one waiting line, and the limits in front of it.
+//! The wait queue, and the limits in front of it.
 
 mod groups;
 mod limiter;

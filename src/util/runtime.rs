@@ -13,7 +13,7 @@ use tokio::{
 use crate::util::{Scoped, scoped, unwind};
 
 scoped! {
-    /// Reaches all that a pool's closure does.
+    /// The runtime that a pool's closure has borrowed. It is set for all that the closure does.
     Borrowed: Option<Id> = None;
 }
 
@@ -30,8 +30,10 @@ pub(crate) fn background() -> &'static Handle {
     BACKGROUND.handle()
 }
 
-/// One thread that runs no user's task, started on first need. A task that blocks can stall every
-/// timer of its own runtime, since no other thread may be told to take them over.
+/// Returns a runtime with one thread that runs no user's task, started on first need.
+///
+/// Its timers are reliable. On any other runtime, a task that blocks can stall every timer, since
+/// no other thread may be woken to take them over.
 pub(crate) fn watchdog() -> &'static Handle {
     static WATCHDOG: LazyLock<Runtime> = LazyLock::new(|| {
         Builder::new_multi_thread()
@@ -45,12 +47,15 @@ pub(crate) fn watchdog() -> &'static Handle {
     WATCHDOG.handle()
 }
 
-/// Whether its clock may differ from the real one.
+/// Returns whether the runtime's clock can be paused, and so may differ from the real one.
 pub(crate) fn can_pause(runtime: &Handle) -> bool {
     runtime.runtime_flavor() == RuntimeFlavor::CurrentThread
 }
 
-/// tokio tells only by panicking, which the panic hook shows, so the last "no" is remembered.
+/// Returns whether the runtime has timers enabled.
+///
+/// tokio reveals that only by panicking, which the panic hook prints. So the last runtime without
+/// timers is remembered, and is not tested again.
 pub(crate) fn has_timers(runtime: &Handle) -> bool {
     static WITHOUT: Mutex<Option<Id>> = Mutex::new(None);
     let without = || WITHOUT.lock().unwrap_or_else(PoisonError::into_inner);
@@ -58,8 +63,11 @@ pub(crate) fn has_timers(runtime: &Handle) -> bool {
         return false;
     }
     let _entered = try_enter(runtime);
-    let probe = unwind::catch(|| drop(tokio::time::sleep(Duration::ZERO)));
-    probe.inspect_err(|_| *without() = Some(runtime.id())).is_ok()
+    let created = unwind::catch(|| drop(tokio::time::sleep(Duration::ZERO)));
+    if created.is_err() {
+        *without() = Some(runtime.id());
+    }
+    created.is_ok()
 }
 
 /// Whether a limit that must hold is kept on this runtime's clock, rather than by the watchdog.
@@ -67,15 +75,15 @@ pub(crate) fn keeps_own_time(runtime: &Handle) -> bool {
     can_pause(runtime) && has_timers(runtime)
 }
 
-/// Runs a pool's closure inside `runtime`. That may be blocked, lack timers or end meanwhile, so
-/// what the closure does with this crate does not depend on it.
+/// Runs a pool's closure inside `runtime`. That runtime may be blocked, lack timers or end
+/// meanwhile, so what the closure does with this crate does not depend on it.
 pub(crate) fn enter_borrowed<T>(runtime: &Handle, f: impl FnOnce() -> T) -> T {
     let _entered = runtime.enter();
-    let _lent = Borrowed::scope(Some(runtime.id()));
+    let _borrowed = Borrowed::scope(Some(runtime.id()));
     f()
 }
 
-/// Whether the current runtime, and so tokio's clock, is only [lent](lend).
+/// Whether the current runtime, and so tokio's clock, is only [borrowed](enter_borrowed).
 #[inline(always)]
 pub(crate) fn is_borrowed() -> bool {
     #[cold]
@@ -91,22 +99,22 @@ pub(crate) fn now() -> Instant {
     if is_borrowed() { std::time::Instant::now().into() } else { Instant::now() }
 }
 
-/// The current runtime, unless it is only [lent](lend).
+/// The current runtime, unless it is only [borrowed](enter_borrowed).
 #[inline]
 pub(crate) fn own() -> Option<Handle> {
     let current = Handle::try_current().ok()?;
-    Borrowed::get().is_none_or(|lent| lent != current.id()).then_some(current)
+    Borrowed::get().is_none_or(|borrowed| borrowed != current.id()).then_some(current)
 }
 
 /// Enters the `chosen` runtime, or the background one if this thread is in none.
 #[inline]
 pub(crate) fn ensure(chosen: Option<&Handle>) -> Option<EnterGuard<'_>> {
-    // A task is in a runtime, and that is cheaper to find out.
+    // A task is always in a runtime, and checking for a task is cheaper.
     let is_in_one = || tokio::task::try_id().is_some() || Handle::try_current().is_ok();
     chosen.or_else(|| if is_in_one() { None } else { Some(background()) }).and_then(try_enter)
 }
 
-/// Enters `runtime`, unless this thread is exiting and can no longer.
+/// Enters `runtime`, unless this thread is exiting and tokio's thread-locals are gone.
 pub(crate) fn try_enter(runtime: &Handle) -> Option<EnterGuard<'_>> {
     let is_exiting = Handle::try_current().is_err_and(|error| error.is_thread_local_destroyed());
     (!is_exiting).then(|| runtime.enter())
@@ -118,7 +126,7 @@ pub(crate) fn current() -> Handle {
     own().unwrap_or_else(|| background().clone())
 }
 
-/// The `chosen` runtime, else as [`current`], and a guard if it had to be entered.
+/// Returns the `chosen` runtime, or else the [`current`] one, with a guard if it had to be entered.
 #[inline]
 pub(crate) fn enter(chosen: Option<&Handle>) -> (Handle, Option<EnterGuard<'_>>) {
     if chosen.is_none()
@@ -139,8 +147,10 @@ pub(crate) fn spawn(runtime: &Handle, task: impl Future<Output = ()> + Send + 's
     crate::loom_models::spawn(runtime, task);
 }
 
-/// No other thread can take the last task that a worker has spawned or woken, so that waits for as
-/// long as the worker blocks. An empty task takes its place, and sends it to the back of the queue.
+/// Lets other workers steal the task that this worker has last spawned or woken.
+///
+/// tokio keeps that task in the worker's LIFO slot, where it waits for as long as the worker
+/// blocks. Spawning an empty task takes the slot, and moves the other to the back of the run queue.
 pub(crate) fn share_last_task(runtime: &Handle) {
     if tokio::task::try_id().is_some() && runtime.metrics().num_workers() > 1 {
         spawn(runtime, async {});
