@@ -19,8 +19,8 @@ use crate::{
     util::{Mutex, clone_fields, opaque_debug},
 };
 
-/// A throttle that finds its own limit: as many calls at once as the service takes without getting
-/// much slower. The rest queue by priority and in order of call.
+/// A concurrency limit that adjusts itself: it allows as many calls at once as the service takes
+/// without getting much slower. The rest queue by priority and in order of call.
 ///
 /// ```
 /// use std::{io, time::Duration};
@@ -51,7 +51,7 @@ use crate::{
 /// a pool, does not count. A slot that a [`Permit`](crate::Permit) keeps afterwards, as for a body
 /// that streams, comes on top of the limit, and all slots together stay within the range.
 ///
-/// Give calls of very different cost a layer each: where batches of them take turns, the limit can
+/// Give calls of very different cost a layer each: where batches of them alternate, the limit can
 /// stay far too low. One layer value, with its clones, is one limit
 /// with one set of settings, except for [`when`](Self::when) and [`queue_limit`](Self::queue_limit).
 #[must_use]
@@ -76,7 +76,8 @@ impl AdaptiveLayer {
             *range.start() > 0 && !range.is_empty(),
             "an adaptive limit needs a range that starts at 1 or more and is not empty, got {range:?}"
         );
-        let (most, controller) = (*range.end(), Controller::new(range));
+        let most = *range.end();
+        let controller = Controller::new(range);
         Self {
             limiter: Limiter::with_most_slots(Some(controller.limit()), Some(most)),
             controller: Arc::new(Mutex::new(controller)),
@@ -127,14 +128,15 @@ impl<W> AdaptiveLayer<W> {
         self
     }
 
-    /// The limit now in force.
+    /// Returns the current limit.
     pub fn limit(&self) -> usize {
         self.controller.lock().limit()
     }
 
     /// Runs `change` on the controller, and applies the limit if that has changed.
     fn control<T>(&self, change: impl FnOnce(&mut Controller, Moment) -> T) -> T {
-        let (now, mut controller) = (Moment::now(), self.controller.lock());
+        let now = Moment::now();
+        let mut controller = self.controller.lock();
         let before = controller.limit();
         let output = change(&mut controller, now);
         if controller.limit() != before {
@@ -144,7 +146,10 @@ impl<W> AdaptiveLayer<W> {
         output
     }
 
-    /// Repeats until it has applied the latest, since another thread may apply an older one.
+    /// Copies the controller's limit to the limiter.
+    ///
+    /// The controller is not locked meanwhile, since raising the limit wakes calls. Another thread
+    /// may therefore apply an older limit, so this repeats until the two agree.
     fn apply_limit(&self) {
         while let limit = Some(self.limit())
             && self.limiter.limit() != limit

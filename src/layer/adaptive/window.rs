@@ -1,22 +1,31 @@
 //! Measures a batch of calls that began one after another.
 //!
-//! A window is read when its calls have ended. The calls that merely end in some span of time would
-//! have too many quick ones while the load rises, and too many slow ones while it falls.
+//! A window goes through three phases:
+//!
+//! 1. It opens with its first call, and takes every call that begins.
+//! 2. It is full once it has enough calls and has been open for long enough. It then waits for its
+//!    calls to end, and calls that begin meanwhile belong to no window.
+//! 3. It is read when they have ended or have taken too long, and then restarts empty.
+//!
+//! Calls are chosen by when they begin. Those that merely end in some span of time would include
+//! too many quick ones while the load rises, and too many slow ones while it falls.
 
 use std::time::Duration;
 
 use crate::{layer::health::Health, time::Moment};
 
-/// With fewer, two or three stray errors would look like many.
+/// The fewest calls in a window. With fewer, two or three stray errors would look like many.
 const FEWEST_CALLS: f64 = 30.0;
 
-/// Bounds the wait for a reading, however much the times of calls differ.
+/// The most calls that a window asks for. This bounds the wait for a reading, however much
+/// latencies differ.
 const MOST_CALLS: f64 = 200.0;
 
-/// Between those, a window takes as many calls as give the typical latency to about this share.
+/// Between those bounds, a window asks for enough calls that the relative standard error of the
+/// typical latency is about this.
 const PRECISION: f64 = 0.15;
 
-/// It also takes calls for a round trip, and at least this long, so that one stall of a thread
+/// A window stays open for a round trip, and at least this long, so that one stall of a thread
 /// cannot fill it.
 const SHORTEST: Duration = Duration::from_millis(50);
 
@@ -45,13 +54,15 @@ pub(super) struct Reading {
     pub(super) timed: f64,
     /// The mean latency of the successes alone.
     pub(super) mean: f64,
-    /// Shares of the `outcomes`.
+    /// The share of the `outcomes` that are failures.
     pub(super) errors: f64,
+    /// The share of the `outcomes` that are failures slow enough to be timeouts.
     pub(super) slow_errors: f64,
+    /// The number of successes and failures.
     pub(super) outcomes: f64,
-    /// How many calls were in flight.
+    /// The average number of calls in flight.
     pub(super) in_flight: f64,
-    /// How often every slot was taken.
+    /// How often every slot was taken, from 0 to 1.
     pub(super) at_limit: f64,
 }
 
@@ -74,9 +85,11 @@ pub(super) struct WindowEntry {
 pub(super) struct Window {
     /// This rises with each restart, so that earlier calls do not count in the new window.
     id: u64,
+    /// How many calls give `PRECISION`, going by the spread of the last reading.
     wanted_calls: f64,
+    /// The mean latency of the last reading.
     round_trip: Duration,
-    /// Twice the time of a recent slow call.
+    /// Twice the latency of a recent slow call. It shrinks by a quarter with each window.
     longest_wait: Duration,
     opened: Option<Moment>,
     filled: Option<Moment>,
@@ -87,9 +100,11 @@ pub(super) struct Window {
 struct Sums {
     begun: f64,
     unfinished: f64,
+    /// This and `at_limit` are sums of what each call found as it began.
     in_flight: f64,
     at_limit: f64,
-    /// The same two over time, since the first calls of a batch find nothing in flight.
+    /// This and `seconds_at_limit` sum the same two over time, since the first calls of a batch
+    /// find nothing in flight. A reading takes the higher of the two averages.
     call_seconds: f64,
     seconds_at_limit: f64,
     seconds: f64,
@@ -103,6 +118,7 @@ struct Sums {
 }
 
 impl Sums {
+    /// Counts a call that begins if `calls` is 1, and takes it back if `calls` is -1.
     fn count_begun(&mut self, entry: WindowEntry, calls: f64) {
         self.begun += calls;
         self.unfinished += calls;
@@ -119,13 +135,15 @@ impl Sums {
 }
 
 impl Window {
-    /// Forgets its calls, also those in flight.
+    /// Empties the window. Its calls that are still in flight no longer count.
     pub(super) fn restart(&mut self) {
         self.id += 1;
-        (self.opened, self.filled, self.sums) = (None, None, Sums::default());
+        self.opened = None;
+        self.filled = None;
+        self.sums = Sums::default();
     }
 
-    /// For every call that ends, in this window or not.
+    /// Notes the latency of any call that ends, whether or not it is in this window.
     pub(super) fn note_time(&mut self, took: Duration) {
         self.longest_wait = self.longest_wait.max(took.saturating_mul(2));
     }
@@ -134,7 +152,7 @@ impl Window {
         self.filled.is_some()
     }
 
-    /// For each span in which no call began or ended.
+    /// Accounts for a span of time in which no call began or ended.
     pub(super) fn pass(&mut self, span: Duration, in_flight: usize, limit: usize) {
         if self.opened.is_some() && !self.is_full() {
             let seconds = span.as_secs_f64();
@@ -207,17 +225,23 @@ impl Window {
         }
     }
 
-    /// Once it is over, begins anew. Gives the reading, unless too few calls succeeded.
+    /// Restarts the window if it is over, and returns its reading. Returns `None` if it is not
+    /// over, or if too few calls succeeded.
     pub(super) fn read_if_over(&mut self, now: Moment) -> Option<Reading> {
-        let (waited, sums) = (now.since(self.filled?), &mut self.sums);
+        let waited = now.since(self.filled?);
+        let sums = &mut self.sums;
         let mean =
             (sums.success_seconds / sums.successes.max(1.0)).max(self.round_trip.as_secs_f64());
         let patience = (PATIENCE * mean).max(self.longest_wait.as_secs_f64());
+        // A mean of 0 says that no latency is known yet, so there is no telling what is too long.
         if sums.unfinished > 0.0 && (mean == 0.0 || waited.as_secs_f64() <= patience) {
             return None;
         }
+        // Each unfinished call has run for at least `waited`. Leaving these calls out would make
+        // the service look faster than it is.
         sums.add_latency(waited, sums.unfinished);
-        let (log, outcomes) = (sums.logs / sums.timed, sums.successes + sums.errors);
+        let log = sums.logs / sums.timed;
+        let outcomes = sums.successes + sums.errors;
         let reading = (sums.successes > LEAST_SUCCESSES * sums.begun).then(|| Reading {
             typical: log.exp(),
             spread: (sums.squared_logs / sums.timed - log * log).max(0.0).sqrt(),
@@ -230,6 +254,7 @@ impl Window {
             at_limit: (sums.at_limit / sums.begun).max(sums.seconds_at_limit / sums.seconds),
         });
         if let Some(Reading { spread, mean, .. }) = reading {
+            // The standard error is `spread / sqrt(calls)`. This solves that for the calls.
             self.wanted_calls = (spread / PRECISION).powi(2).min(MOST_CALLS);
             self.round_trip = Duration::from_secs_f64(mean);
         }

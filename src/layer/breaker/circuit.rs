@@ -1,6 +1,16 @@
 //! The state of one key's breaker.
 //!
-//! Each change of state begins a new epoch, and only calls of the current one count.
+//! Invariants:
+//! 1. Each change of state begins a new *epoch*. A call can change the state or the tally only in
+//!    the epoch in which it was admitted, so a late failure from before an outage cannot reopen a
+//!    circuit that has recovered.
+//! 2. Calls are numbered from 0 in order of admission, across epochs, and each is recorded once.
+//! 3. A half-open circuit has one current *probe*, the call that tests the service. A probe that is
+//!    older than the pause may be replaced, but its outcome still counts.
+//!
+//! A call is *overtaken* while it is in flight although a later call has had an outcome. The tally
+//! counts such calls as successes, since errors often come sooner than answers. Their number is
+//! estimated from two counters, so the circuit keeps no list of calls.
 
 use std::time::Duration;
 
@@ -19,21 +29,24 @@ pub(super) struct Rules {
 
 pub(super) struct Circuit {
     pub(super) epoch: u64,
-    /// Counted here only with a key, whose epoch must not be forgotten under its calls.
+    /// The number of calls admitted. It is counted here only for a circuit with a key, which must
+    /// not be evicted while it has calls in flight, or its epoch would be lost.
     pub(super) begun: u64,
+    /// The number of calls recorded, with or without an outcome.
     ended: u64,
-    /// How many calls had begun with the latest one that has had an outcome.
-    reached: u64,
-    /// How many of those were in flight at the last outcome.
+    /// One more than the highest number of a call that has had an outcome.
+    outcome_frontier: u64,
+    /// How many calls were overtaken at the last outcome.
     overtaken: u64,
+    /// When the circuit was last used. At `max_keys`, the least recently used idle one is evicted.
     pub(super) used_at: Moment,
-    /// A window after the last call that the service saw.
+    /// One window after the end of the last call that the service saw.
     quiet_at: Moment,
     hangs: Hangs,
-    stage: Stage,
+    state: CircuitState,
 }
 
-enum Stage {
+enum CircuitState {
     Closed(Tally),
     Open { pause: Duration, until: Moment, cause: Counts },
     HalfOpen { pause: Duration, probe_began: Option<Moment> },
@@ -45,20 +58,20 @@ impl Default for Circuit {
             epoch: 0,
             begun: 0,
             ended: 0,
-            reached: 0,
+            outcome_frontier: 0,
             overtaken: 0,
             used_at: Moment::LONG_AGO,
             quiet_at: Moment::LONG_AGO,
             hangs: Hangs::default(),
-            stage: Stage::Closed(Tally::default()),
+            state: CircuitState::Closed(Tally::default()),
         }
     }
 }
 
 impl Expires for Circuit {
     fn expires_at(&self) -> Moment {
-        match &self.stage {
-            Stage::Closed(tally) if !tally.has_failures_in_a_row() && self.calls() == 0 => {
+        match &self.state {
+            CircuitState::Closed(tally) if !tally.has_failures_in_a_row() && self.calls() == 0 => {
                 self.quiet_at
             }
             _ => Moment::NEVER,
@@ -66,77 +79,84 @@ impl Expires for Circuit {
     }
 }
 
-/// A call's leave to go through.
+/// The permission for one call to go through the circuit.
 #[derive(Clone, Copy)]
 pub(super) struct Admission {
     pub(super) epoch: u64,
     /// How many calls began before it.
     pub(super) number: u64,
+    /// When the call was admitted, if it is a probe. This tells it from a probe that replaces it.
     pub(super) probe_began: Option<Moment>,
 }
 
 impl Circuit {
-    /// Those in flight, if it has a key.
+    /// Returns the number of calls in flight. It is always 0 for the circuit without a key.
     pub(super) fn calls(&self) -> usize {
         self.begun.saturating_sub(self.ended) as usize
     }
 
-    /// As it was left by the last call.
+    /// Returns the state that the last call left. Unlike [`Self::state`], it is still `Open` after
+    /// the pause has ended.
     pub(super) fn last_state(&self) -> BreakerState {
-        match self.stage {
-            Stage::Closed(_) => BreakerState::Closed,
-            Stage::Open { .. } => BreakerState::Open,
-            Stage::HalfOpen { .. } => BreakerState::HalfOpen,
+        match self.state {
+            CircuitState::Closed(_) => BreakerState::Closed,
+            CircuitState::Open { .. } => BreakerState::Open,
+            CircuitState::HalfOpen { .. } => BreakerState::HalfOpen,
         }
     }
 
-    /// For how long and why, if it was left open.
+    /// Returns the pause and the counts that opened the circuit, if it was left open.
     pub(super) fn opening(&self) -> Option<(Duration, Counts)> {
-        match self.stage {
-            Stage::Open { pause, cause, .. } => Some((pause, cause)),
+        match self.state {
+            CircuitState::Open { pause, cause, .. } => Some((pause, cause)),
             _ => None,
         }
     }
 
     pub(super) fn state(&self, now: Moment) -> BreakerState {
-        match self.stage {
-            Stage::Open { until, .. } if until <= now => BreakerState::HalfOpen,
+        match self.state {
+            CircuitState::Open { until, .. } if until <= now => BreakerState::HalfOpen,
             _ => self.last_state(),
         }
     }
 
+    /// Returns whether a success is certain not to change the state. With failures in the window,
+    /// even a success can open the circuit, by bringing the calls up to `min_calls`.
     #[inline]
     pub(super) fn stays_closed_at_success(&self, now: Moment) -> bool {
-        matches!(&self.stage, Stage::Closed(tally) if !tally.has_failures(now))
+        matches!(&self.state, CircuitState::Closed(tally) if !tally.has_failures(now))
     }
 
-    /// `count` counts the call, and gives its number.
+    /// Admits or refuses a call. If it is admitted, `count` counts it and returns its number.
     pub(super) fn admit(
         &mut self,
         now: Moment,
         count: impl FnOnce(&mut Self) -> u64,
     ) -> Result<Admission, Refusal> {
         self.used_at = now;
-        if let Stage::Open { pause, until, .. } = self.stage
+        if let CircuitState::Open { pause, until, .. } = self.state
             && until <= now
         {
-            self.enter(Stage::HalfOpen { pause, probe_began: None });
+            self.enter(CircuitState::HalfOpen { pause, probe_began: None });
         }
-        let probe_began = match &mut self.stage {
-            Stage::Closed(_) => None,
-            Stage::Open { until, .. } => return Err(Refusal::CircuitOpen(*until)),
-            // The probe may close it at any moment.
-            Stage::HalfOpen { pause, probe_began: Some(at) } if *at + *pause > now => {
+        let probe_began = match &mut self.state {
+            CircuitState::Closed(_) => None,
+            CircuitState::Open { until, .. } => return Err(Refusal::CircuitOpen(*until)),
+            // A probe is under way and may close the circuit at any moment, so the refusal names no
+            // wait.
+            CircuitState::HalfOpen { pause, probe_began: Some(at) } if *at + *pause > now => {
                 return Err(Refusal::CircuitOpen(now));
             }
-            Stage::HalfOpen { probe_began, .. } => Some(*probe_began.insert(now)),
+            CircuitState::HalfOpen { probe_began, .. } => Some(*probe_began.insert(now)),
         };
         Ok(Admission { epoch: self.epoch, number: count(self), probe_began })
     }
 
-    /// `began` is when the service was first seen to keep the call waiting, if it was.
+    /// Records the end of a call. `began` is when the service was first seen to keep the call
+    /// waiting, if it was.
     ///
-    /// A probe that has lost its place still counts, or a slow service could never close it.
+    /// A probe that has been replaced still counts, or a slow service could never close the
+    /// circuit.
     #[inline(always)]
     pub(super) fn record(
         &mut self,
@@ -146,32 +166,37 @@ impl Circuit {
         rules: &Rules,
         now: Moment,
     ) {
+        // The counters and the latency history span epochs, so they are updated for every call.
         let failed = self.judge(admission, began, health, rules.thresholds.window, now);
         self.ended += 1;
         let overtaken = failed.map_or(0, |_| self.count_overtaken(admission));
         if admission.epoch != self.epoch {
             return;
         }
-        let open_for = |pause, cause| Stage::Open { pause, until: now + pause, cause };
-        match (&mut self.stage, failed) {
-            (Stage::Closed(tally), Some(failed)) => {
+        let open_for = |pause, cause| CircuitState::Open { pause, until: now + pause, cause };
+        match (&mut self.state, failed) {
+            (CircuitState::Closed(tally), Some(failed)) => {
                 if let Some(cause) = tally.add(failed, overtaken, &rules.thresholds, now) {
                     self.enter(open_for(rules.pause, cause));
                 }
             }
-            (Stage::HalfOpen { .. }, Some(false)) => self.enter(Stage::Closed(Tally::default())),
-            (Stage::HalfOpen { pause, .. }, Some(true)) => {
+            (CircuitState::HalfOpen { .. }, Some(false)) => {
+                self.enter(CircuitState::Closed(Tally::default()))
+            }
+            (CircuitState::HalfOpen { pause, .. }, Some(true)) => {
                 let pause = pause.saturating_mul(2).min(rules.max_pause).max(rules.pause);
                 self.enter(open_for(pause, Counts::all_failed(1)));
             }
-            (Stage::HalfOpen { probe_began, .. }, None) => {
+            (CircuitState::HalfOpen { probe_began, .. }, None) => {
+                // The probe ended without an outcome. Make way for another, unless it has been
+                // replaced already.
                 probe_began.take_if(|holder| Some(*holder) == admission.probe_began);
             }
-            (Stage::Closed(_), None) | (Stage::Open { .. }, _) => {}
+            (CircuitState::Closed(_), None) | (CircuitState::Open { .. }, _) => {}
         }
     }
 
-    /// Whether the call has failed. `None` if it says nothing about the service.
+    /// Returns whether the call has failed, or `None` if it says nothing about the service.
     #[inline(always)]
     fn judge(
         &mut self,
@@ -186,14 +211,18 @@ impl Circuit {
             Health::Abandoned => began?,
             Health::Unknown => return None,
         };
-        if let Stage::Closed(tally) = &mut self.stage
+        // The service saw no call end for a whole window before this one began, so earlier failures
+        // do not form a run with it.
+        if let CircuitState::Closed(tally) = &mut self.state
             && began >= self.quiet_at
         {
             tally.end_run();
             self.hangs.end_silence();
         }
-        (self.used_at, self.quiet_at) = (now, now + window);
+        self.used_at = now;
+        self.quiet_at = now + window;
         if health == Health::Abandoned {
+            // As many calls have ended as began before this one. They are taken to be those calls.
             let is_oldest = admission.number <= self.ended;
             return self.hangs.blames_host(began, is_oldest, window, now).then_some(true);
         }
@@ -203,15 +232,20 @@ impl Circuit {
         Some(health == Health::Bad)
     }
 
-    /// How many more calls are overtaken than at the last outcome.
+    /// Updates the number of overtaken calls, and returns by how much it has changed since the last
+    /// outcome. The tally sums these changes over its window.
     #[inline]
     fn count_overtaken(&mut self, admission: Admission) -> i32 {
-        self.reached = self.reached.max(admission.number + 1);
-        let overtaken = self.reached.saturating_sub(self.ended);
+        self.outcome_frontier = self.outcome_frontier.max(admission.number + 1);
+        // The calls below the frontier that have not ended are overtaken. This is too low if calls
+        // beyond the frontier have ended without an outcome.
+        let overtaken = self.outcome_frontier.saturating_sub(self.ended);
+        // The cast turns a wrapped difference into a negative one.
         overtaken.wrapping_sub(std::mem::replace(&mut self.overtaken, overtaken)) as i32
     }
 
-    fn enter(&mut self, stage: Stage) {
-        (self.stage, self.epoch) = (stage, self.epoch + 1);
+    fn enter(&mut self, state: CircuitState) {
+        self.state = state;
+        self.epoch += 1;
     }
 }

@@ -1,4 +1,12 @@
 //! The circuits that a breaker's clones share, and a call's way through one.
+//!
+//! Invariants:
+//! 1. `closed_epoch` is the epoch of the circuit without a key while that is closed and the breaker
+//!    is not `per_key`, and `NEEDS_LOCK` otherwise. Whatever can change that runs inside
+//!    [`Circuits::locked`].
+//! 2. `open` is the number of circuits that are open or half-open.
+//! 3. A circuit with calls in flight is never removed, so a [`Ticket`] always finds its own.
+//! 4. Changes of state are logged and reported after the lock is released.
 
 use std::{sync::Arc, time::Duration};
 
@@ -25,9 +33,9 @@ use crate::{
 const NEEDS_LOCK: u64 = u64::MAX;
 
 pub(super) struct Circuits {
-    /// The epoch of the only circuit while that is closed, so that a call comes in without a lock.
+    /// Lets a call be admitted without the lock. See invariant 1.
     closed_epoch: AtomicU64,
-    /// The calls with no key that have begun.
+    /// The number of calls without a key that have been admitted.
     begun: AtomicU64,
     state: Mutex<BreakerTable>,
 }
@@ -36,13 +44,14 @@ pub(super) struct BreakerTable {
     pub(super) rules: Rules,
     pub(super) is_per_key: bool,
     pub(super) circuits: PerKey<Circuit>,
-    /// How many are not closed.
+    /// The number of circuits that are not closed.
     pub(super) open: usize,
-    /// The next keys to go at `max_keys`, last first, unless they have been used since this time.
+    /// The next keys to evict at `max_keys`, least recently used last, each with its `used_at`. A
+    /// key that has been used since it was listed is skipped.
     unused: Vec<(Moment, Key)>,
 }
 
-/// What a call tells its circuit at its end.
+/// What an admitted call keeps, so that its end can be recorded in its circuit.
 pub(super) struct Ticket {
     key: Option<Box<Key>>,
     admission: Admission,
@@ -51,18 +60,18 @@ pub(super) struct Ticket {
 }
 
 impl BreakerTable {
-    /// At `max_keys`, forgets the key that was unused for longest, unless all have calls in flight.
+    /// At `max_keys`, evicts the key that was unused for longest, unless all have calls in flight.
     fn make_room_for(&mut self, key: &Key, now: Moment) {
         if !self.circuits.is_full(now) || self.circuits.get(key).is_some() {
             return;
         }
-        if !self.forget_one_unused() {
+        if !self.evict_one_unused() {
             self.list_unused();
-            self.forget_one_unused();
+            self.evict_one_unused();
         }
     }
 
-    fn forget_one_unused(&mut self) -> bool {
+    fn evict_one_unused(&mut self) -> bool {
         while let Some((used_at, key)) = self.unused.pop() {
             let is_unused = |circuit: &&Circuit| circuit.used_at == used_at && circuit.calls() == 0;
             if let Some(circuit) = self.circuits.get(&key).filter(is_unused) {
@@ -74,7 +83,8 @@ impl BreakerTable {
         false
     }
 
-    /// Lists an eighth of the keys at a time, so that calls need keep no order among them.
+    /// Lists the least recently used eighth of the idle keys. One sort serves many evictions, and
+    /// calls need not maintain an LRU order.
     #[cold]
     fn list_unused(&mut self) {
         let idle = self.circuits.iter().filter(|(_, circuit)| circuit.calls() == 0);
@@ -94,12 +104,14 @@ impl Circuits {
             pause: Duration::from_secs(5),
             max_pause: Duration::from_secs(60),
         };
-        let (circuits, unused) = (PerKey::new(), Vec::new());
+        let circuits = PerKey::new();
+        let unused = Vec::new();
         let state =
             Mutex::new(BreakerTable { rules, is_per_key: false, circuits, open: 0, unused });
         Arc::new(Self { closed_epoch: AtomicU64::new(0), begun: AtomicU64::new(0), state })
     }
 
+    /// Runs `f` under the lock, and then brings `closed_epoch` up to date.
     #[inline]
     pub(super) fn locked<T>(&self, f: impl FnOnce(&mut BreakerTable) -> T) -> T {
         let mut state = self.state.lock();
@@ -116,6 +128,7 @@ impl Circuits {
         if epoch == NEEDS_LOCK {
             return self.admit_locked(meter);
         }
+        // If the circuit opens after the load above, this call has an old epoch and does not count.
         let admission = Admission { epoch, number: self.count_without_key(), probe_began: None };
         Ok(Ticket { key: None, admission, began: None })
     }
@@ -142,8 +155,11 @@ impl Circuits {
 
     #[inline]
     pub(super) fn finish(&self, ticket: &Ticket, health: Health, meter: &Meter) {
+        // The usual case is a success that cannot change the state. It needs no lookup, no update
+        // of `closed_epoch` and no report.
         if health == Health::Good && ticket.key.is_none() {
-            let (now, mut state) = (Moment::now(), self.state.lock());
+            let now = Moment::now();
+            let mut state = self.state.lock();
             let BreakerTable { rules, circuits, .. } = &mut *state;
             let circuit = circuits.without_key_mut();
             if circuit.stays_closed_at_success(now) {
@@ -155,13 +171,14 @@ impl Circuits {
 
     #[inline(never)]
     fn finish_any(&self, ticket: &Ticket, health: Health, meter: &Meter) {
-        // Its key is in the table, so this cannot be refused.
+        // The key is still in the table (invariant 3), so this cannot be refused.
         let _ = self.change(ticket.key.as_deref(), meter, |circuit, rules, now| {
             circuit.record(ticket.admission, ticket.began, health, rules, now);
         });
     }
 
-    /// Runs `f` on the key's circuit, and tells of a change of state after the lock.
+    /// Runs `f` on the key's circuit, and announces any change of state after unlocking. Fails if
+    /// the key is new and there is no room for it.
     #[inline]
     fn change<T>(
         &self,
@@ -171,7 +188,9 @@ impl Circuits {
     ) -> Result<T, Refusal> {
         let now = Moment::now();
         let (output, changed_to) = self.locked(|state| {
-            key.inspect(|key| state.make_room_for(key, now));
+            if let Some(key) = key {
+                state.make_room_for(key, now);
+            }
             let BreakerTable { rules, circuits, open, .. } = state;
             circuits.with(key, now, |circuit| {
                 let before = circuit.last_state();
@@ -196,7 +215,8 @@ impl Circuits {
         key: Option<&Key>,
         meter: &Meter,
     ) {
-        let (executor, key) = (meter.name(), key.map(tracing::field::display));
+        let executor = meter.name();
+        let key = key.map(tracing::field::display);
         match state {
             BreakerState::Open => {
                 let (pause, Counts { calls, failures, .. }) = opening.unwrap_or_default();
@@ -228,10 +248,12 @@ impl Circuits {
 
 impl Inspect for Circuits {
     fn inspect(&self, layer: &mut LayerSnapshot) {
-        let (mut state, now) = (self.state.lock(), Moment::now());
+        let mut state = self.state.lock();
+        let now = Moment::now();
         layer.is_at_max_keys = state.circuits.is_full(now);
         for (key, circuit) in state.circuits.iter() {
-            let (running, breaker) = (circuit.calls(), Some(circuit.state(now)));
+            let running = circuit.calls();
+            let breaker = Some(circuit.state(now));
             match key {
                 None => layer.breaker = breaker,
                 Some(_) if running == 0 && breaker == Some(BreakerState::Closed) => {}

@@ -22,7 +22,8 @@ use crate::{
 };
 
 /// A circuit breaker. When too many calls fail, it ends further ones as `CircuitOpen` without
-/// making them. After a pause it lets one probe through at a time, and closes when one succeeds.
+/// making them. After a pause it lets one trial call, a *probe*, through at a time, and closes when
+/// one succeeds.
 ///
 /// ```
 /// use std::{io, time::Duration};
@@ -36,13 +37,14 @@ use crate::{
 /// A call that one of our own layers refused, or that began before the last change of state, is
 /// neither a success nor a failure.
 ///
-/// Put the timeout inside it, where it is a failure. A call that is dropped or runs out of its
-/// [deadline](crate::deadline) may just have had an impatient caller. It is a failure only if no
-/// call has succeeded since it began, and one of these holds. Time in our queues does not count.
+/// Put the timeout inside it, where it is a failure. An *abandoned* call, which is dropped or runs
+/// out of its [deadline](crate::deadline), may just have had an impatient caller. It is a failure
+/// only if no call has succeeded since it began, and one of these holds. Time in our queues does
+/// not count.
 ///
 /// - It ran for over 1 s and twice the usual time of a success, and no older call still waits. If
-///   none has ever succeeded, it must also have begun after another was given up.
-/// - Calls have been given up for a whole [`window`](Self::window) with no success, and one of them
+///   none has ever succeeded, it must also have begun after another was abandoned.
+/// - Calls have been abandoned for a whole [`window`](Self::window) with no success, and one of them
 ///   ran for 1 s and for longer than the usual time.
 ///
 /// So under deadlines of less than 1 s, only a timeout inside it shows that a service hangs.
@@ -109,8 +111,8 @@ impl<W> BreakerLayer<W> {
         self.set(|state| state.rules.thresholds.failure_ratio = ratio)
     }
 
-    /// Applies the ratio only once the window has this many calls. So many failures in a row open it
-    /// however long they took, unless a whole window passed with no call. Default: 20.
+    /// Applies the ratio only once the window has this many calls. The same number of failures in a
+    /// row opens it however long they took, unless a whole window passed with no call. Default: 20.
     ///
     /// # Panics
     ///
@@ -192,7 +194,8 @@ impl<W> BreakerLayer<W> {
         self.set(|state| state.circuits.max_keys = max_keys)
     }
 
-    /// The state now. Under [`per_key`](Self::per_key), that of the calls with no key.
+    /// Returns the current state. Under [`per_key`](Self::per_key), it is the state for the calls
+    /// with no key.
     pub fn state(&self) -> BreakerState {
         self.circuits.locked(|state| state.circuits.without_key().state(Moment::now()))
     }
@@ -232,7 +235,7 @@ pub struct BreakerForKey {
 }
 
 impl BreakerForKey {
-    /// The state now. A key that the layer does not know is closed.
+    /// Returns the current state. A key that the layer does not know is closed.
     pub fn state(&self) -> BreakerState {
         self.circuits.locked(|state| {
             let circuit = state.circuits.get(&self.key);
