@@ -11,29 +11,29 @@ use crate::{
     telemetry::Meter,
 };
 
-/// Innermost first.
+/// An executor's layers, innermost first.
 #[derive(Clone, Default)]
-pub(super) struct Layers(Arc<Vec<Entry>>);
+pub(super) struct Layers(Arc<Vec<LayerInfo>>);
 
 #[derive(Clone)]
-struct Entry {
+struct LayerInfo {
     kind: &'static str,
     name: Arc<str>,
     state: Option<Arc<dyn Inspect>>,
 }
 
-// A trait object hides these, and an executor has them.
+// An executor is unwind safe, but the trait object in `LayerInfo` hides these auto traits.
 impl UnwindSafe for Layers {}
 impl RefUnwindSafe for Layers {}
 
 impl Layers {
     pub(super) fn push(&mut self, meter: &Meter, state: Option<Arc<dyn Inspect>>) {
-        let entry = Entry { kind: meter.kind_label(), name: meter.name().into(), state };
+        let entry = LayerInfo { kind: meter.kind_label(), name: meter.name().into(), state };
         Arc::make_mut(&mut self.0).push(entry);
     }
 
     pub(super) fn snapshot(&self, lifecycle: &Lifecycle) -> ExecutorSnapshot {
-        let layer = |Entry { kind, name, state }: &Entry| {
+        let layer = |LayerInfo { kind, name, state }: &LayerInfo| {
             LayerSnapshot::of(kind, Arc::clone(name), state.as_deref())
         };
         ExecutorSnapshot {

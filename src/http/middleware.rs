@@ -94,31 +94,32 @@ impl reqwest_middleware::Middleware for Middleware {
             is_idempotent,
             original.is_some(),
         );
-        let of_once =
+        let once_url =
             original.as_ref().map(Request::url).filter(|_| !options.may_repeat(Signal::NONE));
 
         let first = Mutex::new(Some(request));
         let attempt = || async {
             let request = first.lock().take().or_else(|| original.as_ref()?.try_clone());
-            let request = request.ok_or_else(|| Error::middleware(UsedUp))?;
-            // Each attempt has its own, since a hedge runs two at once.
+            let request = request.ok_or_else(|| Error::middleware(BodyAlreadySent))?;
+            // Each attempt has its own extensions, since a hedge runs two at once.
             let mut extensions = extensions.clone();
             Ok((next.clone().run(request, &mut extensions).await?, extensions))
         };
         let classify = |outcome: &Result<(Response, Extensions), Error>| {
-            judge(outcome.as_ref().map(|(response, _)| response), of_once)
+            judge(outcome.as_ref().map(|(response, _)| response), once_url)
         };
         let call = self.0.task().options(options).classify(classify).run_holding(attempt);
-        let ((response, of_attempt), permit) = call.await?;
-        *extensions = of_attempt;
+        let ((response, attempt_extensions), permit) = call.await?;
+        *extensions = attempt_extensions;
         Ok(hold(response, permit))
     }
 }
 
-/// Only a foreign layer would try.
+/// The error for a second attempt with a body that cannot be cloned. Only a foreign layer would
+/// make such an attempt.
 #[derive(Debug, thiserror::Error)]
 #[error("the request's body cannot be cloned, and has been sent already")]
-struct UsedUp;
+struct BodyAlreadySent;
 
 fn key_of(url: &Url) -> Key {
     let (host, port) = (url.host_str().unwrap_or(""), url.port_or_known_default().unwrap_or(0));
@@ -128,8 +129,9 @@ fn key_of(url: &Url) -> Key {
     key.into()
 }
 
-/// `of_once` is the URL of a request that is not safe to repeat.
-fn judge(outcome: Result<&Response, &Error>, of_once: Option<&Url>) -> Verdict {
+/// Returns the verdict on an attempt. `once_url` is the URL of the request if it is not safe to
+/// repeat.
+fn judge(outcome: Result<&Response, &Error>, once_url: Option<&Url>) -> Verdict {
     let (verdict, last_url) = match outcome {
         Ok(response) => (verdict(response.status(), response.headers()), Some(response.url())),
         Err(error) => (judge_error(error), error.url()),
@@ -138,7 +140,7 @@ fn judge(outcome: Result<&Response, &Error>, of_once: Option<&Url>) -> Verdict {
     match verdict {
         // After a redirect, a 429 does not say that the first request did nothing.
         Verdict::Throttled(wait)
-            if of_once.is_some_and(|url| Some(page(url)) != last_url.map(page)) =>
+            if once_url.is_some_and(|url| Some(page(url)) != last_url.map(page)) =>
         {
             Verdict::Failed(wait)
         }
@@ -164,7 +166,10 @@ fn judge_error(error: &Error) -> Verdict {
     }
 }
 
-/// reqwest has no way to change a body but to take the response apart, which loses the URL.
+/// Makes the body of `response` keep `permit`.
+///
+/// The body can only be replaced by taking the response apart. That loses the URL, so the URL is
+/// put back through the extension in which reqwest looks for it.
 fn hold(response: Response, permit: Permit) -> Response {
     if permit.is_empty() {
         return response;

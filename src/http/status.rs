@@ -15,7 +15,7 @@ use crate::Verdict;
 /// |---|---|
 /// | 429 | `Throttled` |
 /// | 408, and every 5xx but those below | `Failed` |
-/// | 501, 505, 506, 508, 510 and 511, which no wait mends; all others | `Answered` |
+/// | 501, 505, 506, 508, 510 and 511, which no wait fixes; all others | `Answered` |
 ///
 /// The wait is that of `Retry-After`, in seconds or as a date. A date is measured from the
 /// response's `Date` if it has one, so the two clocks need not agree. There is no wait if the value

@@ -18,8 +18,8 @@ use crate::{
     telemetry::{Kind, Meter},
 };
 
-/// Allows at most so many unfinished calls inside it, and queues the rest by priority and in order
-/// of call.
+/// A throttle is a concurrency limit: it allows at most so many unfinished calls inside it, and
+/// queues the rest by priority and in order of call.
 ///
 /// One layer value, with its clones, is one limit, however many services it wraps. `poll_ready`
 /// reserves nothing. A call takes its slot or place when it is made, keeps it even while nobody
@@ -38,6 +38,7 @@ use crate::{
 /// let executor = Executor::tokio().with_throttle(throttle.clone());
 /// throttle.set_limit(16);
 /// ```
+#[doc(alias("concurrency limit", "semaphore", "bulkhead"))]
 #[derive(Clone)]
 pub struct ThrottleLayer {
     limiter: Arc<Limiter>,
@@ -119,7 +120,7 @@ impl ThrottleLayer {
         Self { meter: self.meter.of_kind(Kind::SheddingThrottle), ..self }
     }
 
-    /// Takes a slot with no call, for a stream or a connection. It waits in the same line as the
+    /// Takes a slot with no call, for a stream or a connection. It waits in the same queue as the
     /// calls, and counts as one in the metrics until it has the slot.
     ///
     /// ```
@@ -154,7 +155,7 @@ impl ThrottleLayer {
         Acquire::now(&self.meter, options, || self.limiter.enter(Some(0)).map(Granted::Slot))
     }
 
-    /// The limit now in force.
+    /// Returns the current limit.
     pub fn limit(&self) -> Option<usize> {
         self.limiter.limit()
     }

@@ -118,7 +118,7 @@ impl<W, D, O> Backoff<W, D, O> {
     }
 
     /// The longest wait that a [`Verdict`] or [`delay_from`](Self::delay_from) may name. If it names
-    /// more, the outcome stands. Default: [`max_sleep`](Self::max_sleep).
+    /// more, the outcome is returned. Default: [`max_sleep`](Self::max_sleep).
     pub fn max_retry_after(mut self, max_retry_after: Duration) -> Self {
         self.schedule.max_retry_after = Some(max_retry_after);
         self
@@ -153,8 +153,8 @@ impl<W, D, O> Backoff<W, D, O> {
     /// Takes the wait from the error where it names one, as HTTP's `Retry-After` does.
     ///
     /// That wait replaces the schedule's, unless it is 0. It has no jitter, so callers who are told
-    /// the same wait come back together. If it is longer than `max_retry_after`, the error stands.
-    /// The other settings still decide whether there is a retry at all.
+    /// the same wait come back together. If it is longer than `max_retry_after`, the error is
+    /// returned. The other settings still decide whether there is a retry at all.
     ///
     /// ```
     /// use std::time::Duration;
@@ -197,7 +197,8 @@ impl Schedule {
         scale(wait, 1.0 - self.jitter * fastrand::f64()).min(wait)
     }
 
-    /// `least`, and jitter on top. That takes at most half of what `least` leaves of the deadline.
+    /// Returns `least` plus jitter. The jitter takes at most half of the time that would be left
+    /// until the deadline after `least`.
     fn spread(&self, least: Duration) -> Duration {
         let room =
             deadline::remaining().map_or(Duration::MAX, |left| left.saturating_sub(least) / 2);
@@ -218,7 +219,7 @@ impl Schedule {
     }
 }
 
-/// Multiplies, saturating. Zero stays zero, and never stays never.
+/// Multiplies `duration` by `factor`, saturating. Zero and `Duration::MAX` are left unchanged.
 fn scale(duration: Duration, factor: f64) -> Duration {
     if factor == 1.0 || duration.is_zero() || duration == Duration::MAX {
         return duration;
@@ -260,7 +261,7 @@ where
 }
 
 impl<W, D, O> Backoff<W, D, O> {
-    /// Earns the budget its share of retries.
+    /// Counts a call in the retry budget, which earns it a share of a retry.
     #[inline]
     pub(crate) fn count_call(&self) {
         if let Some(budget) = &self.schedule.budget {
@@ -268,7 +269,8 @@ impl<W, D, O> Backoff<W, D, O> {
         }
     }
 
-    /// A failure with no `error` goes by the schedule and the `signal` alone.
+    /// Returns the wait before the next attempt, or `None` to give up. A failure with no `error` is
+    /// judged by the schedule and the `signal` alone.
     pub(crate) fn after_failure<E>(
         &self,
         attempt: u32,
@@ -294,12 +296,12 @@ impl<W, D, O> Backoff<W, D, O> {
         if in_error.max(in_verdict) > Some(max_retry_after.unwrap_or(*max_sleep)) {
             return None;
         }
-        // A server that says 0 every time would else be asked in a tight loop.
+        // A wait of 0 is ignored, or a server that always says 0 would be called in a tight loop.
         let own = in_error
             .filter(|wait| !wait.is_zero())
             .unwrap_or_else(|| self.schedule.wait_after(attempt));
         let wait = in_verdict.map_or(own, |least| own.max(self.schedule.spread(least)));
-        // The budget comes last, so that it pays only for a retry that is made.
+        // The budget comes last, so that it is spent only on a retry that is made.
         let is_made =
             may_retry_after(wait, signal) && budget.as_ref().is_none_or(RetryBudget::try_spend);
         if let Some(error) = error.filter(|_| is_made) {

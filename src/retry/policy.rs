@@ -24,10 +24,10 @@ use crate::{call::Signal, util::opaque_debug};
     note = "use `Backoff`, or a closure `|attempt: u32, outcome: &Result<T, E>| -> Option<Duration>`"
 )]
 pub trait RetryPolicy<T, E> {
-    /// The wait before the next attempt, or `None` to let `outcome` stand.
+    /// The wait before the next attempt, or `None` to return `outcome` to the caller.
     ///
     /// It is asked after every attempt, successful ones too; the first is number 1. If it panics,
-    /// that is logged and `outcome` stands.
+    /// that is logged and `outcome` is returned.
     fn retry_after(&self, attempt: u32, outcome: &Result<T, E>) -> Option<Duration>;
 
     /// As `retry_after`, with what the layers inside know of the attempt.
@@ -37,7 +37,7 @@ pub trait RetryPolicy<T, E> {
     }
 }
 
-/// Only this crate can name or make one.
+/// What the inner layers know of an attempt. Only this crate can name or make one.
 #[derive(Clone, Copy, Default)]
 pub struct Hint(pub(crate) Signal);
 
@@ -52,7 +52,7 @@ where
     }
 }
 
-/// For a policy that is shared, or chosen at run time as `Arc<dyn RetryPolicy<T, E> + Send +
+/// Lets a policy be shared, or chosen at run time as `Arc<dyn RetryPolicy<T, E> + Send +
 /// Sync>`.
 impl<T, E, P: RetryPolicy<T, E> + ?Sized> RetryPolicy<T, E> for Arc<P> {
     fn retry_after(&self, attempt: u32, outcome: &Result<T, E>) -> Option<Duration> {

@@ -29,15 +29,17 @@ pub(crate) enum Ending {
     Cancel,
 }
 
-/// One call in one layer. Dropped before it ends, it counts as cancelled.
+/// The metrics of one call in one layer. If it is dropped before the call ends, the call counts as
+/// cancelled.
 ///
-/// Its `Drop` and that of `GaugeGuard` empty them out of line, so that nothing else is left to inline.
+/// Here and in [`GaugeGuard`], `Drop` empties the field in a cold function. `ManuallyDrop` keeps
+/// the compiler from also inlining the field's drop glue into every future.
 pub(crate) struct MeteredCall(ManuallyDrop<Option<Metered>>);
 
 struct Metered {
     series: Arc<Series>,
     began: Moment,
-    /// Under a monitor.
+    /// This is set only if the call is under a monitor.
     layer_span: Option<Arc<LayerSpan>>,
 }
 
@@ -64,7 +66,7 @@ impl MeteredCall {
         waker: &Waker,
         poll: impl FnOnce(&mut Self) -> Progress<Result<T, E>>,
     ) -> Poll<Result<T, E>> {
-        /// Is forgotten unless the poll panics.
+        /// Ends the call as an error if the poll panics. Otherwise it is forgotten.
         struct EndOnPanic<'a>(&'a mut MeteredCall);
 
         impl Drop for EndOnPanic<'_> {
@@ -141,11 +143,15 @@ impl MeteredCall {
 
     /// Tells a monitor that the call is in its layer's queue, until it is admitted.
     pub(crate) fn queued(&self) -> Option<&Arc<LayerSpan>> {
-        self.0.as_ref()?.layer_span.as_ref().inspect(|layer_span| layer_span.queue())
+        let layer_span = self.0.as_ref()?.layer_span.as_ref()?;
+        layer_span.queue();
+        Some(layer_span)
     }
 
     pub(crate) fn admit(&self) {
-        self.queued().inspect(|layer_span| layer_span.admit());
+        if let Some(layer_span) = self.queued() {
+            layer_span.admit();
+        }
     }
 
     /// Times a back-off.
@@ -165,18 +171,24 @@ impl Drop for MeteredCall {
     }
 }
 
-/// Holds the `N`th of its layer's own levels one higher. `N` is in the type to keep it one word.
+/// Adds one to the `N`th of its layer's own gauges until it is dropped. `N` is in the type so that
+/// the guard is one word.
 #[derive(Default)]
 pub(crate) struct GaugeGuard<const N: usize = 0>(ManuallyDrop<Option<Arc<Series>>>);
 
 impl<const N: usize> GaugeGuard<N> {
     pub(crate) fn raise(series: Option<Arc<Series>>) -> Self {
-        Self(ManuallyDrop::new(series.inspect(|series| series.add_own(MetricType::Gauge, N, 1.0))))
+        if let Some(series) = &series {
+            series.add_own(MetricType::Gauge, N, 1.0);
+        }
+        Self(ManuallyDrop::new(series))
     }
 
     #[cold]
     fn lower(&mut self) {
-        self.0.take().inspect(|series| series.add_own(MetricType::Gauge, N, -1.0));
+        if let Some(series) = self.0.take() {
+            series.add_own(MetricType::Gauge, N, -1.0);
+        }
     }
 }
 

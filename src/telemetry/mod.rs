@@ -49,7 +49,7 @@ pub(crate) struct Meter(Arc<Identity>);
 struct Identity {
     kind: Kind,
     name: Option<Arc<str>>,
-    /// Set at the first use that finds a recorder.
+    /// The series is created at the first use that finds a recorder.
     series: OnceLock<Arc<Series>>,
     /// Whether it has a series, or metrics are forced on. If not, a call only looks for a recorder.
     is_metered: AtomicBool,
@@ -77,7 +77,8 @@ impl Meter {
         Self::new(kind, self.0.name.clone())
     }
 
-    /// This layer as part of an executor: shut down with it and, if it has no name, named after it.
+    /// Returns the meter for this layer as part of an executor. It is shut down with the executor,
+    /// and takes its name unless it has one.
     pub(crate) fn within(&self, lifecycle: &Lifecycle) -> Self {
         let name = self.0.name.as_ref().unwrap_or(lifecycle.name());
         let meter = Self::new(self.0.kind, Some(Arc::clone(name)));
@@ -97,7 +98,8 @@ impl Meter {
         self.0.name.as_deref().unwrap_or(DEFAULT_NAME)
     }
 
-    /// For a future that needs the name only in a debug event, so that no other call pays for it.
+    /// Returns a clone only if debug events are enabled. A future that needs the name for nothing
+    /// else then usually avoids the clone.
     #[inline]
     pub(crate) fn for_debug_events(&self) -> Rare<Self> {
         (LevelFilter::current() >= LevelFilter::DEBUG).then(|| self.clone()).into()
@@ -162,7 +164,7 @@ impl Identity {
     fn make_series(&self) -> &Arc<Series> {
         let name = self.name.clone().unwrap_or_else(|| DEFAULT_NAME.into());
         self.is_metered.store(true, Ordering::Relaxed);
-        // Held throughout, so that a shutdown either is seen here or finds the series.
+        // The lock is held throughout, so that a shutdown either is seen here or finds the series.
         let is_shut_down = self.is_shut_down.lock();
         self.series.get_or_init(|| Arc::new(Series::new(self.kind, name, !*is_shut_down)))
     }
@@ -171,13 +173,17 @@ impl Identity {
 impl OnShutdown for Identity {
     fn shut_down(&self) {
         *self.is_shut_down.lock() = true;
-        self.series.get().inspect(|series| series.retire());
+        if let Some(series) = self.series.get() {
+            series.retire();
+        }
     }
 }
 
 impl Drop for Identity {
     fn drop(&mut self) {
-        self.series.get().inspect(|series| series.retire());
+        if let Some(series) = self.series.get() {
+            series.retire();
+        }
     }
 }
 

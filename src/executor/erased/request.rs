@@ -16,9 +16,11 @@ use crate::{
     util::{Mutex, clone_fields, opaque_debug, polled_after_completion},
 };
 
-/// Stands for the value in the layers. Only an attempt that has stored one can make it.
+/// The token that the layers see in place of the value. Only an attempt that has stored one can
+/// make it.
 ///
-/// That of a value which was judged a failure has an `Arc`, by which the call sees it dropped.
+/// If the value was classified as a failure, the token has an `Arc`, by which the call can tell
+/// that a layer has dropped it.
 #[derive(Debug)]
 pub struct AnyValue(Option<Arc<()>>);
 
@@ -64,13 +66,15 @@ trait Slot<T>: Send + Sync {
     fn drop_discarded(&self);
 }
 
-struct Shared<F, C, T> {
+/// The user's closure, and the slot for its value. The attempts and the [`TypedCall`] share it.
+struct TaskWithSlot<F, C, T> {
     task: F,
     classifier: C,
+    /// The latest value, with a weak reference to its token if it was classified as a failure.
     value: Mutex<Option<(T, Option<Weak<()>>)>>,
 }
 
-impl<'a, F, C, Fut, T, E> Attempt<'a, E> for Shared<F, C, T>
+impl<'a, F, C, Fut, T, E> Attempt<'a, E> for TaskWithSlot<F, C, T>
 where
     C: Classifies<T, E> + 'a,
     F: Fn() -> Fut + Send + Sync + 'a,
@@ -80,12 +84,14 @@ where
     fn attempt(self: Arc<Self>) -> Attempted<'a, E> {
         Box::pin(async move {
             let outcome = (self.task)().await;
-            let (verdict, is_ok) = (self.classifier.classify(&outcome), outcome.is_ok());
+            let verdict = self.classifier.classify(&outcome);
+            let is_ok = outcome.is_ok();
             let outcome = outcome.map(|value| {
                 let token = AnyValue(
                     verdict.filter(|verdict| *verdict != Verdict::Answered).map(|_| Arc::new(())),
                 );
                 let stored = (value, token.0.as_ref().map(Arc::downgrade));
+                // Binding the old value makes its destructor run after the lock is released.
                 let _of_an_earlier_attempt = self.value.lock().replace(stored);
                 token
             });
@@ -97,7 +103,7 @@ where
     }
 }
 
-impl<F: Send + Sync, C: Send + Sync, T: Send> Slot<T> for Shared<F, C, T> {
+impl<F: Send + Sync, C: Send + Sync, T: Send> Slot<T> for TaskWithSlot<F, C, T> {
     fn take(&self) -> Option<T> {
         self.value.lock().take().map(|(value, _)| value)
     }
@@ -137,10 +143,10 @@ impl<'a, T: Send + 'a, E> TypedCall<'a, T, E> {
         F: Fn() -> Fut + Send + Sync + 'a,
         Fut: Future<Output = Result<T, E>> + Send + 'a,
     {
-        let shared = Arc::new(Shared { task, classifier, value: Mutex::new(None) });
+        let task_with_slot = Arc::new(TaskWithSlot { task, classifier, value: Mutex::new(None) });
         Self {
-            call: call(AnyTask(Arc::clone(&shared) as _)),
-            slot: shared,
+            call: call(AnyTask(Arc::clone(&task_with_slot) as _)),
+            slot: task_with_slot,
             is_classified: C::IS_SET,
         }
     }

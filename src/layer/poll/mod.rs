@@ -28,8 +28,8 @@ use crate::{
     util::{chain, clone_fields, opaque_debug},
 };
 
-/// For an inner service that starts a remote task and returns a ticket: one poll function watches
-/// all tickets, and ends each call when its task is done.
+/// Waits for remote tasks by polling. The inner service starts a task and returns a ticket. One
+/// poll function watches all tickets, and ends each call when its task is done.
 ///
 /// ```
 /// use std::time::Duration;
@@ -60,13 +60,15 @@ use crate::{
 /// whose ticket found the list empty, and pause while that runtime is not driven.
 pub struct PollLayer<Ticket, T, E> {
     owner: Arc<Owner<Ticket, T, E>>,
-    /// The owner's list, whose bounds only `new` has.
+    /// The owner's list as a trait object. It is made in `new`, the only place with the bounds for
+    /// that.
     inspected: Arc<dyn Inspect>,
     clones: CloneCount,
     meter: Meter,
 }
 
-/// Held by layers, services and calls, but not by the driver, which ends when this is dropped.
+/// Keeps the driver running. Layers, services and calls hold it, but the driver does not, and ends
+/// when this is dropped.
 struct Owner<K, T, E> {
     list: Arc<Tickets<K, T, E>>,
 }
@@ -180,7 +182,7 @@ impl<Ticket, T, E> PollLayer<Ticket, T, E> {
         self.owner.list.notify();
     }
 
-    /// The service, with its cancels counted in `lifecycle`.
+    /// Builds the service. Its cancel functions count as unfinished work in `lifecycle`.
     pub(crate) fn service<S>(
         &self,
         inner: S,
@@ -211,6 +213,7 @@ pub struct Polling<S, Ticket, T, E> {
     shared: Arc<Shared<Ticket, T, E>>,
 }
 
+/// What the clones of one [`Polling`] service and their calls share.
 struct Shared<K, T, E> {
     layer: PollLayer<K, T, E>,
     lifecycle: Option<Arc<Lifecycle>>,

@@ -45,14 +45,15 @@ use crate::{
 /// [`per_key`](Self::per_key), that is only the call's key.
 ///
 /// A call is charged when it is admitted, so one that leaves the queue costs nothing. A call whose
-/// turn would not come before its [deadline](crate::deadline) ends as `TimedOut` at once.
+/// token would not come before its [deadline](crate::deadline) ends as `TimedOut` at once.
 ///
 /// A call that is not polled within 10 ms of being woken for its token is passed over until it is
-/// polled. The calls behind it notice that at the time for which they expect their own turn. That is
-/// late, by up to the length of the queue, if many have just left it or come with a higher priority.
+/// polled. The calls behind it notice that at the time for which they expect their own token. That
+/// is late, by up to the length of the queue, if many have just left it or come with a higher
+/// priority.
 ///
-/// Put it inside a throttle. Calls that have their token would else bunch up in that queue. With
-/// many keys, see [`per_key`](Self::per_key).
+/// Put it inside a throttle. Calls that have their token would otherwise bunch up in that queue.
+/// With many keys, see [`per_key`](Self::per_key).
 #[derive(Clone)]
 pub struct RateLimitLayer {
     limiter: Arc<RateLimiter>,
@@ -122,7 +123,8 @@ impl RateLimitLayer {
     /// ```
     ///
     /// A call that costs more than the burst starts once the burst is full, and those after it wait
-    /// until the rest is paid. Calls keep their order, so cheap ones cannot starve a dear one.
+    /// until the rest is paid. Calls keep their order, so cheap ones cannot starve an expensive
+    /// one.
     #[must_use]
     #[track_caller]
     pub fn weighted(self) -> Self {
@@ -241,12 +243,13 @@ impl RateLimitLayer {
         }
     }
 
-    /// Takes a token with no call. It waits in the same line as the calls, and counts as one in the
-    /// metrics until it has the token. The permit holds nothing, so write `_ = rate.acquire(..).await?`.
+    /// Takes a token with no call. It waits in the same queue as the calls, and counts as one in
+    /// the metrics until it has the token. The permit holds nothing, so write `_ =
+    /// rate.acquire(..).await?`.
     ///
     /// # Errors
     ///
-    /// The queue is full, there are too many keys, or its turn would not come before the
+    /// The queue is full, there are too many keys, or its token would not come before the
     /// [deadline](crate::deadline).
     ///
     /// # Cancel safety
@@ -303,7 +306,7 @@ impl RateLimitLayer {
     /// [`charge`](Self::charge).
     ///
     /// What does not fit in the [`burst`](Self::burst) is lost, so set that to at least twice the
-    /// largest cost, or not at all. With none set, it pays for the call that is first in line.
+    /// largest cost, or not at all. With none set, it pays for the call that is first in the queue.
     pub fn refund(&self, tokens: u32) {
         self.settle_without_key(-i64::from(tokens));
     }
