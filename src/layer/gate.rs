@@ -203,7 +203,7 @@ fn poll_wait<E>(
 ) -> Poll<Result<(), Refusal>> {
     let admitted = std::task::ready!(pass.poll_wait(cx));
     *queue_gauge = GaugeGuard::default();
-    call.admit();
+    call.left_queue();
     if admitted == Err(Refusal::Shed) {
         call.add(Metric::ShedTotal, 1.0);
     }

@@ -14,7 +14,7 @@ use super::{
 use crate::{
     Key, Options, Permit, Refused,
     admission::{self, Limiter, Reservation, Shed},
-    call::{CloneCount, Mistake, Refusal},
+    call::{CloneCount, Refusal},
     telemetry::{Kind, Meter},
 };
 

@@ -81,7 +81,7 @@ impl Workers {
         })
         .await?;
         if let Some(layer_span) = layer_span {
-            layer_span.admit();
+            layer_span.left_queue();
         }
         Ok(self.run_in_slot(reservation, task).await)
     }

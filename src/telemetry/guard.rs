@@ -148,9 +148,10 @@ impl MeteredCall {
         Some(layer_span)
     }
 
-    pub(crate) fn admit(&self) {
+    /// Tells a monitor that the wait in the layer's queue is over.
+    pub(crate) fn left_queue(&self) {
         if let Some(layer_span) = self.queued() {
-            layer_span.admit();
+            layer_span.left_queue();
         }
     }
 

@@ -128,7 +128,7 @@ impl LayerSpan {
         self.was_queued.store(true, Relaxed);
     }
 
-    pub(crate) fn admit(&self) {
+    pub(crate) fn left_queue(&self) {
         self.admitted_at.get_or_init(Moment::now);
     }
 

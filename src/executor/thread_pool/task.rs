@@ -127,7 +127,7 @@ impl<L: Local, R: RunsOn<L, Future = F> + Send, F: Send> Runnable<L> for Task<R,
                 let _deadline = call::replace_deadline(self.deadline);
                 call::check_deadline()?;
                 if let Some(layer_span) = &self.layer_span {
-                    layer_span.admit();
+                    layer_span.left_queue();
                 }
                 in_span(span.as_ref(), || {
                     unwind::catch(|| task.run_on(local)).inspect_err(|_| local.clear())
