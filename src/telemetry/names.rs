@@ -47,7 +47,7 @@ metrics! {
         ThrottleQueue: Gauge, "throttle_queue", "Calls waiting for a slot.";
         RateLimitQueue: Gauge, "rate_limit_queue", "Calls waiting for a token.";
         ShedTotal: Counter, "shed_total", "Calls that shedding took out of a queue.";
-        AdaptiveLimit: Gauge, "adaptive_limit", "The adaptive limit now in force.";
+        AdaptiveLimit: Gauge, "adaptive_limit", "The current value of the adaptive limit.";
         BreakerOpen: Gauge, "breaker_open", "Circuits that are open or half open.";
         HedgeTotal: Counter, "hedge_total", "Second attempts started by a hedge.";
         TimeoutTotal: Counter, "timeout_total", "Deadlines that expired.";
