@@ -35,13 +35,11 @@ fn take_used<S: Clone>(service: &mut S) -> S {
 ///
 /// The service's future and error are parameters, not projections: rustc cannot always prove a
 /// projection `Send` inside `tokio::spawn` ("implementation is not general enough").
-#[pin_project(project = DispatchProj, project_replace = DispatchOwned)]
+#[pin_project(project = DispatchProj)]
 pub(crate) enum Dispatch<S, R, F, E> {
     Called(#[pin] F),
-    /// This is boxed, so that a call which is made at once does not have to move its request and its
-    /// service into a future. `Rare` keeps the drop out of that call's code, too.
-    Uncalled(Rare<Box<Uncalled<S, R, E>>>),
-    Refused(Refusal),
+    /// This is empty once its error has been given. `Rare` keeps its drop out of the code of every other call.
+    Uncalled(Rare<Uncalled<S, R, E>>),
     Done,
 }
 
@@ -50,46 +48,29 @@ pub(crate) enum Uncalled<S, R, E> {
     Waiting(S, R, Option<PreStartCheck>),
     /// `poll_ready` gave this error.
     Failed(E),
-}
-
-impl<S, R, E> Uncalled<S, R, E> {
-    /// The call that a service was not ready for. The value that began to wait goes with the call,
-    /// and a clone takes its place.
-    #[cold]
-    fn not_ready(service: &mut S, request: R, error: Option<E>) -> Box<Self>
-    where
-        S: Clone,
-    {
-        let used = take_used(service);
-        Box::new(match error {
-            Some(error) => Self::Failed(error),
-            None => Self::Waiting(used, request, Some(PreStartCheck::new())),
-        })
-    }
-
-    #[inline(never)]
-    fn not_asked(service: S, request: R) -> Box<Self> {
-        Box::new(Self::Waiting(service, request, None))
-    }
+    Refused(Refusal),
 }
 
 impl<S, R, F, E> Dispatch<S, R, F, E> {
-    #[inline]
-    fn uncalled(uncalled: Box<Uncalled<S, R, E>>) -> Self {
-        Self::Uncalled(Some(uncalled).into())
+    fn uncalled(why: Uncalled<S, R, E>) -> Self {
+        Self::Uncalled(Some(why).into())
+    }
+
+    pub(crate) fn refused(refusal: Refusal) -> Self {
+        Self::uncalled(Uncalled::Refused(refusal))
+    }
+
+    /// Ends a call that was made with [`refused`](Self::refused).
+    #[cold]
+    pub(crate) fn take_refusal(mut self: Pin<&mut Self>) -> Refusal {
+        let Self::Uncalled(uncalled) = &*self else { polled_after_completion() };
+        let Some(Uncalled::Refused(refusal)) = **uncalled else { polled_after_completion() };
+        self.set(Self::Done);
+        refusal
     }
 
     pub(crate) fn failed(error: E) -> Self {
-        Self::uncalled(Box::new(Uncalled::Failed(error)))
-    }
-
-    /// Ends a call that is [`Refused`](Self::Refused).
-    #[cold]
-    pub(crate) fn take_refusal(self: Pin<&mut Self>) -> Refusal {
-        match self.project_replace(Self::Done) {
-            DispatchOwned::Refused(refusal) => refusal,
-            _ => polled_after_completion(),
-        }
+        Self::uncalled(Uncalled::Failed(error))
     }
 }
 
@@ -104,63 +85,58 @@ where
     where
         S: Clone,
     {
-        let error = match poll_ready::<S, R>(service, &mut Context::from_waker(Waker::noop())) {
-            Poll::Ready(Ok(())) => return Self::Called(request.send_to(service)),
-            Poll::Ready(Err(error)) => Some(error),
-            Poll::Pending => None,
-        };
-        Self::uncalled(Uncalled::not_ready(service, request, error))
+        match poll_ready::<S, R>(service, &mut Context::from_waker(Waker::noop())) {
+            Poll::Ready(Ok(())) => Self::Called(request.send_to(service)),
+            Poll::Ready(Err(error)) => {
+                drop(take_used(service));
+                Self::failed(error)
+            }
+            // The value that began to wait goes with this call, and a clone takes its place.
+            Poll::Pending => {
+                let check = Some(PreStartCheck::new());
+                Self::uncalled(Uncalled::Waiting(take_used(service), request, check))
+            }
+        }
     }
 
     /// Asks `service` at the first poll.
-    #[inline]
     pub(crate) fn lazy(service: S, request: R) -> Self {
-        Self::uncalled(Uncalled::not_asked(service, request))
+        Self::uncalled(Uncalled::Waiting(service, request, None))
     }
 
     /// Makes the call if it can be made now. Otherwise it reports why not.
     #[inline(never)]
     fn poll_call(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<(), E>> {
         let DispatchProj::Uncalled(uncalled) = self.as_mut().project() else {
-            return Progress::refused(self.take_refusal()).report();
+            polled_after_completion()
         };
-        let mut may_start = Ok(());
-        if let Some(Uncalled::Waiting(service, _, pre_start_check)) = uncalled.as_deref_mut() {
-            match poll_start::<S, R>(service, pre_start_check, cx) {
-                Poll::Ready(result) => may_start = result,
-                Poll::Pending => return Progress::Running.report(),
+        let ready = match &mut **uncalled {
+            Some(Uncalled::Waiting(service, _, pre_start_check)) => {
+                let Poll::Ready(ready) = poll_start::<S, R, E>(service, pre_start_check, cx) else {
+                    return Progress::Running.report();
+                };
+                ready
             }
-        }
-        let uncalled = uncalled.take().expect("it is left only for `Done`");
-        self.set(Self::Done);
-        match (may_start, *uncalled) {
-            (Ok(()), Uncalled::Waiting(mut service, request, _)) => {
+            _ => Ok(()),
+        };
+        let uncalled = uncalled.take().unwrap_or_else(|| polled_after_completion());
+        match ready.err().unwrap_or(uncalled) {
+            Uncalled::Waiting(mut service, request, _) => {
                 self.set(Self::Called(request.send_to(&mut service)));
                 Poll::Ready(Ok(()))
             }
-            (Err(NoStart::Refused(refusal)), unsent) => {
-                drop(unsent);
-                Progress::refused(refusal).report()
-            }
-            (Err(NoStart::Failed(error)), _) | (Ok(()), Uncalled::Failed(error)) => {
-                Progress::Done(Err(error), Signal::NONE).report()
-            }
+            Uncalled::Failed(error) => Progress::Done(Err(error), Signal::NONE).report(),
+            Uncalled::Refused(refusal) => Progress::refused(refusal).report(),
         }
     }
 }
 
-/// Why a call that has waited for its service is not made.
-enum NoStart<E> {
-    Refused(Refusal),
-    Failed(E),
-}
-
-/// Waits until `service` can be called.
-fn poll_start<S, R: RequestFor<S>>(
+/// Waits until `service` can be called. If the call is not to be made, the error says why.
+fn poll_start<S, R: RequestFor<S, Error = E>, E>(
     service: &mut S,
     pre_start_check: &mut Option<PreStartCheck>,
     cx: &mut Context<'_>,
-) -> Poll<Result<(), NoStart<R::Error>>> {
+) -> Poll<Result<(), Uncalled<S, R, E>>> {
     let Poll::Ready(readiness) = poll_ready::<S, R>(service, cx) else {
         pre_start_check.get_or_insert_with(PreStartCheck::new);
         return Poll::Pending;
@@ -169,8 +145,8 @@ fn poll_start<S, R: RequestFor<S>>(
         Some(check) if readiness.is_ok() => ready!(check.poll(cx)),
         _ => Ok(()),
     };
-    checked.and_then(|()| call::check_deadline()).map_err(NoStart::Refused)?;
-    Poll::Ready(readiness.map_err(NoStart::Failed))
+    checked.and_then(|()| call::check_deadline()).map_err(Uncalled::Refused)?;
+    Poll::Ready(readiness.map_err(Uncalled::Failed))
 }
 
 impl<S, R, F, T, E> Future for Dispatch<S, R, F, E>

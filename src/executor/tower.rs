@@ -46,7 +46,7 @@ where
         let call = self.meter.as_ref().map_or(MeteredCall::UNMETERED, Meter::call);
         // The call goes through a clone, because under a layer such as load-shed a service keeps its
         // place in the queue even after it has been called.
-        let inner = call::check_deadline().map_or_else(Dispatch::Refused, |()| {
+        let inner = call::check_deadline().map_or_else(Dispatch::refused, |()| {
             unwind::catch(|| Dispatch::now(&mut self.inner.clone(), request))
                 .unwrap_or_else(|panicked| Dispatch::failed(panicked.into()))
         });

@@ -109,24 +109,18 @@ impl<S, G: Gate> GateService<S, G> {
             self.gate.report_state();
         }
         let mut queue_gauge = GaugeGuard::default();
-        let pass = match self.gate.admit() {
-            Ok(pass) => pass,
-            Err(refusal) => {
-                return GateFuture {
-                    inner: Dispatch::Refused(refusal),
-                    pass: None,
-                    queue_gauge,
-                    call,
-                };
+        match self.gate.admit() {
+            Ok(pass) if pass.is_queued() => {
+                queue_gauge = call.waiting();
+                GateFuture { inner: self.inner.later(request), pass: Some(pass), queue_gauge, call }
             }
-        };
-        let inner = if pass.is_queued() {
-            queue_gauge = call.waiting();
-            self.inner.later(request)
-        } else {
-            self.inner.now(request)
-        };
-        GateFuture { inner, pass: Some(pass), queue_gauge, call }
+            Ok(pass) => {
+                GateFuture { inner: self.inner.now(request), pass: Some(pass), queue_gauge, call }
+            }
+            Err(refusal) => {
+                GateFuture { inner: Dispatch::refused(refusal), pass: None, queue_gauge, call }
+            }
+        }
     }
 }
 
