@@ -161,9 +161,10 @@ impl<S, Local> Executor<S, Local> {
 
     /// Applies any tower layer.
     ///
-    /// A [`Verdict`], a refusal and a held slot pass through it with the inner result, even if it
-    /// waits after the response. For a fallback, which gives another result, use
-    /// [`with_rescue`](Self::with_rescue).
+    /// A [`Verdict`] and a held slot pass through it with the inner result, even if it waits after
+    /// the response. A refusal passes only if it does not wait. The slot stays taken during that
+    /// wait, so the layer must not call through the same full throttle meanwhile. For a fallback,
+    /// which gives another result, use [`with_rescue`](Self::with_rescue).
     ///
     /// Its readiness is awaited inside each call, so an outer timeout covers that and an idle
     /// executor reserves nothing. So layers that signal to each other through readiness, such as

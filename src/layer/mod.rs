@@ -39,7 +39,7 @@
 //! a success, unless a [`ClassifyLayer`] says otherwise.
 //!
 //! Other tower layers may lie between ours. If one of them waits after the response, add it with
-//! [`Executor::layer`](crate::Executor::layer): in a bare stack, the verdict or refusal is lost there.
+//! [`Executor::layer`](crate::Executor::layer): in a bare stack, the verdict is lost there.
 
 /// Gives a layer, which has a `meter` field, its name and its place in an executor. `state` names
 /// the field that a snapshot reads.

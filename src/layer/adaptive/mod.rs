@@ -47,9 +47,10 @@ use crate::{
 /// deadline, also [`shed`](Self::shed), or calls leave the queue with no time left. A call that one
 /// of our own layers refused does not count.
 ///
-/// It times only the service. A wait in one of our queues further in, such as that of a rate limit or
-/// a pool, does not count. A slot that a [`Permit`](crate::Permit) keeps afterwards, as for a body
-/// that streams, comes on top of the limit, and all slots together stay within the range.
+/// A wait for a rate limit's token further in does not count as latency. A wait for a throttle's
+/// slot or a pool's thread does, since it means that too many calls are let in. A slot that a
+/// [`Permit`](crate::Permit) keeps afterwards, as for a body that streams, comes on top of the limit,
+/// and all slots together stay within the range.
 ///
 /// Give calls of very different cost a layer each: where batches of them alternate, the limit can
 /// stay far too low. One layer value, with its clones, is one limit
