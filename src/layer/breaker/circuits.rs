@@ -100,7 +100,13 @@ impl Circuits {
     pub(super) fn new() -> Arc<Self> {
         let window = Duration::from_secs(10);
         let rules = Rules {
-            thresholds: Thresholds { failure_ratio: 0.5, min_calls: 20, window, consecutive: None },
+            thresholds: Thresholds {
+                failure_ratio: 0.5,
+                min_calls: 20,
+                window,
+                consecutive: None,
+                min_outage: None,
+            },
             pause: Duration::from_secs(5),
             max_pause: Duration::from_secs(60),
         };

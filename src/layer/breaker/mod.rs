@@ -149,6 +149,18 @@ impl<W> BreakerLayer<W> {
         self.set(|state| state.rules.thresholds.consecutive = Some(failures))
     }
 
+    /// Stays closed until calls have failed for this long with no success, whatever the other
+    /// settings say. So a restart of the service, or one route that always fails, does not open it.
+    /// Default: off.
+    ///
+    /// The time counts from the end of the first failure. It starts again if a whole
+    /// [`window`](Self::window) passes with no call.
+    #[track_caller]
+    pub fn min_outage(self, duration: Duration) -> Self {
+        self.clones.check("min_outage");
+        self.set(|state| state.rules.thresholds.min_outage = Some(duration))
+    }
+
     /// How long it stays open at first. Each failed probe doubles that. A probe that is dropped, or
     /// is older than the pause, makes way for another. Default: 5 s.
     ///

@@ -9,6 +9,7 @@ pub(super) struct Thresholds {
     pub(super) min_calls: u32,
     pub(super) window: Duration,
     pub(super) consecutive: Option<u32>,
+    pub(super) min_outage: Option<Duration>,
 }
 
 #[derive(Default)]
@@ -17,6 +18,8 @@ pub(super) struct Tally {
     /// The failures since the last success, or since [`Self::end_run`]. Slow or rare calls may
     /// never put `min_calls` into the window, so this run is judged by the same thresholds.
     run: Counts,
+    /// When the first failure of `run` ended. It is stale while the run is empty.
+    run_began: Option<Moment>,
     /// The failures since the last success. They are counted only if `consecutive` is set.
     in_a_row: u32,
     /// When the last failure will have left the window. After that, a success needs no sum over it.
@@ -80,6 +83,9 @@ impl Tally {
         let call = Counts { calls: 1, failures: failed.into(), overtaken };
         self.window.advance(now, thresholds.window).add(call);
         if failed {
+            if self.run.calls == 0 {
+                self.run_began = Some(now);
+            }
             self.run.add(call);
             self.clean_at = Some(now + thresholds.window);
             self.in_a_row += u32::from(thresholds.consecutive.is_some());
@@ -87,12 +93,18 @@ impl Tally {
             self.run = Counts::default();
             self.in_a_row = 0;
         }
-        if self.has_failures(now) { self.counts_over(thresholds) } else { None }
+        if self.has_failures(now) { self.counts_over(thresholds, now) } else { None }
     }
 
     /// Returns the first counts that reach a threshold: those of the window, of the run, or of the
-    /// failures in a row.
-    fn counts_over(&self, thresholds: &Thresholds) -> Option<Counts> {
+    /// failures in a row. None does before the run has lasted for `min_outage`.
+    fn counts_over(&self, thresholds: &Thresholds, now: Moment) -> Option<Counts> {
+        if let Some(min_outage) = thresholds.min_outage {
+            let run_began = self.run_began.filter(|_| self.run.calls > 0)?;
+            if now.since(run_began) < min_outage {
+                return None;
+            }
+        }
         let mut window = Counts::default();
         for slice in self.window.slices() {
             window.add(*slice);

@@ -286,3 +286,31 @@ async fn for_key_gives_the_state_of_one_key() {
     assert_eq!(dead.state(), HalfOpen);
     assert!(panic_of(|| BreakerLayer::new().for_key(1)).contains("was given per_key"));
 }
+
+#[tokio::test(start_paused = true)]
+async fn under_min_outage_it_opens_only_once_nothing_has_succeeded_for_that_long() {
+    let breaker = BreakerLayer::new().min_calls(5).min_outage(secs(10));
+    let api = behind(&breaker);
+    let fail_for = async |seconds| {
+        for _ in 0..seconds {
+            repeat(&api, 100, FAILED).await;
+            after(secs(1), ()).await;
+        }
+    };
+    fail_for(10).await;
+    repeat(&api, 1, Ok(1)).await;
+    fail_for(10).await;
+    assert_eq!(breaker.state(), Closed, "the success began the count anew");
+    repeat(&api, 1, FAILED).await;
+    assert_eq!(breaker.state(), Open);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_quiet_time_between_two_failures_is_no_outage() {
+    let breaker = BreakerLayer::new().min_calls(5).min_outage(secs(10));
+    let api = behind(&breaker);
+    repeat(&api, 20, FAILED).await;
+    after(secs(60), ()).await;
+    repeat(&api, 20, FAILED).await;
+    assert_eq!(breaker.state(), Closed);
+}
