@@ -7,6 +7,8 @@
 //! 2. Calls are numbered from 0 in order of admission, across epochs, and each is recorded once.
 //! 3. A half-open circuit has one current *probe*, the call that tests the service. A probe that is
 //!    older than the pause may be replaced, but its outcome still counts.
+//! 4. While an operator has [`Forced`] a state, no outcome counts. What is forced on a key
+//!    overrides what is forced on the whole layer.
 //!
 //! A call is *overtaken* while it is in flight although a later call has had an outcome. The tally
 //! counts such calls as successes, since errors often come sooner than answers. Their number is
@@ -25,7 +27,28 @@ pub(super) struct Rules {
     pub(super) thresholds: Thresholds,
     pub(super) pause: Duration,
     pub(super) max_pause: Duration,
+    /// What has been forced on the whole layer.
+    pub(super) forced: Option<Forced>,
 }
+
+/// A state that holds until an operator changes it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Forced {
+    Open,
+    Closed,
+}
+
+impl From<Forced> for BreakerState {
+    fn from(forced: Forced) -> Self {
+        match forced {
+            Forced::Open => Self::Open,
+            Forced::Closed => Self::Closed,
+        }
+    }
+}
+
+/// The epoch of a call whose outcome must not count. No circuit ever reaches it.
+const NO_EPOCH: u64 = u64::MAX;
 
 pub(super) struct Circuit {
     pub(super) epoch: u64,
@@ -50,6 +73,7 @@ enum CircuitState {
     Closed(Tally),
     Open { pause: Duration, until: Moment, cause: Counts },
     HalfOpen { pause: Duration, probe_began: Option<Moment> },
+    Forced(Forced),
 }
 
 impl Default for Circuit {
@@ -102,6 +126,7 @@ impl Circuit {
             CircuitState::Closed(_) => BreakerState::Closed,
             CircuitState::Open { .. } => BreakerState::Open,
             CircuitState::HalfOpen { .. } => BreakerState::HalfOpen,
+            CircuitState::Forced(forced) => forced.into(),
         }
     }
 
@@ -113,7 +138,28 @@ impl Circuit {
         }
     }
 
-    pub(super) fn state(&self, now: Moment) -> BreakerState {
+    /// Returns whether a state has been forced on this key itself.
+    pub(super) fn is_forced(&self) -> bool {
+        matches!(self.state, CircuitState::Forced(_))
+    }
+
+    fn forced(&self, rules: &Rules) -> Option<Forced> {
+        match self.state {
+            CircuitState::Forced(forced) => Some(forced),
+            _ => rules.forced,
+        }
+    }
+
+    /// Forces a state, or closes the circuit if there is none. Either way it forgets its failures.
+    pub(super) fn force(&mut self, forced: Option<Forced>) {
+        self.hangs.end_silence();
+        self.enter(forced.map_or(CircuitState::Closed(Tally::default()), CircuitState::Forced));
+    }
+
+    pub(super) fn state(&self, rules: &Rules, now: Moment) -> BreakerState {
+        if let Some(forced) = self.forced(rules) {
+            return forced.into();
+        }
         match self.state {
             CircuitState::Open { until, .. } if until <= now => BreakerState::HalfOpen,
             _ => self.last_state(),
@@ -130,17 +176,25 @@ impl Circuit {
     /// Admits or refuses a call. If it is admitted, `count` counts it and returns its number.
     pub(super) fn admit(
         &mut self,
+        rules: &Rules,
         now: Moment,
         count: impl FnOnce(&mut Self) -> u64,
     ) -> Result<Admission, Refusal> {
         self.used_at = now;
+        match self.forced(rules) {
+            Some(Forced::Open) => return Err(Refusal::CircuitOpen(Moment::NEVER)),
+            Some(Forced::Closed) => {
+                return Ok(Admission { epoch: NO_EPOCH, number: count(self), probe_began: None });
+            }
+            None => {}
+        }
         if let CircuitState::Open { pause, until, .. } = self.state
             && until <= now
         {
             self.enter(CircuitState::HalfOpen { pause, probe_began: None });
         }
         let probe_began = match &mut self.state {
-            CircuitState::Closed(_) => None,
+            CircuitState::Closed(_) | CircuitState::Forced(_) => None,
             CircuitState::Open { until, .. } => return Err(Refusal::CircuitOpen(*until)),
             // A probe is under way and may close the circuit at any moment, so the refusal names no
             // wait.
@@ -192,7 +246,8 @@ impl Circuit {
                 // replaced already.
                 probe_began.take_if(|holder| Some(*holder) == admission.probe_began);
             }
-            (CircuitState::Closed(_), None) | (CircuitState::Open { .. }, _) => {}
+            (CircuitState::Closed(_), None)
+            | (CircuitState::Open { .. } | CircuitState::Forced(_), _) => {}
         }
     }
 

@@ -2,8 +2,8 @@
 //!
 //! Invariants:
 //! 1. `closed_epoch` is the epoch of the circuit without a key while that is closed and the breaker
-//!    is not `per_key`, and `NEEDS_LOCK` otherwise. Whatever can change that runs inside
-//!    [`Circuits::locked`].
+//!    is neither `per_key` nor forced, and `NEEDS_LOCK` otherwise. Whatever can change that runs
+//!    inside [`Circuits::locked`].
 //! 2. `open` is the number of circuits that are open or half-open.
 //! 3. A circuit with calls in flight is never removed, so a [`Ticket`] always finds its own.
 //! 4. Changes of state are logged and reported after the lock is released.
@@ -12,7 +12,7 @@ use std::{sync::Arc, time::Duration};
 
 use super::{
     BreakerState,
-    circuit::{Admission, Circuit, Rules},
+    circuit::{Admission, Circuit, Forced, Rules},
     tally::{Counts, Thresholds},
 };
 use crate::{
@@ -59,8 +59,23 @@ pub(super) struct Ticket {
     pub(super) began: Option<Moment>,
 }
 
+fn is_idle(circuit: &Circuit) -> bool {
+    circuit.calls() == 0 && !circuit.is_forced()
+}
+
+fn is_open(circuit: &Circuit) -> bool {
+    circuit.last_state() != BreakerState::Closed
+}
+
 impl BreakerTable {
-    /// At `max_keys`, evicts the key that was unused for longest, unless all have calls in flight.
+    /// Returns the state of one key, or of the calls with none.
+    pub(super) fn state(&self, key: Option<&Key>) -> BreakerState {
+        let circuit = key.map_or(Some(self.circuits.without_key()), |key| self.circuits.get(key));
+        circuit.unwrap_or(&Circuit::default()).state(&self.rules, Moment::now())
+    }
+
+    /// At `max_keys`, evicts the key that was unused for longest, unless all have calls in flight
+    /// or a forced state.
     fn make_room_for(&mut self, key: &Key, now: Moment) {
         if !self.circuits.is_full(now) || self.circuits.get(key).is_some() {
             return;
@@ -73,9 +88,9 @@ impl BreakerTable {
 
     fn evict_one_unused(&mut self) -> bool {
         while let Some((used_at, key)) = self.unused.pop() {
-            let is_unused = |circuit: &&Circuit| circuit.used_at == used_at && circuit.calls() == 0;
+            let is_unused = |circuit: &&Circuit| circuit.used_at == used_at && is_idle(circuit);
             if let Some(circuit) = self.circuits.get(&key).filter(is_unused) {
-                self.open -= usize::from(circuit.last_state() != BreakerState::Closed);
+                self.open -= usize::from(is_open(circuit));
                 self.circuits.remove(&key);
                 return true;
             }
@@ -87,7 +102,7 @@ impl BreakerTable {
     /// calls need not maintain an LRU order.
     #[cold]
     fn list_unused(&mut self) {
-        let idle = self.circuits.iter().filter(|(_, circuit)| circuit.calls() == 0);
+        let idle = self.circuits.iter().filter(|(_, circuit)| is_idle(circuit));
         let mut idle: Vec<_> =
             idle.filter_map(|(key, circuit)| Some((circuit.used_at, key?))).collect();
         idle.sort_unstable_by_key(|(used_at, _)| *used_at);
@@ -109,6 +124,7 @@ impl Circuits {
             },
             pause: Duration::from_secs(5),
             max_pause: Duration::from_secs(60),
+            forced: None,
         };
         let circuits = PerKey::new();
         let unused = Vec::new();
@@ -122,7 +138,7 @@ impl Circuits {
     pub(super) fn locked<T>(&self, f: impl FnOnce(&mut BreakerTable) -> T) -> T {
         let mut state = self.state.lock();
         let output = f(&mut state);
-        let is_plain = !state.is_per_key && state.open == 0;
+        let is_plain = !state.is_per_key && state.open == 0 && state.rules.forced.is_none();
         let epoch = if is_plain { state.circuits.without_key().epoch } else { NEEDS_LOCK };
         self.closed_epoch.store(epoch, Ordering::Release);
         output
@@ -149,8 +165,9 @@ impl Circuits {
             }
             None => self.count_without_key(),
         };
-        let admission =
-            self.change(key.as_ref(), meter, |circuit, _, now| circuit.admit(now, count))??;
+        let admission = self.change(key.as_ref(), meter, |circuit, rules, now| {
+            circuit.admit(rules, now, count)
+        })??;
         Ok(Ticket { admission, key: key.map(Box::new), began: None })
     }
 
@@ -247,8 +264,35 @@ impl Circuits {
         self.report(meter);
     }
 
+    /// Forces a state on one key or on all, or resets them if `forced` is `None`.
+    ///
+    /// The gauge follows at the next call. The handle that is used here may have no name, so its
+    /// meter would report to the wrong series.
+    pub(super) fn force(&self, key: Option<&Key>, forced: Option<Forced>) {
+        self.locked(|BreakerTable { rules, circuits, open, .. }| match key {
+            Some(key) => circuits.with_any(Some(key), |circuit| {
+                *open -= usize::from(is_open(circuit));
+                circuit.force(forced);
+                *open += usize::from(is_open(circuit));
+            }),
+            None => {
+                rules.forced = forced;
+                circuits.for_each(|_, circuit| circuit.force(None));
+                *open = 0;
+            }
+        });
+        let key = key.map(tracing::field::display);
+        match forced.map(BreakerState::from) {
+            Some(state) => emit!(warn, key, ?state, "the circuit breaker's state was forced"),
+            None => emit!(info, key, "the circuit breaker was reset"),
+        }
+    }
+
     pub(super) fn report(&self, meter: &Meter) {
-        meter.set(Metric::BreakerOpen, || self.state.lock().open);
+        meter.set(Metric::BreakerOpen, || {
+            let state = self.state.lock();
+            state.open + usize::from(state.rules.forced == Some(Forced::Open))
+        });
     }
 }
 
@@ -259,7 +303,7 @@ impl Inspect for Circuits {
         layer.is_at_max_keys = state.circuits.is_full(now);
         for (key, circuit) in state.circuits.iter() {
             let running = circuit.calls();
-            let breaker = Some(circuit.state(now));
+            let breaker = Some(circuit.state(&state.rules, now));
             match key {
                 None => layer.breaker = breaker,
                 Some(_) if running == 0 && breaker == Some(BreakerState::Closed) => {}

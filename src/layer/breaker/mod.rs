@@ -2,13 +2,16 @@
 
 mod circuit;
 mod circuits;
+mod for_key;
 mod hangs;
 mod pass;
 mod tally;
 
-use std::{fmt, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
+pub use self::for_key::BreakerForKey;
 use self::{
+    circuit::Forced,
     circuits::{BreakerTable, Circuits},
     pass::BreakerPass,
 };
@@ -17,7 +20,6 @@ use crate::{
     AnyError, Key,
     call::CloneCount,
     telemetry::{Kind, Meter},
-    time::Moment,
     util::{clone_fields, opaque_debug},
 };
 
@@ -194,7 +196,7 @@ impl<W> BreakerLayer<W> {
     }
 
     /// Keeps at most this many keys. For a new one, it forgets the key that was unused for longest.
-    /// If every key has a call in flight, the new call ends as `Rejected`. Default: 100,000.
+    /// If every key has a call in flight or a forced state, the new call ends as `Rejected`. Default: 100,000.
     ///
     /// # Panics
     ///
@@ -209,7 +211,27 @@ impl<W> BreakerLayer<W> {
     /// Returns the current state. Under [`per_key`](Self::per_key), it is the state for the calls
     /// with no key.
     pub fn state(&self) -> BreakerState {
-        self.circuits.locked(|state| state.circuits.without_key().state(Moment::now()))
+        self.circuits.locked(|state| state.state(None))
+    }
+
+    /// Ends every call as `CircuitOpen`, with no probes, until [`reset`](Self::reset) or
+    /// [`force_closed`](Self::force_closed). Calls in flight go on.
+    ///
+    /// Under [`per_key`](Self::per_key), these three methods act on every key, and replace what was
+    /// forced on single keys before.
+    pub fn force_open(&self) {
+        self.circuits.force(None, Some(Forced::Open));
+    }
+
+    /// Lets every call through, however many fail, until [`reset`](Self::reset) or
+    /// [`force_open`](Self::force_open).
+    pub fn force_closed(&self) {
+        self.circuits.force(None, Some(Forced::Closed));
+    }
+
+    /// Closes the breaker, forgets its failures, and lets it open by itself again.
+    pub fn reset(&self) {
+        self.circuits.force(None, None);
     }
 
     /// The breaker of one key.
@@ -237,30 +259,6 @@ impl<W> BreakerLayer<W> {
 }
 
 metered_layer!(BreakerLayer<W>, state: circuits);
-
-/// The breaker of one key. See [`BreakerLayer::for_key`].
-#[derive(Clone)]
-#[must_use]
-pub struct BreakerForKey {
-    circuits: Arc<Circuits>,
-    key: Key,
-}
-
-impl BreakerForKey {
-    /// Returns the current state. A key that the layer does not know is closed.
-    pub fn state(&self) -> BreakerState {
-        self.circuits.locked(|state| {
-            let circuit = state.circuits.get(&self.key);
-            circuit.map_or(BreakerState::Closed, |circuit| circuit.state(Moment::now()))
-        })
-    }
-}
-
-impl fmt::Debug for BreakerForKey {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("BreakerForKey").field("key", &self.key).finish_non_exhaustive()
-    }
-}
 
 clone_fields!([W] BreakerLayer<W> { circuits, when, clones, meter });
 

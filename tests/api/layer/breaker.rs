@@ -314,3 +314,56 @@ async fn a_quiet_time_between_two_failures_is_no_outage() {
     repeat(&api, 20, FAILED).await;
     assert_eq!(breaker.state(), Closed);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_forced_state_holds_until_it_is_reset() {
+    let breaker = BreakerLayer::new().consecutive(2);
+    let api = behind(&breaker);
+    breaker.force_open();
+    after(secs(3600), ()).await;
+    assert_eq!((give(&api, Ok(1)).await, breaker.state()), (OPEN, Open));
+
+    breaker.force_closed();
+    repeat(&api, 100, FAILED).await;
+    assert_eq!(breaker.state(), Closed);
+
+    breaker.reset();
+    repeat(&api, 2, FAILED).await;
+    assert_eq!(breaker.state(), Open);
+    breaker.reset();
+    repeat(&api, 1, FAILED).await;
+    assert_eq!(breaker.state(), Closed, "the earlier failures are forgotten");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_call_from_before_a_reset_does_not_count() {
+    let breaker = BreakerLayer::new().consecutive(1);
+    let api = behind(&breaker);
+    let slow = api.run(|| after(secs(1), FAILED));
+    breaker.reset();
+    assert_eq!((slow.await, breaker.state()), (FAILED, Closed));
+}
+
+#[tokio::test(start_paused = true)]
+async fn what_is_forced_on_a_key_overrides_the_layer_and_survives_a_full_table() {
+    let breaker = BreakerLayer::new().per_key().max_keys(2);
+    let api = behind(&breaker);
+    let call = async |key: u32| api.task().key(key).run(|| async { Ok(key) }).await;
+
+    breaker.for_key(0).force_open();
+    for key in 1..10 {
+        after(secs(1), ()).await;
+        assert_eq!(call(key).await, Ok(key));
+    }
+    assert_eq!(call(0).await, OPEN);
+
+    breaker.force_open();
+    breaker.for_key(1).force_closed();
+    assert_eq!((call(1).await, call(20).await), (Ok(1), OPEN));
+    assert_eq!(breaker.for_key(21).state(), Open);
+    breaker.for_key(1).reset();
+    assert_eq!(call(1).await, OPEN);
+
+    breaker.reset();
+    assert_eq!((call(0).await, call(1).await), (Ok(0), Ok(1)));
+}
