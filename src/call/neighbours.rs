@@ -30,6 +30,8 @@ impl Role {
     pub(crate) const COLLECTS_SLOTS: Self = Self(1 << 16);
     /// The layer is a monitor.
     pub(crate) const MONITORS: Self = Self(1 << 24);
+    /// The layer is making a second or later attempt.
+    pub(crate) const RETRIES: Self = Self(1 << 32);
 
     pub(crate) const fn and(self, other: Self) -> Self {
         Self(self.0 + other.0)

@@ -18,7 +18,7 @@ pub use self::{backoff::Backoff, budget::RetryBudget, policy::RetryPolicy, retri
 use crate::{
     admission::RegisteredWaiter,
     call::{
-        self, Marks, PreStartCheck, Progress, Signal,
+        self, Marks, PreStartCheck, Progress, Role, Signal,
         cancel::{self, CancelRequest},
         held, options, poll_inner,
     },
@@ -157,6 +157,7 @@ impl<A: Attempts<F>, F: Future> RetryLoop<A, F> {
         else {
             polled_after_completion()
         };
+        let _role = (*this.made > 1).then(|| Role::RETRIES.enter());
         let (outcome, signal) = match poll_inner(|| future.poll(cx)) {
             Progress::Done(outcome, signal) => (outcome, signal),
             Progress::Queued => return Progress::Queued,

@@ -12,7 +12,11 @@ use std::{pin::Pin, time::Duration};
 use tokio::time::Instant;
 
 pub(crate) use self::{
-    inline::InlineTimer, moment::Moment, reused::ReusedTimer, wall::WallClock, window::Window,
+    inline::InlineTimer,
+    moment::Moment,
+    reused::ReusedTimer,
+    wall::WallClock,
+    window::{RecentSum, Window},
 };
 use crate::util::runtime;
 

@@ -43,3 +43,21 @@ impl<T: Default, const N: usize> Window<T, N> {
         &self.slices
     }
 }
+
+/// The sum of what was added in the last second, and so a rate a second.
+#[derive(Default)]
+pub(crate) struct RecentSum(Window<u32, 10>);
+
+impl RecentSum {
+    pub(crate) const SPAN: Duration = Duration::from_secs(1);
+
+    pub(crate) fn add(&mut self, amount: u32, now: Moment) {
+        let newest = self.0.advance(now, Self::SPAN);
+        *newest = newest.saturating_add(amount);
+    }
+
+    pub(crate) fn get(&mut self, now: Moment) -> f64 {
+        self.0.advance(now, Self::SPAN);
+        self.0.slices().iter().copied().map(f64::from).sum()
+    }
+}

@@ -17,6 +17,7 @@ use std::{
 use super::{
     bucket::Bucket,
     check_deadline,
+    pace::{Feedback, Pace, SentAt},
     queue::WakeList,
     rates::{KeySettings, Rate, Rates},
 };
@@ -89,8 +90,10 @@ impl Limit {
             let old = std::mem::replace(&mut rates.common.interval, interval);
             if old != interval {
                 buckets.for_each(|key, bucket| {
-                    if !key.is_some_and(|key| rates.has_own_interval(key)) {
-                        bucket.change_interval(old, interval, now, wake_list);
+                    let [old, new] =
+                        [old, interval].map(|common| rates.interval_under(key, common));
+                    if old != new {
+                        bucket.change_interval(old, new, now, wake_list);
                     }
                 });
             }
@@ -155,7 +158,7 @@ impl Limit {
         self.change_key(Some(key), |settings, _| settings.interval = Some(interval));
     }
 
-    /// Removes the key's own interval and its own pause.
+    /// Removes the key's own interval, its own pause and its pace.
     pub(crate) fn reset_key(&self, key: &Key) {
         self.change_key(Some(key), |settings, _| *settings = KeySettings::default());
         #[cfg(feature = "redis")]
@@ -181,6 +184,45 @@ impl Limit {
                 }
             });
         });
+    }
+
+    /// Tells an adaptive limit that the current call starts.
+    pub(crate) fn note_sent(&self) -> SentAt {
+        self.change_pace(|pace, tokens, now| pace.note_sent(tokens, now))
+    }
+
+    /// Tells an adaptive limit how the current call was answered.
+    pub(crate) fn learn(&self, feedback: Feedback, sent_at: SentAt) {
+        self.change_pace(|pace, tokens, now| pace.learn(feedback, sent_at, tokens, now));
+    }
+
+    /// Runs `change` on the pace of the current call's key, with that call's tokens. Then it brings
+    /// the key's bucket up to date.
+    fn change_pace<T>(&self, change: impl FnOnce(&mut Pace, u32, Moment) -> T) -> T {
+        self.locked(|LimitState { rates, is_per_key, buckets, .. }, now, wake_list| {
+            options::with_key_and_cost(|key, cost| {
+                let key = key.filter(|_| *is_per_key);
+                let common = rates.common;
+                rates.change(key, now, |settings| {
+                    let old = settings.interval_under(common.interval);
+                    let pace = settings.pace.get_or_insert_default();
+                    let output = change(pace, common.tokens(cost), now);
+                    let new = settings.interval_under(common.interval);
+                    if new != old {
+                        // As in `change_key`, a key that finds no room has nothing to rescale.
+                        let rescale =
+                            |bucket: &mut Bucket| bucket.change_interval(old, new, now, wake_list);
+                        let _ = buckets.with(key, now, rescale);
+                    }
+                    output
+                })
+            })
+        })
+    }
+
+    #[cfg(feature = "redis")]
+    pub(super) fn is_shared(&self) -> bool {
+        self.state.lock().shared.is_some()
     }
 
     /// Takes more tokens, or refunds some if `tokens` is negative.
@@ -211,8 +253,8 @@ impl Limit {
         let LimitState { rates, is_per_key, buckets, .. } = &mut *state;
         if check_deadline(now).is_err() {
             false
-        } else if *is_per_key || rates.common.is_weighted {
-            state.take_keyed_or_weighted_if_free(now)
+        } else if *is_per_key || rates.common.is_weighted || rates.has_overrides() {
+            state.take_by_options_if_free(now)
         } else {
             buckets.without_key_mut().take_if_free(rates.common, 1, now)
         }
@@ -250,7 +292,7 @@ impl LimitState {
     /// The part of the fast path that reads the call's key and cost. It is kept out of line, so
     /// that a plain limit does not pay for it.
     #[inline(never)]
-    fn take_keyed_or_weighted_if_free(&mut self, now: Moment) -> bool {
+    fn take_by_options_if_free(&mut self, now: Moment) -> bool {
         if self.rates.common.is_weighted {
             options::confirm_cost_if(|| true);
         }

@@ -24,6 +24,7 @@ mod limit;
 mod load;
 mod locked_limit;
 mod locked_limiter;
+mod pace;
 mod per_key_queues;
 mod queue;
 mod rates;
@@ -31,15 +32,21 @@ mod rates;
 mod shared;
 mod wait;
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{Arc, OnceLock},
+    time::Duration,
+};
 
 #[cfg(feature = "redis")]
 pub use self::shared::SharedQuota;
-pub(crate) use self::wait::TokenWait;
 use self::{
     limit::Limit,
     locked_limiter::{Caller, LockedLimiter},
     per_key_queues::PerKeyQueues,
+};
+pub(crate) use self::{
+    pace::{Feedback, SentAt},
+    wait::TokenWait,
 };
 use crate::{
     Key,
@@ -58,6 +65,8 @@ pub(crate) struct RateLimiter {
     /// share limits cannot deadlock.
     limits: Box<[Arc<Limit>]>,
     key_queues: Mutex<PerKeyQueues>,
+    /// The one of `limits` that learns its rate from the answers to this layer's calls.
+    adaptive: OnceLock<Arc<Limit>>,
 }
 
 /// Refuses the current call if its deadline would have passed by `ready_at`.
@@ -74,6 +83,7 @@ impl RateLimiter {
         Arc::new(Self {
             limits: [Limit::new(interval)].into(),
             key_queues: Mutex::new(PerKeyQueues::default()),
+            adaptive: OnceLock::new(),
         })
     }
 
@@ -94,7 +104,39 @@ impl RateLimiter {
             .iter()
             .filter_map(|limiter| limiter.key_queues.lock().per_key.limit)
             .min();
-        Arc::new(Self { limits: limits.into(), key_queues: Mutex::new(key_queues) })
+        let adaptive = match (self.adaptive.get(), other.adaptive.get()) {
+            (Some(one), Some(another)) if one.id != another.id => {
+                panic!(
+                    "and joins at most one adaptive limit, since a 429 does not say which is meant"
+                )
+            }
+            (Some(_), _) => self.adaptive.clone(),
+            (None, _) => other.adaptive.clone(),
+        };
+        Arc::new(Self { limits: limits.into(), key_queues: Mutex::new(key_queues), adaptive })
+    }
+
+    #[track_caller]
+    pub(crate) fn set_adaptive(&self) {
+        self.only("adaptive");
+        self.adaptive.get_or_init(|| Arc::clone(&self.limits[0]));
+        #[cfg(feature = "redis")]
+        self.check_adaptive_is_local();
+    }
+
+    /// One process must not lower the rate at which all of them are charged in Redis.
+    #[cfg(feature = "redis")]
+    #[track_caller]
+    pub(crate) fn check_adaptive_is_local(&self) {
+        assert!(
+            !self.adaptive().is_some_and(Limit::is_shared),
+            "a limit cannot be both adaptive and shared: make two limits, and join them with `and`"
+        );
+    }
+
+    #[inline]
+    pub(crate) fn adaptive(&self) -> Option<&Limit> {
+        self.adaptive.get().map(Arc::as_ref)
     }
 
     /// Returns the single limit, in order to change `setting` on it.

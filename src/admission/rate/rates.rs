@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use super::load::Load;
+use super::{load::Load, pace::Pace};
 use crate::{
     Key,
     admission::{Expires, PerKey},
@@ -73,17 +73,31 @@ pub(super) struct Rates {
 pub(super) struct KeySettings {
     pub(super) interval: Option<Duration>,
     pub(super) paused_until: Moment,
+    /// What an adaptive limit has learned. It can only lower the rate.
+    pub(super) pace: Option<Box<Pace>>,
 }
 
 impl Default for KeySettings {
     fn default() -> Self {
-        Self { interval: None, paused_until: Moment::LONG_AGO }
+        Self { interval: None, paused_until: Moment::LONG_AGO, pace: None }
+    }
+}
+
+impl KeySettings {
+    /// Returns the key's interval, if that of the whole limit is `common`.
+    pub(super) fn interval_under(&self, common: Duration) -> Duration {
+        let paced = self.pace.as_ref().map_or(Duration::ZERO, |pace| pace.interval());
+        self.interval.unwrap_or(common).max(paced)
     }
 }
 
 impl Expires for KeySettings {
     fn expires_at(&self) -> Moment {
-        if self.interval.is_some() { Moment::NEVER } else { self.paused_until }
+        if self.interval.is_some() {
+            return Moment::NEVER;
+        }
+        let pace_expires_at = self.pace.as_ref().map_or(Moment::LONG_AGO, |pace| pace.expires_at());
+        self.paused_until.max(pace_expires_at)
     }
 }
 
@@ -96,36 +110,49 @@ impl Rates {
         }
     }
 
-    /// Returns the rate that applies to `key`. It also forgets the keys whose only override was a
-    /// pause that has ended.
+    /// Returns the rate that applies to `key`. It also forgets the keys whose overrides have expired.
     #[inline]
     pub(super) fn of(&mut self, key: Option<&Key>, now: Moment) -> Rate {
-        let Some(overrides) = &mut self.overrides else { return self.common };
-        overrides.forget_expired(now);
-        let settings = match key {
-            Some(key) => overrides.get(key),
-            None => Some(overrides.without_key()),
-        };
-        let Some(settings) = settings else { return self.common };
+        if self.has_overrides() { self.with_overrides(key, now) } else { self.common }
+    }
+
+    #[inline]
+    pub(super) fn has_overrides(&self) -> bool {
+        self.overrides.is_some()
+    }
+
+    /// Few limits have overrides, so this is kept out of the code of the others.
+    #[inline(never)]
+    fn with_overrides(&mut self, key: Option<&Key>, now: Moment) -> Rate {
+        if let Some(overrides) = &mut self.overrides {
+            overrides.forget_expired(now);
+        }
+        let Some(settings) = self.settings_of(key) else { return self.common };
         Rate {
-            interval: settings.interval.unwrap_or(self.common.interval),
+            interval: settings.interval_under(self.common.interval),
             paused_until: settings.paused_until.max(self.common.paused_until),
             ..self.common
         }
     }
 
-    pub(super) fn has_own_interval(&self, key: &Key) -> bool {
-        self.overrides.as_ref().and_then(|overrides| overrides.get(key)?.interval).is_some()
+    fn settings_of(&self, key: Option<&Key>) -> Option<&KeySettings> {
+        let overrides = self.overrides.as_ref()?;
+        key.map_or(Some(overrides.without_key()), |key| overrides.get(key))
     }
 
-    pub(super) fn change(
+    /// Returns the interval that `key` has if that of the whole limit is `common`.
+    pub(super) fn interval_under(&self, key: Option<&Key>, common: Duration) -> Duration {
+        self.settings_of(key).map_or(common, |settings| settings.interval_under(common))
+    }
+
+    pub(super) fn change<T>(
         &mut self,
         key: Option<&Key>,
         now: Moment,
-        change: impl FnOnce(&mut KeySettings),
-    ) {
+        change: impl FnOnce(&mut KeySettings) -> T,
+    ) -> T {
         let overrides = self.overrides.get_or_insert_with(|| Box::new(PerKey::new()));
         overrides.forget_expired(now);
-        overrides.with_any(key, change);
+        overrides.with_any(key, change)
     }
 }

@@ -47,8 +47,8 @@ impl RateLimitForKey {
         self.limiter.per_key().for_each(|limit| limit.set_interval_of(&self.key, interval));
     }
 
-    /// Returns this key to the layer's rate, and ends its own pause. Tokens that were spent stay
-    /// spent.
+    /// Returns this key to the layer's rate, and ends its own pause and any
+    /// [`adaptive`](RateLimitLayer::adaptive) pace. Tokens that were spent stay spent.
     pub fn reset(&self) {
         self.limiter.per_key().for_each(|limit| limit.reset_key(&self.key));
     }

@@ -133,6 +133,32 @@ impl RateLimitLayer {
         self
     }
 
+    /// Slows down when the service answers [`Throttled`](crate::Verdict::Throttled), as with HTTP 429.
+    /// The configured rate is then the ceiling. Under [`per_key`](Self::per_key), each key has its own
+    /// pace.
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// # use taskwright::layer::RateLimitLayer;
+    /// let at_most_1000 = RateLimitLayer::new(1000, Duration::from_secs(1)).adaptive();
+    /// ```
+    ///
+    /// Nothing changes until more than about one call in eight is throttled. From then on, each such
+    /// call lowers the rate, to no less than one call a second, and each success raises it until it
+    /// no longer holds calls back. So keep a retry around it, for the calls that are still throttled.
+    /// The burst stays as it is. A pace is forgotten after three minutes with no call.
+    ///
+    /// # Panics
+    ///
+    /// If it is shared through Redis. Join a shared limit and an adaptive one with [`and`](Self::and).
+    #[must_use]
+    #[track_caller]
+    pub fn adaptive(self) -> Self {
+        self.clones.check("adaptive");
+        self.limiter.set_adaptive();
+        self
+    }
+
     /// Ends a call as `Rejected` if it would wait and this many are queued already, for all keys
     /// together, whatever its priority. Earlier clones keep their own setting. Default: `None`, an
     /// unbounded queue.
@@ -195,13 +221,14 @@ impl RateLimitLayer {
     ///
     /// # Panics
     ///
-    /// If it is shared already.
+    /// If it is shared already, or [`adaptive`](Self::adaptive).
     #[cfg(feature = "redis")]
     #[must_use]
     #[track_caller]
     pub fn shared(self, quota: super::SharedQuota) -> Self {
         self.clones.check("shared");
         self.limiter.only("shared").share(quota);
+        self.limiter.check_adaptive_is_local();
         self
     }
 
@@ -226,11 +253,12 @@ impl RateLimitLayer {
     /// | `charge`, `refund`, also of `for_key` | the weighted limits, or all if none is |
     /// | the rest of `for_key`, and the pause of a `Throttled` call | the limits that are `per_key`; that pause on all if none is |
     /// | `queue_limit`, `queue_limit_per_key` | its own queue, which begins with the lower setting of the two |
-    /// | `burst`, `weighted`, `per_key`, `shared`, `set_rate` | nothing: they panic. Call them on one limit |
+    /// | `burst`, `weighted`, `adaptive`, `per_key`, `shared`, `set_rate` | nothing: they panic. Call them on one limit |
     ///
     /// # Panics
     ///
-    /// If that makes more than 32 limits, or two are shared under one name or at different URLs.
+    /// If that makes more than 32 limits, two are adaptive, or two are shared under one name or at
+    /// different URLs.
     #[must_use]
     #[track_caller]
     pub fn and(self, other: Self) -> Self {

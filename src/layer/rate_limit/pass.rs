@@ -9,7 +9,7 @@ use std::{
 use super::RateLimitLayer;
 use crate::{
     Verdict,
-    admission::TokenWait,
+    admission::{Feedback, SentAt, TokenWait},
     call::{Marks, Mistake, Refusal, Role, Signal},
     layer::gate::{Gate, Pass},
     util::Rare,
@@ -22,6 +22,29 @@ pub(crate) struct RateLimitPass {
     layer: Arc<RateLimitLayer>,
     /// `None` once the call has its tokens. They are spent, so it holds nothing after that.
     wait: Rare<Box<TokenWait>>,
+    /// `Some` from the start of the call, if the limit is adaptive.
+    sent_at: Option<SentAt>,
+}
+
+impl RateLimitLayer {
+    #[inline]
+    fn note_sent(&self) -> Option<SentAt> {
+        self.limiter.adaptive().map(|limit| limit.note_sent())
+    }
+
+    /// Lets an adaptive limit learn from a call's signal. A failure says nothing about the rate.
+    #[inline(never)]
+    fn learn(&self, sent_at: SentAt, signal: Signal, is_failure: bool) {
+        let feedback = match signal.verdict() {
+            Some(Verdict::Throttled(_)) if Role::RETRIES.is_outside() => Feedback::ThrottledRetry,
+            Some(Verdict::Throttled(_)) => Feedback::Throttled,
+            _ if is_failure || signal.is_refusal() => return,
+            _ => Feedback::Accepted,
+        };
+        if let Some(limit) = self.limiter.adaptive() {
+            limit.learn(feedback, sent_at);
+        }
+    }
 }
 
 impl Gate for RateLimitLayer {
@@ -30,7 +53,8 @@ impl Gate for RateLimitLayer {
     #[inline]
     fn admit(self: &Arc<Self>) -> Result<RateLimitPass, Refusal> {
         let wait = self.limiter.enter(self.queue_limit)?;
-        Ok(RateLimitPass { layer: Arc::clone(self), wait: wait.into() })
+        let sent_at = if wait.is_none() { self.note_sent() } else { None };
+        Ok(RateLimitPass { layer: Arc::clone(self), wait: wait.into(), sent_at })
     }
 }
 
@@ -50,6 +74,7 @@ impl<E> Pass<E> for RateLimitPass {
             };
             admitted?;
             *self.wait = None;
+            self.sent_at = self.layer.note_sent();
         }
         Poll::Ready(Ok(()))
     }
@@ -60,7 +85,10 @@ impl<E> Pass<E> for RateLimitPass {
     }
 
     #[inline]
-    fn finish<T>(&mut self, _: &Result<T, E>, signal: Signal) {
+    fn finish<T>(&mut self, outcome: &Result<T, E>, signal: Signal) {
+        if let Some(sent_at) = self.sent_at {
+            self.layer.learn(sent_at, signal, signal.is_failure(outcome));
+        }
         if let Some(Verdict::Throttled(Some(wait))) = signal.verdict() {
             self.layer.limiter.pause_current(wait.min(LONGEST_THROTTLED_PAUSE));
         }

@@ -1,5 +1,6 @@
 mod acquire;
 mod adaptive;
+mod adaptive_rate;
 mod breaker;
 mod cancel_on_shutdown;
 mod conformance;
