@@ -8,6 +8,7 @@ mod body;
 mod handler;
 #[cfg(feature = "reqwest-013")]
 mod middleware;
+mod retry_after;
 mod server;
 mod status;
 

@@ -1,25 +1,22 @@
-//! What a status and a `Retry-After` mean, by RFC 9110.
+//! What a status means, by RFC 9110 and by what well-known APIs do.
 
-use std::time::{Duration, SystemTime};
+use http::{HeaderMap, StatusCode, header::RETRY_AFTER};
 
-use http::{
-    HeaderMap, StatusCode,
-    header::{DATE, RETRY_AFTER},
-};
-
+use super::retry_after::wait_in;
 use crate::Verdict;
 
 /// What a response means to a client.
 ///
 /// | Status | Verdict |
 /// |---|---|
-/// | 429 | `Throttled` |
-/// | 408, and every 5xx but those below | `Failed` |
+/// | 429; 403 or 413 with `Retry-After`; 403 with `X-RateLimit-Remaining: 0` | `Throttled` |
+/// | 408, and all from 500 up but those below | `Failed` |
 /// | 501, 505, 506, 508, 510 and 511, which no wait fixes; all others | `Answered` |
 ///
-/// The wait is that of `Retry-After`, in seconds or as a date. A date is measured from the
-/// response's `Date` if it has one, so the two clocks need not agree. There is no wait if the value
-/// is 0, past or malformed.
+/// The wait is that of `Retry-After`. Without one, a throttled response with
+/// `X-RateLimit-Remaining: 0` has that of `X-RateLimit-Reset`. Either may hold a number of seconds, a
+/// Unix time or a date. A time is measured from the response's `Date` if it has one, so the two
+/// clocks need not agree. There is no wait if the value is 0, past or malformed.
 ///
 /// ```
 /// use std::time::Duration;
@@ -32,24 +29,22 @@ use crate::Verdict;
 /// assert_eq!(verdict(StatusCode::NOT_FOUND, &headers), Verdict::Answered);
 /// ```
 pub fn verdict(status: StatusCode, headers: &HeaderMap) -> Verdict {
+    let retry_after = || wait_in(headers, RETRY_AFTER.as_str());
+    let is_quota_spent = || {
+        headers
+            .get("x-ratelimit-remaining")
+            .is_some_and(|left| left.as_bytes().trim_ascii() == b"0")
+    };
+    let throttled = || {
+        let reset = || wait_in(headers, "x-ratelimit-reset").filter(|_| is_quota_spent());
+        Verdict::Throttled(retry_after().or_else(reset))
+    };
     match status.as_u16() {
-        429 => Verdict::Throttled(retry_after(headers)),
+        429 => throttled(),
+        403 | 413 if headers.contains_key(RETRY_AFTER) => throttled(),
+        403 if is_quota_spent() => throttled(),
         501 | 505 | 506 | 508 | 510 | 511 => Verdict::Answered,
-        408 | 500..600 => Verdict::Failed(retry_after(headers)),
+        408 | 500.. => Verdict::Failed(retry_after()),
         _ => Verdict::Answered,
     }
-}
-
-fn retry_after(headers: &HeaderMap) -> Option<Duration> {
-    let text = |name| Some(headers.get(name)?.to_str().ok()?.trim());
-    let date = |text| httpdate::parse_http_date(text).ok();
-    let value = text(RETRY_AFTER).filter(|value| !value.is_empty())?;
-    let wait = if value.bytes().all(|byte| byte.is_ascii_digit()) {
-        value.parse().map_or(Duration::MAX, Duration::from_secs)
-    } else {
-        date(value)?
-            .duration_since(text(DATE).and_then(date).unwrap_or_else(SystemTime::now))
-            .ok()?
-    };
-    (!wait.is_zero()).then_some(wait)
 }

@@ -1,0 +1,48 @@
+//! Reads the wait in a header such as `Retry-After`, in the forms that servers really send.
+
+use std::{
+    ops::Range,
+    time::{Duration, SystemTime, UNIX_EPOCH},
+};
+
+use http::{HeaderMap, header::DATE};
+use jiff::{Timestamp, fmt::rfc2822::DateTimeParser};
+
+/// A number in this range is a Unix time, from 2001 to 2286. As a wait it would be over 31 years.
+const UNIX_SECONDS: Range<f64> = 1e9..1e10;
+
+/// The same times in milliseconds.
+const UNIX_MILLIS: Range<f64> = 1e12..1e13;
+
+/// Returns the wait that the header `name` asks for, unless it is absent, 0, past or malformed.
+pub(super) fn wait_in(headers: &HeaderMap, name: &str) -> Option<Duration> {
+    let text = |name| Some(headers.get(name)?.to_str().ok()?.trim());
+    let until = |time: SystemTime| {
+        let sent_at = text(DATE.as_str()).and_then(parse_date).unwrap_or_else(SystemTime::now);
+        time.duration_since(sent_at).ok()
+    };
+    let until_unix = |seconds| until(UNIX_EPOCH + Duration::from_secs_f64(seconds));
+
+    let value = text(name)?;
+    let wait = match parse_number(value) {
+        Some(seconds) if UNIX_SECONDS.contains(&seconds) => until_unix(seconds)?,
+        Some(millis) if UNIX_MILLIS.contains(&millis) => until_unix(millis / 1000.0)?,
+        Some(seconds) => Duration::try_from_secs_f64(seconds).unwrap_or(Duration::MAX),
+        None => until(parse_date(value)?)?,
+    };
+    (!wait.is_zero()).then_some(wait)
+}
+
+/// Takes only digits and a point, since `f64` would also read "-1", "inf" and "NaN".
+fn parse_number(text: &str) -> Option<f64> {
+    let is_plain = text.bytes().all(|byte| byte.is_ascii_digit() || byte == b'.');
+    text.parse().ok().filter(|_| is_plain)
+}
+
+/// Takes HTTP's three forms, then the wider one of email (any zone, a day of one digit, a wrong or
+/// missing weekday), and then that of RFC 3339.
+fn parse_date(text: &str) -> Option<SystemTime> {
+    let email = || DateTimeParser::new().relaxed_weekday(true).parse_timestamp(text).ok();
+    let rfc_3339 = || text.parse::<Timestamp>().ok();
+    httpdate::parse_http_date(text).ok().or_else(|| email().or_else(rfc_3339).map(SystemTime::from))
+}
