@@ -29,6 +29,7 @@ pub(crate) enum Boundary {
     /// of whatever stack happens to be polling it. A handle's request to cancel does go in.
     Call,
     /// Around a `ServerLayer`, which turns every refusal inside it into a response.
+    #[cfg(feature = "http")]
     Server,
     /// Around the work of `share`. It has many readers, so nothing of the one that polls it applies.
     Share,
@@ -51,6 +52,7 @@ impl Boundary {
         match self {
             Self::Base => OPTIONS | CANCEL_REQUEST | SIGNALS | NEIGHBOURS,
             Self::Call => SIGNALS | NEIGHBOURS,
+            #[cfg(feature = "http")]
             Self::Server => SIGNALS,
             Self::Share => OPTIONS | CANCEL_REQUEST | SIGNALS | NEIGHBOURS | TIMEOUT | DEADLINE,
             Self::Background => DEADLINE,
