@@ -100,6 +100,8 @@ impl Marks {
     pub(crate) const REACHED_SERVICE: Self = Self(1 << 5);
     /// A verdict has taken the place of [`Signal::TIMED_OUT_IN_QUEUE`](super::Signal::TIMED_OUT_IN_QUEUE).
     pub(crate) const TIMED_OUT_IN_QUEUE: Self = Self(1 << 6);
+    /// The call was refused under a deadline further in, which is earlier than the current one.
+    pub(crate) const HAD_EARLIER_DEADLINE: Self = Self(1 << 7);
 
     /// Sets these marks. A layer does so after its own poll inward, which clears them.
     #[inline(always)]

@@ -7,7 +7,9 @@ use std::{
 
 use pin_project::pin_project;
 
-use super::{Progress, Refusal, Signal, Timed, deadline_has_passed, tighten_deadline};
+use super::{
+    Progress, Refusal, Signal, Timed, current_deadline, deadline_has_passed, tighten_deadline,
+};
 use crate::time::Timer;
 
 /// A [`Timed`] whose expiry is the current deadline for its work. The work is not started once the
@@ -29,6 +31,13 @@ impl<F, A> UnderDeadline<F, A> {
     pub(crate) fn new(timer: A, work: Option<F>, is_set_by_caller: bool) -> Self {
         let timed = Timed { timer, work, fair_polling: Default::default() };
         Self { timed, has_started: false, is_set_by_caller }
+    }
+}
+
+impl<F, A: Timer> UnderDeadline<F, A> {
+    /// Returns whether this deadline is earlier than the one around it.
+    pub(crate) fn is_earliest(&self) -> bool {
+        self.timed.timer.due().is_some_and(|own| current_deadline().is_none_or(|outer| own < outer))
     }
 }
 

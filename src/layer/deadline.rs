@@ -15,7 +15,7 @@ use tower_service::Service;
 use super::{queue_time::QueueTime, timeout::timed_out};
 use crate::{
     FromFault, Unset,
-    call::{self, Progress, RequestFor, UnderDeadline, done, poll_inner},
+    call::{self, Marks, Progress, RequestFor, UnderDeadline, done, poll_inner},
     telemetry::{Kind, Meter, MeteredCall},
     time::{ReusedTimer, Timer},
     util::{Rare, clone_fields, opaque_debug, setting::DurationFrom},
@@ -152,12 +152,17 @@ where
 
     #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let this = self.project();
+        let mut this = self.project();
         this.call.poll(cx.waker(), |call| {
-            let progress = poll_inner(|| this.inner.poll(cx));
+            let progress = poll_inner(|| this.inner.as_mut().poll(cx));
             this.queue_time.update(&progress);
             let signal = match done!(progress) {
-                (Some(outcome), signal) => return Progress::Done(outcome, signal),
+                (Some(outcome), signal) => {
+                    if signal.is_refusal() && this.inner.is_earliest() {
+                        Marks::HAD_EARLIER_DEADLINE.set();
+                    }
+                    return Progress::Done(outcome, signal);
+                }
                 // The call came too late to start, or it was the caller's own time that ran out.
                 (None, signal) if signal.is_refusal() => signal,
                 (None, _) => this.queue_time.timed_out(),

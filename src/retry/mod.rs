@@ -47,7 +47,8 @@ fn missed_deadline(signal: Signal) -> Option<Moment> {
 #[cold]
 fn missed_current_deadline(signal: Signal) -> bool {
     let Some(missed) = missed_deadline(signal) else { return false };
-    call::current_deadline().is_some_and(|current| missed >= current.into())
+    !Marks::HAD_EARLIER_DEADLINE.is_inside()
+        && call::current_deadline().is_some_and(|current| missed >= current.into())
 }
 
 /// What the loop needs from its user.
