@@ -5,15 +5,15 @@
 //! - [`verdict`] judges a response, for any other client.
 
 mod body;
-mod handler;
 #[cfg(feature = "reqwest-013")]
-mod middleware;
+mod client;
+mod handler;
 mod retry_after;
 mod server;
 mod status;
 
 #[cfg(feature = "reqwest-013")]
-pub use self::middleware::Middleware;
+pub use self::client::{Middleware, fault};
 pub use self::{
     body::HeldBody,
     handler::{Handler, HandlerFuture},

@@ -44,5 +44,7 @@ fn parse_number(text: &str) -> Option<f64> {
 fn parse_date(text: &str) -> Option<SystemTime> {
     let email = || DateTimeParser::new().relaxed_weekday(true).parse_timestamp(text).ok();
     let rfc_3339 = || text.parse::<Timestamp>().ok();
-    httpdate::parse_http_date(text).ok().or_else(|| email().or_else(rfc_3339).map(SystemTime::from))
+    // Go and .NET write the year 1 for "no time", which `SystemTime` cannot hold everywhere.
+    let other = || email().or_else(rfc_3339).filter(|time| *time >= Timestamp::UNIX_EPOCH);
+    httpdate::parse_http_date(text).ok().or_else(|| other().map(SystemTime::from))
 }

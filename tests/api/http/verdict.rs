@@ -69,6 +69,7 @@ fn a_retry_after_that_is_zero_negative_past_or_malformed_names_no_wait() {
         "soon",
         "\u{663}",
         "1600000000",
+        "0001-01-01T00:00:00Z",
         "Tue, 01 Dec 2020 10:00:00 GMT",
     ] {
         assert_eq!(wait(&[("retry-after", value)]), None, "{value}");
