@@ -3,7 +3,7 @@
 //! Invariants:
 //! 1. Each change of state begins a new *epoch*. A call can change the state or the tally only in
 //!    the epoch in which it was admitted, so a late failure from before an outage cannot reopen a
-//!    circuit that has recovered.
+//!    circuit that has recovered. The one exception is a late success under `min_outage`.
 //! 2. Calls are numbered from 0 in order of admission, across epochs, and each is recorded once.
 //! 3. A half-open circuit has one current *probe*, the call that tests the service. A probe that is
 //!    older than the pause may be replaced, but its outcome still counts.
@@ -27,6 +27,8 @@ pub(super) struct Rules {
     pub(super) thresholds: Thresholds,
     pub(super) pause: Duration,
     pub(super) max_pause: Duration,
+    /// Whether the pause after a failed probe counts from the probe's start, rather than its end.
+    pub(super) pauses_from_probe_start: bool,
     /// What has been forced on the whole layer.
     pub(super) forced: Option<Forced>,
 }
@@ -225,13 +227,19 @@ impl Circuit {
         self.ended += 1;
         let overtaken = failed.map_or(0, |_| self.count_overtaken(admission));
         if admission.epoch != self.epoch {
+            if failed == Some(false) {
+                self.note_late_success(rules);
+            }
             return;
         }
-        let open_for = |pause, cause| CircuitState::Open { pause, until: now + pause, cause };
         match (&mut self.state, failed) {
             (CircuitState::Closed(tally), Some(failed)) => {
                 if let Some(cause) = tally.add(failed, overtaken, &rules.thresholds, now) {
-                    self.enter(open_for(rules.pause, cause));
+                    self.enter(CircuitState::Open {
+                        pause: rules.pause,
+                        until: now + rules.pause,
+                        cause,
+                    });
                 }
             }
             (CircuitState::HalfOpen { .. }, Some(false)) => {
@@ -239,7 +247,9 @@ impl Circuit {
             }
             (CircuitState::HalfOpen { pause, .. }, Some(true)) => {
                 let pause = pause.saturating_mul(2).min(rules.max_pause).max(rules.pause);
-                self.enter(open_for(pause, Counts::all_failed(1)));
+                let from = admission.probe_began.filter(|_| rules.pauses_from_probe_start);
+                let until = from.unwrap_or(now) + pause;
+                self.enter(CircuitState::Open { pause, until, cause: Counts::all_failed(1) });
             }
             (CircuitState::HalfOpen { probe_began, .. }, None) => {
                 // The probe ended without an outcome. Make way for another, unless it has been
@@ -248,6 +258,16 @@ impl Circuit {
             }
             (CircuitState::Closed(_), None)
             | (CircuitState::Open { .. } | CircuitState::Forced(_), _) => {}
+        }
+    }
+
+    /// Under `min_outage`, being open means that nothing succeeds, which any success disproves.
+    #[cold]
+    fn note_late_success(&mut self, rules: &Rules) {
+        let is_open =
+            matches!(self.state, CircuitState::Open { .. } | CircuitState::HalfOpen { .. });
+        if is_open && rules.thresholds.min_outage.is_some() {
+            self.enter(CircuitState::Closed(Tally::default()));
         }
     }
 

@@ -124,6 +124,7 @@ impl Circuits {
             },
             pause: Duration::from_secs(5),
             max_pause: Duration::from_secs(60),
+            pauses_from_probe_start: false,
             forced: None,
         };
         let circuits = PerKey::new();

@@ -306,6 +306,18 @@ async fn under_min_outage_it_opens_only_once_nothing_has_succeeded_for_that_long
 }
 
 #[tokio::test(start_paused = true)]
+async fn under_min_outage_a_slow_success_closes_it() {
+    let breaker = BreakerLayer::new().consecutive(1).min_outage(secs(1));
+    let api = behind(&breaker);
+    let slow = api.run(|| after(secs(2), Ok(1)));
+    repeat(&api, 1, FAILED).await;
+    after(secs(1), ()).await;
+    repeat(&api, 1, FAILED).await;
+    assert_eq!(breaker.state(), Open);
+    assert_eq!((slow.await, breaker.state()), (Ok(1), Closed));
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_quiet_time_between_two_failures_is_no_outage() {
     let breaker = BreakerLayer::new().min_calls(5).min_outage(secs(10));
     let api = behind(&breaker);
