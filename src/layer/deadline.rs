@@ -114,21 +114,10 @@ where
     #[inline(always)]
     fn call(&mut self, request: R) -> Self::Future {
         let DeadlineLayer { duration, from_request, meter } = &self.layer;
-        let call = meter.call();
         let asked = from_request.as_ref().and_then(|f| f.duration_from(&request));
         let asked = asked.filter(|asked| asked < duration);
         let duration = asked.unwrap_or(*duration);
-        let is_too_late = duration.is_zero() || call::deadline_has_passed();
-        let timer = ReusedTimer::after(duration);
-        let _deadline = call::tighten_deadline(timer.due());
-        let work = (!is_too_late).then(|| request.send_to(&mut self.inner));
-        let inner = UnderDeadline::new(timer, work, asked.is_some());
-        DeadlineFuture {
-            inner,
-            queue_time: QueueTime::Never,
-            call,
-            meter: meter.for_debug_events(),
-        }
+        DeadlineFuture::new(meter, duration, asked.is_some(), || request.send_to(&mut self.inner))
     }
 }
 
@@ -141,6 +130,24 @@ pub struct DeadlineFuture<F> {
     queue_time: QueueTime,
     call: MeteredCall,
     meter: Rare<Meter>,
+}
+
+impl<F> DeadlineFuture<F> {
+    /// Makes the call with `work`, unless it is too late already.
+    #[inline(always)]
+    pub(crate) fn new(
+        meter: &Meter,
+        duration: Duration,
+        is_set_by_caller: bool,
+        work: impl FnOnce() -> F,
+    ) -> Self {
+        let call = meter.call();
+        let is_too_late = duration.is_zero() || call::deadline_has_passed();
+        let timer = ReusedTimer::after(duration);
+        let _deadline = call::tighten_deadline(timer.due());
+        let inner = UnderDeadline::new(timer, (!is_too_late).then(work), is_set_by_caller);
+        Self { inner, queue_time: QueueTime::Never, call, meter: meter.for_debug_events() }
+    }
 }
 
 impl<F, T, E> Future for DeadlineFuture<F>

@@ -29,7 +29,7 @@ use crate::{
 };
 
 /// The rule by which a layer admits calls. The layer type itself implements this.
-pub(super) trait Gate {
+pub(crate) trait Gate: HasMeter {
     type Pass;
 
     /// Decides about a new call, whose options and deadline are current.
@@ -39,8 +39,13 @@ pub(super) trait Gate {
     fn report_state(&self) {}
 }
 
+/// `gate_layer!` implements this.
+pub(crate) trait HasMeter {
+    fn meter(&self) -> &Meter;
+}
+
 /// What one call holds in a gate, from its admission to its end. `E` is the call's error type.
-pub(super) trait Pass<E>: Sized {
+pub(crate) trait Pass<E>: Sized {
     /// What the other layers have to know about this one.
     const ROLE: Role = Role::NONE;
 
@@ -90,43 +95,21 @@ impl<S, G: Gate> GateService<S, G> {
         Self { inner: BehindQueue::new(inner), gate: Arc::new(gate) }
     }
 
-    /// `meter` picks the layer's meter.
     #[inline(always)]
-    pub(super) fn call<R, F, E>(
-        &mut self,
-        request: R,
-        meter: impl FnOnce(&G) -> &Meter,
-    ) -> GateFuture<S, R, F, E, G::Pass>
+    pub(super) fn call<R, F, E>(&mut self, request: R) -> GateFuture<S, R, F, E, G::Pass>
     where
         S: Clone,
         R: RequestFor<S, Future = F, Error = E>,
         E: FromFault,
         G::Pass: Pass<E>,
     {
-        let call = meter(&self.gate).call();
-        if call.is_metered() {
-            // A clone of the layer in another executor may have changed the state that they share.
-            self.gate.report_state();
-        }
-        let mut queue_gauge = GaugeGuard::default();
-        match self.gate.admit() {
-            Ok(pass) if pass.is_queued() => {
-                queue_gauge = call.waiting();
-                GateFuture { inner: self.inner.later(request), pass: Some(pass), queue_gauge, call }
-            }
-            Ok(pass) => {
-                GateFuture { inner: self.inner.now(request), pass: Some(pass), queue_gauge, call }
-            }
-            Err(refusal) => {
-                GateFuture { inner: Dispatch::refused(refusal), pass: None, queue_gauge, call }
-            }
-        }
+        GateFuture::new(&self.gate, &mut self.inner, request)
     }
 }
 
 /// The future behind each gate's public one.
 #[pin_project]
-pub(super) struct GateFuture<S, R, F, E, P> {
+pub(crate) struct GateFuture<S, R, F, E, P> {
     // This is declared before the pass, so that dropped work is gone before its slot is free.
     #[pin]
     inner: Dispatch<S, R, F, E>,
@@ -134,6 +117,38 @@ pub(super) struct GateFuture<S, R, F, E, P> {
     pass: Option<P>,
     queue_gauge: GaugeGuard,
     call: MeteredCall,
+}
+
+impl<S: Clone, R, F, E, P> GateFuture<S, R, F, E, P>
+where
+    R: RequestFor<S, Future = F, Error = E>,
+    E: FromFault,
+    P: Pass<E>,
+{
+    /// Admits, queues or refuses a call.
+    #[inline(always)]
+    pub(super) fn new(
+        gate: &Arc<impl Gate<Pass = P>>,
+        inner: &mut BehindQueue<S>,
+        request: R,
+    ) -> Self {
+        let call = gate.meter().call();
+        if call.is_metered() {
+            // A clone of the layer in another executor may have changed the state that they share.
+            gate.report_state();
+        }
+        let mut queue_gauge = GaugeGuard::default();
+        match gate.admit() {
+            Ok(pass) if pass.is_queued() => {
+                queue_gauge = call.waiting();
+                Self { inner: inner.later(request), pass: Some(pass), queue_gauge, call }
+            }
+            Ok(pass) => Self { inner: inner.now(request), pass: Some(pass), queue_gauge, call },
+            Err(refusal) => {
+                Self { inner: Dispatch::refused(refusal), pass: None, queue_gauge, call }
+            }
+        }
+    }
 }
 
 impl<S, R, F, T, E, P> Future for GateFuture<S, R, F, E, P>
@@ -219,6 +234,13 @@ macro_rules! gate_layer {
             }
         }
 
+        impl $(<$when>)? crate::layer::gate::HasMeter for $layer $(<$when>)? {
+            #[inline]
+            fn meter(&self) -> &crate::telemetry::Meter {
+                &self.meter
+            }
+        }
+
         #[doc = concat!("The service of [`", stringify!($layer), "`].")]
         pub struct $service<S $(, $when = crate::AnyError)?>(
             crate::layer::gate::GateService<S, $layer $(<$when>)?>,
@@ -247,7 +269,7 @@ macro_rules! gate_layer {
 
             #[inline(always)]
             fn call(&mut self, request: R) -> Self::Future {
-                $future(self.0.call(request, |layer| &layer.meter))
+                $future(self.0.call(request))
             }
         }
 

@@ -69,12 +69,7 @@ where
 
     #[inline(always)]
     fn call(&mut self, request: R) -> Self::Future {
-        TimeoutFuture {
-            call: self.meter.call(),
-            queue_time: QueueTime::Never,
-            meter: self.meter.for_debug_events(),
-            inner: Timed::new(ReusedTimer::after(self.timeout), request.send_to(&mut self.inner)),
-        }
+        TimeoutFuture::new(&self.meter, self.timeout, || request.send_to(&mut self.inner))
     }
 }
 
@@ -87,6 +82,18 @@ pub struct TimeoutFuture<F> {
     queue_time: QueueTime,
     call: MeteredCall,
     meter: Rare<Meter>,
+}
+
+impl<F> TimeoutFuture<F> {
+    #[inline(always)]
+    pub(crate) fn new(meter: &Meter, timeout: Duration, call: impl FnOnce() -> F) -> Self {
+        Self {
+            call: meter.call(),
+            queue_time: QueueTime::Never,
+            meter: meter.for_debug_events(),
+            inner: Timed::new(ReusedTimer::after(timeout), call()),
+        }
+    }
 }
 
 impl<F, T, E> Future for TimeoutFuture<F>

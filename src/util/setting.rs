@@ -17,6 +17,12 @@ pub struct Unset;
 pub trait Picks<E> {
     /// `None` if no function was given.
     fn picks(&self, error: &E) -> Option<bool>;
+
+    /// Whether the error is neither a failure nor an answer, so that the layer must not count it.
+    #[inline]
+    fn ignores(&self, _: &E) -> bool {
+        false
+    }
 }
 
 impl<E> Picks<E> for AnyError {

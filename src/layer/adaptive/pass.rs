@@ -116,6 +116,9 @@ impl<W: Picks<E>, E> Pass<E> for AdaptivePass<W> {
     }
 
     fn finish<T>(&mut self, outcome: &Result<T, E>, signal: Signal) {
+        if outcome.as_ref().is_err_and(|error| self.in_service.layer.when.ignores(error)) {
+            return self.in_service.withdraw();
+        }
         // A service that asks for fewer calls has too many.
         let if_throttled = Health::Bad;
         let health = Health::of(outcome, signal, &*self.in_service.layer.when, if_throttled);

@@ -58,6 +58,9 @@ impl<W: Picks<E>, E> Pass<E> for BreakerPass<W> {
 
     #[inline]
     fn finish<T>(&mut self, outcome: &Result<T, E>, signal: Signal) {
+        if outcome.as_ref().is_err_and(|error| self.layer.when.ignores(error)) {
+            return self.hand_back(Health::Unknown);
+        }
         // A service that asks for fewer calls is up, but that is no success either.
         let if_throttled = Health::Unknown;
         let health = Health::of(outcome, signal, &*self.layer.when, if_throttled);
