@@ -2,6 +2,7 @@
 //!
 //! | To | Use |
 //! |---|---|
+//! | give a reqwest client retries, timeouts and limits in one line | `http::ClientPolicy`, with the feature `reqwest-013` |
 //! | run calls through retry, timeouts, limits and breakers | [`Executor`], and [`DynExecutor`] in a struct field |
 //! | run blocking or risky work | [`Executor::thread_pool`], or `process_pool` with the feature `process` |
 //! | use the same layers with tower, or set them up in full | [`layer`] |
@@ -38,7 +39,8 @@
 //! | `metrics` | on | reports to the recorder of `metrics` 0.25, if one is installed |
 //! | `metrics-024` | off | the same for `metrics` 0.24, alone or beside `metrics` |
 //! | `http` | off | the module `http`: verdicts on responses, and a layer for servers |
-//! | `reqwest-013` | off | `http`, and an executor as middleware for reqwest 0.13 |
+//! | `reqwest-013` | off | `http`, and for reqwest 0.13: `ClientPolicy`, and an executor as middleware |
+//! | `serde` | off | `Deserialize` for `http::ClientConfig` |
 //! | `redis` | off | `layer::SharedQuota`: one rate limit for many processes |
 //! | `process` | off | the process pool, and serde for [`Fault`] and [`Error`] |
 

@@ -1,5 +1,8 @@
 //! The memory of a burst is given back, even while one of its calls or jobs stays.
 
+#[path = "../examples/support/mod.rs"]
+mod support;
+
 use std::{
     alloc::System,
     future::pending,
@@ -9,9 +12,13 @@ use std::{
     time::Duration,
 };
 
+use futures::future::BoxFuture;
+use reqwest::{Request, Response};
+use reqwest_middleware::{ClientBuilder, Next};
 use stats_alloc::{INSTRUMENTED_SYSTEM, StatsAlloc};
 use taskwright::{
     Executor, Fault, Promise, Scheduler,
+    http::ClientPolicy,
     layer::{PollDescriptor, PollLayer, RateLimitLayer, ThrottleLayer},
 };
 use tokio::time::sleep;
@@ -27,9 +34,14 @@ fn bytes_in_use() -> usize {
     stats.bytes_allocated - stats.bytes_deallocated
 }
 
-/// Measures while what `burst` gives is still alive.
 #[track_caller]
 fn assert_little_stays<T>(burst: impl Future<Output = T>) {
+    assert_stays_below(512, burst);
+}
+
+/// Measures while what `burst` gives is still alive.
+#[track_caller]
+fn assert_stays_below<T>(max_kib: usize, burst: impl Future<Output = T>) {
     // The allocator counts for the whole process.
     static ALONE: Mutex<()> = Mutex::new(());
     let _alone = ALONE.lock().unwrap_or_else(PoisonError::into_inner);
@@ -38,7 +50,7 @@ fn assert_little_stays<T>(burst: impl Future<Output = T>) {
     let (runtime, before) = (runtime.unwrap(), bytes_in_use());
     let _alive = runtime.block_on(tokio::task::unconstrained(burst));
     let kib = bytes_in_use().saturating_sub(before) / 1024;
-    assert!(kib < 512, "{kib} KiB stay");
+    assert!(kib < max_kib, "{kib} KiB stay");
 }
 
 /// Makes a burst of futures that wait, and drops all but the last.
@@ -134,4 +146,30 @@ fn a_poll_layer_gives_back_the_memory_of_its_tickets() {
 fn a_shared_promise_gives_back_the_memory_of_its_waiters() {
     let shared = never().share();
     assert_little_stays(last_of_burst(|_| shared.clone()));
+}
+
+#[test]
+fn a_client_policy_forgets_idle_hosts() {
+    fn answer<'a>(
+        _: Request,
+        _: &'a mut http::Extensions,
+        _: Next<'a>,
+    ) -> BoxFuture<'a, reqwest_middleware::Result<Response>> {
+        Box::pin(async { Ok(http::Response::new("").into()) })
+    }
+    // The hosts take tens of megabytes. Its tables keep room for a few thousand entries.
+    assert_stays_below(2048, async {
+        let policy = ClientPolicy::default();
+        let http = ClientBuilder::new(support::loopback_client().unwrap())
+            .with(policy)
+            .with(answer)
+            .build();
+        let get = async |port| http.get(format!("http://127.0.0.1:{port}/")).send().await.unwrap();
+        for port in 1..20_000 {
+            get(port).await;
+        }
+        sleep(61 * SECOND).await;
+        get(1).await;
+        http
+    });
 }

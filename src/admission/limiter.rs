@@ -55,9 +55,8 @@ pub(crate) struct Limiter {
     word: AtomicUsize,
     /// Whether there is a limit per key, so that a call with a key must take the lock.
     tells_keys_apart: AtomicBool,
-    /// If this is set, a [`HeldSlot`] does not count against the limit, up to this many slots in
-    /// all.
-    most_slots: Option<usize>,
+    /// Whether a [`HeldSlot`] comes on top of the limit, rather than counting against it.
+    holds_on_top: bool,
     state: Mutex<LimiterState>,
     mistakes: Mistakes,
 }
@@ -68,8 +67,9 @@ struct LimiterState {
     queue_limit_per_key: Option<usize>,
     /// The limit as it was set. The queue's limit is higher by `held_on_top`, up to `most_slots`.
     limit: Option<usize>,
-    /// The number of [`HeldSlot`]s. They are counted only if `most_slots` is set.
+    /// The number of [`HeldSlot`]s. They are counted only if the limiter `holds_on_top`.
     held_on_top: usize,
+    most_slots: usize,
 }
 
 impl LimiterState {
@@ -115,7 +115,7 @@ impl Limiter {
         Arc::new(Self {
             word: AtomicUsize::new(LOCKED),
             tells_keys_apart: AtomicBool::new(false),
-            most_slots,
+            holds_on_top: most_slots.is_some(),
             mistakes: Mistakes::default(),
             state: Mutex::new(LimiterState {
                 queue: WaitQueue::new(limit),
@@ -123,6 +123,7 @@ impl Limiter {
                 queue_limit_per_key: None,
                 limit,
                 held_on_top: 0,
+                most_slots: most_slots.unwrap_or(usize::MAX),
             }),
         })
     }
@@ -133,6 +134,23 @@ impl Limiter {
 
     pub(crate) fn set_limit(&self, limit: Option<usize>) {
         self.change_limits(|state| state.limit = limit);
+    }
+
+    #[cfg(feature = "reqwest-013")]
+    pub(crate) fn set_most_slots(&self, most_slots: usize) {
+        self.change_limits(|state| state.most_slots = most_slots);
+    }
+
+    /// Takes a slot even if none is free. This is for a call that has one, and is about to free it.
+    #[cfg(feature = "reqwest-013")]
+    pub(crate) fn duplicate_slot(self: &Arc<Self>) -> Reservation {
+        self.locked(|state| state.queue.unlisted += 1);
+        Reservation { limiter: Arc::clone(self), entry: EntryId::NONE, queued: Rare::NONE }
+    }
+
+    #[cfg(feature = "reqwest-013")]
+    pub(crate) fn held_slots(&self) -> usize {
+        self.state.lock().held_on_top
     }
 
     pub(crate) fn set_limit_per_key(&self, limit: usize) {
@@ -167,9 +185,8 @@ impl Limiter {
     fn change_limits(&self, change: impl FnOnce(&mut LimiterState)) {
         let admitted: Vec<_> = self.locked(|state| {
             change(state);
-            let LimiterState { queue, limit, held_on_top, .. } = state;
-            let most = self.most_slots.unwrap_or(usize::MAX);
-            queue.limit = limit.map(|limit| limit.saturating_add(*held_on_top).min(most));
+            let LimiterState { queue, limit, held_on_top, most_slots, .. } = state;
+            queue.limit = limit.map(|limit| limit.saturating_add(*held_on_top).min(*most_slots));
             std::iter::from_fn(|| admit_next(queue)).collect()
         });
         admitted.into_iter().for_each(|call| wake(call.waker));
@@ -370,7 +387,7 @@ pub(super) struct HeldSlot(Reservation);
 
 impl HeldSlot {
     pub(super) fn new(slot: Reservation) -> Self {
-        if slot.limiter.most_slots.is_some() {
+        if slot.limiter.holds_on_top {
             slot.limiter.change_limits(|state| state.held_on_top += 1);
         }
         Self(slot)
@@ -379,7 +396,7 @@ impl HeldSlot {
 
 impl Drop for HeldSlot {
     fn drop(&mut self) {
-        if self.0.limiter.most_slots.is_some() {
+        if self.0.limiter.holds_on_top {
             self.0.limiter.change_limits(|state| state.held_on_top -= 1);
         }
     }

@@ -22,6 +22,8 @@ pub(crate) enum Mistake {
     UnusedCost,
     ChargeWithoutKey,
     TimeoutAroundQueue,
+    #[cfg(feature = "reqwest-013")]
+    UnreadBodies,
 }
 
 impl Mistake {
@@ -66,6 +68,13 @@ impl Mistake {
                 "a call timed out after waiting in a queue, and the breaker counts that against the \
                  service; put the timeout inside the throttle or rate limit, and bound the whole call \
                  with a deadline outside the breaker. Before a pool, add a throttle of the pool's size",
+            ),
+            #[cfg(feature = "reqwest-013")]
+            Self::UnreadBodies => (
+                "unread_bodies",
+                "a request timed out in the queue because responses whose bodies have not been read \
+                 hold all of the host's `max_concurrency`; read or drop each response before you wait \
+                 for more, or raise `max_concurrency`",
             ),
         }
     }

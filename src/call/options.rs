@@ -124,6 +124,23 @@ impl Options {
         Self { key: Some(self.key.unwrap_or_else(key)), repeats: Some(repeats), ..self }
     }
 
+    /// Fills in what is unset from `defaults`.
+    #[cfg(feature = "reqwest-013")]
+    pub(crate) fn or(self, defaults: &Self) -> Self {
+        Self {
+            key: self.key.or_else(|| defaults.key.clone()),
+            priority: self.priority.or(defaults.priority),
+            cost: self.cost.or(defaults.cost),
+            repeats: self.repeats.or(defaults.repeats),
+            cost_check: None,
+        }
+    }
+
+    #[cfg(feature = "reqwest-013")]
+    pub(crate) fn own_key(&self) -> Option<&Key> {
+        self.key.as_ref()
+    }
+
     /// Whether another attempt may follow one that ended with `signal`.
     pub(crate) fn may_repeat(&self, signal: Signal) -> bool {
         self.repeats <= Some(Repeats::needed_after(signal))

@@ -1,22 +1,28 @@
 //! The layers on HTTP, with no glue.
 //!
+//! - With the feature `reqwest-013`, `ClientPolicy` gives a reqwest client retries, timeouts and limits
+//!   in one line. `Executor::into_middleware` puts a stack of your own there instead.
 //! - [`ServerLayer`] puts a stack around a server's routes, and answers 429, 503 and 504 for it.
-//! - With the feature `reqwest-013`, `Executor::into_middleware` puts one under a reqwest client.
 //! - [`verdict`] judges a response, for any other client.
 
 mod body;
 #[cfg(feature = "reqwest-013")]
 mod client;
+#[cfg(feature = "reqwest-013")]
+mod config;
 mod handler;
 mod retry_after;
 mod server;
 mod status;
 
-#[cfg(feature = "reqwest-013")]
-pub use self::client::{Middleware, fault};
 pub use self::{
     body::HeldBody,
     handler::{Handler, HandlerFuture},
     server::{Server, ServerFuture, ServerLayer},
     status::verdict,
+};
+#[cfg(feature = "reqwest-013")]
+pub use self::{
+    client::{Attempts, ClientConfig, ClientPolicy, Middleware, RetryEvent, fault},
+    config::{ConfigError, Rate},
 };

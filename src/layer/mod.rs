@@ -130,6 +130,8 @@ mod adaptive;
 mod breaker;
 mod cancel_on_shutdown;
 mod classify;
+#[cfg(feature = "reqwest-013")]
+pub(crate) mod closure;
 mod continuation;
 mod deadline;
 mod flat_map;
@@ -179,6 +181,8 @@ pub mod parts {
 
 #[doc(hidden)]
 pub use self::parts::*;
+#[cfg(feature = "reqwest-013")]
+pub(crate) use self::rate_limit::LONGEST_THROTTLED_PAUSE;
 pub use self::{
     adaptive::AdaptiveLayer,
     breaker::{BreakerForKey, BreakerLayer},

@@ -95,6 +95,21 @@ impl LayerSnapshot {
         }
     }
 
+    /// Adds in the snapshot of a layer that serves only `key`.
+    #[cfg(feature = "reqwest-013")]
+    pub(crate) fn add_part(&mut self, key: &Key, part: &Self) {
+        let add = |sum: Option<usize>, count: Option<usize>| Some(sum.unwrap_or(0) + count?);
+        self.running = add(self.running, part.running);
+        self.queued = add(self.queued, part.queued);
+        if let Some(wait) = part.oldest_wait().filter(|wait| Some(*wait) > self.oldest_wait()) {
+            self.oldest = Some((wait, Some(key.clone())));
+        }
+        let (running, queued) = (part.running.unwrap_or(0), part.queued.unwrap_or(0));
+        if running + queued > 0 {
+            self.add_key(KeySnapshot { key: key.clone(), running, queued, breaker: None });
+        }
+    }
+
     /// Adds a key, if it is among the few that are most worth showing.
     pub(crate) fn add_key(&mut self, key: KeySnapshot) {
         keep_best(&mut self.keys, MAX_KEYS_SHOWN, key, |key| {

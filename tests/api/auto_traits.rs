@@ -107,7 +107,10 @@ pin_traits!(http_futures_and_bodies: Unpin =>
 );
 
 #[cfg(feature = "reqwest-013")]
-pin_traits!(the_reqwest_client: Clone, Unpin => http::Middleware);
+pin_traits!(the_reqwest_client: Clone, Unpin =>
+    http::Middleware, http::ClientPolicy, http::ClientConfig, http::ConfigError, http::Rate,
+    http::Attempts,
+);
 
 #[cfg(feature = "redis")]
 pin_traits!(the_shared_quota: Clone, Unpin => layer::SharedQuota);

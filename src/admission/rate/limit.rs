@@ -129,6 +129,11 @@ impl Limit {
         state.is_per_key && state.buckets.without_key().expires_at() == Moment::LONG_AGO
     }
 
+    #[cfg(feature = "reqwest-013")]
+    pub(crate) fn full_at(&self) -> Moment {
+        self.state.lock().buckets.without_key().full_at()
+    }
+
     pub(crate) fn set_max_keys(&self, max_keys: usize) {
         self.state.lock().buckets.max_keys = max_keys;
     }

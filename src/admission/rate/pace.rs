@@ -18,8 +18,8 @@ const SUCCESS_STEP: f64 = 0.05;
 /// from one route with a limit of its own, does not slow the other calls.
 const THROTTLED_STEP: f64 = 7.0 * SUCCESS_STEP;
 
-/// A throttled retry weighs only as much as a success. Otherwise a call that is refused however
-/// slowly it is sent would count in full for each of its attempts.
+/// A throttled retry weighs only as much as a success, and never starts the pacing. Otherwise a call
+/// that is refused however slowly it is sent would count in full for each of its attempts.
 const THROTTLED_RETRY_STEP: f64 = SUCCESS_STEP;
 
 /// Pacing begins when the steps down exceed the steps up by this, which takes nine throttled calls.
@@ -100,6 +100,10 @@ impl Pace {
     /// Learns from the answer to a call that took `tokens`.
     pub(super) fn learn(&mut self, feedback: Feedback, sent_at: SentAt, tokens: u32, now: Moment) {
         self.used_at = now;
+        // Callers that are all tied up with one limited route send nothing but such retries.
+        if self.rate.is_none() && matches!(feedback, Feedback::ThrottledRetry) {
+            return;
+        }
         let step = self.step(feedback);
         if self.rate.is_none() && step > 0.0 {
             self.pressure = (self.pressure - step).max(0.0);

@@ -96,6 +96,24 @@ impl Controller {
         self.first_limit = limit as f64;
     }
 
+    /// Begins at the top of the range. Unlike with `begin_at`, calls that get slow are still noticed
+    /// at a low load, and the limit does not jump back to the top after an outage.
+    #[cfg(feature = "reqwest-013")]
+    pub(super) fn open_fully(&mut self) {
+        self.limit = *self.range.end() as f64;
+    }
+
+    /// Changes the top of the range. A limit that was at the top stays there.
+    #[cfg(feature = "reqwest-013")]
+    pub(super) fn set_max_limit(&mut self, max_limit: usize) {
+        let was_at_top = self.limit >= *self.range.end() as f64;
+        self.range = *self.range.start()..=max_limit;
+        self.first_limit = FIRST_LIMIT.min(max_limit) as f64;
+        self.search.set_max_limit(max_limit);
+        let limit = if was_at_top { max_limit as f64 } else { self.limit };
+        self.limit = limit.min(self.search.ceiling());
+    }
+
     /// The limit to apply. It can change with `begin` and with `finish`.
     pub(super) fn limit(&self) -> usize {
         // A dip is a window that tries a lower limit. That limit applies only while the window is

@@ -95,6 +95,10 @@ impl<W> AdaptiveLayer<W> {
     /// Default: all, or as their [verdict](crate::Verdict) says. Set this if the service has many
     /// ordinary errors, such as "not found".
     pub fn when<E, P: Fn(&E) -> bool>(self, predicate: P) -> AdaptiveLayer<P> {
+        self.judged_by(predicate)
+    }
+
+    pub(crate) fn judged_by<P>(self, predicate: P) -> AdaptiveLayer<P> {
         let Self { limiter, controller, queue_limit, clones, meter, .. } = self;
         AdaptiveLayer { limiter, controller, queue_limit, when: Arc::new(predicate), clones, meter }
     }
@@ -132,6 +136,26 @@ impl<W> AdaptiveLayer<W> {
     /// Returns the current limit.
     pub fn limit(&self) -> usize {
         self.controller.lock().limit()
+    }
+
+    /// Holds no call back until the load has been seen to do harm.
+    #[cfg(feature = "reqwest-013")]
+    pub(crate) fn fully_open(self) -> Self {
+        self.controller.lock().open_fully();
+        self.limiter.set_limit(Some(self.limit()));
+        self
+    }
+
+    /// Changes the top of the range, while the layer is in use.
+    #[cfg(feature = "reqwest-013")]
+    pub(crate) fn set_max_limit(&self, max_limit: usize) {
+        self.limiter.set_most_slots(max_limit);
+        self.control(|controller, _| controller.set_max_limit(max_limit));
+    }
+
+    #[cfg(feature = "reqwest-013")]
+    pub(crate) fn limiter(&self) -> &Arc<Limiter> {
+        &self.limiter
     }
 
     /// Runs `change` on the controller, and applies the limit if that has changed.

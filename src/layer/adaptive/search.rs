@@ -183,6 +183,15 @@ impl Search {
         }
     }
 
+    /// Changes the highest ceiling. One that was lowered for harm is not raised.
+    #[cfg(feature = "reqwest-013")]
+    pub(super) fn set_max_limit(&mut self, max_limit: usize) {
+        let has_seen_harm = self.ceiling < self.max_limit;
+        self.max_limit = max_limit as f64;
+        self.ceiling =
+            if has_seen_harm { self.ceiling.min(self.max_limit) } else { self.max_limit };
+    }
+
     /// Returns the most that the limit may grow to now.
     pub(super) fn ceiling(&self) -> f64 {
         let Some(trial) = &self.trial else { return self.ceiling };

@@ -87,6 +87,10 @@ impl<W> BreakerLayer<W> {
     /// To read the [`state`](Self::state) from a struct field, make this the last setting, and keep a
     /// clone from before it, which is a plain `BreakerLayer`.
     pub fn when<E, P: Fn(&E) -> bool>(self, predicate: P) -> BreakerLayer<P> {
+        self.judged_by(predicate)
+    }
+
+    pub(crate) fn judged_by<P>(self, predicate: P) -> BreakerLayer<P> {
         BreakerLayer {
             circuits: self.circuits,
             when: Arc::new(predicate),
@@ -156,7 +160,8 @@ impl<W> BreakerLayer<W> {
     /// Default: off.
     ///
     /// The time counts from the end of the first failure. It starts again if a whole
-    /// [`window`](Self::window) passes with no call.
+    /// [`window`](Self::window) passes with no call. With this setting, a call that was still in
+    /// flight when the breaker opened closes it if it succeeds.
     #[track_caller]
     pub fn min_outage(self, duration: Duration) -> Self {
         self.clones.check("min_outage");
@@ -182,6 +187,13 @@ impl<W> BreakerLayer<W> {
     pub fn max_pause(self, max_pause: Duration) -> Self {
         self.clones.check("max_pause");
         self.set(|state| state.rules.max_pause = max_pause)
+    }
+
+    /// Probes at this fixed interval, however long a probe takes to fail.
+    #[cfg(feature = "reqwest-013")]
+    pub(crate) fn probe_every(self, interval: Duration) -> Self {
+        let layer = self.pause(interval).max_pause(interval);
+        layer.set(|state| state.rules.pauses_from_probe_start = true)
     }
 
     /// Gives each [key](crate::Key) a breaker of its own. Calls with no key share one.

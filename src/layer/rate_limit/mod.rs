@@ -6,6 +6,8 @@ mod pass;
 use std::{sync::Arc, time::Duration};
 
 pub use self::for_key::RateLimitForKey;
+#[cfg(feature = "reqwest-013")]
+pub(crate) use self::pass::LONGEST_THROTTLED_PAUSE;
 use self::pass::RateLimitPass;
 use super::{
     acquire::{Acquire, Granted},
@@ -319,6 +321,17 @@ impl RateLimitLayer {
     #[track_caller]
     pub fn set_rate(&self, calls: u32, period: Duration) {
         self.limiter.only("set_rate").set_interval(interval(calls, period));
+    }
+
+    #[cfg(feature = "reqwest-013")]
+    pub(crate) fn set_burst(&self, burst: u32) {
+        self.limiter.only("set_burst").set_burst(burst);
+    }
+
+    /// Returns when the calls with no key have their whole burst again.
+    #[cfg(feature = "reqwest-013")]
+    pub(crate) fn full_at(&self) -> crate::time::Moment {
+        self.limiter.only("full_at").full_at()
     }
 
     /// Takes `tokens` now, for a call that cost more than it said. Debts add up, and later calls

@@ -16,7 +16,7 @@ use crate::{
 };
 
 /// Bounds the pause that a response can ask for, so that one wrong answer cannot cut a host off.
-const LONGEST_THROTTLED_PAUSE: Duration = Duration::from_secs(120);
+pub(crate) const LONGEST_THROTTLED_PAUSE: Duration = Duration::from_secs(120);
 
 pub(crate) struct RateLimitPass {
     layer: Arc<RateLimitLayer>,

@@ -1,5 +1,9 @@
 //! HTTP, over real sockets where a connection matters.
 
+mod client_rules;
+mod config;
 mod middleware;
+pub mod mock;
+mod policy;
 mod server;
 mod verdict;

@@ -1,11 +1,17 @@
-//! The monitors of the server's layer and the middleware, on one request that passes both.
+//! The monitors of the server's layer and of the two kinds of client middleware.
 
 use axum::{Router, http::StatusCode, routing::get};
 use reqwest_middleware::ClientBuilder;
-use taskwright::{http::ServerLayer, layer::RateLimitLayer};
+use taskwright::{
+    http::{ClientConfig, ClientPolicy, ServerLayer},
+    layer::RateLimitLayer,
+};
 
 use super::{monitor::monitored, *};
-use crate::examples::support::{loopback_client, serve};
+use crate::{
+    examples::support::{loopback_client, serve},
+    http::mock::Mock,
+};
 
 #[tokio::test]
 async fn a_5xx_is_an_error_on_both_sides_and_a_429_is_a_refusal_only_to_the_server() {
@@ -42,4 +48,26 @@ async fn a_5xx_is_an_error_on_both_sides_and_a_429_is_a_refusal_only_to_the_serv
         false => line.rsplit_once(' ').unwrap().0.to_owned(),
     };
     assert_eq!(Vec::from_iter(monitored(&recorder).iter().map(without_seconds)), expected);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_client_policy_times_its_calls_and_attempts_under_its_name() {
+    let recorder = recorder();
+    let _installed = install(&recorder);
+    let policy = ClientPolicy::new("client", ClientConfig::default()).unwrap();
+    let http = Mock::statuses(|nth| if nth < 3 { 503 } else { 200 }).behind(policy.clone());
+    http.get("http://127.0.0.1/").send().await.unwrap();
+    policy.breaker().force_open();
+    http.get("http://127.0.0.1/").send().await.unwrap_err();
+
+    let lines = monitored(&recorder);
+    for expected in [
+        "attempt_duration error client 2",
+        "attempt_duration ok client 1",
+        "call_duration ok client 1",
+        "call_duration refused client 1",
+        "refused_total breaker circuit_open client 1",
+    ] {
+        assert!(lines.iter().any(|line| line.starts_with(expected)), "{expected}: {lines:#?}");
+    }
 }

@@ -1,0 +1,124 @@
+//! The settings of a client policy.
+
+use std::time::Duration;
+
+use crate::http::{ConfigError, Rate};
+
+const DEFAULT_ATTEMPT_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// The default burst is what the rate allows in this time. It smooths over timers, and is too little
+/// for a server's limit to notice.
+const DEFAULT_BURST_TIME: Duration = Duration::from_millis(100);
+
+/// The settings of a [`ClientPolicy`](super::ClientPolicy).
+///
+/// ```
+/// use std::time::Duration;
+/// use taskwright::http::{ClientConfig, ClientPolicy};
+///
+/// let mut config = ClientConfig::default();
+/// config.timeout = Duration::from_secs(60);
+/// config.rate = Some("100/min".parse()?);
+/// let policy = ClientPolicy::new("billing", config)?;
+/// # Ok::<_, taskwright::http::ConfigError>(())
+/// ```
+///
+/// With the feature `serde` it can be read from a file or from the environment:
+///
+/// - A field that is left out has its default. An unknown field is an error.
+/// - A duration is `"30s"`, `"500ms"`, `"1m 30s"` or a number of seconds. A number may be in quotes.
+/// - Letter case and surrounding spaces in a value do not matter.
+/// - For `rate` and `burst`, an empty value or `"none"` means none.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[cfg_attr(feature = "serde", derive(serde::Deserialize), serde(default, deny_unknown_fields))]
+#[non_exhaustive]
+pub struct ClientConfig {
+    /// The time for a whole call, with its queues and retries, until the response's head. A request's
+    /// own `timeout` replaces this and `attempt_timeout`. Default: 30 s.
+    #[cfg_attr(feature = "serde", serde(deserialize_with = "read::timeout"))]
+    pub timeout: Duration,
+    /// The time for one attempt. A request that cannot be repeated gets the whole `timeout` instead.
+    /// If you set it, it may not be longer than `timeout`. Default: 10 s.
+    #[cfg_attr(feature = "serde", serde(deserialize_with = "read::attempt_timeout"))]
+    pub attempt_timeout: Duration,
+    /// A response's body fails if it gives nothing for this long. Default: 5 minutes.
+    #[cfg_attr(feature = "serde", serde(deserialize_with = "read::body_idle_timeout"))]
+    pub body_idle_timeout: Duration,
+    /// The most attempts, the first included. At most 3 of them may end in a 500 or a timeout.
+    /// Default: 8.
+    #[cfg_attr(feature = "serde", serde(deserialize_with = "read::max_attempts"))]
+    pub max_attempts: u32,
+    /// The most requests at once to each host. The policy allows fewer while that does harm.
+    /// Default: 1,000.
+    #[cfg_attr(feature = "serde", serde(deserialize_with = "read::max_concurrency"))]
+    pub max_concurrency: usize,
+    /// A known rate limit of each host. Retries count too. Default: none.
+    #[cfg_attr(feature = "serde", serde(deserialize_with = "read::rate"))]
+    pub rate: Option<Rate>,
+    /// How many requests may start at once after a quiet time. It needs a `rate`. Default: what that
+    /// allows in 100 ms, and at least 1.
+    #[cfg_attr(feature = "serde", serde(deserialize_with = "read::burst"))]
+    pub burst: Option<u32>,
+}
+
+#[cfg(feature = "serde")]
+mod read {
+    crate::http::config::deserialize::field_readers!(
+        timeout,
+        attempt_timeout,
+        body_idle_timeout,
+        max_attempts,
+        max_concurrency,
+        rate,
+        burst
+    );
+}
+
+impl Default for ClientConfig {
+    fn default() -> Self {
+        Self {
+            timeout: Duration::from_secs(30),
+            attempt_timeout: DEFAULT_ATTEMPT_TIMEOUT,
+            body_idle_timeout: Duration::from_secs(300),
+            max_attempts: 8,
+            max_concurrency: 1000,
+            rate: None,
+            burst: None,
+        }
+    }
+}
+
+impl ClientConfig {
+    pub(super) fn check(&self) -> Result<(), ConfigError> {
+        let zeros = [
+            ("timeout", self.timeout.is_zero()),
+            ("attempt_timeout", self.attempt_timeout.is_zero()),
+            ("body_idle_timeout", self.body_idle_timeout.is_zero()),
+            ("max_attempts", self.max_attempts == 0),
+            ("max_concurrency", self.max_concurrency == 0),
+            ("burst", self.burst == Some(0)),
+        ];
+        if let Some((field, _)) = zeros.into_iter().find(|(_, is_zero)| *is_zero) {
+            return Err(ConfigError::new(field, "it must be more than 0"));
+        }
+        // A config that only shortens `timeout` contradicts nothing that its author wrote.
+        let Self { timeout, attempt_timeout, .. } = *self;
+        if attempt_timeout > timeout && attempt_timeout != DEFAULT_ATTEMPT_TIMEOUT {
+            let cause =
+                format!("{attempt_timeout:?} is longer than `timeout`, which is {timeout:?}");
+            return Err(ConfigError::new("attempt_timeout", cause));
+        }
+        if self.burst.is_some() && self.rate.is_none() {
+            return Err(ConfigError::new("burst", "it has no effect without a `rate`"));
+        }
+        Ok(())
+    }
+
+    pub(super) fn burst_or_default(&self) -> u32 {
+        let of_rate = |rate: Rate| {
+            u128::from(rate.count) * DEFAULT_BURST_TIME.as_nanos() / rate.period.as_nanos()
+        };
+        let default = self.rate.map_or(0, of_rate).try_into().unwrap_or(u32::MAX);
+        self.burst.unwrap_or(default.max(1))
+    }
+}
