@@ -1,21 +1,32 @@
-//! The client. Once it is built, all calls are ordinary reqwest.
+//! The client, with settings from a file. Once it is built, all calls are ordinary reqwest.
 
-use std::time::Duration;
+use std::{path::PathBuf, time::Duration};
 
 use reqwest_middleware::{ClientBuilder, ClientWithMiddleware};
-use taskwright::{
-    Backoff, Executor,
-    layer::{RateLimitLayer, ThrottleLayer},
-};
+use taskwright::http::ClientPolicy;
+use tokio::{fs::read_to_string, time::sleep};
 
-/// A call has its response within 5 s: the last one, if the next wait would not fit. It ends as
-/// `TimedOut` if the time runs out in a queue or in a request. Clones share the limits.
-pub fn client(http: reqwest::Client) -> ClientWithMiddleware {
-    let api = Executor::tokio()
-        .with_rate_limit(RateLimitLayer::new(10, Duration::from_secs(1)).per_key())
-        .with_throttle(ThrottleLayer::new(None).per_key(2))
-        // Outside the limits, so that retries keep to them too.
-        .with_retry(Backoff::default().forever().sleep(Duration::from_millis(200)))
-        .with_deadline(Duration::from_secs(5));
-    ClientBuilder::new(http).with(api.into_middleware()).build()
+pub async fn client(http: reqwest::Client, file: PathBuf) -> anyhow::Result<ClientWithMiddleware> {
+    let text = read_to_string(&file).await?;
+    let policy = ClientPolicy::new("api", toml::from_str(&text)?)?;
+    tokio::spawn(follow(policy.clone(), file, text));
+    Ok(ClientBuilder::new(http).with(policy).build())
+}
+
+/// Applies each change of the file. After a bad one, the old settings stay.
+async fn follow(policy: ClientPolicy, file: PathBuf, mut seen: String) {
+    loop {
+        sleep(Duration::from_millis(200)).await;
+        // While an editor saves the file, it may be missing or empty for a moment.
+        let text = read_to_string(&file).await.unwrap_or_default();
+        if text.is_empty() || text == seen {
+            continue;
+        }
+        let reload = || anyhow::Ok(policy.reload(toml::from_str(&text)?)?);
+        match reload() {
+            Ok(()) => println!("  the new settings apply"),
+            Err(error) => println!("  the old settings stay: {error}"),
+        }
+        seen = text;
+    }
 }

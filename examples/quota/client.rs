@@ -3,7 +3,8 @@
 use anyhow::Context;
 use reqwest_middleware::{ClientBuilder, ClientWithMiddleware};
 use taskwright::{
-    Backoff, Executor, Options,
+    Options,
+    http::ClientPolicy,
     layer::{RateLimitLayer, SharedQuota},
 };
 
@@ -31,8 +32,8 @@ impl Client {
         };
         let quota =
             limit(REQUESTS, "example-requests")?.and(limit(TOKENS, "example-tokens")?.weighted());
-        let api = Executor::tokio().with_rate_limit(quota.clone()).with_retry(Backoff::default());
-        Ok(Self { http: ClientBuilder::new(http).with(api.into_middleware()).build(), quota })
+        let policy = ClientPolicy::default().rate_limit(quota.clone());
+        Ok(Self { http: ClientBuilder::new(http).with(policy).build(), quota })
     }
 
     pub async fn chat(&self, url: &str, prompt: &'static str) -> anyhow::Result<String> {

@@ -1,25 +1,24 @@
 #[path = "../../../examples/client/api.rs"]
 mod api;
-#[path = "../../../examples/client/host.rs"]
-mod host;
 
 use std::time::Instant;
 
 use axum::{Router, extract::State, routing::get};
 use futures::future::join_all;
-use host::Host;
 use reqwest::Url;
 use reqwest_middleware::ClientWithMiddleware;
 use tokio::time::sleep;
 
 use super::{
+    host::Host,
     support::{loopback_client, serve},
     troubled::{Trouble, Troubled},
 };
 use crate::support::{eventually, ms, secs, timed};
 
-pub fn client() -> ClientWithMiddleware {
-    api::client(loopback_client().unwrap())
+pub async fn client() -> ClientWithMiddleware {
+    let file = concat!(env!("CARGO_MANIFEST_DIR"), "/examples/client/client.toml");
+    api::client(loopback_client().unwrap(), file.into()).await.unwrap()
 }
 
 async fn page(http: &ClientWithMiddleware, host: &Url, path: &str) -> String {
@@ -39,7 +38,7 @@ fn assert_ten_a_second(arrivals: &[Instant]) {
 
 #[tokio::test]
 async fn each_host_gets_ten_requests_a_second_from_all_clones() {
-    let (http, hosts) = (client(), [Host::start().unwrap(), Host::start().unwrap()]);
+    let (http, hosts) = (client().await, [Host::start().unwrap(), Host::start().unwrap()]);
     let (clones, began) = ([http.clone(), http], Instant::now());
     join_all((0..40).map(|n| page(&clones[n / 20], &hosts[n % 2].url, "page"))).await;
 
@@ -55,7 +54,7 @@ async fn each_host_gets_ten_requests_a_second_from_all_clones() {
 
 #[tokio::test]
 async fn retries_keep_to_the_rate() {
-    let (http, host) = (client(), Host::start().unwrap());
+    let (http, host) = (client().await, Host::start().unwrap());
     join_all((0..8).map(|_| http.get(format!("{}down", host.url)).send())).await;
     assert!(host.arrivals("/down").len() >= 16);
     assert_ten_a_second(&host.arrivals("/down"));
@@ -63,7 +62,7 @@ async fn retries_keep_to_the_rate() {
 
 #[tokio::test]
 async fn a_host_streams_two_bodies_at_once_and_its_backlog_does_not_slow_the_other() {
-    let (http, east, west) = (client(), Host::start().unwrap(), Host::start().unwrap());
+    let (http, east, west) = (client().await, Host::start().unwrap(), Host::start().unwrap());
     let backlog = join_all((0..10).map(|_| page(&http, &east.url, "stream")));
     let latecomers = join_all((0..4).map(|_| page(&http, &west.url, "stream")));
     let (_, bodies) = tokio::join!(biased; backlog, latecomers);
@@ -79,7 +78,7 @@ async fn a_host_streams_two_bodies_at_once_and_its_backlog_does_not_slow_the_oth
 #[tokio::test]
 async fn a_5xx_is_retried() {
     let host = Host::start().unwrap();
-    assert_eq!(page(&client(), &host.url, "flaky").await, "third time lucky");
+    assert_eq!(page(&client().await, &host.url, "flaky").await, "third time lucky");
     assert_eq!(host.arrivals("/").len(), 3);
 }
 
@@ -87,7 +86,7 @@ async fn a_5xx_is_retried() {
 async fn both_forms_of_retry_after_are_obeyed() {
     let obeyed = async |path| {
         let host = Host::start().unwrap();
-        assert_eq!(page(&client(), &host.url, path).await, "thanks for waiting");
+        assert_eq!(page(&client().await, &host.url, path).await, "thanks for waiting");
         let [first, second] = host.arrivals("/")[..] else { panic!("not two requests") };
         assert!(second - first >= secs(2), "{path}");
     };
@@ -96,7 +95,7 @@ async fn both_forms_of_retry_after_are_obeyed() {
 
 #[tokio::test]
 async fn a_429_holds_back_that_hosts_other_calls_and_no_other_hosts() {
-    let (http, east, west) = (client(), Host::start().unwrap(), Host::start().unwrap());
+    let (http, east, west) = (client().await, Host::start().unwrap(), Host::start().unwrap());
     let others = async {
         eventually("the 429 is sent", || east.arrivals("/busy").len() == 1).await;
         sleep(ms(300)).await;
@@ -116,7 +115,8 @@ async fn a_post_that_cannot_connect_arrives_once() {
         sleep(ms(500)).await;
         host.listen(socket).unwrap();
     };
-    let (response, ()) = tokio::join!(client().post(format!("{}page", host.url)).send(), listen);
+    let http = client().await;
+    let (response, ()) = tokio::join!(http.post(format!("{}page", host.url)).send(), listen);
     assert_eq!(response.unwrap().status(), 200);
     assert_eq!(host.arrivals("/").len(), 1);
 }
@@ -124,7 +124,7 @@ async fn a_post_that_cannot_connect_arrives_once() {
 #[tokio::test]
 async fn a_get_is_retried_and_a_post_is_not_when_a_kept_connection_closes_under_it() {
     let server = Troubled::start(|nth| nth.is_multiple_of(2).then_some(Trouble::Close)).await;
-    let http = client();
+    let http = client().await;
     for requests in [1, 3] {
         assert_eq!(page(&http, &server.url, "").await, "7");
         assert_eq!(server.requests.get(), requests);
@@ -135,7 +135,7 @@ async fn a_get_is_retried_and_a_post_is_not_when_a_kept_connection_closes_under_
 
 #[tokio::test]
 async fn a_404_and_a_post_that_gets_503_are_sent_once() {
-    let (http, host) = (client(), Host::start().unwrap());
+    let (http, host) = (client().await, Host::start().unwrap());
     assert_eq!(http.get(format!("{}missing", host.url)).send().await.unwrap().status(), 404);
     assert_eq!(http.post(format!("{}down", host.url)).send().await.unwrap().status(), 503);
     assert_eq!(host.arrivals("/").len(), 2);
@@ -144,11 +144,11 @@ async fn a_404_and_a_post_that_gets_503_are_sent_once() {
 #[tokio::test]
 async fn it_gives_up_within_five_seconds_with_the_last_response() {
     let host = Host::start().unwrap();
-    let (outcome, took) = timed(client().get(format!("{}down", host.url)).send()).await;
+    let (outcome, took) = timed(client().await.get(format!("{}down", host.url)).send()).await;
     assert_eq!(outcome.unwrap().status(), 503);
-    // Four waits come to 3 s, and the fifth would not fit.
-    assert!((secs(3)..secs(5)).contains(&took), "{took:?}");
-    assert_eq!(host.arrivals("/").len(), 5);
+    // Four waits come to at least 1.9 s, and six would not fit.
+    assert!((ms(1875)..secs(5)).contains(&took), "{took:?}");
+    assert!((5..=6).contains(&host.arrivals("/").len()));
 }
 
 #[tokio::test]
@@ -157,8 +157,9 @@ async fn the_client_can_be_axum_state() {
     let url = host.url.clone();
     let relay =
         async move |State(http): State<ClientWithMiddleware>| page(&http, &url, "page").await;
-    let front = serve(Router::new().route("/", get(relay)).with_state(client())).await.unwrap();
-    assert_eq!(page(&client(), &front, "").await, "hello");
+    let front =
+        serve(Router::new().route("/", get(relay)).with_state(client().await)).await.unwrap();
+    assert_eq!(page(&client().await, &front, "").await, "hello");
 }
 
 #[cfg(unix)]
@@ -166,10 +167,13 @@ async fn the_client_can_be_axum_state() {
 fn the_program_gives_its_account() {
     let output = super::running::Running::start("client", &[]).output();
     for text in [
-        "GET /busy: 200 \"thanks for waiting\"",
+        "GET /flaky: 200 OK at attempt 3",
+        "GET /busy: 200 OK at attempt 3",
+        "POST /down: 503 Service Unavailable at attempt 1",
         "GET /down: 503",
-        "11 pages from west: 200 \"hello\" (",
-        "east saw 20 requests, at most 2 at once",
+        "the old settings stay",
+        "invalid `rate`",
+        "the new settings apply",
     ] {
         assert!(output.contains(text), "no {text:?} in\n{output}");
     }

@@ -5,6 +5,7 @@ mod axum_recipe;
 mod client;
 mod download_recipe;
 mod fetch;
+mod host;
 #[cfg(unix)]
 mod programs;
 mod remote_tasks;

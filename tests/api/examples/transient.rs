@@ -45,7 +45,7 @@ async fn retried_by(call: impl AsyncFn(Url)) -> Vec<Trouble> {
 
 #[tokio::test]
 async fn the_client_retries_only_what_is_transient() {
-    assert_retries_what_is_transient_up_to_the_head(client::client()).await;
+    assert_retries_what_is_transient_up_to_the_head(client::client().await).await;
 }
 
 #[tokio::test]

@@ -2,8 +2,6 @@
 
 include!("page.rs");
 
-use taskwright::Fault;
-
 use super::{
     assert_is_a_recipe,
     support::loopback_client,
@@ -12,7 +10,7 @@ use super::{
 };
 
 fn client() -> ClientWithMiddleware {
-    api_client(loopback_client().unwrap())
+    api_client(loopback_client().unwrap()).unwrap()
 }
 
 #[test]
@@ -25,19 +23,10 @@ async fn it_retries_only_what_is_transient() {
     assert_retries_what_is_transient_up_to_the_head(client()).await;
 }
 
-/// Whether a call is refused after 8 others, each with three attempts if `trouble` is transient.
-async fn opens_the_breaker(trouble: Trouble) -> bool {
-    let (http, server) = (client(), Troubled::start(move |_| Some(trouble)).await);
-    futures::future::join_all((0..8).map(|_| page(&http, server.url.as_str()))).await;
-    let error = page(&http, server.url.as_str()).await.unwrap_err();
-    let Some(reqwest_middleware::Error::Middleware(error)) = error.downcast_ref() else {
-        return false;
-    };
-    error.downcast_ref() == Some(&Fault::CircuitOpen)
-}
-
 #[tokio::test]
-async fn an_outage_opens_its_breaker_and_a_429_does_not() {
-    let troubles = [Trouble::Status(503), Trouble::Status(429)];
-    assert_eq!(futures::future::join_all(troubles.map(opens_the_breaker)).await, [true, false]);
+async fn a_batch_rides_out_a_run_of_failures() {
+    let server = Troubled::start(|nth| (nth <= 24).then_some(Trouble::Status(503))).await;
+    let http = client();
+    let pages = futures::future::try_join_all((0..20).map(|_| page(&http, server.url.as_str())));
+    assert_eq!(pages.await.unwrap(), ["7"; 20]);
 }

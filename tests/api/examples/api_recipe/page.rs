@@ -1,16 +1,10 @@
-use std::time::Duration;
 use reqwest_middleware::{ClientBuilder, ClientWithMiddleware};
-use taskwright::{Backoff, Executor, layer::{BreakerLayer, RateLimitLayer}};
+use taskwright::http::{ClientConfig, ClientPolicy};
 
-fn api_client(http: reqwest::Client) -> ClientWithMiddleware {
-    let api = Executor::named("api")
-        .tokio()
-        .with_timeout(Duration::from_secs(2))
-        .with_rate_limit(RateLimitLayer::new(10, Duration::from_secs(1)).per_key())
-        .with_breaker(BreakerLayer::new().per_key())
-        .with_retry(Backoff::default().jitter(0.5))
-        .with_deadline(Duration::from_secs(10));
-    ClientBuilder::new(http).with(api.into_middleware()).build()
+fn api_client(http: reqwest::Client) -> anyhow::Result<ClientWithMiddleware> {
+    let mut config = ClientConfig::default();
+    config.rate = Some("10/s".parse()?); // only if you know the API's limit
+    Ok(ClientBuilder::new(http).with(ClientPolicy::new("api", config)?).build())
 }
 
 async fn page(http: &ClientWithMiddleware, url: &str) -> anyhow::Result<String> {
