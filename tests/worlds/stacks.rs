@@ -1,4 +1,4 @@
-//! The manual's stacks, each beside timeout and retry alone.
+//! The manual's hand-built stacks, each beside timeout and retry alone.
 //!
 //! They are written for calls of up to 100 ms. For slower ones, their timeouts, deadlines and times
 //! for shedding grow with T. All else is as in the manual.
@@ -33,40 +33,15 @@ struct Stack {
 
 const SECOND: Duration = Duration::from_secs(1);
 
-fn quick_retry() -> Backoff {
-    Backoff::default().sleep(Duration::from_millis(100)).jitter(0.5)
+fn patient_retry() -> Backoff {
+    Backoff::default().max_attempts(6).sleep(Duration::from_millis(250)).jitter(0.5)
 }
 
 fn timeout_and_retry(timeout: Duration, retry: Backoff) -> Client {
     Executor::tokio().with_timeout(timeout).with_retry(retry).into_dyn()
 }
 
-const STACKS: [Stack; 6] = [
-    Stack {
-        name: "README",
-        build: |ms| {
-            let limited = Executor::tokio().with_timeout(ms(2000)).with_throttle(8);
-            limited.with_breaker(BreakerLayer::new()).with_retry(Backoff::default()).into_dyn()
-        },
-        alone: |ms| timeout_and_retry(ms(2000), Backoff::default()),
-        limits: (8.0, f64::INFINITY),
-        has_breaker: true,
-    },
-    Stack {
-        name: "API recipe",
-        build: |ms| {
-            Executor::tokio()
-                .with_timeout(ms(2000))
-                .with_rate_limit(RateLimitLayer::new(10, SECOND))
-                .with_breaker(BreakerLayer::new())
-                .with_retry(Backoff::default().jitter(0.5))
-                .with_deadline(ms(10_000))
-                .into_dyn()
-        },
-        alone: |ms| timeout_and_retry(ms(2000), Backoff::default().jitter(0.5)),
-        limits: (f64::INFINITY, 10.0),
-        has_breaker: true,
-    },
+const STACKS: [Stack; 4] = [
     Stack {
         name: "axum recipe",
         build: |ms| {
@@ -110,13 +85,13 @@ const STACKS: [Stack; 6] = [
                 .with_timeout(ms(1000))
                 .with_rate_limit(RateLimitLayer::new(500, SECOND))
                 .with_adaptive_limit(AdaptiveLayer::new(1..=200).shed(ms(50), ms(500)))
-                .with_breaker(BreakerLayer::new())
+                .with_breaker(BreakerLayer::new().min_outage(10 * SECOND))
                 .with_hedge(HedgeLayer::at_percentile(0.95))
-                .with_retry(quick_retry())
-                .with_deadline(ms(5000))
+                .with_retry(patient_retry())
+                .with_deadline(ms(15_000))
                 .into_dyn()
         },
-        alone: |ms| timeout_and_retry(ms(1000), quick_retry()),
+        alone: |ms| timeout_and_retry(ms(1000), patient_retry()),
         limits: (200.0, 500.0),
         has_breaker: true,
     },
