@@ -142,6 +142,12 @@ impl<'a> Call<'a> {
         self.deadline.get().copied().flatten()
     }
 
+    pub(super) fn is_past_half_time(&self) -> bool {
+        let now = Moment::now();
+        self.deadline()
+            .is_some_and(|deadline| Moment::from(deadline).since(now) < now.since(self.began))
+    }
+
     /// Returns the latest time at which an attempt may start. At least half of the call's time is
     /// always before it.
     pub(super) fn start_by(&self) -> Moment {

@@ -79,8 +79,10 @@ impl Call<'_> {
             let queue = self.host.retry_queue(&self.policy.shared.host_meters);
             run_under(queue, || self.under_limits()).await
         });
-        // It has queued once, and would run out of time if it went to the back again.
-        let ahead = Options::new().priority(options::priority().saturating_add(1));
+        // It has queued once, and would run out of time if it went to the back again. That holds all
+        // the more for one that has used up half of its time.
+        let steps = if self.is_past_half_time() { 2 } else { 1 };
+        let ahead = Options::new().priority(options::priority().saturating_add(steps));
         let mut options = ahead.or_current().into_call_options();
         poll_fn(|cx| options.enter(|| attempt.as_mut().poll(cx))).await
     }
