@@ -76,6 +76,8 @@ fn main() {
         .compare(measured!(scale::pending_jobs, LARGE), measured!(scale::pending_jobs, SMALL));
     row("scale: 1,000,000 keys, all live", 1.5)
         .compare(measured!(scale::keys_that_stay, LARGE), measured!(scale::keys_that_stay, SMALL));
+    row("scale: 100,000 hosts of a ClientPolicy", 1.5)
+        .compare(measured!(scale::hosts, SMALL), measured!(scale::hosts, SMALL / 10));
     let in_all = |size| size as f64 * measured!(scale::keys_that_go, size)();
     row("scale: 1,000,000 keys, each live for 1 ms: bytes in all", 1.5)
         .compare(|| in_all(LARGE), || in_all(SMALL));

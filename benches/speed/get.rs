@@ -1,22 +1,22 @@
 //! What users pay: one GET through reqwest, on a connection that is kept alive, over loopback.
 
-#[path = "../../examples/support/mod.rs"]
-mod loopback;
-
 use std::{env, future::pending, num::NonZero, sync::mpsc, thread};
 
 use axum::{Router, routing};
 use reqwest::{Client, Request, Response, Url};
 use reqwest_middleware::{ClientBuilder, ClientWithMiddleware, Middleware, Next};
 use reqwest_retry::{RetryTransientMiddleware, policies::ExponentialBackoff};
-use taskwright::{Backoff, BoxError, Executor};
+use taskwright::{
+    Backoff, BoxError, Executor,
+    http::{ClientConfig, ClientPolicy},
+};
 use tower::service_fn;
 
 use crate::{
     guards::{PER_SECOND, rate_limit},
     instructions::{SERVER, SERVER_URL, row_of},
     stack::{Stack, call_in_turn, dyn_executor, towers_three},
-    support::{one_thread, selected, time_task},
+    support::{loopback, one_thread, selected, time_task},
 };
 
 const CALLS: usize = 1000;
@@ -58,6 +58,13 @@ fn our_middleware(client: &Client) -> ClientWithMiddleware {
     ClientBuilder::new(client.clone()).with(api.into_middleware()).build()
 }
 
+/// With a rate, as the peer has.
+fn our_policy(client: &Client) -> ClientWithMiddleware {
+    let mut config = ClientConfig::default();
+    config.rate = Some(format!("{PER_SECOND}/s").parse().unwrap());
+    ClientBuilder::new(client.clone()).with(ClientPolicy::new("api", config).unwrap()).build()
+}
+
 struct Governor(governor::DefaultKeyedRateLimiter<(String, Option<u16>)>);
 
 #[async_trait::async_trait]
@@ -96,6 +103,7 @@ pub fn run() {
         "GET: DynExecutor / bare",
         "GET: DynExecutor / tower",
         "GET: middleware / reqwest-retry, governor",
+        "GET: ClientPolicy / reqwest-retry, governor",
     ];
     if !rows.into_iter().any(selected) {
         return;
@@ -112,11 +120,7 @@ pub fn run() {
     row_of(CALLS, rows[1], None, ours, tower);
 
     let time = |client| time_task(runtime, CALLS, through_middleware(client, &http.1));
-    row_of(
-        CALLS,
-        rows[2],
-        Some(1.0),
-        || time(our_middleware(&http.0)),
-        || time(peers_middleware(&http.0)),
-    );
+    let peer = || time(peers_middleware(&http.0));
+    row_of(CALLS, rows[2], Some(1.0), || time(our_middleware(&http.0)), peer);
+    row_of(CALLS, rows[3], Some(1.1), || time(our_policy(&http.0)), peer);
 }

@@ -41,7 +41,7 @@ async fn tickets(size: usize) {
 /// A row's name, its large size, its target, and how to take one sample.
 type ScaleRow = (&'static str, usize, Option<f64>, fn(&Runtime, usize) -> f64);
 
-const ROWS: [ScaleRow; 9] = [
+const ROWS: [ScaleRow; 10] = [
     ("scale: 1,000,000 queued calls", LARGE, Some(1.5), |runtime, size| {
         time_main(runtime, size, scale::queued_calls(size, || ()))
     }),
@@ -56,6 +56,9 @@ const ROWS: [ScaleRow; 9] = [
     }),
     ("scale: 1,000,000 keys, all live", LARGE, Some(1.5), |runtime, size| {
         time_main(runtime, size, scale::keys_that_stay(size, || ()))
+    }),
+    ("scale: 100,000 hosts of a ClientPolicy", SMALL, Some(1.5), |runtime, size| {
+        time_main(runtime, size, scale::hosts(size, || ()))
     }),
     ("scale: 100,000 polled tickets", SMALL, Some(1.5), |runtime, size| {
         time_main(runtime, size, tickets(size))

@@ -3,6 +3,8 @@
 #![allow(dead_code, reason = "each benchmark binary uses a part")]
 
 pub mod jobs;
+#[path = "../../examples/support/mod.rs"]
+pub mod loopback;
 pub mod scale;
 
 use std::{

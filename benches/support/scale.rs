@@ -5,14 +5,18 @@ use std::{
     time::{Duration, Instant},
 };
 
+use futures::future::BoxFuture;
+use reqwest::{Request, Response};
+use reqwest_middleware::{ClientBuilder, Next};
 use taskwright::{
     Executor, Fault, Promise, Scheduler,
+    http::ClientPolicy,
     layer::{RateLimitLayer, ThrottleLayer},
 };
 
 use tokio::sync::Semaphore;
 
-use super::wait_once;
+use super::{loopback::loopback_client, wait_once};
 
 pub const SMALL: usize = 100_000;
 pub const LARGE: usize = 1_000_000;
@@ -66,6 +70,24 @@ pub async fn keys_that_stay(size: usize, at_peak: impl FnOnce()) {
 
 pub async fn keys_that_go(size: usize, at_peak: impl FnOnce()) {
     distinct_keys(size, Duration::from_millis(1), at_peak).await;
+}
+
+/// One request to each host, which a mock answers.
+pub async fn hosts(size: usize, at_peak: impl FnOnce()) {
+    fn answer<'a>(
+        _: Request,
+        _: &'a mut http::Extensions,
+        _: Next<'a>,
+    ) -> BoxFuture<'a, reqwest_middleware::Result<Response>> {
+        Box::pin(async { Ok(http::Response::new("").into()) })
+    }
+    let builder = ClientBuilder::new(loopback_client().unwrap());
+    let http = builder.with(ClientPolicy::default()).with(answer).build();
+    for host in 0..size {
+        let response = http.get(format!("http://host-{host}.invalid/")).send().await.unwrap();
+        assert_eq!(response.status(), 200);
+    }
+    at_peak();
 }
 
 /// Gives the time from the first cancel until nothing is left.
