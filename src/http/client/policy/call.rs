@@ -204,7 +204,14 @@ impl<'a> Call<'a> {
     pub(super) fn error_of(&self, fault: Fault, attempts: u32) -> Error {
         let plural = if attempts == 1 { "" } else { "s" };
         let host = &self.host_name;
-        let message = format!("request to {host} failed after {attempts} attempt{plural}: {fault}");
+        let mut message =
+            format!("request to {host} failed after {attempts} attempt{plural}: {fault}");
+        if attempts == 0 && fault == Fault::TimedOut {
+            message.push_str(
+                " before it could be sent; if many calls wait for a limit, raise `timeout` or make \
+                 fewer at once",
+            );
+        }
         match Error::from(fault) {
             Error::Middleware(error) => Error::Middleware(error.context(message)),
             error => error,

@@ -125,3 +125,11 @@ async fn a_host_is_not_forgotten_while_it_owes_tokens() {
     after(secs(3590), ()).await;
     assert_eq!(timed(get(&http, URL)).await, (Ok((200, 1)), secs(10)));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_call_that_times_out_in_a_queue_names_the_fix() {
+    let http = Mock::statuses(|_| 200).behind(policy("rate = '1/h'"));
+    get(&http, URL).await.unwrap();
+    let message = http.get(URL).send().await.unwrap_err().to_string();
+    assert!(message.contains("0 attempts") && message.contains("raise `timeout`"), "{message}");
+}
