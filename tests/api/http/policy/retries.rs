@@ -121,12 +121,12 @@ async fn a_retry_that_is_refused_or_would_come_too_late_leaves_the_last_response
 #[tokio::test(start_paused = true)]
 async fn a_fault_names_the_host_and_the_attempts_and_no_secret() {
     let http = Mock::hanging().behind(policy(""));
-    let request = http.get("http://ada:secret@127.0.0.1/secret?key=secret");
-    let error = request.with_extension(Options::new().key("secret")).send().await.unwrap_err();
+    let request = http.get("http://ada:hunter2@127.0.0.1/hunter2?key=hunter2");
+    let error = request.with_extension(Options::new().key("hunter2")).send().await.unwrap_err();
     assert_eq!(error.to_string(), "request to 127.0.0.1:80 failed after 3 attempts: timed out");
     let error = anyhow::Error::from(error).context("loading");
     assert_eq!(fault(error.as_ref()), Some(&Fault::TimedOut));
-    assert!(!format!("{error:?} {error:#?}").contains("secret"));
+    assert!(!format!("{error:?} {error:#?}").contains("hunter2"));
     assert_eq!(fault(&std::io::Error::other("no fault")), None);
 }
 
