@@ -18,7 +18,7 @@ pub(crate) use self::{
     limiter::{Limiter, Reservation},
     list::EntryId,
     per_key::{Expires, PerKey},
-    rate::{Feedback, RateLimiter, SentAt, TokenWait},
+    rate::{Feedback, RateLimiter, RateWhenSent, TokenWait},
     shed::Shed,
     wait_queue::WaitQueue,
     waiter_registry::{RegisteredWaiter, WaiterRegistry},

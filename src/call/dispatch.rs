@@ -120,6 +120,7 @@ where
             _ => Ok(()),
         };
         let uncalled = uncalled.take().unwrap_or_else(|| polled_after_completion());
+        // A failure at the end of the wait takes the place of the waiting call, which is dropped.
         match ready.err().unwrap_or(uncalled) {
             Uncalled::Waiting(mut service, request, _) => {
                 self.set(Self::Called(request.send_to(&mut service)));

@@ -17,7 +17,7 @@ use std::{
 use super::{
     bucket::Bucket,
     check_deadline,
-    pace::{Feedback, Pace, SentAt},
+    pace::{Feedback, Pace, RateWhenSent},
     queue::WakeList,
     rates::{KeySettings, Rate, Rates},
 };
@@ -192,13 +192,13 @@ impl Limit {
     }
 
     /// Tells an adaptive limit that the current call starts.
-    pub(crate) fn note_sent(&self) -> SentAt {
+    pub(crate) fn note_sent(&self) -> RateWhenSent {
         self.change_pace(|pace, tokens, now| pace.note_sent(tokens, now))
     }
 
     /// Tells an adaptive limit how the current call was answered.
-    pub(crate) fn learn(&self, feedback: Feedback, sent_at: SentAt) {
-        self.change_pace(|pace, tokens, now| pace.learn(feedback, sent_at, tokens, now));
+    pub(crate) fn learn(&self, feedback: Feedback, rate_when_sent: RateWhenSent) {
+        self.change_pace(|pace, tokens, now| pace.learn(feedback, rate_when_sent, tokens, now));
     }
 
     /// Runs `change` on the pace of the current call's key, with that call's tokens. Then it brings

@@ -45,7 +45,7 @@ use self::{
     per_key_queues::PerKeyQueues,
 };
 pub(crate) use self::{
-    pace::{Feedback, SentAt},
+    pace::{Feedback, RateWhenSent},
     wait::TokenWait,
 };
 use crate::{
@@ -118,6 +118,7 @@ impl RateLimiter {
 
     #[track_caller]
     pub(crate) fn set_adaptive(&self) {
+        // This panics if several limits have been joined.
         self.only("adaptive");
         self.adaptive.get_or_init(|| Arc::clone(&self.limits[0]));
         #[cfg(feature = "redis")]

@@ -52,9 +52,9 @@ pub(crate) enum Feedback {
     ThrottledRetry,
 }
 
-/// The rate at which a call was sent.
+/// The pace at which a call was sent. It is infinite if pacing was off.
 #[derive(Clone, Copy)]
-pub(crate) struct SentAt(f32);
+pub(crate) struct RateWhenSent(f32);
 
 pub(super) struct Pace {
     /// `None` while pacing is off.
@@ -88,17 +88,23 @@ impl Pace {
     }
 
     /// Counts a call that starts.
-    pub(super) fn note_sent(&mut self, tokens: u32, now: Moment) -> SentAt {
+    pub(super) fn note_sent(&mut self, tokens: u32, now: Moment) -> RateWhenSent {
         if self.expires_at() <= now {
             *self = Self::default();
         }
         self.used_at = now;
         self.sent.add(tokens, now);
-        SentAt(self.rate.unwrap_or(f64::INFINITY) as f32)
+        RateWhenSent(self.rate.unwrap_or(f64::INFINITY) as f32)
     }
 
     /// Learns from the answer to a call that took `tokens`.
-    pub(super) fn learn(&mut self, feedback: Feedback, sent_at: SentAt, tokens: u32, now: Moment) {
+    pub(super) fn learn(
+        &mut self,
+        feedback: Feedback,
+        rate_when_sent: RateWhenSent,
+        tokens: u32,
+        now: Moment,
+    ) {
         self.used_at = now;
         // Callers that are all tied up with one limited route send nothing but such retries.
         if self.rate.is_none() && matches!(feedback, Feedback::ThrottledRetry) {
@@ -123,8 +129,9 @@ impl Pace {
             return;
         };
 
-        let sent_at = if sent_at.0.is_finite() { f64::from(sent_at.0) } else { sending };
-        let (least, most) = ((sent_at / REACH).min(rate), (sent_at * REACH).max(rate));
+        let then = f64::from(rate_when_sent.0);
+        let then = if then.is_finite() { then } else { sending };
+        let (least, most) = ((then / REACH).min(rate), (then * REACH).max(rate));
         let rate = (rate * step.exp()).clamp(least, most);
         if step > 0.0 && rate > SLACK * sending {
             self.rate = None;

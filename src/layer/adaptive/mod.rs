@@ -140,7 +140,7 @@ impl<W> AdaptiveLayer<W> {
 
     /// Holds no call back until the load has been seen to do harm.
     #[cfg(feature = "reqwest-013")]
-    pub(crate) fn fully_open(self) -> Self {
+    pub(crate) fn open_fully(self) -> Self {
         self.controller.lock().open_fully();
         self.limiter.set_limit(Some(self.limit()));
         self

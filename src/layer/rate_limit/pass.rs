@@ -9,7 +9,7 @@ use std::{
 use super::RateLimitLayer;
 use crate::{
     Verdict,
-    admission::{Feedback, SentAt, TokenWait},
+    admission::{Feedback, RateWhenSent, TokenWait},
     call::{Marks, Mistake, Refusal, Role, Signal},
     layer::gate::{Gate, Pass},
     util::Rare,
@@ -23,18 +23,18 @@ pub(crate) struct RateLimitPass {
     /// `None` once the call has its tokens. They are spent, so it holds nothing after that.
     wait: Rare<Box<TokenWait>>,
     /// `Some` from the start of the call, if the limit is adaptive.
-    sent_at: Option<SentAt>,
+    rate_when_sent: Option<RateWhenSent>,
 }
 
 impl RateLimitLayer {
     #[inline]
-    fn note_sent(&self) -> Option<SentAt> {
+    fn note_sent(&self) -> Option<RateWhenSent> {
         self.limiter.adaptive().map(|limit| limit.note_sent())
     }
 
     /// Lets an adaptive limit learn from a call's signal. A failure says nothing about the rate.
     #[inline(never)]
-    fn learn(&self, sent_at: SentAt, signal: Signal, is_failure: bool) {
+    fn learn(&self, rate_when_sent: RateWhenSent, signal: Signal, is_failure: bool) {
         let feedback = match signal.verdict() {
             Some(Verdict::Throttled(_)) if Role::RETRIES.is_outside() => Feedback::ThrottledRetry,
             Some(Verdict::Throttled(_)) => Feedback::Throttled,
@@ -42,7 +42,7 @@ impl RateLimitLayer {
             _ => Feedback::Accepted,
         };
         if let Some(limit) = self.limiter.adaptive() {
-            limit.learn(feedback, sent_at);
+            limit.learn(feedback, rate_when_sent);
         }
     }
 }
@@ -53,8 +53,8 @@ impl Gate for RateLimitLayer {
     #[inline]
     fn admit(self: &Arc<Self>) -> Result<RateLimitPass, Refusal> {
         let wait = self.limiter.enter(self.queue_limit)?;
-        let sent_at = if wait.is_none() { self.note_sent() } else { None };
-        Ok(RateLimitPass { layer: Arc::clone(self), wait: wait.into(), sent_at })
+        let rate_when_sent = if wait.is_none() { self.note_sent() } else { None };
+        Ok(RateLimitPass { layer: Arc::clone(self), wait: wait.into(), rate_when_sent })
     }
 }
 
@@ -74,7 +74,7 @@ impl<E> Pass<E> for RateLimitPass {
             };
             admitted?;
             *self.wait = None;
-            self.sent_at = self.layer.note_sent();
+            self.rate_when_sent = self.layer.note_sent();
         }
         Poll::Ready(Ok(()))
     }
@@ -86,8 +86,8 @@ impl<E> Pass<E> for RateLimitPass {
 
     #[inline]
     fn finish<T>(&mut self, outcome: &Result<T, E>, signal: Signal) {
-        if let Some(sent_at) = self.sent_at {
-            self.layer.learn(sent_at, signal, signal.is_failure(outcome));
+        if let Some(rate_when_sent) = self.rate_when_sent {
+            self.layer.learn(rate_when_sent, signal, signal.is_failure(outcome));
         }
         if let Some(Verdict::Throttled(Some(wait))) = signal.verdict() {
             self.layer.limiter.pause_current(wait.min(LONGEST_THROTTLED_PAUSE));

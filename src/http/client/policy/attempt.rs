@@ -26,7 +26,7 @@ impl Call<'_> {
     /// Reads the request's body into memory. If that fails, the error becomes the call's result.
     ///
     /// This is done after the queues, so that waiting calls take no memory for it.
-    pub(super) async fn buffer_upload(&self) -> Result<(), Failure> {
+    pub(super) async fn prepare_upload(&self) -> Result<(), Failure> {
         let Some(request) = self.state.lock().request.take() else { return Ok(()) };
         let buffered = UserFuture(buffer_upload(request)).await;
         let mut state = self.state.lock();

@@ -65,7 +65,7 @@ pub(super) struct Host {
 
 impl Host {
     pub(super) fn new(config: &ClientConfig, meters: &HostMeters) -> Self {
-        let limit = AdaptiveLayer::new(1..=config.max_concurrency).fully_open();
+        let limit = AdaptiveLayer::new(1..=config.max_concurrency).open_fully();
         let host = Self {
             retry_queue: OnceLock::new(),
             limit: metered(limit.judged_by(OverloadSigns), &meters.limit),

@@ -108,17 +108,19 @@ impl Call<'_> {
     async fn under_timeout(&self) -> Result<(), Failure> {
         let is_first = self.state.lock().attempts == 0;
         if is_first && self.buffers_upload {
-            Box::pin(self.buffer_upload()).await?;
+            Box::pin(self.prepare_upload()).await?;
         }
 
         let sent_at = Moment::now();
         let time_left =
             self.deadline().map_or(Moment::NEVER, Moment::from).since(sent_at + TIMER_TICK);
+        let time_until_cut_off = self.config.attempt_timeout.min(time_left);
         // A retry times out just before the deadline would drop it, so that it is judged as its earlier
         // attempts were. A first attempt is left to the deadline, since its caller may be impatient.
-        let time = self.config.attempt_timeout.min(time_left);
-        let timeout = if is_first { self.config.attempt_timeout } else { time };
-        let base = || self.base(sent_at + time - TIMER_TICK);
+        let timeout = if is_first { self.config.attempt_timeout } else { time_until_cut_off };
+        // A timer that is set for this moment fires before either of those two does.
+        let last_moment = sent_at + time_until_cut_off - TIMER_TICK;
+        let base = || self.base(last_moment);
         let mut outcome =
             TimeoutFuture::new(&self.policy.shared.timeout_meter, timeout, base).await;
         match &mut outcome {
