@@ -127,16 +127,26 @@ fn on_a_terminal(test: &str, parent: impl Future<Output = ()>) -> Option<String>
         .stderr(terminal)
         .spawn()
         .unwrap();
-    let mut shown = String::new();
-    // Reading fails once no process has the terminal open.
-    for line in BufReader::new(&screen).lines().map_while(Result::ok) {
-        if line.contains(PRESS_CTRL_C) {
-            (&screen).write_all(b"\x03").unwrap();
-        }
-        shown += &(line + "\n");
-    }
-    assert!(child.wait().unwrap().success() && shown.contains("1 passed"), "{shown}");
+    let shown = watch(&screen);
+    let status = child.wait().unwrap();
+    assert!(status.success() && shown.contains("1 passed"), "{status}: {shown}");
     Some(shown)
+}
+
+/// Returns all that the terminal shows, and presses Ctrl-C when it is asked to.
+fn watch(mut screen: &File) -> String {
+    let mut reader = BufReader::new(screen);
+    let mut shown = Vec::new();
+    // Reading fails once no process has the terminal open. But Linux looks for output before it
+    // checks that, so the first failure can leave the last lines unread. The second cannot.
+    for _ in 0..2 {
+        while let Ok(length @ 1..) = reader.read_until(b'\n', &mut shown) {
+            if String::from_utf8_lossy(&shown[shown.len() - length..]).contains(PRESS_CTRL_C) {
+                screen.write_all(b"\x03").unwrap();
+            }
+        }
+    }
+    String::from_utf8_lossy(&shown).into_owned()
 }
 
 #[test]
