@@ -39,6 +39,18 @@ pub(super) struct Bucket {
     pub(super) queue: Option<Box<TokenQueue>>,
 }
 
+/// What one key has left at some moment.
+#[derive(Clone, Copy)]
+#[cfg_attr(not(feature = "http"), expect(dead_code))]
+pub(crate) struct Balance {
+    /// The most tokens that it can have.
+    pub(crate) burst: u32,
+    /// The whole tokens that a new call could take without waiting.
+    pub(crate) remaining: u32,
+    /// When it has the whole burst again, if it takes no more.
+    pub(crate) full_at: Moment,
+}
+
 impl Default for Bucket {
     fn default() -> Self {
         Self { full_at: Moment::LONG_AGO, lag_nanos: 0, queue: None }
@@ -66,6 +78,22 @@ impl Bucket {
 
     pub(super) fn full_at(&self) -> Moment {
         self.full_at
+    }
+
+    /// Returns what is left for new calls. `leased` tokens have been taken from the bucket in Redis,
+    /// but are still there to be spent.
+    #[inline]
+    pub(super) fn balance(&self, rate: Rate, leased: u64, now: Moment) -> Balance {
+        let burst = rate.burst.unwrap_or(1);
+        let waiting = self.queue.as_ref().map_or(Load::NONE, |queue| queue.ahead_of(i32::MIN));
+        let full_at = self.full_at.max(now) + rate.time_for(waiting);
+        let interval = u64::try_from(rate.interval.as_nanos()).unwrap_or(u64::MAX).max(1);
+        let missing = full_at.nanos_since(now).div_ceil(interval).saturating_sub(leased);
+        let remaining = match u32::try_from(missing) {
+            Ok(missing) if rate.paused_until <= now => burst.saturating_sub(missing),
+            _ => 0,
+        };
+        Balance { burst, remaining, full_at: full_at.max(rate.paused_until) }
     }
 
     /// Takes a call's tokens if they are there and nobody waits. Returns whether it did.

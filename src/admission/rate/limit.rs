@@ -15,7 +15,7 @@ use std::{
 };
 
 use super::{
-    bucket::Bucket,
+    bucket::{Balance, Bucket},
     check_deadline,
     pace::{Feedback, Pace, RateWhenSent},
     queue::WakeList,
@@ -163,7 +163,24 @@ impl Limit {
         self.change_key(Some(key), |settings, _| settings.interval = Some(interval));
     }
 
-    /// Removes the key's own interval, its own pause and its pace.
+    pub(crate) fn set_burst_of(&self, key: &Key, burst: u32) {
+        self.change_key(Some(key), |settings, _| settings.burst = Some(burst));
+    }
+
+    /// Returns what the key could spend now.
+    pub(crate) fn balance(&self, key: &Key) -> Balance {
+        self.locked(|state, now, _| {
+            let (rate, source) = state.rate_and_source(Some(key), now);
+            let leased = match source {
+                TokenSource::Redis(lease) => lease.tokens.unwrap_or(0),
+                TokenSource::Local { .. } => 0,
+            };
+            let new = Bucket::default();
+            state.buckets.get(key).unwrap_or(&new).balance(rate, leased, now)
+        })
+    }
+
+    /// Removes the key's own interval, burst and pause, and its pace.
     pub(crate) fn reset_key(&self, key: &Key) {
         self.change_key(Some(key), |settings, _| *settings = KeySettings::default());
         #[cfg(feature = "redis")]
@@ -184,7 +201,7 @@ impl Limit {
                 if new.interval != old.interval {
                     bucket.change_interval(old.interval, new.interval, now, wake_list);
                 }
-                if new.paused_until < old.paused_until {
+                if new.paused_until < old.paused_until || new.burst > old.burst {
                     bucket.wake_all(wake_list);
                 }
             });

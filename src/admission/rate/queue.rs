@@ -106,7 +106,7 @@ impl TokenQueue {
     }
 
     /// Returns the load that would be served before a new call of this priority.
-    fn ahead_of(&self, priority: i32) -> Load {
+    pub(super) fn ahead_of(&self, priority: i32) -> Load {
         self.loads.range(priority..).fold(Load::NONE, |sum, (_, load)| sum + *load)
     }
 

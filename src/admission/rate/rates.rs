@@ -72,6 +72,7 @@ pub(super) struct Rates {
 /// What overrides the common rate for one key.
 pub(super) struct KeySettings {
     pub(super) interval: Option<Duration>,
+    pub(super) burst: Option<u32>,
     pub(super) paused_until: Moment,
     /// What an adaptive limit has learned. It can only lower the rate.
     pub(super) pace: Option<Box<Pace>>,
@@ -79,7 +80,7 @@ pub(super) struct KeySettings {
 
 impl Default for KeySettings {
     fn default() -> Self {
-        Self { interval: None, paused_until: Moment::LONG_AGO, pace: None }
+        Self { interval: None, burst: None, paused_until: Moment::LONG_AGO, pace: None }
     }
 }
 
@@ -93,7 +94,7 @@ impl KeySettings {
 
 impl Expires for KeySettings {
     fn expires_at(&self) -> Moment {
-        if self.interval.is_some() {
+        if self.interval.is_some() || self.burst.is_some() {
             return Moment::NEVER;
         }
         let pace_expires_at = self.pace.as_ref().map_or(Moment::LONG_AGO, |pace| pace.expires_at());
@@ -130,6 +131,7 @@ impl Rates {
         let Some(settings) = self.settings_of(key) else { return self.common };
         Rate {
             interval: settings.interval_under(self.common.interval),
+            burst: settings.burst.or(self.common.burst),
             paused_until: settings.paused_until.max(self.common.paused_until),
             ..self.common
         }

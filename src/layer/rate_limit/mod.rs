@@ -71,6 +71,11 @@ fn interval(calls: u32, period: Duration) -> Duration {
     period / calls
 }
 
+#[track_caller]
+fn check_burst(burst: u32) {
+    assert!(burst > 0, "burst must be at least 1, got 0");
+}
+
 impl RateLimitLayer {
     /// Allows `calls` in each `period`.
     ///
@@ -103,7 +108,7 @@ impl RateLimitLayer {
     #[must_use]
     #[track_caller]
     pub fn burst(self, burst: u32) -> Self {
-        assert!(burst > 0, "burst must be at least 1, got 0");
+        check_burst(burst);
         self.clones.check("burst");
         self.limiter.only("burst").set_burst(burst);
         self
@@ -255,7 +260,7 @@ impl RateLimitLayer {
     /// | `charge`, `refund`, also of `for_key` | the weighted limits, or all if none is |
     /// | the rest of `for_key`, and the pause of a `Throttled` call | the limits that are `per_key`; that pause on all if none is |
     /// | `queue_limit`, `queue_limit_per_key` | its own queue, which begins with the lower setting of the two |
-    /// | `burst`, `weighted`, `adaptive`, `per_key`, `shared`, `set_rate` | nothing: they panic. Call them on one limit |
+    /// | `burst`, `weighted`, `adaptive`, `per_key`, `shared`, `set_rate`, `set_burst` | nothing: they panic. Call them on one limit |
     ///
     /// # Panics
     ///
@@ -323,8 +328,15 @@ impl RateLimitLayer {
         self.limiter.only("set_rate").set_interval(interval(calls, period));
     }
 
-    #[cfg(feature = "reqwest-013")]
-    pub(crate) fn set_burst(&self, burst: u32) {
+    /// Changes the [`burst`](Self::burst) at once, for every key that has no burst of its own. Tokens
+    /// that were spent stay spent.
+    ///
+    /// # Panics
+    ///
+    /// If it is 0.
+    #[track_caller]
+    pub fn set_burst(&self, burst: u32) {
+        check_burst(burst);
         self.limiter.only("set_burst").set_burst(burst);
     }
 

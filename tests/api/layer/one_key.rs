@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use taskwright::{
-    Executor, Fault, Promise,
+    Executor, Fault, Options, Promise,
     layer::{RateLimitLayer, ThrottleLayer},
     promise::collect_outcomes,
 };
@@ -207,4 +207,66 @@ fn for_key_needs_per_key_and_a_rate_with_meaning() {
     assert!(panic_of(|| ThrottleLayer::new(1).for_key(1)).contains(cause));
     assert!(panic_of(|| RateLimitLayer::new(1, secs(1)).for_key(1)).contains(cause));
     assert!(panic_of(|| each_second().for_key(1).set_rate(0, secs(1))).contains("at least 1 call"));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_keys_own_burst_is_kept_until_reset_and_the_layers_reaches_the_other_keys() {
+    let rate = each_second();
+    rate.for_key("big").set_burst(3);
+    rate.set_burst(2);
+    let keys = ["big", "big", "big", "big", "other", "other", "other"];
+    assert_eq!(starts(&rate, keys).await, [0, 0, 0, 1000, 0, 0, 1000]);
+    after(secs(3600), ()).await;
+    assert_eq!(rate.for_key("big").remaining(), 3);
+    rate.for_key("big").reset();
+    assert_eq!(starts(&rate, ["big"; 3]).await, [0, 0, 1000]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_higher_burst_lets_calls_that_wait_start_at_once() {
+    let raises: [fn(&RateLimitLayer); 2] =
+        [|rate| rate.set_burst(3), |rate| rate.for_key("a").set_burst(3)];
+    for raise in raises {
+        let rate = each_second();
+        let raised = async {
+            after(ms(100), ()).await;
+            raise(&rate);
+        };
+        assert_eq!(tokio::join!(starts(&rate, ["a"; 4]), raised).0, [0, 100, 100, 1000]);
+    }
+    assert!(panic_of(|| each_second().set_burst(0)).contains("at least 1"));
+    assert!(panic_of(|| each_second().for_key("a").set_burst(0)).contains("at least 1"));
+}
+
+#[tokio::test(start_paused = true)]
+async fn remaining_is_what_a_key_could_take_at_once() {
+    let mut random = fastrand::Rng::with_seed(1);
+    let rate = RateLimitLayer::new(7, secs(1)).burst(20).weighted().per_key();
+    let take = |cost| rate.try_acquire(Options::new().key("a").cost(cost)).is_ok();
+    for _ in 0..1000 {
+        let remaining = rate.for_key("a").remaining();
+        // A call that costs more than the burst needs only a full bucket.
+        assert!(remaining == 20 || !take(remaining + 1), "it had more than {remaining}");
+        let cost = random.u32(0..=remaining);
+        assert!(cost == 0 || take(cost), "it had less than {remaining}");
+        assert_eq!(rate.for_key("a").remaining(), remaining - cost);
+        after(ms(random.u64(0..1500)), ()).await;
+    }
+    assert_eq!(rate.for_key("new").remaining(), 20);
+    rate.for_key("new").pause(secs(1));
+    assert_eq!(rate.for_key("new").remaining(), 0);
+}
+
+#[tokio::test(start_paused = true)]
+async fn remaining_leaves_out_the_tokens_of_calls_that_wait_and_is_the_lowest_of_joined_limits() {
+    let rate = RateLimitLayer::new(1, secs(1)).burst(5).weighted().per_key();
+    let acquire = |cost| rate.acquire(Options::new().key("a").cost(cost));
+    _ = acquire(3).await.unwrap();
+    let waiting = acquire(3);
+    assert_eq!(rate.for_key("a").remaining(), 0);
+    drop(waiting);
+    assert_eq!(rate.for_key("a").remaining(), 2);
+
+    let joined = rate.and(each_second().burst(4)).and(RateLimitLayer::new(1, secs(1)));
+    assert_eq!([joined.for_key("a").remaining(), joined.for_key("b").remaining()], [2, 4]);
 }
