@@ -10,15 +10,13 @@ mod body;
 mod client;
 #[cfg(feature = "reqwest-013")]
 mod config;
-mod handler;
 mod retry_after;
 mod server;
 mod status;
 
 pub use self::{
     body::HeldBody,
-    handler::{Handler, HandlerFuture},
-    server::{Server, ServerFuture, ServerLayer},
+    server::{Handler, HandlerFuture, Server, ServerFuture, ServerLayer},
     status::verdict,
 };
 #[cfg(feature = "reqwest-013")]

@@ -2,6 +2,7 @@
 
 mod client_rules;
 mod config;
+mod grpc;
 mod middleware;
 pub mod mock;
 mod policy;

@@ -7,16 +7,21 @@ use std::{
     task::{Context, Poll},
 };
 
-use http::{Response, StatusCode, header::RETRY_AFTER};
+use http::Response;
 use http_body::Body;
 use pin_project::pin_project;
 use tower_layer::Layer;
 use tower_service::Service;
 
-use super::{Handler, HeldBody};
+use super::{
+    Handler,
+    fault_response::{Answers, head_for, respond},
+    grpc,
+};
 use crate::{
     Fault, Unset,
     call::{Dispatch, Progress, Refusal, RequestFor, Role, boundary, budget, held, poll_inner},
+    http::HeldBody,
     layer::{Monitor, MonitorLayer},
     util::{clone_fields, opaque_debug},
 };
@@ -37,17 +42,23 @@ use crate::{
 ///
 /// It answers a fault itself, with an empty body:
 ///
-/// | Fault | Status | `Retry-After` |
-/// |---|---|---|
-/// | a rate limit refused it, or its token would come after the deadline | 429 | until its token |
-/// | a breaker is open | 503 | until the pause ends |
-/// | a queue is full or is shed, there are too many keys, or a scheduler is closed | 503 | |
-/// | a timeout or a deadline | 504 | |
-/// | a panic in the service | 500 | |
+/// | Fault | Status | `Retry-After` | gRPC code |
+/// |---|---|---|---|
+/// | a rate limit refused it, or its token would come after the deadline | 429 | until its token | `ResourceExhausted` |
+/// | a breaker is open | 503 | until the pause ends | `Unavailable` |
+/// | a queue is full or is shed, or there are too many keys | 503 | | `ResourceExhausted` |
+/// | a scheduler is closed | 503 | | `Unavailable` |
+/// | a timeout or a deadline | 504 | | `DeadlineExceeded` |
+/// | a panic in the service | 500 | | `Internal` |
 ///
-/// To a breaker or an adaptive limit, a panic and a 5xx that [`verdict`](super::verdict) calls
-/// `Failed` are failures. Every 4xx is an answer, so a handler's own 429 pauses nothing. What a
-/// `ServerLayer` further in has refused does not count. The error that a `when` sees is [`Fault`].
+/// The code is in a `grpc-status` header of every such response, which tonic's client reads. Some
+/// other gRPC clients go by the HTTP status instead.
+///
+/// To a breaker or an adaptive limit, a panic and a 5xx that [`verdict`](crate::http::verdict) calls
+/// `Failed` are failures. So are the gRPC codes `Unknown`, `DeadlineExceeded`, `Internal`,
+/// `Unavailable` and `DataLoss`, unless they come only at the end of a stream. Every 4xx is an answer,
+/// so a handler's own 429 pauses nothing. What a `ServerLayer` further in has refused does not count.
+/// The error that a `when` sees is [`Fault`].
 ///
 /// A request keeps its slots until the server has taken the last frame of the response's body, or
 /// has dropped it. Timeouts and deadlines end with the head, so a stream has no time limit. A
@@ -92,49 +103,6 @@ impl<L, F> ServerLayer<L, F> {
     pub fn named(self, name: impl Into<String>) -> Self {
         Self { monitor: self.monitor.named(name), ..self }
     }
-}
-
-/// `Fn(Fault, Response<()>) -> Response<B>`, or [`Unset`].
-#[diagnostic::on_unimplemented(
-    message = "the function given to `on_fault` must give a `Response<{B}>`, as the service does"
-)]
-pub trait Answers<B> {
-    fn answer(&self, fault: Fault, head: Response<()>) -> Response<Option<B>>;
-}
-
-impl<B> Answers<B> for Unset {
-    fn answer(&self, _: Fault, head: Response<()>) -> Response<Option<B>> {
-        head.map(|()| None)
-    }
-}
-
-impl<B, F: Fn(Fault, Response<()>) -> Response<B>> Answers<B> for F {
-    fn answer(&self, fault: Fault, head: Response<()>) -> Response<Option<B>> {
-        self(fault, head).map(Some)
-    }
-}
-
-fn head_for(fault: &Fault, refusal: Option<Refusal>) -> Response<()> {
-    let mut head = Response::new(());
-    let refused = refusal.and_then(Refusal::to_refused);
-    let wait = refused.as_ref().and_then(|refused| refused.retry_after());
-    *head.status_mut() = match (refusal, fault) {
-        (Some(Refusal::RateLimited(_)), _) => StatusCode::TOO_MANY_REQUESTS,
-        (Some(Refusal::TokenTooLate(_)), _) if wait.is_some() => StatusCode::TOO_MANY_REQUESTS,
-        (_, Fault::Rejected | Fault::CircuitOpen | Fault::Closed | Fault::Cancelled) => {
-            StatusCode::SERVICE_UNAVAILABLE
-        }
-        (_, Fault::TimedOut) => StatusCode::GATEWAY_TIMEOUT,
-        _ => StatusCode::INTERNAL_SERVER_ERROR,
-    };
-    if let Some(wait) = wait {
-        let seconds = wait.as_secs() + u64::from(wait.subsec_nanos() > 0);
-        head.headers_mut().insert(RETRY_AFTER, seconds.max(1).into());
-    }
-    if let Some(refused) = refused {
-        head.extensions_mut().insert(refused);
-    }
-    head
 }
 
 clone_fields!([L: Clone, F] ServerLayer<L, F> { stack, monitor, on_fault });
@@ -223,16 +191,10 @@ fn response_to<B>(
     refusal: Option<Refusal>,
     on_fault: Option<&impl Answers<B>>,
 ) -> Response<HeldBody<B>> {
-    let head = head_for(&fault, refusal);
-    // The user's function may build a response of its own. A `ServerLayer` further out must still
-    // find the `Refused` in it.
-    let extensions = head.extensions().clone();
-    let mut response = match on_fault {
-        Some(on_fault) => on_fault.answer(fault, head),
-        None => Unset.answer(fault, head),
-    };
-    response.extensions_mut().extend(extensions);
-    response.map(HeldBody::unheld)
+    let mut head = head_for(&fault, refusal);
+    // A request may be of any type here, so there is no telling whether it is a gRPC call.
+    grpc::add_status(&mut head, &fault);
+    respond(fault, head, on_fault)
 }
 
 opaque_debug!(ServerLayer<L, F>, Server<S, F>, ServerFuture<S, F, R, A>);

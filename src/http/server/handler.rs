@@ -6,14 +6,15 @@ use std::{
     task::{Context, Poll},
 };
 
-use http::Response;
+use http::{Response, StatusCode};
 use pin_project::pin_project;
 use tower_service::Service;
 
-use super::verdict;
+use super::grpc;
 use crate::{
     Fault, Refused, Verdict,
     call::{Progress, Refusal, Signal, UserFuture, boundary, poll_layer},
+    http::verdict,
     util::{opaque_debug, polled_after_completion, unwind},
 };
 
@@ -85,6 +86,7 @@ fn signal_of<B>(response: &Response<B>) -> Signal {
         }
         // A 408 or a 429 is the fault of one client, and must not cost the others.
         status if status.is_client_error() => Verdict::Answered,
+        StatusCode::OK if grpc::is_failure(response.headers()) => Verdict::Failed(None),
         status => verdict(status, response.headers()),
     };
     Signal::judged(verdict, true)
