@@ -22,7 +22,11 @@ pub fn client() -> reqwest::Result<Client> {
 
 /// A client that takes no proxy from the environment, and needs no root certificates.
 pub fn loopback_client() -> reqwest::Result<Client> {
-    client_builder().no_proxy().tls_certs_only([]).build()
+    loopback_client_builder().build()
+}
+
+pub fn loopback_client_builder() -> ClientBuilder {
+    client_builder().no_proxy().tls_certs_only([])
 }
 
 /// Whether another attempt may end better. A connection that was refused or lost may, and a

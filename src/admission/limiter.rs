@@ -200,25 +200,59 @@ impl Limiter {
         queue_limit: Option<usize>,
     ) -> Result<Reservation, Refusal> {
         let has_key = self.tells_keys_apart() && options::has_key();
+        self.enter_or_else(has_key, || self.enter_current_locked(has_key, queue_limit))
+    }
+
+    /// As [`Self::enter`], for a call whose options are not current, and with no limit on the queue.
+    #[cfg(feature = "http")]
+    #[inline]
+    pub(crate) fn enter_as(
+        self: &Arc<Self>,
+        key: Option<&Key>,
+        priority: i32,
+    ) -> Result<Reservation, Refusal> {
+        self.enter_or_else(key.is_some(), || self.enter_locked(key.cloned(), priority, None))
+    }
+
+    /// Returns whether `key` holds as many slots as it may.
+    #[cfg(feature = "http")]
+    pub(crate) fn is_at_own_limit(&self, key: &Key) -> bool {
+        !self.state.lock().queue.is_under_own_limit(key)
+    }
+
+    /// Takes an unlisted slot if it can, and otherwise leaves the call to `enter_locked`.
+    #[inline(always)]
+    fn enter_or_else(
+        self: &Arc<Self>,
+        has_key: bool,
+        enter_locked: impl FnOnce() -> Option<(EntryId, Option<Queued>)>,
+    ) -> Result<Reservation, Refusal> {
         let (entry, queued) = if !has_key && self.change_word(|word| word.checked_sub(ONE_SLOT)) {
             (EntryId::NONE, None)
         } else {
-            self.enter_locked(has_key, queue_limit).ok_or(Refusal::QueueFull)?
+            enter_locked().ok_or(Refusal::QueueFull)?
         };
         Ok(Reservation { limiter: Arc::clone(self), entry, queued: queued.into() })
     }
 
-    /// The slow path of [`Self::enter`]. Returns `None` if the queue is full.
     #[inline(never)]
-    fn enter_locked(
+    fn enter_current_locked(
         &self,
         has_key: bool,
         queue_limit: Option<usize>,
     ) -> Option<(EntryId, Option<Queued>)> {
-        let key = has_key.then(options::key).flatten();
+        self.enter_locked(has_key.then(options::key).flatten(), options::priority(), queue_limit)
+    }
+
+    /// The slow path of [`Self::enter`]. Returns `None` if the queue is full.
+    fn enter_locked(
+        &self,
+        key: Option<Key>,
+        priority: i32,
+        queue_limit: Option<usize>,
+    ) -> Option<(EntryId, Option<Queued>)> {
         // As much as possible is done before locking, since every waiting call contends for the
         // lock.
-        let priority = options::priority();
         let waiter = Waiter { waker: None, since: Moment::now() };
         let Placement { entry, is_queued, longest_wait } = self.locked(|state| {
             let has_slot = state.queue.has_slot_for(key.as_ref());

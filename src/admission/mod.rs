@@ -12,6 +12,8 @@ mod waiter_registry;
 mod waiting_per_key;
 
 pub use self::permit::Permit;
+#[cfg(feature = "http")]
+pub(crate) use self::rate::Balance;
 #[cfg(feature = "redis")]
 pub use self::rate::SharedQuota;
 pub(crate) use self::{

@@ -24,6 +24,8 @@ pub(crate) trait Expires: Default {
 
 pub(crate) struct PerKey<S> {
     pub(crate) max_keys: usize,
+    /// Whether a new key takes the place of another when the table is full, rather than being refused.
+    pub(crate) evicts: bool,
     without_key: S,
     /// Clients may choose the keys, so this is the standard hasher, which resists collisions.
     hasher: RandomState,
@@ -57,6 +59,7 @@ impl<S: Expires> PerKey<S> {
     pub(crate) fn new() -> Self {
         Self {
             max_keys: 100_000,
+            evicts: false,
             without_key: S::default(),
             hasher: RandomState::new(),
             keys: HashTable::new(),
@@ -76,11 +79,26 @@ impl<S: Expires> PerKey<S> {
         Ok(self.with_any(key, f))
     }
 
-    /// Forgets the keys that have expired. Refuses if this one is new and there are still too many.
+    /// Forgets the keys that have expired. If this one is new and there are still too many, it evicts
+    /// another or refuses.
     #[inline]
     pub(crate) fn make_room(&mut self, key: Option<&Key>, now: Moment) -> Result<(), Refusal> {
-        let is_refused = self.is_full(now) && key.is_some_and(|key| self.get(key).is_none());
-        if is_refused { Err(Refusal::TooManyKeys) } else { Ok(()) }
+        let lacks_room = self.is_full(now) && key.is_some_and(|key| self.get(key).is_none());
+        if lacks_room { self.evict() } else { Ok(()) }
+    }
+
+    /// Forgets the key that would expire first, since that is the most like a new one. Keys that calls
+    /// depend on have no record in the heap. If there are only such keys, the table grows.
+    fn evict(&mut self) -> Result<(), Refusal> {
+        if !self.evicts {
+            return Err(Refusal::TooManyKeys);
+        }
+        while self.keys.len() >= self.max_keys
+            && let Some(&(Reverse(at), _)) = self.checks.peek()
+        {
+            self.check_earliest(at);
+        }
+        Ok(())
     }
 
     /// Runs `f` on the key's state, however many keys there are.

@@ -112,7 +112,11 @@ impl<T> WaitQueue<T> {
     /// overtake no entry that could start.
     pub(crate) fn has_slot_for(&self, key: Option<&Key>) -> bool {
         has_room(self.running_count(), self.limit)
-            && self.by_key.as_ref().zip(key).is_none_or(|(groups, key)| groups.has_room_for(key))
+            && key.is_none_or(|key| self.is_under_own_limit(key))
+    }
+
+    pub(super) fn is_under_own_limit(&self, key: &Key) -> bool {
+        self.by_key.as_ref().is_none_or(|groups| groups.has_room_for(key))
     }
 
     /// Returns the waiting entries that have no key, by priority and then oldest first.

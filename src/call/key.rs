@@ -50,6 +50,28 @@ impl Key {
     }
 }
 
+#[cfg(feature = "http")]
+impl Key {
+    /// Returns a key of fixed size from which this one cannot be read: the first 128 bits of a SHA-256.
+    ///
+    /// Processes find a client's quota in Redis by it, so what is hashed must never change.
+    #[inline]
+    pub(crate) fn digest(&self) -> Self {
+        use sha2::{Digest, Sha256};
+        let hash = |kind: u8, bytes: &[u8]| {
+            Sha256::new().chain_update([kind]).chain_update(bytes).finalize()
+        };
+        let hash = match &self.0 {
+            Value::Negative(bytes) => hash(b'-', bytes),
+            Value::NotNegative(bytes) => hash(b'+', bytes),
+            Value::Text(text) => hash(b't', text.as_bytes()),
+            Value::Address(IpAddr::V4(address)) => hash(b'4', &address.octets()),
+            Value::Address(IpAddr::V6(address)) => hash(b'6', &address.octets()),
+        };
+        Self(Value::NotNegative(*hash.first_chunk().expect("a SHA-256 has 32 bytes")))
+    }
+}
+
 macro_rules! keys_from {
     ($($type:ty),+ => |$source:ident| $value:expr) => {$(
         impl From<$type> for Key {

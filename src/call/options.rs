@@ -136,9 +136,19 @@ impl Options {
         }
     }
 
-    #[cfg(feature = "reqwest-013")]
+    #[cfg(feature = "http")]
     pub(crate) fn own_key(&self) -> Option<&Key> {
         self.key.as_ref()
+    }
+
+    #[cfg(feature = "http")]
+    pub(crate) fn priority_or_default(&self) -> i32 {
+        self.priority.unwrap_or(0)
+    }
+
+    #[cfg(feature = "http")]
+    pub(crate) fn cost_or_default(&self) -> u32 {
+        self.cost.unwrap_or(1)
     }
 
     /// Whether another attempt may follow one that ended with `signal`.

@@ -137,8 +137,19 @@ where
             // A clone of the layer in another executor may have changed the state that they share.
             gate.report_state();
         }
+        Self::admitted(call, gate.admit(), inner, request)
+    }
+
+    /// As [`new`](Self::new), for a call that has asked for its pass itself.
+    #[inline(always)]
+    pub(crate) fn admitted(
+        call: MeteredCall,
+        admission: Result<P, Refusal>,
+        inner: &mut BehindQueue<S>,
+        request: R,
+    ) -> Self {
         let mut queue_gauge = GaugeGuard::default();
-        match gate.admit() {
+        match admission {
             Ok(pass) if pass.is_queued() => {
                 queue_gauge = call.waiting();
                 Self { inner: inner.later(request), pass: Some(pass), queue_gauge, call }

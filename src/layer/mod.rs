@@ -179,6 +179,8 @@ pub mod parts {
     };
 }
 
+#[cfg(feature = "http")]
+pub(crate) use self::gate::GateFuture;
 #[doc(hidden)]
 pub use self::parts::*;
 #[cfg(feature = "reqwest-013")]

@@ -99,6 +99,7 @@ pin_traits!(pinned_futures: Sized =>
 #[cfg(feature = "http")]
 pin_traits!(http_services: Clone, Unpin =>
     http::ServerLayer<layer::ThrottleLayer>, http::Server<S>, http::Handler<S>,
+    http::ServerPolicy, http::ServerConfig, http::Plan, http::ConfigError, http::Rate,
 );
 
 #[cfg(feature = "http")]
@@ -108,8 +109,7 @@ pin_traits!(http_futures_and_bodies: Unpin =>
 
 #[cfg(feature = "reqwest-013")]
 pin_traits!(the_reqwest_client: Clone, Unpin =>
-    http::Middleware, http::ClientPolicy, http::ClientConfig, http::ConfigError, http::Rate,
-    http::Attempts,
+    http::Middleware, http::ClientPolicy, http::ClientConfig, http::Attempts,
 );
 
 #[cfg(feature = "redis")]

@@ -493,3 +493,15 @@ async fn cancel_asks_a_pool_through_a_layer_that_spends_the_budget() {
     yield_now().await;
     assert!(!running.cancel().await);
 }
+
+/// Its future is not exported, so it is not in the table.
+#[cfg(feature = "http")]
+#[tokio::test(start_paused = true)]
+async fn the_future_of_a_server_policy_yields_too() {
+    use taskwright::http::{ServerConfig, ServerPolicy};
+
+    let policy = ServerPolicy::new("api", ServerConfig::default(), |_| taskwright::Options::new());
+    let answer = |_| ready(Ok(http::Response::new(String::new())));
+    let mut server = policy.unwrap().layer(service_fn(answer));
+    Tried::default().yields(|| server.call(http::Request::new(()))).await;
+}

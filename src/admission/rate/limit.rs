@@ -21,6 +21,8 @@ use super::{
     queue::WakeList,
     rates::{KeySettings, Rate, Rates},
 };
+#[cfg(feature = "http")]
+use crate::call::Refusal;
 use crate::{
     Key,
     admission::{Expires, PerKey},
@@ -138,6 +140,12 @@ impl Limit {
         self.state.lock().buckets.max_keys = max_keys;
     }
 
+    /// Makes a new key evict another when there are `max_keys`, rather than be refused.
+    #[cfg(feature = "http")]
+    pub(crate) fn set_evicts(&self) {
+        self.state.lock().buckets.evicts = true;
+    }
+
     /// Gives out no tokens for `duration`. It never shortens an earlier pause.
     pub(crate) fn pause(&self, duration: Duration) {
         self.locked(|LimitState { rates, .. }, now, _| {
@@ -243,7 +251,7 @@ impl Limit {
     }
 
     #[cfg(feature = "redis")]
-    pub(super) fn is_shared(&self) -> bool {
+    pub(crate) fn is_shared(&self) -> bool {
         self.state.lock().shared.is_some()
     }
 
@@ -280,6 +288,36 @@ impl Limit {
         } else {
             buckets.without_key_mut().take_if_free(rates.common, 1, now)
         }
+    }
+
+    /// For a per-key limit in which no call ever waits: takes a call's tokens or refuses it, and
+    /// returns what its key has left. It does nothing and returns `None` if the tokens are in Redis.
+    #[cfg(feature = "http")]
+    #[inline]
+    pub(crate) fn take_or_refuse(
+        &self,
+        key: &Key,
+        cost: u32,
+    ) -> Option<(Result<(), Refusal>, Balance)> {
+        let now = Moment::now();
+        let mut state = self.state.lock();
+        #[cfg(feature = "redis")]
+        if state.shared.is_some() {
+            return None;
+        }
+        let rate = state.rates.of(Some(key), now);
+        let outcome = state.buckets.with(Some(key), now, |bucket| {
+            let taken = if bucket.take_if_free(rate, cost, now) {
+                Ok(())
+            } else {
+                Err(Refusal::RateLimited(bucket.next_token(rate, cost)))
+            };
+            (taken, bucket.balance(rate, 0, now))
+        });
+        Some(
+            outcome
+                .unwrap_or_else(|refusal| (Err(refusal), Bucket::default().balance(rate, 0, now))),
+        )
     }
 
     /// Runs `f` under the lock with the current time, and then wakes the calls that `f` listed.

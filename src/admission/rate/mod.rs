@@ -37,6 +37,8 @@ use std::{
     time::Duration,
 };
 
+#[cfg(feature = "http")]
+pub(crate) use self::bucket::Balance;
 #[cfg(feature = "redis")]
 pub use self::shared::SharedQuota;
 use self::{

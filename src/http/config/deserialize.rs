@@ -3,11 +3,11 @@
 //! Every value is first turned into text, so that `8`, `"8"` and `" 8\r"` are the same, from a file
 //! or from the environment. Errors name the field themselves, since few formats do.
 
-use std::{fmt, str::FromStr, time::Duration};
+use std::{collections::BTreeMap, fmt, marker::PhantomData, str::FromStr, time::Duration};
 
 use serde::{
-    Deserializer,
-    de::{Error, Visitor},
+    Deserialize, Deserializer,
+    de::{Error, MapAccess, Visitor},
 };
 
 use super::{ConfigError, Rate, parse_with_units};
@@ -129,5 +129,45 @@ impl<'de> Visitor<'de> for Text {
 
     fn visit_some<D: Deserializer<'de>>(self, deserializer: D) -> Result<String, D::Error> {
         deserializer.deserialize_any(self)
+    }
+}
+
+/// Reads the field called `name`, which has a table for each of the user's names. An error says which
+/// table it is in.
+pub(in crate::http) fn tables<'de, T: Deserialize<'de>, D: Deserializer<'de>>(
+    name: &'static str,
+    deserializer: D,
+) -> Result<BTreeMap<String, T>, D::Error> {
+    deserializer.deserialize_any(Tables { field: name, table: PhantomData })
+}
+
+struct Tables<T> {
+    field: &'static str,
+    table: PhantomData<T>,
+}
+
+impl<'de, T: Deserialize<'de>> Visitor<'de> for Tables<T> {
+    type Value = BTreeMap<String, T>;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "a table for `{}`", self.field)
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Self::Value, A::Error> {
+        let mut tables = BTreeMap::new();
+        while let Some(name) = map.next_key::<String>()? {
+            let in_table = |error: A::Error| {
+                let cause = error.to_string();
+                A::Error::custom(format_args!("in `{}.{name}`: {}", self.field, cause.trim_end()))
+            };
+            let table = map.next_value().map_err(in_table)?;
+            tables.insert(name, table);
+        }
+        Ok(tables)
+    }
+
+    /// YAML gives this for a heading with nothing under it.
+    fn visit_unit<E: Error>(self) -> Result<Self::Value, E> {
+        Ok(BTreeMap::new())
     }
 }

@@ -12,14 +12,35 @@ pub use self::rate::Rate;
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("invalid `{field}`: {cause}")]
 pub struct ConfigError {
-    field: &'static str,
+    field: String,
     cause: String,
 }
 
 impl ConfigError {
-    pub(super) fn new(field: &'static str, cause: impl fmt::Display) -> Self {
-        Self { field, cause: cause.to_string() }
+    pub(super) fn new(field: &str, cause: impl fmt::Display) -> Self {
+        Self { field: field.to_owned(), cause: cause.to_string() }
     }
+
+    /// Says that the field is one of the table at `path`.
+    pub(super) fn within(self, path: impl fmt::Display) -> Self {
+        Self { field: format!("{path}.{}", self.field), ..self }
+    }
+}
+
+/// Takes the name of each field that must not be 0, and whether it is.
+pub(super) fn check_not_zero<const N: usize>(fields: [(&str, bool); N]) -> Result<(), ConfigError> {
+    match fields.into_iter().find(|(_, is_zero)| *is_zero) {
+        Some((field, _)) => Err(ConfigError::new(field, "it must be more than 0")),
+        None => Ok(()),
+    }
+}
+
+pub(super) fn check_burst(rate: Option<Rate>, burst: Option<u32>) -> Result<(), ConfigError> {
+    check_not_zero([("burst", burst == Some(0))])?;
+    if burst.is_some() && rate.is_none() {
+        return Err(ConfigError::new("burst", "it has no effect without a `rate`"));
+    }
+    Ok(())
 }
 
 /// Reads a duration with units, such as "1m 30s", in any letter case.

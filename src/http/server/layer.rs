@@ -52,7 +52,8 @@ use crate::{
 /// | a panic in the service | 500 | | `Internal` |
 ///
 /// The code is in a `grpc-status` header of every such response, which tonic's client reads. Some
-/// other gRPC clients go by the HTTP status instead.
+/// other gRPC clients go by the HTTP status instead, so give them a
+/// [`ServerPolicy`](super::ServerPolicy).
 ///
 /// To a breaker or an adaptive limit, a panic and a 5xx that [`verdict`](crate::http::verdict) calls
 /// `Failed` are failures. So are the gRPC codes `Unknown`, `DeadlineExceeded`, `Internal`,

@@ -228,7 +228,7 @@ impl Link {
 
     fn fail(self: &Arc<Self>, cause: &str) {
         if !self.is_down.swap(true, Ordering::Relaxed) {
-            let (quota, share) = (&*self.quota.name, self.quota.share);
+            let (quota, share) = (&*self.quota.name, self.quota.share());
             emit!(warn, quota, share, cause, "Redis failed; going on at a share of the quota");
             spawn(Self::probe(Arc::downgrade(self)));
         }

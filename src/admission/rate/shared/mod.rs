@@ -47,7 +47,7 @@ impl Shared {
         if !self.link.is_down() {
             return (rate, TokenSource::Redis(self.leases.with_any(key, |lease| lease.view(now))));
         }
-        let share = self.link.quota.share;
+        let share = self.link.quota.share();
         match Duration::try_from_secs_f64(rate.interval.as_secs_f64() / share) {
             Ok(interval) => rate.interval = interval,
             Err(_) => rate.paused_until = rate.paused_until.max(now + PROBE_EVERY),

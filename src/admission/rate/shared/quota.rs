@@ -5,6 +5,8 @@ use std::{fmt, io, sync::Arc};
 use redis::{Client, IntoConnectionInfo, io::tcp::TcpSettings};
 use url::Url;
 
+const DEFAULT_FALLBACK: f64 = 0.1;
+
 /// A name in Redis, under which many processes have one rate limit. Give it to
 /// [`RateLimitLayer::shared`](crate::layer::RateLimitLayer::shared).
 ///
@@ -42,7 +44,8 @@ pub struct SharedQuota {
     pub(super) client: Client,
     pub(super) url: Url,
     pub(super) name: Arc<str>,
-    pub(super) share: f64,
+    /// `None` if no [`fallback`](Self::fallback) was given.
+    share: Option<f64>,
 }
 
 impl SharedQuota {
@@ -66,11 +69,12 @@ impl SharedQuota {
         let settings = url.clone().into_connection_info().map_err(|error| invalid(&error))?;
         let settings = settings.set_tcp_settings(TcpSettings::default().set_nodelay(true));
         let client = Client::open(settings).map_err(|error| invalid(&error))?;
-        Ok(Self { client, url, name: name.into().into(), share: 0.1 })
+        Ok(Self { client, url, name: name.into().into(), share: None })
     }
 
     /// The share of the rate and of the burst that this process takes while Redis fails. One over
-    /// the number of processes keeps the total. With 0, calls wait until Redis is back. Default: 0.1.
+    /// the number of processes keeps the total. With 0, calls wait until Redis is back. Default: 0.1,
+    /// or 1 under a `ServerPolicy`.
     ///
     /// # Panics
     ///
@@ -78,17 +82,30 @@ impl SharedQuota {
     #[track_caller]
     pub fn fallback(self, share: f64) -> Self {
         assert!((0.0..=1.0).contains(&share), "fallback must be from 0 to 1, got {share}");
-        Self { share, ..self }
+        Self { share: Some(share), ..self }
+    }
+
+    pub(super) fn share(&self) -> f64 {
+        self.share.unwrap_or(DEFAULT_FALLBACK)
+    }
+
+    /// Returns the quota for the clients of one `plan` of a server, or for those with none.
+    ///
+    /// Unless it was given a fallback, that is the whole rate. A server's limit is a promise to its
+    /// clients, who should not be refused because Redis is down.
+    #[cfg(feature = "http")]
+    pub(crate) fn for_server(&self, plan: Option<&str>) -> Self {
+        let name = plan.map_or(self.name.clone(), |plan| format!("{}:{plan}", self.name).into());
+        Self { name, share: self.share.or(Some(1.0)), ..self.clone() }
     }
 }
 
 /// It leaves out the URL, which may hold a password.
 impl fmt::Debug for SharedQuota {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { name, share, .. } = self;
         f.debug_struct("SharedQuota")
-            .field("name", name)
-            .field("fallback", share)
+            .field("name", &self.name)
+            .field("fallback", &self.share())
             .finish_non_exhaustive()
     }
 }

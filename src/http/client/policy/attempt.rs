@@ -10,14 +10,17 @@ use super::{
     call::{Call, LastAttempt},
     failure::{Blame, Cause, Failure},
     history::FailedAttempt,
-    prefetch::{SMALL_BODY, buffer_failure, buffer_upload},
+    prefetch::{buffer_failure, buffer_upload},
 };
 use crate::{
     Permit, Verdict,
     call::UserFuture,
-    http::client::{
-        body,
-        judge::{distrust_other_page, is_timeout, judge, reqwest_error},
+    http::{
+        body::SMALL_BODY,
+        client::{
+            body,
+            judge::{distrust_other_page, is_timeout, judge, reqwest_error},
+        },
     },
     time::Moment,
 };

@@ -2,7 +2,10 @@
 
 use std::time::Duration;
 
-use crate::http::{ConfigError, Rate};
+use crate::http::{
+    ConfigError, Rate,
+    config::{check_burst, check_not_zero},
+};
 
 const DEFAULT_ATTEMPT_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -90,17 +93,13 @@ impl Default for ClientConfig {
 
 impl ClientConfig {
     pub(super) fn check(&self) -> Result<(), ConfigError> {
-        let zeros = [
+        check_not_zero([
             ("timeout", self.timeout.is_zero()),
             ("attempt_timeout", self.attempt_timeout.is_zero()),
             ("body_idle_timeout", self.body_idle_timeout.is_zero()),
             ("max_attempts", self.max_attempts == 0),
             ("max_concurrency", self.max_concurrency == 0),
-            ("burst", self.burst == Some(0)),
-        ];
-        if let Some((field, _)) = zeros.into_iter().find(|(_, is_zero)| *is_zero) {
-            return Err(ConfigError::new(field, "it must be more than 0"));
-        }
+        ])?;
         // A config that only shortens `timeout` contradicts nothing that its author wrote.
         let Self { timeout, attempt_timeout, .. } = *self;
         if attempt_timeout > timeout && attempt_timeout != DEFAULT_ATTEMPT_TIMEOUT {
@@ -108,10 +107,7 @@ impl ClientConfig {
                 format!("{attempt_timeout:?} is longer than `timeout`, which is {timeout:?}");
             return Err(ConfigError::new("attempt_timeout", cause));
         }
-        if self.burst.is_some() && self.rate.is_none() {
-            return Err(ConfigError::new("burst", "it has no effect without a `rate`"));
-        }
-        Ok(())
+        check_burst(self.rate, self.burst)
     }
 
     pub(super) fn burst_or_default(&self) -> u32 {

@@ -18,16 +18,12 @@ use reqwest::{Body, Error, Request, Response};
 
 use crate::{
     call::Timed,
-    http::client::body,
+    http::{body::SMALL_BODY, client::body},
     time::{Moment, ReusedTimer, Timer},
 };
 
 /// A streamed request of up to this length is read into memory.
 const MAX_BUFFERED_UPLOAD: u64 = 1 << 20;
-
-/// A response's body of up to this length fits into the buffers of its connection, so the host has
-/// done all its work by the time that the head arrives.
-pub(super) const SMALL_BODY: u64 = 64 << 10;
 
 /// The body of a failed response nearly always comes with its head. If not, the retry goes ahead.
 const FAILURE_BODY_WAIT: Duration = Duration::from_millis(250);

@@ -1,0 +1,222 @@
+//! A request's way through the policy, and its response.
+
+use std::{
+    convert::Infallible,
+    pin::Pin,
+    sync::Arc,
+    task::{Context, Poll},
+    time::Duration,
+};
+
+use http::{HeaderValue, Request, Response, StatusCode, header::RETRY_AFTER, request::Parts};
+use http_body::Body;
+use pin_project::pin_project;
+use tower_service::Service;
+
+use super::{
+    ServerPolicy,
+    rate::{Client, UnderRate},
+    rate_headers::RateHeaders,
+    settings::Settings,
+    slots::CLIENT_HAS_NO_SLOT,
+};
+use crate::{
+    Fault, Key, Refused,
+    call::{BehindQueue, Progress, Refusal, Role, boundary, budget, held, poll_inner},
+    http::{
+        HeldBody,
+        server::{
+            fault_response::{Answers, head_for, respond},
+            grpc,
+            handler::Handler,
+        },
+    },
+    layer::{DeadlineFuture, MonitorFuture},
+    util::{clone_fields, opaque_debug, polled_after_completion, unwind},
+};
+
+/// The `Retry-After` of a refusal whose end is not known. It is the shortest that the header can say.
+const ONE_SECOND: HeaderValue = HeaderValue::from_static("1");
+
+/// The service of [`ServerPolicy`]. It is always ready.
+pub struct PolicyService<S, F> {
+    service: BehindQueue<Handler<S>>,
+    policy: Arc<ServerPolicy<F>>,
+}
+
+clone_fields!([S: Clone, F] PolicyService<S, F> { service, policy });
+
+impl<S, F> PolicyService<S, F> {
+    pub(super) fn new(service: S, policy: ServerPolicy<F>) -> Self {
+        Self { service: BehindQueue::new(Handler(service)), policy: Arc::new(policy) }
+    }
+}
+
+impl<F> ServerPolicy<F> {
+    /// Asks the user's functions whose request it is.
+    #[inline]
+    fn identify<'a>(&self, request: &Parts, settings: &'a Settings) -> Client<'a> {
+        let options = (self.options_of)(request);
+        let key = options.own_key().map(Key::digest);
+        Client {
+            rate: key.as_ref().and_then(|_| settings.rate_for(request, self.plan_of.as_deref())),
+            key,
+            priority: options.priority_or_default(),
+            cost: options.cost_or_default(),
+        }
+    }
+}
+
+impl<S, F, RequestBody, B> Service<Request<RequestBody>> for PolicyService<S, F>
+where
+    S: Service<Request<RequestBody>, Response = Response<B>, Error = Infallible> + Clone,
+    B: Body,
+    F: Answers<B>,
+{
+    type Response = Response<HeldBody<B>>;
+    type Error = Infallible;
+    type Future = PolicyFuture<S, F, Request<RequestBody>, S::Future>;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
+        Poll::Ready(Ok(()))
+    }
+
+    #[inline(always)]
+    fn call(&mut self, request: Request<RequestBody>) -> Self::Future {
+        let Self { service, policy } = self;
+        let shared = &policy.shared;
+        let settings = shared.settings();
+        let config = &settings.config;
+        let (head, body) = request.into_parts();
+        let is_grpc = grpc::is_call(&head.headers);
+        let mut reply = Reply {
+            rate_headers: RateHeaders::None,
+            is_grpc,
+            body_idle_timeout: config.body_idle_timeout,
+            on_fault: policy.on_fault.clone(),
+        };
+        let client = match unwind::catch(|| policy.identify(&head, &settings)) {
+            Ok(client) => client,
+            Err(panic) => return PolicyFuture { call: Call::Panicked(Some(panic)), reply },
+        };
+
+        let asked = is_grpc.then(|| grpc::timeout(&head.headers)).flatten();
+        let asked = asked.filter(|asked| *asked < config.timeout);
+        let timeout = asked.unwrap_or(config.timeout);
+        let mut balance = None;
+        let call = shared.monitor.watch(|| {
+            DeadlineFuture::new(&shared.deadline_meter, timeout, asked.is_some(), || {
+                let request = Request::from_parts(head, body);
+                UnderRate::new(shared, &client, &mut balance, service, request)
+            })
+        });
+        reply.rate_headers = RateHeaders::new(client, balance);
+        PolicyFuture { call: Call::Made(call), reply }
+    }
+}
+
+/// The future of [`PolicyService`].
+#[pin_project]
+#[must_use = "futures do nothing unless polled"]
+pub struct PolicyFuture<S, F, R, A> {
+    #[pin]
+    call: Call<MonitorFuture<DeadlineFuture<UnderRate<S, R, A>>>>,
+    reply: Reply<F>,
+}
+
+#[pin_project(project = CallProjection)]
+enum Call<A> {
+    Made(#[pin] A),
+    /// One of the user's functions has panicked.
+    Panicked(Option<Fault>),
+}
+
+impl<S, F, R, A, B> Future for PolicyFuture<S, F, R, A>
+where
+    S: Service<R, Response = Response<B>, Error = Infallible, Future = A> + Clone,
+    A: Future<Output = Result<Response<B>, Infallible>>,
+    B: Body,
+    F: Answers<B>,
+{
+    type Output = Result<Response<HeldBody<B>>, Infallible>;
+
+    #[inline]
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        let this = self.project();
+        // The layers inside leave tokio's budget to whoever polls them with `poll_inner`.
+        budget::poll(cx.waker(), || {
+            let call = match this.call.project() {
+                CallProjection::Made(call) => call,
+                CallProjection::Panicked(panic) => {
+                    let panic = panic.take().unwrap_or_else(|| polled_after_completion());
+                    return Poll::Ready(Ok(this.reply.to_fault(panic, None)));
+                }
+            };
+            let _boundary = boundary!(Server);
+            let _role = Role::COLLECTS_SLOTS.enter();
+            let slots = held::Collector::new();
+            match poll_inner(|| call.poll(cx)) {
+                Progress::Queued | Progress::Running => Poll::Pending,
+                Progress::Done(Ok(mut response), _) => {
+                    this.reply.add_headers(&mut response);
+                    let timeout = this.reply.body_idle_timeout;
+                    let hold = |body| HeldBody::while_read(body, slots.take(), timeout);
+                    Poll::Ready(Ok(response.map(hold)))
+                }
+                Progress::Done(Err(fault), signal) => {
+                    Poll::Ready(Ok(this.reply.to_fault(fault, signal.refusal())))
+                }
+            }
+        })
+    }
+}
+
+/// What is needed to finish a request's response.
+struct Reply<F> {
+    rate_headers: RateHeaders,
+    is_grpc: bool,
+    body_idle_timeout: Duration,
+    on_fault: Option<Arc<F>>,
+}
+
+impl<F> Reply<F> {
+    #[inline]
+    fn add_headers<B>(&self, response: &mut Response<B>) {
+        self.rate_headers.add_to(response.headers_mut());
+        // This also covers what a `ServerLayer` further in has refused.
+        let asks_to_wait = matches!(
+            response.status(),
+            StatusCode::TOO_MANY_REQUESTS | StatusCode::SERVICE_UNAVAILABLE
+        );
+        if asks_to_wait && response.extensions().get::<Refused>().is_some() {
+            response.headers_mut().entry(RETRY_AFTER).or_insert(ONE_SECOND);
+        }
+    }
+
+    #[cold]
+    fn to_fault<B>(&self, fault: Fault, refusal: Option<Refusal>) -> Response<HeldBody<B>>
+    where
+        F: Answers<B>,
+    {
+        let mut head = head_for(&fault, refusal);
+        if refusal == Some(CLIENT_HAS_NO_SLOT) {
+            *head.status_mut() = StatusCode::TOO_MANY_REQUESTS;
+        }
+        self.add_headers(&mut head);
+        if self.is_grpc {
+            grpc::convert(&mut head, &fault);
+        }
+        let retry_after = head.headers().get(RETRY_AFTER).cloned();
+        let mut response = respond(fault, head, self.on_fault.as_deref());
+        if self.on_fault.is_some() {
+            // The user's function may have built a response of its own, without the head.
+            self.rate_headers.add_to(response.headers_mut());
+            if let Some(wait) = retry_after {
+                response.headers_mut().entry(RETRY_AFTER).or_insert(wait);
+            }
+        }
+        response
+    }
+}
+
+opaque_debug!(PolicyService<S, F>, PolicyFuture<S, F, R, A>);
