@@ -20,7 +20,7 @@ pub(crate) use self::{
     limiter::{Limiter, Reservation},
     list::EntryId,
     per_key::{Expires, PerKey},
-    rate::{Feedback, RateLimiter, RateWhenSent, TokenWait},
+    rate::{Feedback, RateLimiter, SentCall, TokenWait},
     shed::Shed,
     wait_queue::WaitQueue,
     waiter_registry::{RegisteredWaiter, WaiterRegistry},

@@ -32,6 +32,17 @@ pub enum Verdict {
 }
 
 impl Verdict {
+    /// Returns the wait of a `Throttled` if that has a fraction of a second.
+    ///
+    /// A service that is so exact has worked out when its next token is due, and will take one call
+    /// then. Whole seconds are often a fixed guess, after which it may take many calls, or none.
+    pub(crate) fn exact_wait(self) -> Option<Duration> {
+        match self {
+            Self::Throttled(Some(wait)) if wait.subsec_nanos() > 0 => Some(wait),
+            _ => None,
+        }
+    }
+
     pub(crate) fn retry_after(self) -> Option<Duration> {
         match self {
             Self::Failed(wait) | Self::Throttled(wait) => wait,

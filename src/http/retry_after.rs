@@ -5,7 +5,10 @@ use std::{
     time::{Duration, SystemTime, UNIX_EPOCH},
 };
 
-use http::{HeaderMap, header::DATE};
+use http::{
+    HeaderMap,
+    header::{DATE, RETRY_AFTER},
+};
 use jiff::{Timestamp, fmt::rfc2822::DateTimeParser};
 
 /// A number in this range is a Unix time, from 2001 to 2286. As a wait it would be over 31 years.
@@ -13,6 +16,23 @@ const UNIX_SECONDS: Range<f64> = 1e9..1e10;
 
 /// The same times in milliseconds.
 const UNIX_MILLIS: Range<f64> = 1e12..1e13;
+
+/// The same wait as `Retry-After`, in milliseconds. Azure and OpenAI send it, and so does our server.
+pub(super) const RETRY_AFTER_MS: &str = "retry-after-ms";
+
+/// Returns the value of [`RETRY_AFTER_MS`] for `wait`. It is rounded up, and is never a whole number of
+/// seconds, which a client would take for a guess. See `Verdict::exact_wait`.
+pub(super) fn exact_millis(wait: Duration) -> u64 {
+    let millis = u64::try_from(wait.as_nanos().div_ceil(1_000_000)).unwrap_or(u64::MAX);
+    millis + u64::from(millis.is_multiple_of(1000))
+}
+
+/// Returns the wait that a response asks for, by the more exact of the two headers.
+pub(super) fn retry_after(headers: &HeaderMap) -> Option<Duration> {
+    let millis = || parse_number(headers.get(RETRY_AFTER_MS)?.to_str().ok()?.trim());
+    let exact = millis().and_then(|millis| Duration::try_from_secs_f64(millis / 1000.0).ok());
+    exact.filter(|wait| !wait.is_zero()).or_else(|| wait_in(headers, RETRY_AFTER.as_str()))
+}
 
 /// Returns the wait that the header `name` asks for, unless it is absent, 0, past or malformed.
 pub(super) fn wait_in(headers: &HeaderMap, name: &str) -> Option<Duration> {

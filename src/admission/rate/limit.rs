@@ -17,7 +17,7 @@ use std::{
 use super::{
     bucket::{Balance, Bucket},
     check_deadline,
-    pace::{Feedback, Pace, RateWhenSent},
+    pace::{Feedback, Pace, SentCall},
     queue::WakeList,
     rates::{KeySettings, Rate, Rates},
 };
@@ -217,13 +217,34 @@ impl Limit {
     }
 
     /// Tells an adaptive limit that the current call starts.
-    pub(crate) fn note_sent(&self) -> RateWhenSent {
+    pub(crate) fn note_sent(&self) -> SentCall {
         self.change_pace(|pace, tokens, now| pace.note_sent(tokens, now))
     }
 
     /// Tells an adaptive limit how the current call was answered.
-    pub(crate) fn learn(&self, feedback: Feedback, rate_when_sent: RateWhenSent) {
-        self.change_pace(|pace, tokens, now| pace.learn(feedback, rate_when_sent, tokens, now));
+    pub(crate) fn learn(&self, feedback: Feedback, call: SentCall) {
+        let is_last = self.change_pace(|pace, tokens, now| {
+            pace.learn(feedback, call, tokens, now);
+            pace.is_last(call)
+        });
+        if is_last && matches!(feedback, Feedback::Throttled { has_exact_wait: true, .. }) {
+            self.refund_pace();
+        }
+    }
+
+    /// Takes back the time for which the pace, beyond the configured rate, makes the next call wait
+    /// after the current one. The service has said when it takes the next, which is better than a guess.
+    fn refund_pace(&self) {
+        self.locked(|LimitState { rates, is_per_key, buckets, .. }, now, wake_list| {
+            options::with_key_and_cost(|key, cost| {
+                let key = key.filter(|_| *is_per_key);
+                let mut rate = rates.of(key, now);
+                rate.interval = rate.interval.saturating_sub(rates.configured_interval(key));
+                let tokens = -i64::from(rate.tokens(cost));
+                let _ =
+                    buckets.with(key, now, |bucket| bucket.settle(rate, tokens, now, wake_list));
+            })
+        })
     }
 
     /// Runs `change` on the pace of the current call's key, with that call's tokens. Then it brings

@@ -47,7 +47,7 @@ use self::{
     per_key_queues::PerKeyQueues,
 };
 pub(crate) use self::{
-    pace::{Feedback, RateWhenSent},
+    pace::{Feedback, SentCall},
     wait::TokenWait,
 };
 use crate::{

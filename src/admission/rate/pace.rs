@@ -18,8 +18,9 @@ const SUCCESS_STEP: f64 = 0.05;
 /// from one route with a limit of its own, does not slow the other calls.
 const THROTTLED_STEP: f64 = 7.0 * SUCCESS_STEP;
 
-/// A throttled retry weighs only as much as a success, and never starts the pacing. Otherwise a call
-/// that is refused however slowly it is sent would count in full for each of its attempts.
+/// A throttled retry weighs only as much as a success. Otherwise a call that is refused however slowly
+/// it is sent would count in full for each of its attempts. An exact wait shows that it is not
+/// such a call, so with one it counts in full.
 const THROTTLED_RETRY_STEP: f64 = SUCCESS_STEP;
 
 /// Pacing begins when the steps down exceed the steps up by this, which takes nine throttled calls.
@@ -48,13 +49,20 @@ const MEMORY: Duration = Duration::from_secs(180);
 #[derive(Clone, Copy)]
 pub(crate) enum Feedback {
     Accepted,
-    Throttled,
-    ThrottledRetry,
+    Throttled {
+        is_retry: bool,
+        /// See [`Verdict::exact_wait`](crate::Verdict::exact_wait).
+        has_exact_wait: bool,
+    },
 }
 
-/// The pace at which a call was sent. It is infinite if pacing was off.
+/// What a pace has to know of a call when its answer comes.
 #[derive(Clone, Copy)]
-pub(crate) struct RateWhenSent(f32);
+pub(crate) struct SentCall {
+    /// The pace at which it was sent. It is infinite if pacing was off.
+    rate: f32,
+    number: u32,
+}
 
 pub(super) struct Pace {
     /// `None` while pacing is off.
@@ -65,13 +73,22 @@ pub(super) struct Pace {
     pressure: f64,
     /// The successes since the last throttled call.
     streak: u32,
+    /// The number of the call that started last. It wraps around.
+    last_number: u32,
     used_at: Moment,
 }
 
 impl Default for Pace {
     fn default() -> Self {
         let sent = RecentSum::default();
-        Self { rate: None, sent, pressure: 0.0, streak: 0, used_at: Moment::LONG_AGO }
+        Self {
+            rate: None,
+            sent,
+            pressure: 0.0,
+            streak: 0,
+            last_number: 0,
+            used_at: Moment::LONG_AGO,
+        }
     }
 }
 
@@ -88,26 +105,35 @@ impl Pace {
     }
 
     /// Counts a call that starts.
-    pub(super) fn note_sent(&mut self, tokens: u32, now: Moment) -> RateWhenSent {
+    pub(super) fn note_sent(&mut self, tokens: u32, now: Moment) -> SentCall {
         if self.expires_at() <= now {
             *self = Self::default();
         }
         self.used_at = now;
         self.sent.add(tokens, now);
-        RateWhenSent(self.rate.unwrap_or(f64::INFINITY) as f32)
+        self.last_number = self.last_number.wrapping_add(1);
+        SentCall { rate: self.rate.unwrap_or(f64::INFINITY) as f32, number: self.last_number }
+    }
+
+    /// Returns whether no other call has started since this one.
+    pub(super) fn is_last(&self, call: SentCall) -> bool {
+        call.number == self.last_number
     }
 
     /// Learns from the answer to a call that took `tokens`.
-    pub(super) fn learn(
-        &mut self,
-        feedback: Feedback,
-        rate_when_sent: RateWhenSent,
-        tokens: u32,
-        now: Moment,
-    ) {
+    pub(super) fn learn(&mut self, feedback: Feedback, call: SentCall, tokens: u32, now: Moment) {
         self.used_at = now;
-        // Callers that are all tied up with one limited route send nothing but such retries.
-        if self.rate.is_none() && matches!(feedback, Feedback::ThrottledRetry) {
+        let tokens = f64::from(tokens.max(1));
+        let lowest = MIN_CALLS_PER_SECOND * tokens;
+        if let (None, Feedback::Throttled { is_retry: true, has_exact_wait }) =
+            (self.rate, feedback)
+        {
+            // A retry that has waited for an exact time has lost its token to other calls, which were
+            // let go together when the pause ended. Any other shows nothing, since callers that are
+            // all tied up with one limited route send nothing but such retries.
+            if has_exact_wait {
+                self.rate = Some(self.sent.get(now).max(lowest));
+            }
             return;
         }
         let step = self.step(feedback);
@@ -116,8 +142,6 @@ impl Pace {
             return;
         }
 
-        let tokens = f64::from(tokens.max(1));
-        let lowest = MIN_CALLS_PER_SECOND * tokens;
         let sending = self.sent.get(now).max(lowest);
         let Some(rate) = self.rate else {
             self.pressure -= step;
@@ -129,7 +153,7 @@ impl Pace {
             return;
         };
 
-        let then = f64::from(rate_when_sent.0);
+        let then = f64::from(call.rate);
         let then = if then.is_finite() { then } else { sending };
         let (least, most) = ((then / REACH).min(rate), (then * REACH).max(rate));
         let rate = (rate * step.exp()).clamp(least, most);
@@ -148,8 +172,8 @@ impl Pace {
                 self.streak = streak.saturating_add(1);
                 SUCCESS_STEP * f64::from(1 + self.streak / STREAK)
             }
-            Feedback::Throttled => -THROTTLED_STEP,
-            Feedback::ThrottledRetry => -THROTTLED_RETRY_STEP,
+            Feedback::Throttled { is_retry: true, has_exact_wait: false } => -THROTTLED_RETRY_STEP,
+            Feedback::Throttled { .. } => -THROTTLED_STEP,
         }
     }
 }

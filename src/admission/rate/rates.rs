@@ -142,6 +142,11 @@ impl Rates {
         key.map_or(Some(overrides.without_key()), |key| overrides.get(key))
     }
 
+    /// Returns the interval that `key` would have without its pace.
+    pub(super) fn configured_interval(&self, key: Option<&Key>) -> Duration {
+        self.settings_of(key).and_then(|settings| settings.interval).unwrap_or(self.common.interval)
+    }
+
     /// Returns the interval that `key` has if that of the whole limit is `common`.
     pub(super) fn interval_under(&self, key: Option<&Key>, common: Duration) -> Duration {
         self.settings_of(key).map_or(common, |settings| settings.interval_under(common))

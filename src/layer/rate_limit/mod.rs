@@ -150,7 +150,8 @@ impl RateLimitLayer {
     /// let at_most_1000 = RateLimitLayer::new(1000, Duration::from_secs(1)).adaptive();
     /// ```
     ///
-    /// Nothing changes until more than about one call in eight is throttled. From then on, each such
+    /// Nothing changes until more than about one call in eight is throttled, or a retry is throttled
+    /// with a wait that has a fraction of a second. From then on, each such
     /// call lowers the rate, to no less than one call a second, and each success raises it until it
     /// no longer holds calls back. So keep a retry around it, for the calls that are still throttled.
     /// The burst stays as it is. A pace is forgotten after three minutes with no call.

@@ -9,7 +9,7 @@ use std::{
 use super::RateLimitLayer;
 use crate::{
     Verdict,
-    admission::{Feedback, RateWhenSent, TokenWait},
+    admission::{Feedback, SentCall, TokenWait},
     call::{Marks, Mistake, Refusal, Role, Signal},
     layer::gate::{Gate, Pass},
     util::Rare,
@@ -23,26 +23,28 @@ pub(crate) struct RateLimitPass {
     /// `None` once the call has its tokens. They are spent, so it holds nothing after that.
     wait: Rare<Box<TokenWait>>,
     /// `Some` from the start of the call, if the limit is adaptive.
-    rate_when_sent: Option<RateWhenSent>,
+    sent_call: Option<SentCall>,
 }
 
 impl RateLimitLayer {
     #[inline]
-    fn note_sent(&self) -> Option<RateWhenSent> {
+    fn note_sent(&self) -> Option<SentCall> {
         self.limiter.adaptive().map(|limit| limit.note_sent())
     }
 
     /// Lets an adaptive limit learn from a call's signal. A failure says nothing about the rate.
     #[inline(never)]
-    fn learn(&self, rate_when_sent: RateWhenSent, signal: Signal, is_failure: bool) {
+    fn learn(&self, sent_call: SentCall, signal: Signal, is_failure: bool) {
         let feedback = match signal.verdict() {
-            Some(Verdict::Throttled(_)) if Role::RETRIES.is_outside() => Feedback::ThrottledRetry,
-            Some(Verdict::Throttled(_)) => Feedback::Throttled,
+            Some(verdict @ Verdict::Throttled(_)) => Feedback::Throttled {
+                is_retry: Role::RETRIES.is_outside(),
+                has_exact_wait: verdict.exact_wait().is_some(),
+            },
             _ if is_failure || signal.is_refusal() => return,
             _ => Feedback::Accepted,
         };
         if let Some(limit) = self.limiter.adaptive() {
-            limit.learn(feedback, rate_when_sent);
+            limit.learn(feedback, sent_call);
         }
     }
 }
@@ -53,8 +55,8 @@ impl Gate for RateLimitLayer {
     #[inline]
     fn admit(self: &Arc<Self>) -> Result<RateLimitPass, Refusal> {
         let wait = self.limiter.enter(self.queue_limit)?;
-        let rate_when_sent = if wait.is_none() { self.note_sent() } else { None };
-        Ok(RateLimitPass { layer: Arc::clone(self), wait: wait.into(), rate_when_sent })
+        let sent_call = if wait.is_none() { self.note_sent() } else { None };
+        Ok(RateLimitPass { layer: Arc::clone(self), wait: wait.into(), sent_call })
     }
 }
 
@@ -74,7 +76,7 @@ impl<E> Pass<E> for RateLimitPass {
             };
             admitted?;
             *self.wait = None;
-            self.rate_when_sent = self.layer.note_sent();
+            self.sent_call = self.layer.note_sent();
         }
         Poll::Ready(Ok(()))
     }
@@ -86,8 +88,8 @@ impl<E> Pass<E> for RateLimitPass {
 
     #[inline]
     fn finish<T>(&mut self, outcome: &Result<T, E>, signal: Signal) {
-        if let Some(rate_when_sent) = self.rate_when_sent {
-            self.layer.learn(rate_when_sent, signal, signal.is_failure(outcome));
+        if let Some(sent_call) = self.sent_call {
+            self.layer.learn(sent_call, signal, signal.is_failure(outcome));
         }
         if let Some(Verdict::Throttled(Some(wait))) = signal.verdict() {
             self.layer.limiter.pause_current(wait.min(LONGEST_THROTTLED_PAUSE));

@@ -119,3 +119,13 @@ fn a_403_or_413_that_asks_for_a_wait_is_throttled() {
     let sent = ("date", "Tue, 01 Dec 2026 10:00:00 GMT");
     assert_eq!(of(403, &[spent, ("x-ratelimit-reset", "1796119290"), sent]), throttled(90));
 }
+
+#[test]
+fn a_wait_in_milliseconds_overrides_one_in_seconds_unless_it_is_malformed() {
+    let beside_seconds = |millis| wait(&[("retry-after", "2"), ("retry-after-ms", millis)]);
+    assert_eq!(beside_seconds(" 1250"), Some(Duration::from_millis(1250)));
+    assert_eq!(wait(&[("retry-after-ms", "0.5")]), Some(Duration::from_micros(500)));
+    for millis in ["0", "", "-5", "inf", "soon", &"9".repeat(30)] {
+        assert_eq!(beside_seconds(millis), Some(secs(2)), "{millis}");
+    }
+}

@@ -71,9 +71,16 @@ impl Call<'_> {
     }
 
     async fn later_attempt(&self) -> Result<(), Failure> {
+        let (attempts, verdict) = {
+            let state = self.state.lock();
+            match state.last {
+                LastAttempt::Ended(_, verdict) => (state.attempts, Some(verdict)),
+                LastAttempt::None | LastAttempt::Unanswered => (state.attempts, None),
+            }
+        };
         let mut attempt = pin!(async {
             // A throttled call is slowed by the pacer, along with all others.
-            if matches!(self.state.lock().last, LastAttempt::Ended(_, Verdict::Throttled(_))) {
+            if matches!(verdict, Some(Verdict::Throttled(_))) {
                 return self.under_limits().await;
             }
             let queue = self.host.retry_queue(&self.policy.shared.host_meters);
@@ -81,7 +88,12 @@ impl Call<'_> {
         });
         // It has queued once, and would run out of time if it went to the back again. That holds all
         // the more for one that has used up half of its time.
-        let steps = if self.is_past_half_time() { 2 } else { 1 };
+        let mut steps = if self.is_past_half_time() { 2 } else { 1 };
+        // The first call to go after an exact wait is the one that is sure of a token. That has to be the call
+        // that has been refused most often, or the same one could lose every time.
+        if verdict.and_then(Verdict::exact_wait).is_some() {
+            steps = steps.max(attempts.try_into().unwrap_or(i32::MAX));
+        }
         let ahead = Options::new().priority(options::priority().saturating_add(steps));
         let mut options = ahead.or_current().into_call_options();
         poll_fn(|cx| options.enter(|| attempt.as_mut().poll(cx))).await

@@ -62,7 +62,8 @@ use crate::{
 /// When retries run out or are refused, you get the last response or error. A call that has neither
 /// ends with a [`Fault`](crate::Fault), which [`fault`](super::fault()) finds. A call leaves any queue
 /// as `TimedOut` once it has too little time left to be served, which is usually a sixth of it. In
-/// the queues, a retry has a priority that is 1 higher, or 2 in the second half of its call's time.
+/// the queues, a retry has a priority that is 1 higher, or 2 in the second half of its call's time. One
+/// that was told to wait for a fraction of a second is higher by the number of its attempts.
 ///
 /// A response's body of over 64 KiB, or of unknown length, counts towards `max_concurrency` until it
 /// has been read or dropped.

@@ -10,9 +10,10 @@ use super::{
     failure::Failure,
 };
 use crate::{
-    Backoff, Fault,
+    Backoff, Fault, Verdict,
     admission::RegisteredWaiter,
     call::{Refusal, Signal},
+    layer::LONGEST_THROTTLED_PAUSE,
     retry::{Attempts, Hint},
     time::Moment,
     util::unwind,
@@ -26,6 +27,10 @@ const LONGEST_WAIT: Duration = Duration::from_secs(4);
 
 /// Spreads the retries of calls that failed together, and keeps at least half of each wait.
 const JITTER: f64 = 0.5;
+
+/// So many retries come as soon as an [exact wait](Verdict::exact_wait) is over. A call that is still
+/// refused then competes with other processes, and backs off as after a failure.
+const PROMPT_RETRIES: u32 = 4;
 
 /// The most attempts that may end in a 500 or a timeout. A 500 is mostly a bug that will happen
 /// again, and after both the host has probably done the work.
@@ -76,7 +81,15 @@ impl<'a, 'b, S> Retrying<'a, 'b, S> {
         if state.costly_attempts >= MAX_COSTLY_ATTEMPTS || state.request.is_none() {
             return None;
         }
-        let wait = self.wait_after(round, signal)?;
+        let (sleep, wait) = match signal.verdict().and_then(Verdict::exact_wait) {
+            // The host is paused for the time that it has named, so the call waits for that in the
+            // queue, where it goes first. If it slept, new calls would take its token every time.
+            Some(pause) if round <= PROMPT_RETRIES && pause <= LONGEST_THROTTLED_PAUSE => {
+                self.wait_after(round, Signal::judged(Verdict::Throttled(None), false))?;
+                (Duration::ZERO, self.if_in_time(pause)?)
+            }
+            _ => self.wait_after(round, signal).map(|wait| (wait, wait))?,
+        };
         if let Some(on_retry) = &self.call.policy.on_retry {
             let timed_out;
             let outcome = match &state.last {
@@ -91,7 +104,7 @@ impl<'a, 'b, S> Retrying<'a, 'b, S> {
             // The lock is the call's own, so the user's function cannot ask for it.
             unwind::contain("on_retry", || on_retry(&event));
         }
-        Some(wait)
+        Some(sleep)
     }
 
     /// A call that failed at once here would save the host nothing more, but its worker would lose
@@ -113,7 +126,10 @@ impl<'a, 'b, S> Retrying<'a, 'b, S> {
             .max_sleep(LONGEST_WAIT)
             .jitter(JITTER)
             .max_retry_after(self.call.config.timeout);
-        let wait = schedule.after_failure::<Failure>(round, None, signal)?;
+        self.if_in_time(schedule.after_failure::<Failure>(round, None, signal)?)
+    }
+
+    fn if_in_time(&self, wait: Duration) -> Option<Duration> {
         (Moment::now() + wait < self.call.start_by()).then_some(wait)
     }
 }

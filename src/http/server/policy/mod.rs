@@ -58,7 +58,8 @@ use crate::{
 /// | the `timeout` passes | 504 | `DeadlineExceeded` | |
 /// | the handler panics | 500 | `Internal` | |
 ///
-/// Each 429 and 503 has `Retry-After`. Every response to a client with a rate has these headers, unless
+/// Each 429 and 503 has `Retry-After`, and one for the rate also has the exact wait in
+/// `Retry-After-Ms`. Every response to a client with a rate has these headers, unless
 /// it has a lower `X-RateLimit-Remaining` already, as from the policy of one route:
 ///
 /// | Header | Value |

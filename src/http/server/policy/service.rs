@@ -8,7 +8,9 @@ use std::{
     time::Duration,
 };
 
-use http::{HeaderValue, Request, Response, StatusCode, header::RETRY_AFTER, request::Parts};
+use http::{
+    HeaderName, HeaderValue, Request, Response, StatusCode, header::RETRY_AFTER, request::Parts,
+};
 use http_body::Body;
 use pin_project::pin_project;
 use tower_service::Service;
@@ -25,6 +27,7 @@ use crate::{
     call::{BehindQueue, Progress, Refusal, Role, boundary, budget, held, poll_inner},
     http::{
         HeldBody,
+        retry_after::{RETRY_AFTER_MS, exact_millis},
         server::{
             fault_response::{Answers, head_for, respond},
             grpc,
@@ -202,17 +205,24 @@ impl<F> Reply<F> {
         if refusal == Some(CLIENT_HAS_NO_SLOT) {
             *head.status_mut() = StatusCode::TOO_MANY_REQUESTS;
         }
+        // Whole seconds would keep a client that is a few milliseconds early from most of its rate.
+        if let Some(wait) = head.extensions().get().and_then(Refused::retry_after) {
+            head.headers_mut().insert(RETRY_AFTER_MS, exact_millis(wait).into());
+        }
         self.add_headers(&mut head);
         if self.is_grpc {
             grpc::convert(&mut head, &fault);
         }
-        let retry_after = head.headers().get(RETRY_AFTER).cloned();
+        let waits = [RETRY_AFTER, HeaderName::from_static(RETRY_AFTER_MS)]
+            .map(|name| Some((head.headers().get(&name)?.clone(), name)));
         let mut response = respond(fault, head, self.on_fault.as_deref());
+        // The user's function may have built a response of its own, without the head.
         if self.on_fault.is_some() {
-            // The user's function may have built a response of its own, without the head.
             self.rate_headers.add_to(response.headers_mut());
-            if let Some(wait) = retry_after {
-                response.headers_mut().entry(RETRY_AFTER).or_insert(wait);
+            if !response.headers().contains_key(RETRY_AFTER) {
+                response
+                    .headers_mut()
+                    .extend(waits.into_iter().flatten().map(|(wait, name)| (name, wait)));
             }
         }
         response

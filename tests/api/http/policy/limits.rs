@@ -133,3 +133,23 @@ async fn a_call_that_times_out_in_a_queue_names_the_fix() {
     let message = http.get(URL).send().await.unwrap_err().to_string();
     assert!(message.contains("0 attempts") && message.contains("raise `timeout`"), "{message}");
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_route_that_always_asks_for_a_second_costs_the_other_routes_no_call() {
+    fastrand::seed(1);
+    let upstream = Mock::new(|request, _| match request.url().path() {
+        "/limited" => after(ms(2), reply_with(429, &[("retry-after", "1")])),
+        _ => after(ms(100), reply(200)),
+    });
+    let http = upstream.behind(ClientPolicy::default());
+    let worker = async |first: usize| {
+        for number in first..first + 40 {
+            if number % 20 == 0 {
+                assert_eq!(get(&http, &format!("{URL}limited")).await.unwrap().0, 429);
+            } else {
+                assert_eq!(get(&http, URL).await, Ok((200, 1)));
+            }
+        }
+    };
+    futures::future::join_all((0..50).map(worker)).await;
+}

@@ -90,6 +90,7 @@ async fn on_fault_makes_the_response_and_cannot_lose_the_headers() {
             (refusal(&response), rate_headers(&response)),
             ((429, Some(60)), Some([1, 0, 60]))
         );
+        assert_eq!(number(&response, "retry-after-ms"), Some(60_001));
         assert_eq!(text(response).await, r#""slow down""#);
     }
 }

@@ -29,7 +29,8 @@ async fn the_headers_count_down_and_a_client_that_obeys_them_is_served() {
     after(ms(2500), ()).await;
     let refused = app.get("/", "ada").await;
     assert_eq!((refusal(&refused), rate_headers(&refused)), ((429, Some(8)), Some([3, 0, 28])));
-    after(secs(8), ()).await;
+    assert_eq!(number(&refused, "retry-after-ms"), Some(7500));
+    after(ms(7500), ()).await;
     assert_eq!(app.served(2, &[ADA]).await, 1);
 
     let reset = number(&app.get("/", "ada").await, "x-ratelimit-reset").unwrap();
