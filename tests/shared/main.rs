@@ -9,6 +9,7 @@ mod layers;
 mod processes;
 mod replica;
 mod server;
+mod server_policy;
 mod settings;
 
 #[test]

@@ -1,9 +1,14 @@
-//! The monitors of the server's layer and of the two kinds of client middleware.
+//! The monitors of the two layers for servers, and of the two kinds of client middleware.
 
-use axum::{Router, http::StatusCode, routing::get};
+use axum::{
+    Router,
+    http::{Request, StatusCode},
+    routing::get,
+};
 use reqwest_middleware::ClientBuilder;
 use taskwright::{
-    http::{ClientConfig, ClientPolicy, ServerLayer},
+    Options,
+    http::{ClientConfig, ClientPolicy, ServerLayer, ServerPolicy},
     layer::RateLimitLayer,
 };
 
@@ -67,6 +72,29 @@ async fn a_client_policy_times_its_calls_and_attempts_under_its_name() {
         "call_duration ok client 1",
         "call_duration refused client 1",
         "refused_total breaker circuit_open client 1",
+    ] {
+        assert!(lines.iter().any(|line| line.starts_with(expected)), "{expected}: {lines:#?}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_server_policy_tells_a_clients_refusals_from_the_servers() {
+    let recorder = recorder();
+    let _installed = install(&recorder);
+    let config = toml::from_str("max_concurrency = 2\nrate = '2/h'").unwrap();
+    let policy = ServerPolicy::new("server", config, |it| Options::new().key(it.uri.path()));
+    let router = Router::new().fallback(|| after(secs(5), "hello")).layer(policy.unwrap());
+    let ask = |path| router.clone().oneshot(Request::get(path).body(String::new()).unwrap());
+    futures::future::join_all(["/ada", "/ada", "/ada", "/bob", "/eve"].map(ask)).await;
+
+    let lines = monitored(&recorder);
+    for expected in [
+        "attempt_duration ok server 2 10",
+        "call_duration ok server 2 10",
+        "call_duration refused server 3",
+        "refused_total rate_limit rate_limited server 1",
+        "refused_total throttle queue_full server 1",
+        "refused_total throttle shed server 1",
     ] {
         assert!(lines.iter().any(|line| line.starts_with(expected)), "{expected}: {lines:#?}");
     }
