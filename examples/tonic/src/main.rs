@@ -1,7 +1,7 @@
 //! taskwright's layers on a tonic server and on typed calls, with `Status` as the error throughout.
 //!
-//! The parts to copy are `server.rs`, `client.rs`, `status.rs` and `grpc_timeout.rs`. The program
-//! checks what it prints, on loopback, and fails if any of it does not hold.
+//! For a server, copy `server.rs`. For a client, copy `client.rs`, `status.rs` and `grpc_timeout.rs`.
+//! The program checks what it prints, on loopback, and fails if any of it does not hold.
 
 mod checks;
 mod client;

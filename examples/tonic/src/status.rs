@@ -1,4 +1,4 @@
-//! Says faults in gRPC's terms, so that `Status` stays the error.
+//! Says a client's faults in gRPC's terms, so that `Status` stays the error.
 
 use taskwright::{Error, Fault};
 use tonic::{Code, Status};
