@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use axum::{
     Router,
-    extract::{Path, Request, State},
+    extract::{Path, State},
     http::StatusCode,
     response::{IntoResponse, Sse, sse::Event},
     routing::{get, post},
@@ -12,19 +12,15 @@ use axum::{
 use futures::{StreamExt, stream};
 use reqwest::{Client, Url};
 use taskwright::{
-    Backoff, BoxExecutor, Executor, Fault, Options, RetryBudget, Scheduler,
-    http::ServerLayer,
-    layer::{BreakerLayer, OptionsLayer, RateLimitLayer, ThrottleLayer, TimeoutLayer},
+    Backoff, BoxExecutor, Executor, Fault, RetryBudget, Scheduler, http::ServerLayer,
 };
 use tokio::time::sleep;
-use tower::ServiceBuilder;
 
-use super::support;
+use super::{limits::Limits, support};
 
 #[derive(Clone)]
 pub struct Shop {
-    /// One limit for all routes. Beyond it and its short queue, the answer is 503.
-    throttle: ThrottleLayer,
+    limits: Limits,
     /// The outgoing client.
     prices: BoxExecutor<u32, u32, anyhow::Error>,
     /// Requests that must not stop halfway.
@@ -34,7 +30,7 @@ pub struct Shop {
 }
 
 impl Shop {
-    pub fn new(client: Client, supplier: Url) -> Self {
+    pub fn new(limits: Limits, client: Client, supplier: Url) -> Self {
         let backoff = Backoff::default()
             .sleep(Duration::from_millis(20))
             .jitter(0.5)
@@ -50,7 +46,7 @@ impl Shop {
                 async { Ok(request.await?.error_for_status()?.json().await?) }
             });
         Self {
-            throttle: ThrottleLayer::new(8).queue_limit(8).named("http"),
+            limits,
             prices: prices.boxed(),
             orders: Scheduler::builder().name("orders").pending_limit(0).build(),
             receipts: Scheduler::builder().name("receipts").limit(2).monitor().build(),
@@ -58,20 +54,15 @@ impl Shop {
     }
 
     pub fn router(&self) -> Router {
-        let rate = RateLimitLayer::new(5, Duration::from_secs(1)).burst(30).per_key();
-        let limits = ServiceBuilder::new()
-            .layer(OptionsLayer::new(client_of))
-            .layer(rate.queue_limit(0).named("http"))
-            .layer(BreakerLayer::new().named("http"))
-            .layer(self.throttle.clone())
-            .layer(TimeoutLayer::new(Duration::from_secs(10)).named("http"));
         let atomic = ServerLayer::new(self.orders.atomic_layer()).named("orders");
         Router::new()
             .route("/quote/{item}", get(quote))
             .route("/order/{item}", post(order).layer(atomic))
             .route("/track/{item}", get(track))
-            .route_layer(ServerLayer::new(limits).named("http"))
+            .route_layer(self.limits.policy.clone())
+            // These are outside the limits, so that they answer when those are full. Keep them private.
             .route("/debug/stuck", get(stuck))
+            .route("/debug/reload", post(reload))
             .with_state(self.clone())
     }
 
@@ -88,16 +79,16 @@ fn is_transient(error: &anyhow::Error) -> bool {
         || error.downcast_ref() == Some(&Fault::TimedOut)
 }
 
-/// A real service checks the key first, or a client could take a new one for each request.
-fn client_of(request: &Request) -> Options {
-    let key = request.headers().get("x-api-key").and_then(|value| value.to_str().ok());
-    Options::new().key(key.unwrap_or("anonymous"))
+async fn stuck(State(Shop { limits, prices, orders, receipts }): State<Shop>) -> String {
+    let (limits, prices) = (limits.policy.snapshot(), prices.snapshot());
+    format!("{limits}\n\n{prices}\n\n{}\n\n{}\n", orders.snapshot(), receipts.snapshot())
 }
 
-/// Outside the limits, so that it answers when they are full. Keep such a route private.
-async fn stuck(State(Shop { throttle, prices, orders, receipts }): State<Shop>) -> String {
-    let (throttle, prices) = (throttle.snapshot(), prices.snapshot());
-    format!("{throttle}\n\n{prices}\n\n{}\n\n{}\n", orders.snapshot(), receipts.snapshot())
+async fn reload(State(shop): State<Shop>) -> Result<&'static str, (StatusCode, String)> {
+    match shop.limits.reload() {
+        Ok(()) => Ok("the new settings apply\n"),
+        Err(error) => Err((StatusCode::CONFLICT, format!("the old settings stay: {error:#}\n"))),
+    }
 }
 
 async fn quote(

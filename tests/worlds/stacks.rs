@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use taskwright::{
     Backoff, Executor,
-    layer::{AdaptiveLayer, BreakerLayer, HedgeLayer, RateLimitLayer, ThrottleLayer},
+    layer::{AdaptiveLayer, BreakerLayer, HedgeLayer, RateLimitLayer},
 };
 
 use crate::{
@@ -41,32 +41,7 @@ fn timeout_and_retry(timeout: Duration, retry: Backoff) -> Client {
     Executor::tokio().with_timeout(timeout).with_retry(retry).into_dyn()
 }
 
-const STACKS: [Stack; 4] = [
-    Stack {
-        name: "axum recipe",
-        build: |ms| {
-            let throttle = ThrottleLayer::new(100).shed(ms(5), ms(100));
-            Executor::tokio()
-                .with_throttle(throttle)
-                .with_breaker(BreakerLayer::new())
-                .with_deadline(ms(5000))
-                .into_dyn()
-        },
-        alone: |ms| Executor::tokio().with_timeout(ms(5000)).into_dyn(),
-        limits: (100.0, f64::INFINITY),
-        has_breaker: true,
-    },
-    // The axum recipe's limit for one client. The stack above has the traffic of many.
-    Stack {
-        name: "429 recipe",
-        build: |_| {
-            let rate = RateLimitLayer::new(10, SECOND).burst(20).per_key().queue_limit(0);
-            Executor::tokio().with_rate_limit(rate).into_dyn()
-        },
-        alone: |_| Executor::tokio().into_dyn(),
-        limits: (f64::INFINITY, 10.0),
-        has_breaker: false,
-    },
+const STACKS: [Stack; 2] = [
     Stack {
         name: "gRPC recipe",
         build: |ms| {
@@ -169,8 +144,7 @@ fn each_breaker_opens_for_a_host_that_hangs_or_refuses() {
     println!("\nThe longest time from the start of an outage until a breaker refused a call:");
     let figures = STACKS.iter().filter(|stack| stack.has_breaker).map(|stack| {
         let (most, world) = worst(with_outages(stack), |world, seed| {
-            // At least three of the axum recipe's deadlines. With no timeout, and a host that has never
-            // answered, its breaker opens only as the second round of calls runs out.
+            // The outage lasts well beyond the 10 s for which a breaker waits.
             let lasts =
                 world.span.max(world.outage_lasts).max(150.0_f64.max(15.0 / world.t.as_secs_f64()));
             let start = world.outage().expect("it has one").start;

@@ -1,3 +1,5 @@
+#[path = "../../../examples/service/limits.rs"]
+pub mod limits;
 #[path = "../../../examples/service/shop.rs"]
 pub mod shop;
 
@@ -9,21 +11,31 @@ use taskwright::Promise;
 
 use super::{
     running::Running,
-    support::{self, loopback_client, serve},
-    troubled::{Trouble, Troubled},
+    support::{self, loopback_client},
 };
+
+const LIMITS: &str = include_str!("../../../examples/service/limits.toml");
 
 /// The service, and its address.
 fn start() -> (Running, String) {
-    let mut service = Running::start("service", &[]);
+    start_with(&[])
+}
+
+fn start_with(arguments: &[&str]) -> (Running, String) {
+    let mut service = Running::start("service", arguments);
     let address = service.line_with("listening on").rsplit('/').next().unwrap().to_owned();
     (service, address)
 }
 
+/// One of the service's four API keys.
+fn api_key(number: u32) -> &'static str {
+    ["ada", "bob", "cy", "di"][number as usize % 4]
+}
+
 fn begin_order(address: &str, item: u32) -> TcpStream {
     let mut client = TcpStream::connect(address).unwrap();
-    write!(client, "POST /order/{item} HTTP/1.1\r\nHost: shop\r\nContent-Length: 0\r\n\r\n")
-        .unwrap();
+    let headers = format!("Host: shop\r\nX-Api-Key: {}\r\nContent-Length: 0", api_key(item));
+    write!(client, "POST /order/{item} HTTP/1.1\r\n{headers}\r\n\r\n").unwrap();
     client
 }
 
@@ -38,25 +50,22 @@ fn a_client_that_disconnects_does_not_stop_an_atomic_handler() {
 }
 
 #[tokio::test]
-async fn overload_gets_503_and_the_service_recovers() {
+async fn overload_is_refused_and_the_service_recovers() {
     let ((_service, address), client) = (start(), loopback_client().unwrap());
-    let get = |path: &str| client.get(format!("http://{address}/{path}")).send();
-    let quote = |user: u32| {
-        client.get(format!("http://{address}/quote/1")).header("x-api-key", user).send()
-    };
-    let statuses =
-        Promise::collect((0..80).map(|user| quote(user).map(|response| response.status())))
-            .await
-            .unwrap();
-    let count = |status| statuses.iter().filter(|other| **other == status).count();
-    let (served, refused) = (count(StatusCode::OK), count(StatusCode::SERVICE_UNAVAILABLE));
-    assert!(served >= 16 && refused > 0 && served + refused == 80, "{statuses:?}");
-    assert_eq!(get("quote/1").await.unwrap().text().await.unwrap(), "item 1 costs 11\n");
+    let get = |path: &str| client.get(format!("http://{address}/{path}"));
+    let quote = |user| get("quote/1").header("x-api-key", api_key(user)).send();
+    let responses = Promise::collect((0..80).map(quote)).await.unwrap();
+    let refused = Vec::from_iter(responses.iter().filter(|response| response.status() != 200));
+    assert!((1..=72).contains(&refused.len()), "{}", refused.len());
+    assert!(refused.iter().all(|response| response.headers()[RETRY_AFTER] == "1"));
+    assert_eq!(quote(0).await.unwrap().text().await.unwrap(), "item 1 costs 11\n");
 
     if cfg!(feature = "metrics") {
-        let metrics = get("metrics").await.unwrap().text().await.unwrap();
-        let rejected =
-            format!("future_error_total{{type=\"throttle\",executor=\"http\"}} {refused}\n");
+        let metrics = get("metrics").send().await.unwrap().text().await.unwrap();
+        let rejected = format!(
+            "future_error_total{{type=\"throttle\",executor=\"http\"}} {}\n",
+            refused.len()
+        );
         assert!(
             metrics.contains(&rejected)
                 && metrics.contains("throttle_queue{executor=\"http\"} 0\n"),
@@ -85,8 +94,11 @@ async fn the_debug_route_shows_a_snapshot_of_each_part() {
     let ((_service, address), client) = (start(), loopback_client().unwrap());
     let response = client.get(format!("http://{address}/debug/stuck")).send().await.unwrap();
     let text = response.text().await.unwrap();
-    let parts =
-        ["executor supplier: 0 unfinished", "\nthrottle  8 ", "scheduler receipts: 0 of 2 active"];
+    let parts = [
+        "executor supplier: 0 unfinished",
+        "executor http: 0 unfinished",
+        "scheduler receipts: 0 of 2 active",
+    ];
     assert!(parts.iter().all(|part| text.contains(part)), "{text}");
 }
 
@@ -102,28 +114,32 @@ async fn a_client_that_asks_too_often_gets_429_and_another_does_not() {
 }
 
 #[tokio::test]
-async fn its_breaker_opens_when_a_handler_keeps_failing() {
-    let (supplier, client) =
-        (Troubled::start(|_| Some(Trouble::Status(404))).await, loopback_client().unwrap());
-    let front = serve(shop::Shop::new(client.clone(), supplier.url).router()).await.unwrap();
-    let quote = async || client.get(format!("{front}quote/1")).send().await.unwrap();
-    for _ in 0..20 {
-        assert_eq!(quote().await.status(), StatusCode::BAD_GATEWAY);
-    }
-    let refused = quote().await;
-    assert!(refused.status() == 503 && refused.headers().contains_key(RETRY_AFTER));
-    assert_eq!(supplier.requests.get(), 20);
+async fn each_plan_has_its_limit_and_only_a_good_file_changes_them() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, LIMITS).unwrap();
+    let (_service, address) = start_with(&["127.0.0.1:0", file.path().to_str().unwrap()]);
+    let client = loopback_client().unwrap();
+    let limit_of = async |api_key| {
+        let request = client.get(format!("http://{address}/quote/x")).header("x-api-key", api_key);
+        request.send().await.unwrap().headers()["x-ratelimit-limit"].clone()
+    };
+    let reload_with = async |rate| {
+        std::fs::write(&file, LIMITS.replace("100/s", rate)).unwrap();
+        let response = client.post(format!("http://{address}/debug/reload")).send().await;
+        response.unwrap().text().await.unwrap()
+    };
+    assert_eq!([limit_of("guess").await, limit_of("ada").await], ["5", "30"]);
+
+    let refusal = reload_with("fast").await;
+    assert!(refusal.contains("old settings stay") && refusal.contains("plans.pro"), "{refusal}");
+    assert_eq!(limit_of("cy").await, "100");
+    assert_eq!(reload_with("250/s").await, "the new settings apply\n");
+    assert_eq!(limit_of("cy").await, "250");
 }
 
 #[tokio::test]
-async fn a_stream_of_events_counts_until_it_ends() {
+async fn a_stream_of_events_is_sent_whole() {
     let ((_service, address), client) = (start(), loopback_client().unwrap());
-    let track = || client.get(format!("http://{address}/track/1")).send();
-    let began = std::time::Instant::now();
-    let streams = Promise::collect((0..8).map(|_| track())).await.unwrap();
-    let ninth = track().await.unwrap();
-    assert!(began.elapsed() >= crate::support::ms(1500));
-    for stream in streams.into_iter().chain([ninth]) {
-        assert!(stream.text().await.unwrap().ends_with("data: item 1 is delivered\n\n"));
-    }
+    let stream = client.get(format!("http://{address}/track/1")).send().await.unwrap();
+    assert!(stream.text().await.unwrap().ends_with("data: item 1 is delivered\n\n"));
 }

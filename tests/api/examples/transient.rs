@@ -64,10 +64,14 @@ async fn remote_tasks_retries_only_what_is_transient() {
 #[cfg(unix)]
 #[tokio::test]
 async fn the_service_retries_only_what_is_transient() {
+    use super::service::{limits::Limits, shop::Shop};
+
     assert_retries_only_what_is_transient(async |supplier| {
-        let shop = super::service::shop::Shop::new(loopback_client().unwrap(), supplier);
+        let limits = Limits::load("examples/service/limits.toml".into()).unwrap();
+        let shop = Shop::new(limits, loopback_client().unwrap(), supplier);
         let front = super::support::serve(shop.router()).await.unwrap();
-        loopback_client().unwrap().get(format!("{front}quote/1")).send().await.unwrap();
+        let request = loopback_client().unwrap().get(format!("{front}quote/1"));
+        request.header("x-api-key", "ada").send().await.unwrap();
         shop.close(secs(60)).await.unwrap();
     })
     .await;

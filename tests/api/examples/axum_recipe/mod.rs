@@ -2,69 +2,103 @@
 
 include!("page.rs");
 
-use axum::{
-    http::StatusCode,
-    response::{Sse, sse::Event},
-    routing::get,
-};
-use futures::{StreamExt, future::join_all, stream};
-use reqwest::{Response, header::RETRY_AFTER};
-use taskwright::CancellationToken;
+use reqwest::{Client, RequestBuilder, Response};
+use tempfile::NamedTempFile;
 
-use super::{
-    assert_is_a_recipe,
-    support::{loopback_client, serve},
-};
+use super::{assert_is_a_recipe, support::loopback_client};
 
-/// Gives a way to ask for a path as a user. The streams of events last until `end`.
-async fn start(end: CancellationToken) -> impl AsyncFn(&str, u32) -> Response {
-    let events = async move || {
-        let last = stream::once(end.cancelled_owned());
-        Sse::new(last.map(|()| anyhow::Ok(Event::default().data("last"))))
-    };
-    let routes = Router::new()
-        .route("/hello", get("hello"))
-        .route("/broken", get(StatusCode::INTERNAL_SERVER_ERROR))
-        .route("/events", get(events));
-    let (url, http) = (serve(with_limits(routes)).await.unwrap(), loopback_client().unwrap());
-    async move |path: &str, user: u32| {
-        http.get(format!("{url}{path}")).header("x-api-key", user).send().await.unwrap()
+const SETTINGS: &str = include_str!("limits.toml");
+
+struct Api {
+    http: Client,
+    address: SocketAddr,
+    file: NamedTempFile,
+    policy: ServerPolicy,
+}
+
+impl Api {
+    async fn start() -> Self {
+        let file = NamedTempFile::new().unwrap();
+        std::fs::write(&file, SETTINGS).unwrap();
+        let accounts = [("ada", "free"), ("bob", "pro")];
+        let accounts = Arc::new(accounts.map(|(key, plan)| (key.into(), plan.into())).into());
+        let policy = policy(file.path(), &accounts).unwrap();
+        let routes = with_chat(Router::new().route("/hello", get("hello")), accounts);
+        let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let address = listener.local_addr().unwrap();
+        tokio::spawn(serve(listener, routes, policy.clone()));
+        Self { http: loopback_client().unwrap(), address, file, policy }
+    }
+
+    fn get(&self, path: &str, api_key: &str, forwarded_for: &str) -> RequestBuilder {
+        let request = self.http.get(format!("http://{}/{path}", self.address));
+        request.header("x-api-key", api_key).header("x-forwarded-for", forwarded_for)
+    }
+
+    async fn hello(&self, api_key: &str, forwarded_for: &str) -> Response {
+        self.get("hello", api_key, forwarded_for).send().await.unwrap()
+    }
+
+    fn reload(&self, text: &str) -> anyhow::Result<()> {
+        std::fs::write(&self.file, text)?;
+        Ok(self.policy.reload(settings(self.file.path())?)?)
     }
 }
 
 #[test]
 fn the_code_under_test_is_that_of_the_page() {
     assert_is_a_recipe(include_str!("page.rs"));
+    assert!(include_str!("../../../../docs/recipes.md").contains(SETTINGS));
 }
 
 #[tokio::test]
-async fn a_client_that_asks_too_often_gets_429() {
-    let ask = start(CancellationToken::new()).await;
-    let responses = join_all((0..90).map(|_| ask("hello", 1))).await;
-    let limited = responses.iter().find(|response| response.status() != 200).unwrap();
-    assert!(limited.status() == 429 && limited.headers()[RETRY_AFTER] == "1");
-    assert_eq!(ask("hello", 2).await.status(), 200);
-}
-
-#[tokio::test]
-async fn streams_of_events_count_until_they_end_and_overload_gets_503() {
-    let end = CancellationToken::new();
-    let ask = start(end.clone()).await;
-    let streams = join_all((0..100).map(|user| ask("events", user))).await;
-    assert_eq!(ask("hello", 0).await.status(), 503);
-    end.cancel();
-    for stream in streams {
-        assert_eq!(stream.text().await.unwrap(), "data: last\n\n");
+async fn a_valid_key_has_the_rate_of_its_plan_and_any_other_that_of_an_address() {
+    let api = Api::start().await;
+    for (api_key, limit) in [("ada", "600"), ("bob", "1000"), ("a guess", "60")] {
+        assert_eq!(api.hello(api_key, "192.0.2.1").await.headers()["x-ratelimit-limit"], limit);
     }
-    assert_eq!(ask("hello", 0).await.status(), 200);
 }
 
 #[tokio::test]
-async fn a_handlers_500s_open_the_breaker() {
-    let ask = start(CancellationToken::new()).await;
-    for user in 0..20 {
-        assert_eq!(ask("broken", user).await.status(), 500);
+async fn a_client_cannot_escape_its_limit_with_made_up_keys_or_addresses() {
+    let api = Api::start().await;
+    api.reload(&SETTINGS.replace("60/min", "3/h")).unwrap();
+    let mut statuses = Vec::new();
+    for n in 0..5 {
+        let response =
+            api.hello(&format!("guess {n}"), &format!("10.0.0.{n}, 2001:db8::{n}")).await;
+        statuses.push(response.status().as_u16());
     }
-    let refused = ask("hello", 0).await;
-    assert!(refused.status() == 503 && refused.headers().contains_key(RETRY_AFTER));
+    assert_eq!(statuses, [200, 200, 200, 429, 429]);
+    assert_eq!(api.hello("", "192.0.2.1").await.status(), 200);
+    assert_eq!(api.hello("ada", "2001:db8::1").await.status(), 200);
+    assert_eq!(api.get("health", "", "2001:db8::1").send().await.unwrap().status(), 200);
+}
+
+#[tokio::test]
+async fn a_bad_file_leaves_the_old_settings() {
+    let api = Api::start().await;
+    let error = api.reload(&SETTINGS.replace("600/min", "600")).unwrap_err();
+    assert!(error.to_string().contains("plans.free"), "{error}");
+    assert_eq!(api.hello("ada", "").await.headers()["x-ratelimit-limit"], "600");
+}
+
+#[tokio::test]
+async fn a_client_may_have_five_websockets_at_once() {
+    let api = Api::start().await;
+    let open = async |api_key| {
+        let request = api.get("chat", api_key, "").header("connection", "upgrade");
+        let request = request.header("upgrade", "websocket").header("sec-websocket-version", 13);
+        request.header("sec-websocket-key", "AAAAAAAAAAAAAAAAAAAAAA==").send().await.unwrap()
+    };
+    let mut sockets = Vec::new();
+    for _ in 0..5 {
+        sockets.push(open("ada").await.upgrade().await.unwrap());
+    }
+    assert_eq!(open("ada").await.status(), 429);
+    assert_eq!(open("bob").await.status(), 101);
+
+    sockets.pop();
+    let reopened = async { while open("ada").await.status() != 101 {} };
+    tokio::time::timeout(crate::support::secs(60), reopened).await.unwrap();
 }
