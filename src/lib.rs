@@ -38,9 +38,9 @@
 //! |---|---|---|
 //! | `metrics` | on | reports to the recorder of `metrics` 0.25, if one is installed |
 //! | `metrics-024` | off | the same for `metrics` 0.24, alone or beside `metrics` |
-//! | `http` | off | the module `http`: verdicts on responses, and a layer for servers |
+//! | `http` | off | the module `http`: `ServerPolicy`, a layer for other stacks on a server, and verdicts |
 //! | `reqwest-013` | off | `http`, and for reqwest 0.13: `ClientPolicy`, and an executor as middleware |
-//! | `serde` | off | `Deserialize` for `http::ClientConfig` |
+//! | `serde` | off | `Deserialize` for `http::ClientConfig` and `http::ServerConfig` |
 //! | `redis` | off | `layer::SharedQuota`: one rate limit for many processes |
 //! | `process` | off | the process pool, and serde for [`Fault`] and [`Error`] |
 
