@@ -1,7 +1,7 @@
 //! Groups the entries of a wait queue by key, and decides which key is served next.
 //!
 //! Invariants:
-//! 1. A key has a group only while it has an entry, waiting or running.
+//! 1. A key has a group only while it has an entry that waits, or a slot.
 //! 2. `eligible` holds the current rank of exactly those groups that have a waiting entry and are
 //!    under their limit. So a group's rank is removed before the group changes, and inserted again
 //!    afterwards.
@@ -9,15 +9,18 @@
 use std::{
     cmp::Reverse,
     collections::{BTreeSet, HashMap},
+    hash::BuildHasher,
 };
+
+use hashbrown::HashTable;
 
 use super::list::{List, PriorityLists};
 use crate::{
     Key,
-    util::{Slab, shrink_map},
+    util::{Slab, shrink_map, smaller_capacity},
 };
 
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct GroupId(u32);
 
 impl GroupId {
@@ -44,6 +47,7 @@ pub(super) type Rank = (Reverse<i32>, usize, u64, GroupId);
 /// A group that has a key.
 struct KeyedGroup {
     key: Key,
+    hash: u64,
     /// The key's own limit, or else the common one.
     limit: usize,
     group: Group,
@@ -54,7 +58,8 @@ pub(super) struct Groups {
     limit: usize,
     /// The limits that override the common one. They are kept even for a key that has no entries.
     own_limits: HashMap<Key, usize>,
-    ids: HashMap<Key, GroupId>,
+    /// The id of each group, by the hash of its key. That is made with the hasher of `own_limits`.
+    ids: HashTable<GroupId>,
     groups: Slab<KeyedGroup>,
     /// The groups that could use a free slot. See invariant 2.
     eligible: BTreeSet<Rank>,
@@ -82,7 +87,7 @@ impl Groups {
         Self {
             limit: usize::MAX,
             own_limits: HashMap::new(),
-            ids: HashMap::new(),
+            ids: HashTable::new(),
             groups: Slab::default(),
             eligible: BTreeSet::new(),
             running: 0,
@@ -91,7 +96,7 @@ impl Groups {
 
     pub(super) fn set_limit(&mut self, limit: usize) {
         self.limit = limit;
-        for id in Vec::from_iter(self.ids.values().copied()) {
+        for id in Vec::from_iter(self.ids.iter().copied()) {
             self.update_limit(id);
         }
     }
@@ -103,9 +108,17 @@ impl Groups {
             None => self.own_limits.remove(key),
         };
         shrink_map(&mut self.own_limits);
-        if let Some(id) = self.ids.get(key) {
-            self.update_limit(*id);
+        if let Some(id) = self.id_of(key, self.hash(key)) {
+            self.update_limit(id);
         }
+    }
+
+    fn hash(&self, key: &Key) -> u64 {
+        self.own_limits.hasher().hash_one(key)
+    }
+
+    fn id_of(&self, key: &Key, hash: u64) -> Option<GroupId> {
+        self.ids.find(hash, |id| self.groups[id.0 as usize].key == *key).copied()
     }
 
     fn limit_of(&self, key: &Key) -> usize {
@@ -123,7 +136,7 @@ impl Groups {
     }
 
     pub(super) fn find(&self, key: &Key) -> Option<&Group> {
-        self.ids.get(key).map(|id| self.get(*id))
+        self.id_of(key, self.hash(key)).map(|id| self.get(id))
     }
 
     pub(super) fn has_room_for(&self, key: &Key) -> bool {
@@ -131,13 +144,28 @@ impl Groups {
     }
 
     /// Returns the group of `key`, which is created if necessary. The caller must then add an entry
-    /// to it (invariant 1).
-    pub(super) fn find_or_add(&mut self, key: Key, now: u64) -> GroupId {
-        *self.ids.entry(key).or_insert_with_key(|key| {
-            let limit = self.own_limits.get(key).copied().unwrap_or(self.limit);
-            let group = Group { last_served: now, ..Group::default() };
-            GroupId(self.groups.insert(KeyedGroup { key: key.clone(), limit, group }) as u32)
-        })
+    /// or a slot to it (invariant 1).
+    pub(super) fn find_or_add(&mut self, key: &Key, now: u64) -> GroupId {
+        let hash = self.hash(key);
+        self.id_of(key, hash).unwrap_or_else(|| self.add(key, hash, now))
+    }
+
+    /// As [`find_or_add`](Self::find_or_add), but only if the key is under its limit.
+    pub(super) fn find_or_add_with_room(&mut self, key: &Key, now: u64) -> Option<GroupId> {
+        let hash = self.hash(key);
+        let Some(id) = self.id_of(key, hash) else {
+            return (self.limit_of(key) > 0).then(|| self.add(key, hash, now));
+        };
+        let KeyedGroup { group, limit, .. } = &self.groups[id.0 as usize];
+        (group.running < *limit).then_some(id)
+    }
+
+    fn add(&mut self, key: &Key, hash: u64, now: u64) -> GroupId {
+        let group = Group { last_served: now, ..Group::default() };
+        let keyed = KeyedGroup { key: key.clone(), hash, limit: self.limit_of(key), group };
+        let id = GroupId(self.groups.insert(keyed) as u32);
+        self.ids.insert_unique(hash, id, |id| self.groups[id.0 as usize].hash);
+        id
     }
 
     pub(super) fn get(&self, id: GroupId) -> &Group {
@@ -160,9 +188,15 @@ impl Groups {
         self.running += keyed.group.running;
         self.eligible.extend(keyed.rank(id));
         if keyed.group.running == 0 && keyed.group.waiting.highest().is_none() {
-            self.ids.remove(&keyed.key);
-            self.groups.remove(id.0 as usize);
-            shrink_map(&mut self.ids);
+            self.forget(id);
+        }
+    }
+
+    fn forget(&mut self, id: GroupId) {
+        let hash = self.groups.remove(id.0 as usize).hash;
+        self.ids.find_entry(hash, |known| *known == id).expect("a group has its id").remove();
+        if let Some(capacity) = smaller_capacity(self.ids.len(), self.ids.capacity()) {
+            self.ids.shrink_to(capacity, |id| self.groups[id.0 as usize].hash);
         }
     }
 

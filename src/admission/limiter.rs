@@ -2,7 +2,8 @@
 //!
 //! While nobody waits, a call without a key takes and frees its slot with one atomic update of
 //! `Limiter::word`. Such a slot is *unlisted*: it has no entry in the queue. Everything else goes
-//! through the lock.
+//! through the lock. A call with a key that need not wait gets an unlisted slot there too, which counts
+//! for its key.
 //!
 //! Invariants:
 //! 1. A call has its slot from the moment that the queue starts it, even if it has not been polled
@@ -23,7 +24,7 @@ use std::{
     time::Duration,
 };
 
-use super::{EntryId, Shed, WaitQueue, has_room};
+use super::{EntryId, Shed, WaitQueue, groups::GroupId, has_room};
 use crate::{
     Key,
     call::{Mistake, Mistakes, PreStartCheck, Refusal, options},
@@ -85,22 +86,46 @@ fn free_slots(queue: &Waiters) -> Option<usize> {
     queue.limit.unwrap_or(UNLIMITED).min(UNLIMITED).checked_sub(queue.running_count())
 }
 
+/// Whether the queue counts as empty for shedding. If a slot is free, the calls that wait are held up
+/// only by the limit of their own key, which is not overload.
+fn is_clear(queue: &Waiters) -> bool {
+    queue.waiting_count() == 0 || queue.has_slot_for(None)
+}
+
 /// A waiting call that has just been given a slot.
 struct Admitted {
     /// The waker to wake after unlocking. A call that has not been polled yet has none.
     waker: Option<Waker>,
 }
 
-/// Where a call that went through the lock has ended up.
-struct Placement {
+/// What a call has in the queue.
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct Ticket {
+    /// This is `NONE` for an unlisted slot.
     entry: EntryId,
-    is_queued: bool,
-    /// How long a queued call may wait before it is shed.
-    longest_wait: Option<Duration>,
+    /// The group that an unlisted slot counts for, if it has a key.
+    group: GroupId,
+}
+
+impl Ticket {
+    const UNLISTED: Self = Self { entry: EntryId::NONE, group: GroupId::NONE };
+}
+
+/// Where a call that went through the lock has ended up.
+enum Placement {
+    Running(GroupId),
+    Queued {
+        entry: EntryId,
+        /// How long it may wait before it is shed.
+        longest_wait: Option<Duration>,
+    },
 }
 
 /// Gives a slot to the next waiting call, if there is one that can have it.
 fn admit_next(queue: &mut Waiters) -> Option<Admitted> {
+    if queue.waiting_count() == 0 {
+        return None;
+    }
     queue.start_next().map(|(_, waiter)| Admitted { waker: waiter.waker.take() })
 }
 
@@ -145,7 +170,7 @@ impl Limiter {
     #[cfg(feature = "reqwest-013")]
     pub(crate) fn duplicate_slot(self: &Arc<Self>) -> Reservation {
         self.locked(|state| state.queue.unlisted += 1);
-        Reservation { limiter: Arc::clone(self), entry: EntryId::NONE, queued: Rare::NONE }
+        Reservation { limiter: Arc::clone(self), ticket: Ticket::UNLISTED, queued: Rare::NONE }
     }
 
     #[cfg(feature = "reqwest-013")]
@@ -211,7 +236,7 @@ impl Limiter {
         key: Option<&Key>,
         priority: i32,
     ) -> Result<Reservation, Refusal> {
-        self.enter_or_else(key.is_some(), || self.enter_locked(key.cloned(), priority, None))
+        self.enter_or_else(key.is_some(), || self.enter_locked(key, priority, None))
     }
 
     /// Returns whether `key` holds as many slots as it may.
@@ -225,14 +250,14 @@ impl Limiter {
     fn enter_or_else(
         self: &Arc<Self>,
         has_key: bool,
-        enter_locked: impl FnOnce() -> Option<(EntryId, Option<Queued>)>,
+        enter_locked: impl FnOnce() -> Option<(Ticket, Option<Queued>)>,
     ) -> Result<Reservation, Refusal> {
-        let (entry, queued) = if !has_key && self.change_word(|word| word.checked_sub(ONE_SLOT)) {
-            (EntryId::NONE, None)
+        let (ticket, queued) = if !has_key && self.change_word(|word| word.checked_sub(ONE_SLOT)) {
+            (Ticket::UNLISTED, None)
         } else {
             enter_locked().ok_or(Refusal::QueueFull)?
         };
-        Ok(Reservation { limiter: Arc::clone(self), entry, queued: queued.into() })
+        Ok(Reservation { limiter: Arc::clone(self), ticket, queued: queued.into() })
     }
 
     #[inline(never)]
@@ -240,52 +265,45 @@ impl Limiter {
         &self,
         has_key: bool,
         queue_limit: Option<usize>,
-    ) -> Option<(EntryId, Option<Queued>)> {
-        self.enter_locked(has_key.then(options::key).flatten(), options::priority(), queue_limit)
+    ) -> Option<(Ticket, Option<Queued>)> {
+        let key = has_key.then(options::key).flatten();
+        self.enter_locked(key.as_ref(), options::priority(), queue_limit)
     }
 
     /// The slow path of [`Self::enter`]. Returns `None` if the queue is full.
     fn enter_locked(
         &self,
-        key: Option<Key>,
+        key: Option<&Key>,
         priority: i32,
         queue_limit: Option<usize>,
-    ) -> Option<(EntryId, Option<Queued>)> {
-        // As much as possible is done before locking, since every waiting call contends for the
-        // lock.
-        let waiter = Waiter { waker: None, since: Moment::now() };
-        let Placement { entry, is_queued, longest_wait } = self.locked(|state| {
-            let has_slot = state.queue.has_slot_for(key.as_ref());
-            if has_slot && key.is_none() {
-                state.queue.unlisted += 1;
-                return Some(Placement {
-                    entry: EntryId::NONE,
-                    is_queued: false,
-                    longest_wait: None,
-                });
+    ) -> Option<(Ticket, Option<Queued>)> {
+        // A call with no key comes here only if it is likely to wait. It reads the clock before it
+        // takes the lock, for which every waiting call contends.
+        let now = key.is_none().then(Moment::now);
+        let placement = self.locked(|state| {
+            if let Some(group) = state.queue.take_unlisted(key) {
+                return Some(Placement::Running(group));
             }
-            if !has_slot && !state.has_place_for(key.as_ref(), queue_limit) {
+            if !state.has_place_for(key, queue_limit) {
                 return None;
             }
             let LimiterState { queue, shed, .. } = state;
-            // A call with a key needs an entry even if it need not wait, so that its slot counts
-            // for that key. By invariant 2, it is then the call that `start_next` picks.
-            let entry = queue.push(waiter, priority, key);
-            if has_slot {
-                queue.start_next();
-            }
+            let waiter = Waiter { waker: None, since: now.unwrap_or_else(Moment::now) };
+            let entry = queue.push(waiter, priority, key.cloned());
             let longest_wait = shed.map(|shed| shed.longest_wait(queue.newest_first));
-            Some(Placement { entry, is_queued: !has_slot, longest_wait })
+            Some(Placement::Queued { entry, longest_wait })
         })?;
-        let expiry = || longest_wait.map(|wait| Box::new(ReusedTimer::after(wait)));
-        Some((
-            entry,
-            is_queued.then(|| Queued {
-                pre_start_check: PreStartCheck::new(),
-                waker: WakerState::NotRegistered,
-                expiry: expiry(),
-            }),
-        ))
+        Some(match placement {
+            Placement::Running(group) => (Ticket { group, ..Ticket::UNLISTED }, None),
+            Placement::Queued { entry, longest_wait } => {
+                let queued = Queued {
+                    pre_start_check: PreStartCheck::new(),
+                    waker: WakerState::NotRegistered,
+                    expiry: longest_wait.map(|wait| Box::new(ReusedTimer::after(wait))),
+                };
+                (Ticket { entry, ..Ticket::UNLISTED }, Some(queued))
+            }
+        })
     }
 
     /// Stores `waker` in the entry, and returns whether the entry has a slot.
@@ -299,10 +317,12 @@ impl Limiter {
 
     /// Gives up a slot or a place in the queue, and starts the next call if there is a slot for it.
     #[inline(never)]
-    fn leave_locked(&self, entry: EntryId) {
+    fn leave_locked(&self, Ticket { entry, group }: Ticket) {
         // The removed entry is returned so that its waker is dropped outside the lock.
         let (_own_waker, next) = self.locked(|LimiterState { queue, .. }| {
-            queue.unlisted -= usize::from(entry == EntryId::NONE);
+            if entry == EntryId::NONE {
+                queue.free_unlisted(group);
+            }
             ((entry != EntryId::NONE).then(|| queue.remove(entry)), admit_next(queue))
         });
         wake(next.and_then(|call| call.waker));
@@ -330,13 +350,13 @@ impl Limiter {
             queue.unlisted = free_slots(queue).expect("the word was in use") - free;
         }
         if let Some(shed) = shed {
-            // If a slot is free, the calls that wait are held up only by the limit of their own
-            // key, which is not overload.
-            let is_clear = queue.waiting_count() == 0 || queue.has_slot_for(None);
-            queue.newest_first = shed.check(is_clear, Moment::now());
+            queue.newest_first = shed.check(is_clear(queue));
         }
         let output = change(state);
-        let queue = &state.queue;
+        let LimiterState { queue, shed, .. } = state;
+        if let Some(shed) = shed.as_mut().filter(|shed| shed.was_empty()) {
+            shed.check(is_clear(queue));
+        }
         if let Some(free) = free_slots(queue).filter(|_| queue.waiting_count() == 0) {
             self.word.store(free * ONE_SLOT, Ordering::Release);
         }
@@ -353,8 +373,7 @@ impl Inspect for Limiter {
 /// A slot, or a place in the queue that turns into one.
 pub(crate) struct Reservation {
     limiter: Arc<Limiter>,
-    /// This is `NONE` for an unlisted slot.
-    entry: EntryId,
+    ticket: Ticket,
     /// The state of the wait. It is empty once the call has seen its slot and may start.
     queued: Rare<Queued>,
 }
@@ -391,8 +410,8 @@ impl Reservation {
             // A call that is polled again has nearly always been woken for its slot. Checking that
             // first saves cloning the waker.
             let is_woken = mem::replace(waker, WakerState::Registered) == WakerState::Registered
-                && self.limiter.state.lock().queue.is_running(self.entry);
-            if !is_woken && !self.limiter.register_waker(self.entry, cx.waker()) {
+                && self.limiter.state.lock().queue.is_running(self.ticket.entry);
+            if !is_woken && !self.limiter.register_waker(self.ticket.entry, cx.waker()) {
                 let Some(expiry) = expiry else { return Poll::Pending };
                 return Pin::new(&mut **expiry).poll(cx).map(|()| Err(Refusal::Shed));
             }
@@ -409,9 +428,9 @@ impl Reservation {
 impl Drop for Reservation {
     #[inline]
     fn drop(&mut self) {
-        let is_listed = self.entry != EntryId::NONE;
-        if is_listed || !self.limiter.change_word(|word| word.checked_add(ONE_SLOT)) {
-            self.limiter.leave_locked(self.entry);
+        let needs_lock = self.ticket != Ticket::UNLISTED;
+        if needs_lock || !self.limiter.change_word(|word| word.checked_add(ONE_SLOT)) {
+            self.limiter.leave_locked(self.ticket);
         }
     }
 }

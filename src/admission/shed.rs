@@ -12,8 +12,8 @@ use crate::time::Moment;
 pub(crate) struct Shed {
     target: Duration,
     interval: Duration,
-    /// When the queue was last seen empty.
-    empty_at: Moment,
+    /// When the queue ceased to be empty. It is `NEVER` while the queue is empty.
+    filled_at: Moment,
 }
 
 impl Shed {
@@ -24,13 +24,25 @@ impl Shed {
             target <= interval,
             "shed needs a target no longer than its interval, got {target:?} and {interval:?}"
         );
-        Self { target, interval, empty_at: Moment::NEVER }
+        Self { target, interval, filled_at: Moment::NEVER }
     }
 
-    /// Returns whether the queue is a standing one. Call this just before each change to the queue.
-    pub(super) fn check(&mut self, is_empty: bool, now: Moment) -> bool {
-        self.empty_at = if is_empty { now } else { self.empty_at.min(now) };
-        now.since(self.empty_at) > self.interval
+    /// Returns whether the queue is a standing one. Call this before each change to the queue,
+    /// and again after one that [found it empty](Self::was_empty).
+    pub(super) fn check(&mut self, is_empty: bool) -> bool {
+        // Most calls find the queue empty, and need not read the clock under its lock.
+        if is_empty {
+            self.filled_at = Moment::NEVER;
+            return false;
+        }
+        let now = Moment::now();
+        self.filled_at = self.filled_at.min(now);
+        now.since(self.filled_at) > self.interval
+    }
+
+    /// Whether the queue was empty at the last [`check`](Self::check).
+    pub(super) fn was_empty(&self) -> bool {
+        self.filled_at == Moment::NEVER
     }
 
     /// Returns how long a call that joins the queue now may wait.

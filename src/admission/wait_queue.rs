@@ -134,7 +134,7 @@ impl<T> WaitQueue<T> {
     pub(crate) fn push(&mut self, value: T, priority: i32, key: Option<Key>) -> EntryId {
         self.clock += 1;
         let group = match self.by_key.as_mut().zip(key) {
-            Some((groups, key)) => groups.find_or_add(key, self.clock),
+            Some((groups, key)) => groups.find_or_add(&key, self.clock),
             None => GroupId::NONE,
         };
         // The entries without a key go to the back when they begin to wait, as a new key does.
@@ -151,6 +151,37 @@ impl<T> WaitQueue<T> {
             group.waiting.change(priority, |list| list.push(nodes, id))
         });
         id
+    }
+
+    /// Takes a slot that has no entry, if one is free for this key. Returns the group that it counts
+    /// for. By invariant 3, it overtakes no entry that could start.
+    pub(super) fn take_unlisted(&mut self, key: Option<&Key>) -> Option<GroupId> {
+        if !self.has_slot_for(None) {
+            return None;
+        }
+        let mut id = GroupId::NONE;
+        if let Some((groups, key)) = self.by_key.as_mut().zip(key) {
+            self.clock += 1;
+            id = groups.find_or_add_with_room(key, self.clock)?;
+            groups.change(id, |group| {
+                group.running += 1;
+                group.last_served = self.clock;
+            });
+        }
+        self.unlisted += 1;
+        Some(id)
+    }
+
+    /// Frees a slot from [`take_unlisted`](Self::take_unlisted).
+    pub(super) fn free_unlisted(&mut self, id: GroupId) {
+        self.unlisted -= 1;
+        if id != GroupId::NONE {
+            let now = self.tick();
+            self.change(id, |group, _| {
+                group.running -= 1;
+                group.last_served = now;
+            });
+        }
     }
 
     /// Returns the waiting entry that would get the next slot.
