@@ -11,11 +11,16 @@ use std::{
     cmp::Reverse,
     collections::BinaryHeap,
     hash::{BuildHasher, RandomState},
+    time::Duration,
 };
 
 use hashbrown::HashTable;
 
 use crate::{Key, call::Refusal, time::Moment, util::smaller_capacity};
+
+/// A table that evicts refuses no key for the sake of an expired one, so it keeps those for this long.
+/// Otherwise a busy client that is within its rate would be removed and added at every call.
+const LINGER: Duration = Duration::from_secs(1);
 
 pub(crate) trait Expires: Default {
     /// From when on it equals a new one, unless it is used. `NEVER` while calls depend on it.
@@ -132,7 +137,7 @@ impl<S: Expires> PerKey<S> {
     /// Whether it has `max_keys` keys.
     #[inline]
     pub(crate) fn is_full(&mut self, now: Moment) -> bool {
-        self.forget_expired(now);
+        self.forget_expired(if self.evicts { now - LINGER } else { now });
         self.keys.len() >= self.max_keys
     }
 
@@ -191,8 +196,6 @@ impl<S: Expires> PerKey<S> {
 
 #[cfg(test)]
 mod tests {
-    use std::time::Duration;
-
     use super::*;
 
     struct Until(Moment);

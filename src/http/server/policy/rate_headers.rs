@@ -7,9 +7,9 @@ use http::{HeaderMap, HeaderName, header::Entry};
 use super::rate::{Client, ClientRate};
 use crate::{Key, admission::Balance, http::server::fault_response::whole_seconds, time::Moment};
 
-static LIMIT: HeaderName = HeaderName::from_static("x-ratelimit-limit");
-static REMAINING: HeaderName = HeaderName::from_static("x-ratelimit-remaining");
-static RESET: HeaderName = HeaderName::from_static("x-ratelimit-reset");
+const LIMIT: HeaderName = HeaderName::from_static("x-ratelimit-limit");
+const REMAINING: HeaderName = HeaderName::from_static("x-ratelimit-remaining");
+const RESET: HeaderName = HeaderName::from_static("x-ratelimit-reset");
 
 /// Where the headers of one response come from.
 pub(super) enum RateHeaders {
@@ -39,7 +39,7 @@ impl RateHeaders {
             Self::Known(balance) => *balance,
             Self::Later(later) => later.0.balance(&later.1),
         };
-        match headers.entry(&REMAINING) {
+        match headers.entry(REMAINING) {
             Entry::Vacant(entry) => _ = entry.insert(remaining.into()),
             Entry::Occupied(mut entry) => {
                 let other = entry.get().to_str().ok().and_then(|text| text.parse::<u32>().ok());
@@ -49,7 +49,7 @@ impl RateHeaders {
                 entry.insert(remaining.into());
             }
         }
-        headers.insert(&LIMIT, burst.into());
-        headers.insert(&RESET, whole_seconds(full_at.since(Moment::now())).into());
+        headers.insert(LIMIT, burst.into());
+        headers.insert(RESET, whole_seconds(full_at.since(Moment::now())).into());
     }
 }
