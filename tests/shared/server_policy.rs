@@ -58,7 +58,7 @@ async fn replicas_count_down_one_quota_and_redis_has_no_key_of_a_client() {
 
 #[tokio::test]
 #[ignore = "needs redis-server"]
-async fn each_plan_is_shared_apart_also_one_that_a_reload_adds() {
+async fn each_policy_and_each_plan_is_shared_apart_also_one_that_a_reload_adds() {
     let redis = Redis::start();
     let quota = || SharedQuota::redis(redis.url(), "api").unwrap();
     let toml = "rate = '4/h'\nplans.pro.rate = '9/h'";
@@ -68,6 +68,9 @@ async fn each_plan_is_shared_apart_also_one_that_a_reload_adds() {
         replica.reload(config(&format!("{toml}\nplans.new.rate = '7/h'"))).unwrap();
     }
     assert_eq!([served(&replicas, "/?pro").await, served(&replicas, "/?new").await], [0, 7]);
+
+    let login = ServerPolicy::new("login", config("rate = '2/h'"), |_| Options::new().key(KEY));
+    assert_eq!(served(&[login.unwrap().shared(quota())], "/").await, 2);
 }
 
 #[tokio::test]

@@ -147,6 +147,12 @@ impl Bucket {
         self.full_at = self.full_at.max(at) + time;
     }
 
+    /// Forgives whatever the bucket would still lack at `latest`.
+    #[cfg(feature = "http")]
+    pub(super) fn fill_by(&mut self, latest: Moment) {
+        self.full_at = self.full_at.min(latest);
+    }
+
     /// Copies the state of the bucket in Redis, for a shared limit.
     #[cfg(feature = "redis")]
     pub(super) fn mirror(&mut self, full_at: Moment) {

@@ -109,6 +109,20 @@ impl Limit {
         });
     }
 
+    /// Sets the burst. If that is lower than before, no key is left owing more than the new one.
+    ///
+    /// A key that has spent half of 10,000 a day would otherwise be cut off for most of an hour by a
+    /// change to 100 a minute, which is the higher rate.
+    #[cfg(feature = "http")]
+    pub(crate) fn set_burst_and_cap_debts(&self, burst: u32) {
+        self.locked(|LimitState { rates, buckets, .. }, now, _| {
+            if rates.common.burst.replace(burst) > Some(burst) {
+                let latest = now.plus(burst, rates.common.interval);
+                buckets.for_each(|_, bucket| bucket.fill_by(latest));
+            }
+        });
+    }
+
     pub(crate) fn set_weighted(&self) {
         self.state.lock().rates.common.is_weighted = true;
     }

@@ -82,14 +82,18 @@ async fn a_server_policy_tells_a_clients_refusals_from_the_servers() {
     let recorder = recorder();
     let _installed = install(&recorder);
     let config = toml::from_str("max_concurrency = 2\nrate = '2/h'").unwrap();
-    let policy = ServerPolicy::new("server", config, |it| Options::new().key(it.uri.path()));
+    let policy = ServerPolicy::new("server", config, |request| {
+        assert!(request.uri != "/panic");
+        Options::new().key(request.uri.path())
+    });
     let router = Router::new().fallback(|| after(secs(5), "hello")).layer(policy.unwrap());
     let ask = |path| router.clone().oneshot(Request::get(path).body(String::new()).unwrap());
-    futures::future::join_all(["/ada", "/ada", "/ada", "/bob", "/eve"].map(ask)).await;
+    futures::future::join_all(["/ada", "/ada", "/ada", "/bob", "/eve", "/panic"].map(ask)).await;
 
     let lines = monitored(&recorder);
     for expected in [
         "attempt_duration ok server 2 10",
+        "call_duration error server 1",
         "call_duration ok server 2 10",
         "call_duration refused server 3",
         "refused_total rate_limit rate_limited server 1",

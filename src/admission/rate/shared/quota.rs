@@ -89,13 +89,14 @@ impl SharedQuota {
         self.share.unwrap_or(DEFAULT_FALLBACK)
     }
 
-    /// Returns the quota for the clients of one `plan` of a server, or for those with none.
+    /// Returns the quota for one rate of a server's policy. `label` has the names of the policy and of
+    /// the plan.
     ///
     /// Unless it was given a fallback, that is the whole rate. A server's limit is a promise to its
     /// clients, who should not be refused because Redis is down.
     #[cfg(feature = "http")]
-    pub(crate) fn for_server(&self, plan: Option<&str>) -> Self {
-        let name = plan.map_or(self.name.clone(), |plan| format!("{}:{plan}", self.name).into());
+    pub(crate) fn for_server(&self, label: &str) -> Self {
+        let name = format!("{}:{label}", self.name).into();
         Self { name, share: self.share.or(Some(1.0)), ..self.clone() }
     }
 }

@@ -40,8 +40,9 @@ use crate::http::{
 #[cfg_attr(feature = "serde", derive(serde::Deserialize), serde(default, deny_unknown_fields))]
 #[non_exhaustive]
 pub struct ServerConfig {
-    /// The time for a request until the head of its response. It is a [deadline](crate::deadline),
-    /// so the handler's own calls keep to it. A gRPC caller can ask for less. Default: 30 s.
+    /// The time for a request until the head of its response, its upload included. It is a
+    /// [deadline](crate::deadline), so the handler's own calls keep to it. A gRPC caller can ask for
+    /// less. Default: 30 s.
     #[cfg_attr(feature = "serde", serde(deserialize_with = "read::timeout"))]
     pub timeout: Duration,
     /// The most requests at once. More wait for up to a second. Default: 1,000.

@@ -58,9 +58,12 @@ use crate::{
 /// | the `timeout` passes | 504 | `DeadlineExceeded` | |
 /// | the handler panics | 500 | `Internal` | |
 ///
-/// Each 429 and 503 has `Retry-After`, and one for the rate also has the exact wait in
-/// `Retry-After-Ms`. Every response to a client with a rate has these headers, unless
-/// it has a lower `X-RateLimit-Remaining` already, as from the policy of one route:
+/// Every 429 and 503 has `Retry-After`, a handler's own too. It is 1 if the wait is not known. A refusal
+/// for the rate also has the exact wait in `Retry-After-Ms`.
+///
+/// A response to a client with a rate has the following headers. They do not replace a lower
+/// `X-RateLimit-Remaining`, as from the policy of one route. A 403 has none if nothing remains, since
+/// clients would take that for a 429.
 ///
 /// | Header | Value |
 /// |---|---|
@@ -72,9 +75,11 @@ use crate::{
 /// has not been empty for that long, a tenth of it is allowed. A free slot goes to the highest
 /// priority, and then to the client that holds the fewest.
 ///
-/// A body of over 64 KiB or of unknown length keeps its slot until it ends, or until its client has not
-/// read it for `body_idle_timeout`. A connection that was upgraded, as for a WebSocket, has no body:
-/// limit those with a [throttle's permits](crate::layer::ThrottleLayer::try_acquire).
+/// A body of over 64 KiB or of unknown length keeps its slot until the server has taken its last
+/// piece, or has taken none for `body_idle_timeout` because the client does not read. So streams that
+/// stay open, such as server-sent events, count for as long as they last: give their routes a policy of
+/// their own. A connection that was upgraded, as for a WebSocket, has no body: limit those with a
+/// [throttle's permits](crate::layer::ThrottleLayer::try_acquire).
 ///
 /// The policy keeps only a SHA-256 of each key, which is also what its snapshot and Redis show. Each
 /// rate remembers up to 100,000 clients. Beyond that, it forgets the one that is nearest to having its
@@ -170,7 +175,11 @@ impl<F> ServerPolicy<F> {
     /// once stay each replica's own.
     ///
     /// While Redis is down, each replica allows a client its whole rate, unless the quota was given a
-    /// [`fallback`](crate::layer::SharedQuota::fallback). A plan's quota is named `name:plan`.
+    /// [`fallback`](crate::layer::SharedQuota::fallback).
+    ///
+    /// The name in Redis is made of the quota's, the policy's and the plan's, so several policies can
+    /// be given one quota. Redis keeps a client's debt as a time, so after a change of rate that client
+    /// has its whole burst again when it would have had under the old rate.
     ///
     /// # Panics
     ///
@@ -182,8 +191,8 @@ impl<F> ServerPolicy<F> {
         self
     }
 
-    /// Replaces the settings, for every clone. Spent tokens stay spent. Requests in flight keep their
-    /// slots, and the timeouts that they began with.
+    /// Replaces the settings, for every clone. Spent tokens stay spent, up to the new burst.
+    /// Requests in flight keep their slots, and the timeouts that they began with.
     ///
     /// # Errors
     ///

@@ -16,7 +16,7 @@ use super::{shared::Shared, slots::UnderSlots};
 use crate::{
     Fault, Key, Options,
     admission::{Balance, RateLimiter, TokenWait},
-    call::{BehindQueue, Progress, Refusal, poll_inner},
+    call::{BehindQueue, Progress, Refusal, Signal, poll_inner},
     http::{Handler, Rate},
     snapshot::LayerSnapshot,
     telemetry::{GaugeGuard, Kind, Meter, MeteredCall},
@@ -41,15 +41,15 @@ impl ClientRate {
     pub(super) fn set(&self, rate: Rate, burst: Option<u32>) {
         let limit = self.limiter.only("rate");
         limit.set_interval(rate.period / rate.count);
-        limit.set_burst(burst.unwrap_or(rate.count));
+        limit.set_burst_and_cap_debts(burst.unwrap_or(rate.count));
     }
 
     /// Moves the tokens to Redis, unless they are there already.
     #[cfg(feature = "redis")]
-    pub(super) fn share(&self, quota: crate::layer::SharedQuota) {
+    pub(super) fn share(&self, quota: &crate::layer::SharedQuota) {
         let limit = self.limiter.only("shared");
         if !limit.is_shared() {
-            limit.share(quota);
+            limit.share(quota.for_server(self.meter.name()));
         }
     }
 
@@ -112,6 +112,8 @@ pub(super) struct UnderRate<S, R, A> {
 
 #[pin_project(project = StageProjection)]
 enum Stage<S, R, A> {
+    /// One of the user's functions has panicked.
+    Failed(Fault),
     Refused(Refusal),
     /// It is empty only while the request moves on to the next stage.
     AskingRedis(Option<Box<AskingRedis<S, R>>>),
@@ -133,6 +135,10 @@ impl<S, R, A, B> UnderRate<S, R, A>
 where
     S: Service<R, Response = Response<B>, Error = Infallible, Future = A> + Clone,
 {
+    pub(super) fn failed(fault: Fault) -> Self {
+        Self { stage: Stage::Failed(fault), call: MeteredCall::UNMETERED }
+    }
+
     /// Sets `balance` to what the client has left, if it has a rate and that is known at once.
     #[inline(always)]
     pub(super) fn new(
@@ -204,6 +210,7 @@ where
                 this.stage.as_mut().poll_redis(cx, call);
             }
             match this.stage.project() {
+                StageProjection::Failed(fault) => Progress::Done(Err(fault.clone()), Signal::NONE),
                 StageProjection::Refused(refusal) => Progress::refused(*refusal),
                 StageProjection::AskingRedis(_) => Progress::Queued,
                 StageProjection::Admitted(inner) => poll_inner(|| inner.poll(cx)),

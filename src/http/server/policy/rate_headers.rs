@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use http::{HeaderMap, HeaderName, header::Entry};
+use http::{HeaderName, Response, StatusCode, header::Entry};
 
 use super::rate::{Client, ClientRate};
 use crate::{Key, admission::Balance, http::server::fault_response::whole_seconds, time::Moment};
@@ -33,12 +33,18 @@ impl RateHeaders {
     /// Adds the headers, unless there are some already that leave the client less. Those are then the
     /// ones that it has to keep to.
     #[inline]
-    pub(super) fn add_to(&self, headers: &mut HeaderMap) {
+    pub(super) fn add_to<B>(&self, response: &mut Response<B>) {
         let Balance { burst, remaining, full_at } = match self {
             Self::None => return,
             Self::Known(balance) => *balance,
             Self::Later(later) => later.0.balance(&later.1),
         };
+        // A 403 with nothing remaining is GitHub's way to say 429, and clients, ours too, obey it. The
+        // handler's own 403 must not look like that.
+        if remaining == 0 && response.status() == StatusCode::FORBIDDEN {
+            return;
+        }
+        let headers = response.headers_mut();
         match headers.entry(REMAINING) {
             Entry::Vacant(entry) => _ = entry.insert(remaining.into()),
             Entry::Occupied(mut entry) => {

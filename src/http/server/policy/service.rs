@@ -35,10 +35,10 @@ use crate::{
         },
     },
     layer::{DeadlineFuture, MonitorFuture},
-    util::{clone_fields, opaque_debug, polled_after_completion, unwind},
+    util::{clone_fields, opaque_debug, unwind},
 };
 
-/// The `Retry-After` of a refusal whose end is not known. It is the shortest that the header can say.
+/// The `Retry-After` of a 429 or 503 whose end is not known. It is the shortest that the header can say.
 const ONE_SECOND: HeaderValue = HeaderValue::from_static("1");
 
 /// The service of [`ServerPolicy`]. It is always ready.
@@ -92,29 +92,32 @@ where
         let config = &settings.config;
         let (head, body) = request.into_parts();
         let is_grpc = grpc::is_call(&head.headers);
-        let mut reply = Reply {
-            rate_headers: RateHeaders::None,
-            is_grpc,
-            body_idle_timeout: config.body_idle_timeout,
-            on_fault: policy.on_fault.clone(),
-        };
-        let client = match unwind::catch(|| policy.identify(&head, &settings)) {
-            Ok(client) => client,
-            Err(panic) => return PolicyFuture { call: Call::Panicked(Some(panic)), reply },
-        };
+        let client = unwind::catch(|| policy.identify(&head, &settings));
 
         let asked = is_grpc.then(|| grpc::timeout(&head.headers)).flatten();
         let asked = asked.filter(|asked| *asked < config.timeout);
         let timeout = asked.unwrap_or(config.timeout);
         let mut balance = None;
-        let call = shared.monitor.watch(|| {
-            DeadlineFuture::new(&shared.deadline_meter, timeout, asked.is_some(), || {
-                let request = Request::from_parts(head, body);
-                UnderRate::new(shared, &client, &mut balance, service, request)
-            })
-        });
-        reply.rate_headers = RateHeaders::new(client, balance);
-        PolicyFuture { call: Call::Made(call), reply }
+        let inner =
+            shared.monitor.watch(|| {
+                DeadlineFuture::new(&shared.deadline_meter, timeout, asked.is_some(), || {
+                    match &client {
+                        Ok(client) => {
+                            let request = Request::from_parts(head, body);
+                            UnderRate::new(shared, client, &mut balance, service, request)
+                        }
+                        Err(panic) => UnderRate::failed(panic.clone()),
+                    }
+                })
+            });
+        let reply = Reply {
+            rate_headers: client
+                .map_or(RateHeaders::None, |client| RateHeaders::new(client, balance)),
+            is_grpc,
+            body_idle_timeout: config.body_idle_timeout,
+            on_fault: policy.on_fault.clone(),
+        };
+        PolicyFuture { inner, reply }
     }
 }
 
@@ -123,15 +126,8 @@ where
 #[must_use = "futures do nothing unless polled"]
 pub struct PolicyFuture<S, F, R, A> {
     #[pin]
-    call: Call<MonitorFuture<DeadlineFuture<UnderRate<S, R, A>>>>,
+    inner: MonitorFuture<DeadlineFuture<UnderRate<S, R, A>>>,
     reply: Reply<F>,
-}
-
-#[pin_project(project = CallProjection)]
-enum Call<A> {
-    Made(#[pin] A),
-    /// One of the user's functions has panicked.
-    Panicked(Option<Fault>),
 }
 
 impl<S, F, R, A, B> Future for PolicyFuture<S, F, R, A>
@@ -148,17 +144,10 @@ where
         let this = self.project();
         // The layers inside leave tokio's budget to whoever polls them with `poll_inner`.
         budget::poll(cx.waker(), || {
-            let call = match this.call.project() {
-                CallProjection::Made(call) => call,
-                CallProjection::Panicked(panic) => {
-                    let panic = panic.take().unwrap_or_else(|| polled_after_completion());
-                    return Poll::Ready(Ok(this.reply.to_fault(panic, None)));
-                }
-            };
             let _boundary = boundary!(Server);
             let _role = Role::COLLECTS_SLOTS.enter();
             let slots = held::Collector::new();
-            match poll_inner(|| call.poll(cx)) {
+            match poll_inner(|| this.inner.poll(cx)) {
                 Progress::Queued | Progress::Running => Poll::Pending,
                 Progress::Done(Ok(mut response), _) => {
                     this.reply.add_headers(&mut response);
@@ -185,13 +174,12 @@ struct Reply<F> {
 impl<F> Reply<F> {
     #[inline]
     fn add_headers<B>(&self, response: &mut Response<B>) {
-        self.rate_headers.add_to(response.headers_mut());
-        // This also covers what a `ServerLayer` further in has refused.
+        self.rate_headers.add_to(response);
         let asks_to_wait = matches!(
             response.status(),
             StatusCode::TOO_MANY_REQUESTS | StatusCode::SERVICE_UNAVAILABLE
         );
-        if asks_to_wait && response.extensions().get::<Refused>().is_some() {
+        if asks_to_wait {
             response.headers_mut().entry(RETRY_AFTER).or_insert(ONE_SECOND);
         }
     }
@@ -218,12 +206,12 @@ impl<F> Reply<F> {
         let mut response = respond(fault, head, self.on_fault.as_deref());
         // The user's function may have built a response of its own, without the head.
         if self.on_fault.is_some() {
-            self.rate_headers.add_to(response.headers_mut());
             if !response.headers().contains_key(RETRY_AFTER) {
                 response
                     .headers_mut()
                     .extend(waits.into_iter().flatten().map(|(wait, name)| (name, wait)));
             }
+            self.add_headers(&mut response);
         }
         response
     }

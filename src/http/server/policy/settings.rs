@@ -42,11 +42,8 @@ impl Settings {
         Self { config, name: Arc::clone(name), rate, plans, has_warned_of_plans: false.into() }
     }
 
-    /// Returns each rate limit, with the name of its plan.
-    pub(super) fn rates(&self) -> impl Iterator<Item = (Option<&str>, &Arc<ClientRate>)> {
-        let plans = self.plans.iter().map(|(name, rate)| (Some(name.as_str()), rate));
-        let all = [(None, &self.rate)].into_iter().chain(plans);
-        all.filter_map(|(name, rate)| Some((name, rate.as_ref()?)))
+    pub(super) fn rates(&self) -> impl Iterator<Item = &Arc<ClientRate>> {
+        self.rate.iter().chain(self.plans.values().flatten())
     }
 
     /// Returns the rate limit for a request that has a key.

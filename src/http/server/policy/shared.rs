@@ -75,7 +75,7 @@ impl Shared {
     }
 
     pub(super) fn snapshot(&self) -> ExecutorSnapshot {
-        let mut layers = Vec::from_iter(self.settings().rates().map(|(_, rate)| rate.snapshot()));
+        let mut layers = Vec::from_iter(self.settings().rates().map(|rate| rate.snapshot()));
         layers.push(self.slots.snapshot());
         let counts = layers.iter().flat_map(|layer| [layer.running, layer.queued]);
         ExecutorSnapshot {
@@ -92,11 +92,7 @@ impl TokenStore {
         match self {
             Self::Local => {}
             #[cfg(feature = "redis")]
-            Self::Redis(quota) => {
-                for (plan, rate) in settings.rates() {
-                    rate.share(quota.for_server(plan));
-                }
-            }
+            Self::Redis(quota) => settings.rates().for_each(|rate| rate.share(quota)),
         }
     }
 }

@@ -4,7 +4,10 @@ use std::{
 };
 
 use futures::future::join_all;
-use taskwright::http::client_ip;
+use taskwright::{
+    Verdict,
+    http::{client_ip, verdict},
+};
 
 use super::*;
 
@@ -179,4 +182,24 @@ async fn a_long_key_is_not_kept() {
     let _stream = app.send("/endless", &[]).await;
     assert_eq!(Arc::strong_count(&key), 1);
     assert_eq!(app.served(1, &[]).await, 0);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_handlers_403_is_never_taken_for_a_spent_rate() {
+    let app = App::under(&policy("rate = '2/min'"));
+    for headers in [Some([2, 1, 30]), None] {
+        let response = app.get("/status/403", "ada").await;
+        assert_eq!(rate_headers(&response), headers);
+        assert_eq!(verdict(response.status(), response.headers()), Verdict::Answered);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_reload_leaves_no_client_owing_more_than_the_new_burst() {
+    let policy = policy("rate = '10000/day'");
+    let app = App::under(&policy);
+    app.served(1, &[ADA, ("cost", "5000")]).await;
+    policy.reload(config("rate = '100/min'")).unwrap();
+    let refused = app.get("/", "ada").await;
+    assert_eq!((refusal(&refused), rate_headers(&refused)), ((429, Some(1)), Some([100, 0, 60])));
 }

@@ -123,11 +123,12 @@ async fn a_quiet_stream_whose_client_is_reading_keeps_its_slot() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn what_the_limit_of_one_route_refuses_has_retry_after_and_a_handlers_own_503_has_none() {
+async fn a_429_or_503_from_further_in_has_retry_after_too() {
     let full = ServerLayer::new(ThrottleLayer::new(0).queue_limit(0));
     let app = App(routes().route("/full", get("text").layer(full)).layer(policy("")));
     assert_eq!(refusal(&app.get("/full", "ada").await), (503, Some(1)));
-    assert_eq!(refusal(&app.get("/status/503", "ada").await), (503, None));
+    assert_eq!(refusal(&app.get("/status/503", "ada").await), (503, Some(1)));
+    assert_eq!(refusal(&app.get("/status/429", "ada").await), (429, Some(1)));
 }
 
 #[tokio::test(start_paused = true)]
