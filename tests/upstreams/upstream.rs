@@ -85,6 +85,14 @@ impl Upstream {
 }
 
 impl State {
+    fn answer_with_wait(&mut self, call: CallInfo, now: f64) -> Answer {
+        let mut answer = self.answer(call, now);
+        if answer.status == 429 && self.world.asks_for_one_second {
+            answer.retry_after = Some(1.0);
+        }
+        answer
+    }
+
     fn answer(&mut self, call: CallInfo, now: f64) -> Answer {
         self.requests.push((now, call.number));
         let work = self.world.latency * (0.7 + 0.6 * self.random.f64());
@@ -150,7 +158,7 @@ impl Middleware for Upstream {
         _: Next<'_>,
     ) -> reqwest_middleware::Result<Response> {
         let (call, now) = (*extensions.get().unwrap(), self.began.elapsed().as_secs_f64());
-        let answer = self.state.lock().unwrap().answer(call, now);
+        let answer = self.state.lock().unwrap().answer_with_wait(call, now);
         sleep(Duration::from_secs_f64(answer.after.min(self.timeout))).await;
         let status = if answer.after > self.timeout { 504 } else { answer.status };
         let mut response = http::Response::builder().status(status);

@@ -8,6 +8,8 @@ use fastrand::Rng;
 #[derive(Clone, Copy)]
 pub struct World {
     pub behaviour: Behaviour,
+    /// Whether each 429 has `Retry-After: 1`.
+    pub asks_for_one_second: bool,
     /// The mean time of an answer.
     pub latency: f64,
     pub load: Load,
@@ -154,13 +156,28 @@ const FAMILIES: [Family; 20] = [
     },
 ];
 
+/// These answer with `Retry-After: 1`, though they take the next call much sooner. They could suffer
+/// from the pause that this asks for.
+const FAMILIES_WITH_ONE_SECOND: [Family; 2] = [
+    |random, _, _| token_bucket(random, 429),
+    |random, _, _| Behaviour::AtOnce { status: 429, limit: random.usize(4..=10) },
+];
+
 /// Draws four worlds of each family: two with a batch, and two with arrivals.
 pub fn draw_all(seed: u64) -> Vec<World> {
     let mut random = Rng::with_seed(seed);
     let draws = FAMILIES
         .into_iter()
         .flat_map(|family| [true, true, false, false].map(|is_batch| (family, is_batch)));
-    draws.map(|(family, is_batch)| World::draw(&mut random, family, is_batch)).collect()
+    let mut worlds =
+        Vec::from_iter(draws.map(|(family, is_batch)| World::draw(&mut random, family, is_batch)));
+    for family in FAMILIES_WITH_ONE_SECOND {
+        worlds.extend([true, true, false, false].map(|is_batch| World {
+            asks_for_one_second: true,
+            ..World::draw(&mut random, family, is_batch)
+        }));
+    }
+    worlds
 }
 
 impl World {
@@ -171,7 +188,14 @@ impl World {
         let behaviour =
             family(random, latency, if is_batch { workers / latency } else { arrival_rate });
         let load = Load::Batch { workers: workers as usize };
-        let mut world = Self { behaviour, latency, load, calls: 0, seed: random.u64(..) };
+        let mut world = Self {
+            behaviour,
+            asks_for_one_second: false,
+            latency,
+            load,
+            calls: 0,
+            seed: random.u64(..),
+        };
 
         if is_batch && world.kind() != Kind::Overload {
             world.calls = (60.0 * world.demand().min(world.capacity()))
@@ -259,6 +283,9 @@ impl fmt::Display for World {
             Stall { seconds, workers } => write!(f, "{workers} workers stall for {seconds:.0} s"),
             Overload { workers } => write!(f, "{workers} workers serve {:.1}/s", self.capacity()),
         }?;
+        if self.asks_for_one_second {
+            write!(f, ", wait 1 s")?;
+        }
         write!(f, "; {:.0} ms; {} calls ", 1000.0 * self.latency, self.calls)?;
         match self.load {
             Load::Batch { workers } => write!(f, "by {workers} workers"),

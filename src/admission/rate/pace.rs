@@ -62,6 +62,8 @@ pub(crate) struct SentCall {
     /// The pace at which it was sent. It is infinite if pacing was off.
     rate: f32,
     number: u32,
+    /// Whether pacing had been needed by then, even if it was off again.
+    pub(crate) has_needed_pace: bool,
 }
 
 pub(super) struct Pace {
@@ -75,6 +77,8 @@ pub(super) struct Pace {
     streak: u32,
     /// The number of the call that started last. It wraps around.
     last_number: u32,
+    /// Whether a call has ever been sent with pacing on.
+    has_been_needed: bool,
     used_at: Moment,
 }
 
@@ -87,6 +91,7 @@ impl Default for Pace {
             pressure: 0.0,
             streak: 0,
             last_number: 0,
+            has_been_needed: false,
             used_at: Moment::LONG_AGO,
         }
     }
@@ -112,7 +117,12 @@ impl Pace {
         self.used_at = now;
         self.sent.add(tokens, now);
         self.last_number = self.last_number.wrapping_add(1);
-        SentCall { rate: self.rate.unwrap_or(f64::INFINITY) as f32, number: self.last_number }
+        self.has_been_needed |= self.rate.is_some();
+        SentCall {
+            rate: self.rate.unwrap_or(f64::INFINITY) as f32,
+            number: self.last_number,
+            has_needed_pace: self.has_been_needed,
+        }
     }
 
     /// Returns whether no other call has started since this one.

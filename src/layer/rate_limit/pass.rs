@@ -18,6 +18,9 @@ use crate::{
 /// Bounds the pause that a response can ask for, so that one wrong answer cannot cut a host off.
 pub(crate) const LONGEST_THROTTLED_PAUSE: Duration = Duration::from_secs(120);
 
+/// The least that HTTP's `Retry-After` can say. Servers send it for any wait up to that.
+const SHORTEST_RETRY_AFTER: Duration = Duration::from_secs(1);
+
 pub(crate) struct RateLimitPass {
     layer: Arc<RateLimitLayer>,
     /// `None` once the call has its tokens. They are spent, so it holds nothing after that.
@@ -92,7 +95,13 @@ impl<E> Pass<E> for RateLimitPass {
             self.layer.learn(sent_call, signal, signal.is_failure(outcome));
         }
         if let Some(Verdict::Throttled(Some(wait))) = signal.verdict() {
-            self.layer.limiter.pause_current(wait.min(LONGEST_THROTTLED_PAUSE));
+            // A pace is found by going a little too fast now and then. If each time cost a second, the
+            // service would get only one burst a second, however high its rate.
+            let is_left_to_pace = wait == SHORTEST_RETRY_AFTER
+                && self.sent_call.is_some_and(|call| call.has_needed_pace);
+            if !is_left_to_pace {
+                self.layer.limiter.pause_current(wait.min(LONGEST_THROTTLED_PAUSE));
+            }
         }
     }
 }

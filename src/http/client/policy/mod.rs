@@ -51,7 +51,7 @@ use crate::{
 /// |---|---|
 /// | fails, or cannot be reached | retries after 0.25 s, doubling to 4 s, with jitter. Retries queue so that they stay near the rate of successes. First attempts do not wait for them |
 /// | answers 429 | finds the rate that it takes, as [`RateLimitLayer::adaptive`] does |
-/// | throttles a request and names a wait | holds back all its requests for that time, up to 120 s |
+/// | throttles a request and names a wait | holds back all its requests for that time, up to 120 s. Once it has had to find a rate, `Retry-After: 1` delays only that request |
 /// | gets slower under load, or times out | allows fewer requests at once, as [`AdaptiveLayer`](crate::layer::AdaptiveLayer) does |
 /// | has answered nothing for 10 s | opens its [breaker](Self::breaker), and probes every 2 s. A call goes on trying the breaker for as long as it would have retried |
 ///
