@@ -61,7 +61,7 @@ pub(crate) enum Feedback {
 pub(crate) struct SentCall {
     /// The pace at which it was sent. It is infinite if pacing was off.
     rate: f32,
-    number: u32,
+    number: u16,
     /// Whether pacing had been needed by then, even if it was off again.
     pub(crate) has_needed_pace: bool,
 }
@@ -76,7 +76,7 @@ pub(super) struct Pace {
     /// The successes since the last throttled call.
     streak: u32,
     /// The number of the call that started last. It wraps around.
-    last_number: u32,
+    last_number: u16,
     /// Whether a call has ever been sent with pacing on.
     has_been_needed: bool,
     used_at: Moment,
