@@ -34,6 +34,11 @@ fn queries() -> Vec<(&'static str, &'static str)> {
     queries.map(|query| (query.lines().next().unwrap().trim_start_matches("# "), query)).collect()
 }
 
+/// Only the requests with no valid API key reach their rate.
+const LIMITS: &str = "max_concurrency = 8\nmax_concurrency_per_client = 8\nrate = '1/day'\n\
+                      plans.free.rate = '1000/s'\nplans.pro.rate = '1000/s'";
+const API_KEYS: [&str; 4] = ["ada", "bob", "cy", "di"];
+
 struct Shop {
     _process: Running,
     address: String,
@@ -42,26 +47,33 @@ struct Shop {
 
 impl Shop {
     fn start() -> Self {
-        let mut process = Running::start("service", &[]);
+        let file = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&file, LIMITS).unwrap();
+        let mut process =
+            Running::start("service", &["127.0.0.1:0", file.path().to_str().unwrap()]);
         let address = process.line_with("listening on").rsplit('/').next().unwrap().to_owned();
         Self { _process: process, address, client: support::loopback_client().unwrap() }
     }
 
-    /// Sends so many at once, each as another user, and gives their statuses in order.
+    /// Sends so many at once, as several users, and gives their statuses in order.
     async fn send(&self, count: usize, method: Method, path: &str) -> Vec<u16> {
-        let send = async |_| {
+        self.send_as(&API_KEYS, count, method, path).await
+    }
+
+    async fn send_as(&self, keys: &[&str], count: usize, method: Method, path: &str) -> Vec<u16> {
+        let send = async |key: &&str| {
             let request =
                 self.client.request(method.clone(), format!("http://{}/{path}", self.address));
-            request.header("x-api-key", fastrand::u64(..)).send().await.unwrap().status().as_u16()
+            request.header("x-api-key", *key).send().await.unwrap().status().as_u16()
         };
-        let mut statuses = join_all((0..count).map(send)).await;
+        let mut statuses = join_all(keys.iter().cycle().take(count).map(send)).await;
         statuses.sort_unstable();
         statuses
     }
 
     /// Makes every part count something.
     async fn warm_up(&self) {
-        assert_eq!(self.send(1, Method::GET, "quote/1").await, [200]);
+        assert_eq!(self.send_as(&["a guess"], 1, Method::GET, "quote/1").await, [200]);
         assert_eq!(self.send(1, Method::POST, "order/1").await, [202]);
         sleep(ms(500)).await;
     }
@@ -89,7 +101,7 @@ async fn every_query_of_the_manual_gives_the_known_answer() {
         }
     }
 
-    // The supplier takes 300 ms, and then 700 ms while the queue overflows.
+    // The supplier takes 300 ms, and then 700 ms. Of those requests, a third are shed after 1 s.
     for _ in 0..3 {
         assert_eq!(shop.send(8, Method::GET, "quote/1").await, [200; 8]);
     }
@@ -100,23 +112,23 @@ async fn every_query_of_the_manual_gives_the_known_answer() {
     );
     // Two receipts at a time, of 200 ms each.
     assert_eq!(shop.send(4, Method::POST, "order/1").await, [202; 4]);
-    let mut failed = 0.0;
-    while shop.send(1, Method::GET, "quote/0").await == [502] {
-        failed += 1.0;
+    let failed = 20.0;
+    for _ in 0..20 {
+        assert_eq!(shop.send(1, Method::GET, "quote/0").await, [502]);
     }
-    assert_eq!(shop.send(4, Method::GET, "quote/1").await, [503; 4]);
+    assert_eq!(shop.send_as(&["a guess"], 5, Method::GET, "quote/1").await, [429; 5]);
     sleep(ms(1000)).await;
 
     let (served, refused) = (24.0 + 16.0 + 4.0, 8.0 + 5.0);
     let (all, through_throttle) = (served + failed + refused, served + failed + 8.0);
-    let seconds = (24.0 + 4.0) * 0.3 + 8.0 * 0.7 + 8.0 * 1.4;
+    let seconds = (24.0 + 4.0) * 0.3 + 8.0 * 0.7 + 8.0 * 1.4 + 8.0 * 1.0;
     let mean = seconds / through_throttle;
     let expected: [(&str, &[Point]); 9] = [
         ("How slow is the upstream?", &[("", 0.7..=1.0)]),
-        ("How long do calls wait?", &[("rate_limit", 0.0..=0.005), ("throttle", 0.7..=1.0)]),
+        ("How long do calls wait?", &[("rate_limit", 0.0..=0.005), ("throttle", 1.0..=2.5)]),
         (
             "Why are calls refused?",
-            &[("breaker circuit_open", about(5.0)), ("throttle queue_full", about(8.0))],
+            &[("rate_limit rate_limited", about(5.0)), ("throttle shed", about(8.0))],
         ),
         ("How slow is it for callers?", &[("", 1.4..=2.5)]),
         (
@@ -130,7 +142,7 @@ async fn every_query_of_the_manual_gives_the_known_answer() {
         ("How long do jobs wait?", &[("", 0.1..=0.25)]),
         ("Error rate", &[("", about(8.0 / through_throttle))]),
         ("Mean latency in seconds", &[("", mean * 0.95..=mean * 1.25)]),
-        ("Saturation", &[("http", 0.5..=0.5)]),
+        ("Saturation", &[("http", about(16.0 / 24.0))]),
     ];
     assert_eq!(queries().len(), expected.len());
     for ((title, query), (question, expected)) in queries().into_iter().zip(expected) {

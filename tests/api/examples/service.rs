@@ -55,7 +55,8 @@ async fn overload_is_refused_and_the_service_recovers() {
     let get = |path: &str| client.get(format!("http://{address}/{path}"));
     let quote = |user| get("quote/1").header("x-api-key", api_key(user)).send();
     let responses = Promise::collect((0..80).map(quote)).await.unwrap();
-    let refused = Vec::from_iter(responses.iter().filter(|response| response.status() != 200));
+    let refused =
+        Vec::from_iter(responses.iter().filter(|it| matches!(it.status().as_u16(), 429 | 503)));
     assert!((1..=72).contains(&refused.len()), "{}", refused.len());
     assert!(refused.iter().all(|response| response.headers()[RETRY_AFTER] == "1"));
     assert_eq!(quote(0).await.unwrap().text().await.unwrap(), "item 1 costs 11\n");
