@@ -15,8 +15,9 @@ use crate::Verdict;
 ///
 /// The wait is that of `Retry-After-Ms`, in milliseconds, or else that of `Retry-After`. Without
 /// either, a throttled response with `X-RateLimit-Remaining: 0` has that of `X-RateLimit-Reset`. The
-/// last two may hold a number of seconds, a Unix time or a date. A time is measured from the response's `Date` if it has one, so the two
-/// clocks need not agree. There is no wait if the value is 0, past or malformed.
+/// last two may hold a number of seconds, a Unix time or a date. A time is measured from the response's
+/// `Date` if it has one, so the two clocks need not agree. There is no wait if the value is 0, past or
+/// malformed.
 ///
 /// ```
 /// use std::time::Duration;

@@ -151,11 +151,13 @@ impl RateLimitLayer {
     /// ```
     ///
     /// Nothing changes until more than about one call in eight is throttled, or a retry is throttled
-    /// with a wait that has a fraction of a second. From then on, each such
-    /// call lowers the rate, to no less than one call a second, and each success raises it until it
-    /// no longer holds calls back. So keep a retry around it, for the calls that are still throttled.
+    /// with a wait that has a fraction of a second. From then on, each such call lowers the rate, to no
+    /// less than one call a second, and each success raises it until it no longer holds calls back. So
+    /// keep a retry around it, for the calls that are still throttled.
+    ///
     /// Once it has had to slow down, a wait of exactly 1 s no longer pauses the other calls, since HTTP
-    /// cannot name a shorter one. The burst stays as it is. A pace is forgotten after three minutes with no call.
+    /// cannot name a shorter one. The burst stays as it is. A pace is forgotten after three minutes with
+    /// no call.
     ///
     /// # Panics
     ///

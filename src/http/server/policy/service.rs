@@ -98,18 +98,17 @@ where
         let asked = asked.filter(|asked| *asked < config.timeout);
         let timeout = asked.unwrap_or(config.timeout);
         let mut balance = None;
-        let inner =
-            shared.monitor.watch(|| {
-                DeadlineFuture::new(&shared.deadline_meter, timeout, asked.is_some(), || {
-                    match &client {
-                        Ok(client) => {
-                            let request = Request::from_parts(head, body);
-                            UnderRate::new(shared, client, &mut balance, service, request)
-                        }
-                        Err(panic) => UnderRate::failed(panic.clone()),
-                    }
-                })
-            });
+        let under_rate = || match &client {
+            Ok(client) => {
+                let request = Request::from_parts(head, body);
+                UnderRate::new(shared, client, &mut balance, service, request)
+            }
+            Err(panic) => UnderRate::failed(panic.clone()),
+        };
+        let under_deadline =
+            || DeadlineFuture::new(&shared.deadline_meter, timeout, asked.is_some(), under_rate);
+        let inner = shared.monitor.watch(under_deadline);
+
         let reply = Reply {
             rate_headers: client
                 .map_or(RateHeaders::None, |client| RateHeaders::new(client, balance)),
@@ -201,18 +200,21 @@ impl<F> Reply<F> {
         if self.is_grpc {
             grpc::convert(&mut head, &fault);
         }
-        let waits = [RETRY_AFTER, HeaderName::from_static(RETRY_AFTER_MS)]
-            .map(|name| Some((head.headers().get(&name)?.clone(), name)));
-        let mut response = respond(fault, head, self.on_fault.as_deref());
-        // The user's function may have built a response of its own, without the head.
-        if self.on_fault.is_some() {
-            if !response.headers().contains_key(RETRY_AFTER) {
-                response
-                    .headers_mut()
-                    .extend(waits.into_iter().flatten().map(|(wait, name)| (name, wait)));
+        let Some(on_fault) = self.on_fault.as_deref() else {
+            return respond(fault, head, None::<&F>);
+        };
+
+        // The user's function may build a response of its own, without the head.
+        let ours = head.headers().clone();
+        let mut response = respond(fault, head, Some(on_fault));
+        if !response.headers().contains_key(RETRY_AFTER) {
+            for name in [RETRY_AFTER, HeaderName::from_static(RETRY_AFTER_MS)] {
+                if let Some(wait) = ours.get(&name) {
+                    response.headers_mut().insert(name, wait.clone());
+                }
             }
-            self.add_headers(&mut response);
         }
+        self.add_headers(&mut response);
         response
     }
 }
