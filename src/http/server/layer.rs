@@ -17,10 +17,11 @@ use super::{
     Handler,
     fault_response::{Answers, head_for, respond},
     grpc,
+    stack::poll_stack,
 };
 use crate::{
     Fault, Unset,
-    call::{Dispatch, Progress, Refusal, RequestFor, Role, boundary, budget, held, poll_inner},
+    call::{Dispatch, Refusal, RequestFor},
     http::HeldBody,
     layer::{Monitor, MonitorLayer},
     util::{clone_fields, opaque_debug},
@@ -168,21 +169,12 @@ where
     #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
-        // The layers inside leave tokio's budget to whoever polls them with `poll_inner`.
-        budget::poll(cx.waker(), || {
-            let _boundary = boundary!(Server);
-            let _role = Role::COLLECTS_SLOTS.enter();
-            let slots = held::Collector::new();
-            match poll_inner(|| this.inner.poll(cx)) {
-                Progress::Queued | Progress::Running => Poll::Pending,
-                Progress::Done(Ok(response), _) => {
-                    Poll::Ready(Ok(response.map(|body| HeldBody::new(body, slots.take()))))
-                }
-                Progress::Done(Err(fault), signal) => {
-                    Poll::Ready(Ok(response_to(fault, signal.refusal(), this.on_fault.as_deref())))
-                }
-            }
-        })
+        poll_stack(
+            this.inner,
+            cx,
+            |response, slots| response.map(|body| HeldBody::new(body, slots)),
+            |fault, refusal| response_to(fault, refusal, this.on_fault.as_deref()),
+        )
     }
 }
 

@@ -6,6 +6,7 @@ mod grpc;
 mod handler;
 mod layer;
 mod policy;
+mod stack;
 
 pub use self::{
     client_ip::client_ip,

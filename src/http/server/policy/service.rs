@@ -24,7 +24,7 @@ use super::{
 };
 use crate::{
     Fault, Key, Refused,
-    call::{BehindQueue, Progress, Refusal, Role, boundary, budget, held, poll_inner},
+    call::{BehindQueue, Refusal},
     http::{
         HeldBody,
         retry_after::{RETRY_AFTER_MS, exact_millis},
@@ -32,6 +32,7 @@ use crate::{
             fault_response::{Answers, head_for, respond},
             grpc,
             handler::Handler,
+            stack::poll_stack,
         },
     },
     layer::{DeadlineFuture, MonitorFuture},
@@ -141,24 +142,16 @@ where
     #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
-        // The layers inside leave tokio's budget to whoever polls them with `poll_inner`.
-        budget::poll(cx.waker(), || {
-            let _boundary = boundary!(Server);
-            let _role = Role::COLLECTS_SLOTS.enter();
-            let slots = held::Collector::new();
-            match poll_inner(|| this.inner.poll(cx)) {
-                Progress::Queued | Progress::Running => Poll::Pending,
-                Progress::Done(Ok(mut response), _) => {
-                    this.reply.add_headers(&mut response);
-                    let timeout = this.reply.body_idle_timeout;
-                    let hold = |body| HeldBody::while_read(body, slots.take(), timeout);
-                    Poll::Ready(Ok(response.map(hold)))
-                }
-                Progress::Done(Err(fault), signal) => {
-                    Poll::Ready(Ok(this.reply.to_fault(fault, signal.refusal())))
-                }
-            }
-        })
+        let reply = &*this.reply;
+        poll_stack(
+            this.inner,
+            cx,
+            |mut response, slots| {
+                reply.add_headers(&mut response);
+                response.map(|body| HeldBody::while_read(body, slots, reply.body_idle_timeout))
+            },
+            |fault, refusal| reply.to_fault(fault, refusal),
+        )
     }
 }
 
