@@ -16,22 +16,21 @@
 //! 5. Only [`Limiter::locked`] switches the word between the two, and whatever changes the queue's
 //!    counts or limits runs inside it.
 
-use std::{
-    mem,
-    pin::Pin,
-    sync::Arc,
-    task::{Context, Poll, Waker, ready},
-    time::Duration,
-};
+mod reservation;
 
+use std::{mem, sync::Arc, task::Waker, time::Duration};
+
+pub(super) use self::reservation::HeldSlot;
+use self::reservation::Queued;
+pub(crate) use self::reservation::Reservation;
 use super::{EntryId, Shed, WaitQueue, groups::GroupId, has_room};
 use crate::{
     Key,
-    call::{Mistake, Mistakes, PreStartCheck, Refusal, options},
+    call::{Mistakes, Refusal, options},
     snapshot::{Inspect, LayerSnapshot},
-    time::{Moment, ReusedTimer, Timer},
+    time::Moment,
     util::{
-        Mutex, Rare,
+        Mutex,
         atomic::{AtomicBool, AtomicUsize, Ordering},
         wake,
     },
@@ -170,7 +169,7 @@ impl Limiter {
     #[cfg(feature = "reqwest-013")]
     pub(crate) fn duplicate_slot(self: &Arc<Self>) -> Reservation {
         self.locked(|state| state.queue.unlisted += 1);
-        Reservation { limiter: Arc::clone(self), ticket: Ticket::UNLISTED, queued: Rare::NONE }
+        Reservation::new(self, Ticket::UNLISTED, None)
     }
 
     #[cfg(feature = "reqwest-013")]
@@ -257,7 +256,7 @@ impl Limiter {
         } else {
             enter_locked().ok_or(Refusal::QueueFull)?
         };
-        Ok(Reservation { limiter: Arc::clone(self), ticket, queued: queued.into() })
+        Ok(Reservation::new(self, ticket, queued))
     }
 
     #[inline(never)]
@@ -296,12 +295,7 @@ impl Limiter {
         Some(match placement {
             Placement::Running(group) => (Ticket { group, ..Ticket::UNLISTED }, None),
             Placement::Queued { entry, longest_wait } => {
-                let queued = Queued {
-                    pre_start_check: PreStartCheck::new(),
-                    waker: WakerState::NotRegistered,
-                    expiry: longest_wait.map(|wait| Box::new(ReusedTimer::after(wait))),
-                };
-                (Ticket { entry, ..Ticket::UNLISTED }, Some(queued))
+                (Ticket { entry, ..Ticket::UNLISTED }, Some(Queued::new(longest_wait)))
             }
         })
     }
@@ -320,10 +314,13 @@ impl Limiter {
     fn leave_locked(&self, Ticket { entry, group }: Ticket) {
         // The removed entry is returned so that its waker is dropped outside the lock.
         let (_own_waker, next) = self.locked(|LimiterState { queue, .. }| {
-            if entry == EntryId::NONE {
+            let removed = if entry == EntryId::NONE {
                 queue.free_unlisted(group);
-            }
-            ((entry != EntryId::NONE).then(|| queue.remove(entry)), admit_next(queue))
+                None
+            } else {
+                Some(queue.remove(entry))
+            };
+            (removed, admit_next(queue))
         });
         wake(next.and_then(|call| call.waker));
     }
@@ -367,90 +364,5 @@ impl Limiter {
 impl Inspect for Limiter {
     fn inspect(&self, layer: &mut LayerSnapshot) {
         self.locked(|LimiterState { queue, .. }| queue.inspect(layer, |waiter| waiter.since));
-    }
-}
-
-/// A slot, or a place in the queue that turns into one.
-pub(crate) struct Reservation {
-    limiter: Arc<Limiter>,
-    ticket: Ticket,
-    /// The state of the wait. It is empty once the call has seen its slot and may start.
-    queued: Rare<Queued>,
-}
-
-struct Queued {
-    pre_start_check: PreStartCheck,
-    waker: WakerState,
-    /// The timer that ends the wait, if the limiter sheds load.
-    expiry: Option<Box<ReusedTimer>>,
-}
-
-#[derive(PartialEq, Eq)]
-#[repr(u32)] // Futures that hold a single byte are slower to move.
-enum WakerState {
-    NotRegistered,
-    Registered,
-}
-
-impl Reservation {
-    #[inline]
-    pub(crate) fn has_slot(&self) -> bool {
-        self.queued.is_none()
-    }
-
-    /// Warns that the call came with no key, if the limit goes by keys.
-    pub(crate) fn warn_if_per_key(&self) {
-        let limiter = &self.limiter;
-        limiter.mistakes.warn_if(Mistake::OptionsInsidePerKey, || limiter.tells_keys_apart());
-    }
-
-    /// Waits for the slot. Fails if the call is shed, or if its [`PreStartCheck`] refuses it.
-    pub(crate) fn poll_slot(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Refusal>> {
-        if let Some(Queued { pre_start_check, waker, expiry }) = &mut *self.queued {
-            // A call that is polled again has nearly always been woken for its slot. Checking that
-            // first saves cloning the waker.
-            let is_woken = mem::replace(waker, WakerState::Registered) == WakerState::Registered
-                && self.limiter.state.lock().queue.is_running(self.ticket.entry);
-            if !is_woken && !self.limiter.register_waker(self.ticket.entry, cx.waker()) {
-                let Some(expiry) = expiry else { return Poll::Pending };
-                return Pin::new(&mut **expiry).poll(cx).map(|()| Err(Refusal::Shed));
-            }
-            ready!(pre_start_check.poll(cx))?;
-            if let Some(expiry) = expiry {
-                Pin::new(&mut **expiry).stop();
-            }
-            *self.queued = None;
-        }
-        Poll::Ready(Ok(()))
-    }
-}
-
-impl Drop for Reservation {
-    #[inline]
-    fn drop(&mut self) {
-        let needs_lock = self.ticket != Ticket::UNLISTED;
-        if needs_lock || !self.limiter.change_word(|word| word.checked_add(ONE_SLOT)) {
-            self.limiter.leave_locked(self.ticket);
-        }
-    }
-}
-
-/// A slot that is kept after its call has ended, or that was taken without a call.
-pub(super) struct HeldSlot(Reservation);
-
-impl HeldSlot {
-    pub(super) fn new(slot: Reservation) -> Self {
-        if slot.limiter.holds_on_top {
-            slot.limiter.change_limits(|state| state.held_on_top += 1);
-        }
-        Self(slot)
-    }
-}
-
-impl Drop for HeldSlot {
-    fn drop(&mut self) {
-        if self.0.limiter.holds_on_top {
-            self.0.limiter.change_limits(|state| state.held_on_top -= 1);
-        }
     }
 }
