@@ -326,7 +326,8 @@ impl Limit {
     }
 
     /// For a per-key limit in which no call ever waits: takes a call's tokens or refuses it, and
-    /// returns what its key has left. It does nothing and returns `None` if the tokens are in Redis.
+    /// returns what its key has left. It does nothing and returns `None` if the slow path has to decide,
+    /// as when the tokens are in Redis.
     #[cfg(feature = "http")]
     #[inline]
     pub(crate) fn take_or_refuse(
@@ -349,10 +350,7 @@ impl Limit {
             };
             (taken, bucket.balance(rate, 0, now))
         });
-        Some(
-            outcome
-                .unwrap_or_else(|refusal| (Err(refusal), Bucket::default().balance(rate, 0, now))),
-        )
+        outcome.ok()
     }
 
     /// Runs `f` under the lock with the current time, and then wakes the calls that `f` listed.

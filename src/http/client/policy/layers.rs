@@ -89,8 +89,8 @@ impl Call<'_> {
         // It has queued once, and would run out of time if it went to the back again. That holds all
         // the more for one that has used up half of its time.
         let mut steps = if self.is_past_half_time() { 2 } else { 1 };
-        // The first call to go after an exact wait is the one that is sure of a token. That has to be the call
-        // that has been refused most often, or the same one could lose every time.
+        // The first call to go after an exact wait is the one that is sure of a token. That has to be
+        // the call that has been refused most often, or the same one could lose every time.
         if verdict.and_then(Verdict::exact_wait).is_some() {
             steps = steps.max(attempts.try_into().unwrap_or(i32::MAX));
         }

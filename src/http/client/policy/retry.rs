@@ -85,6 +85,7 @@ impl<'a, 'b, S> Retrying<'a, 'b, S> {
             // The host is paused for the time that it has named, so the call waits for that in the
             // queue, where it goes first. If it slept, new calls would take its token every time.
             Some(pause) if round <= PROMPT_RETRIES && pause <= LONGEST_THROTTLED_PAUSE => {
+                // The schedule still says whether there may be another attempt. Its wait is not used.
                 self.wait_after(round, Signal::judged(Verdict::Throttled(None), false))?;
                 (Duration::ZERO, self.if_in_time(pause)?)
             }
