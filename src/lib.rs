@@ -60,6 +60,8 @@ mod loom_models;
 #[cfg(feature = "process")]
 pub mod process;
 pub mod promise;
+#[cfg(feature = "redis")]
+mod redis_client;
 mod retry;
 pub mod scheduler;
 pub mod snapshot;

@@ -14,8 +14,6 @@ mod waiting_per_key;
 pub use self::permit::Permit;
 #[cfg(feature = "http")]
 pub(crate) use self::rate::Balance;
-#[cfg(feature = "redis")]
-pub use self::rate::SharedQuota;
 pub(crate) use self::{
     limiter::{Limiter, Reservation},
     list::EntryId,

@@ -120,6 +120,20 @@ impl<S: Expires> PerKey<S> {
         output
     }
 
+    /// Runs `f` on the key's state, if it has one.
+    #[cfg(feature = "redis")]
+    pub(crate) fn with_existing<T>(
+        &mut self,
+        key: Option<&Key>,
+        f: impl FnOnce(&mut S) -> T,
+    ) -> Option<T> {
+        let Some(key) = key else { return Some(f(&mut self.without_key)) };
+        let known = self.keys.find_mut(self.hasher.hash_one(key), |known| known.key == *key)?;
+        let output = f(&mut known.state);
+        known.schedule_check(&mut self.checks);
+        Some(output)
+    }
+
     /// The key's state if it has one, which may have expired.
     pub(crate) fn get(&self, key: &Key) -> Option<&S> {
         let known = self.keys.find(self.hasher.hash_one(key), |known| known.key == *key)?;

@@ -205,7 +205,7 @@ pub use self::{
     timeout::TimeoutLayer,
 };
 #[cfg(feature = "redis")]
-pub use crate::admission::SharedQuota;
+pub use crate::redis_client::SharedQuota;
 pub use crate::snapshot::executor::BreakerState;
 
 /// Lets an executor put its name on a layer, and list it in snapshots.

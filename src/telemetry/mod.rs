@@ -1,6 +1,8 @@
 //! Metrics: one [`Meter`] for each layer, one [`MeteredCall`] guard for each call.
 
 mod event_counters;
+#[cfg(feature = "redis")]
+mod fallback;
 mod gauge;
 mod guard;
 mod monitor;
@@ -22,6 +24,8 @@ use std::{
 
 use tracing::level_filters::LevelFilter;
 
+#[cfg(feature = "redis")]
+pub(crate) use self::fallback::FallbackGauge;
 use self::series::Series;
 pub(crate) use self::{
     guard::{Ending, GaugeGuard, MeteredCall, Stopwatch},

@@ -63,6 +63,7 @@ metrics! {
         RefusedTotal: Counter, "refused_total", "Calls and jobs that were refused.";
         JobDuration: Histogram, "job_duration_seconds", "Time for which a job was active.";
         JobWait: Histogram, "job_wait_seconds", "Time that a job waited for a slot, once it was due.";
+        QuotaFallback: Gauge, "quota_fallback", "1 while Redis fails and the process is on its share of the quota.";
     }
 }
 
@@ -77,6 +78,12 @@ impl Metric {
         Self::FutureCancel,
         Self::FutureTime,
     ];
+
+    /// Returns the label that says whose series it is.
+    #[cfg(any(feature = "metrics", feature = "metrics-024"))]
+    pub(super) fn owner_label(self) -> &'static str {
+        if self == Self::QuotaFallback { "quota" } else { "executor" }
+    }
 
     pub(super) fn metric_type(self) -> MetricType {
         Self::TABLE[self as usize].0

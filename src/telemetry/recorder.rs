@@ -80,8 +80,8 @@ pub(super) struct Version {
     pub(super) find: fn() -> Option<RecorderId>,
     /// A cheaper check than `find`, which is all that a call runs while there is no recorder.
     has_size: fn() -> bool,
-    /// Registers a metric with the given labels and then the `executor` label. Returns `None` if
-    /// the recorder panicked.
+    /// Registers a metric with the given labels and then its owner's. Returns `None` if the
+    /// recorder panicked.
     pub(super) register: Register,
 }
 
@@ -126,7 +126,7 @@ macro_rules! version {
         let register: Register = |metric, labels, executor, _lock| {
             let (metric_type, name, help) = Metric::TABLE[metric as usize];
             let labels = labels.into_iter().flatten().map(|(name, value)| Label::new(name, value));
-            let labels = labels.chain([Label::new("executor", Arc::clone(executor))]);
+            let labels = labels.chain([Label::new(metric.owner_label(), Arc::clone(executor))]);
             let key = Key::from_parts(name, Vec::from_iter(labels));
             let register = |recorder: &dyn $metrics::Recorder| {
                 Instrument(Some(if metric_type == MetricType::Counter {

@@ -1,52 +1,30 @@
 //! A Redis that is far away.
 
-use std::time::Duration;
-
 use futures::future::join_all;
+use rustix::process::Signal;
 use taskwright::{
     Options,
     layer::{RateLimitLayer, SharedQuota},
 };
-use tokio::{
-    io::{AsyncReadExt, AsyncWriteExt},
-    net::{TcpListener, TcpStream},
-    time::{Instant, sleep, sleep_until, timeout},
+use tokio::time::{Instant, sleep, sleep_until, timeout};
+
+use crate::{
+    proxy::Proxy,
+    server::Redis,
+    support::{Log, SECOND, admits, admitted_of, hourly_at, key, ms},
 };
 
-use crate::server::Redis;
-
-const SECOND: Duration = Duration::from_secs(1);
-
-/// A limit whose requests reach Redis `delay` late.
-async fn far_limit(redis: &Redis, rate: u32, delay: Duration) -> RateLimitLayer {
-    let (listener, address) =
-        (TcpListener::bind("127.0.0.1:0").await.unwrap(), redis.url().replace("redis://", ""));
-    let quota =
-        SharedQuota::redis(format!("redis://{}", listener.local_addr().unwrap()), rate.to_string());
-    tokio::spawn(async move {
-        let (mut client, mut server) =
-            (listener.accept().await?.0, TcpStream::connect(address).await?);
-        let ((mut requests, mut to_client), (mut replies, mut to_server)) =
-            (client.split(), server.split());
-        let forward = async {
-            let mut bytes = [0; 4096];
-            while let length @ 1.. = requests.read(&mut bytes).await? {
-                sleep(delay).await;
-                to_server.write_all(&bytes[..length]).await?;
-            }
-            Ok(())
-        };
-        tokio::try_join!(forward, tokio::io::copy(&mut replies, &mut to_client))
-    });
-    RateLimitLayer::new(rate, SECOND).shared(quota.unwrap())
+fn far_limit(proxy: &Proxy, name: &str, rate: u32) -> RateLimitLayer {
+    RateLimitLayer::new(rate, SECOND).shared(SharedQuota::redis(proxy.url(), name).unwrap())
 }
 
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn one_busy_process_gets_the_whole_quota_at_a_round_trip_of_30_ms() {
     let redis = Redis::start();
+    let proxy = Proxy::to(&redis, ms(30));
     for rate in [10, 50, 1000] {
-        let layer = far_limit(&redis, rate, SECOND * 30 / 1000).await;
+        let layer = far_limit(&proxy, &format!("at {rate}"), rate);
         let calls = Vec::from_iter((0..3 * rate).map(|_| layer.acquire(Options::new())));
         let starts = join_all(
             calls
@@ -65,7 +43,8 @@ async fn one_busy_process_gets_the_whole_quota_at_a_round_trip_of_30_ms() {
 #[ignore = "needs redis-server"]
 async fn under_overload_what_was_granted_to_calls_that_time_out_serves_the_next() {
     let redis = Redis::start();
-    let (layer, began) = (far_limit(&redis, 100, SECOND / 100).await, Instant::now());
+    let proxy = Proxy::to(&redis, ms(10));
+    let (layer, began) = (far_limit(&proxy, "api", 100), Instant::now());
     let call = async |n: u32| {
         sleep_until(began + SECOND * n / 500).await;
         timeout(SECOND / 5, layer.acquire(Options::new())).await.is_ok()
@@ -73,4 +52,55 @@ async fn under_overload_what_was_granted_to_calls_that_time_out_serves_the_next(
     let admitted = join_all((0..1500).map(call)).await;
     let in_last_two_seconds = admitted[500..].iter().filter(|is_admitted| **is_admitted).count();
     assert!((180..=210).contains(&in_last_two_seconds), "{in_last_two_seconds}");
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn at_a_round_trip_of_120_ms_2000_new_keys_a_second_are_served_and_no_backlog_stays() {
+    let (redis, log) = (Redis::start(), Log::with("far-keys"));
+    let proxy = Proxy::to(&redis, ms(120));
+    let layer = far_limit(&proxy, "far-keys", 1).per_key();
+    assert!(admits(&layer, key("first")).await);
+    let began = Instant::now();
+    let call = |n: u32| {
+        let layer = layer.clone();
+        tokio::spawn(async move {
+            sleep_until(began + SECOND * n / 2000).await;
+            timeout(SECOND, admits(&layer, key(n))).await == Ok(true)
+        })
+    };
+    let admitted = join_all((0..6000).map(call)).await;
+    assert_eq!(admitted.into_iter().filter(|it| *it.as_ref().unwrap()).count(), 6000);
+    assert_eq!(timeout(ms(500), admits(&layer, key("last"))).await, Ok(true));
+    log.assert_empty();
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn connecting_to_a_redis_70_ms_away_is_no_failure_nor_is_a_connection_that_a_nat_dropped() {
+    let redis = Redis::with("requirepass secret");
+    let (proxy, log) = (Proxy::to(&redis, ms(70)), Log::with("far-connect"));
+    let layer = hourly_at(&proxy.url().replace("//", "//:secret@"), "far-connect", 10);
+    assert_eq!(admitted_of(&layer, 3).await, 3);
+    proxy.forget_connections();
+    assert_eq!(admitted_of(&layer, 10).await, 7);
+    log.assert_empty();
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_redis_that_stalls_for_a_moment_charges_the_call_once() {
+    let (redis, log) = (Redis::start(), Log::with("far-stall"));
+    // Its distance gives a new connection more time, which keeps the test clear of the limit.
+    let proxy = Proxy::to(&redis, ms(70));
+    let layer = hourly_at(&proxy.url(), "far-stall", 5);
+    assert!(admits(&layer, Options::new()).await);
+    redis.signal(Signal::STOP);
+    let resume = async {
+        sleep(ms(400)).await;
+        redis.signal(Signal::CONT);
+    };
+    assert!(tokio::join!(admits(&layer, Options::new()), resume).0);
+    assert_eq!(admitted_of(&layer, 5).await, 3);
+    log.assert_empty();
 }

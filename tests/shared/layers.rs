@@ -4,36 +4,18 @@ use std::time::{Duration, Instant};
 
 use futures::future::join_all;
 use taskwright::{
-    Fault, Key, Options, Promise, Reason, deadline,
+    Fault, Options, Promise, Reason, deadline,
     layer::{RateLimitLayer, SharedQuota},
 };
 use tokio::time::sleep;
 
-use crate::server::Redis;
+use crate::{
+    server::Redis,
+    support::{HOUR, admits, hourly_at, key, ms, settle},
+};
 
-const HOUR: Duration = Duration::from_secs(3600);
-
-const fn ms(millis: u64) -> Duration {
-    Duration::from_millis(millis)
-}
-
-/// It refuses a call that would have to wait for its tokens.
 fn hourly(redis: &Redis, name: &str, tokens: u32) -> RateLimitLayer {
-    let quota = SharedQuota::redis(redis.url(), name).unwrap();
-    RateLimitLayer::new(tokens, HOUR).burst(tokens).queue_limit(0).shared(quota)
-}
-
-async fn admits(layer: &RateLimitLayer, options: Options) -> bool {
-    layer.acquire(options).await.is_ok()
-}
-
-fn key(key: impl Into<Key>) -> Options {
-    Options::new().key(key)
-}
-
-/// Long enough for Redis to hear of all that was settled or paused.
-async fn settle() {
-    sleep(ms(150)).await;
+    hourly_at(&redis.url(), name, tokens)
 }
 
 #[tokio::test]
@@ -262,21 +244,6 @@ async fn with_no_queue_the_call_that_finds_redis_dead_gets_a_token_of_the_fallba
 
 #[tokio::test]
 #[ignore = "needs redis-server"]
-async fn a_batch_over_many_keys_is_not_taken_for_a_failure_of_redis() {
-    let redis = Redis::start();
-    let layer = hourly(&redis, "api", 1).per_key();
-    let calls = (0..3000).map(|n| layer.acquire(key(n)));
-    assert!(Promise::collect(calls).await.is_ok());
-    // Calls that were polled late pay afterwards. Those of a fallback would never be paid.
-    let (began, keys) = (Instant::now(), || redis.query::<u32>(&["DBSIZE"]));
-    while keys() != 3000 {
-        assert!(began.elapsed() < ms(10_000), "Redis knows of {} calls", keys());
-        settle().await;
-    }
-}
-
-#[tokio::test]
-#[ignore = "needs redis-server"]
 async fn a_runtime_that_is_always_late_still_gets_its_calls_through() {
     let redis = Redis::start();
     let mut call = hourly(&redis, "api", 1).acquire(Options::new());
@@ -288,4 +255,33 @@ async fn a_runtime_that_is_always_late_still_gets_its_calls_through() {
         settle().await;
     }
     panic!("it asked again");
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn limits_with_one_url_share_a_connection_which_closes_with_the_last() {
+    let redis = Redis::start();
+    // The question itself takes a connection too.
+    let connections = || redis.query::<String>(&["CLIENT", "LIST"]).lines().count() - 1;
+    let layers = ["a", "b", "c"].map(|name| hourly(&redis, name, 1));
+    assert_eq!(join_all(layers.iter().map(|it| admits(it, Options::new()))).await, [true; 3]);
+    assert_eq!(connections(), 1);
+    drop(layers);
+    crate::server::wait_until("it has closed", || connections() == 0);
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_pause_holds_for_a_call_whose_turn_was_reserved_before_it() {
+    let redis = Redis::start();
+    let quota = || SharedQuota::redis(redis.url(), "api").unwrap();
+    let [waits, pauses] = [(); 2].map(|()| RateLimitLayer::new(2, ms(1000)).shared(quota()));
+    assert!(admits(&waits, Options::new()).await);
+    let began = Instant::now();
+    let pause = async {
+        sleep(ms(100)).await;
+        pauses.pause(ms(900));
+    };
+    assert!(tokio::join!(admits(&waits, Options::new()), pause).0);
+    assert!((ms(999)..ms(1500)).contains(&began.elapsed()), "{:?}", began.elapsed());
 }

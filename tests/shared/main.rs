@@ -7,10 +7,12 @@ mod example;
 mod far;
 mod layers;
 mod processes;
+mod proxy;
 mod replica;
 mod server;
 mod server_policy;
 mod settings;
+mod support;
 
 #[test]
 #[ignore = "the entry of the processes that other tests start"]

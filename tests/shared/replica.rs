@@ -1,4 +1,6 @@
 //! A process that calls as fast as a shared limit lets it, and says when each call started.
+//!
+//! `release.rs` also builds this file against a release, so it may use only what that has.
 
 #![allow(dead_code, reason = "the tests and the benchmark each use a part")]
 
@@ -23,11 +25,19 @@ const PLAN: &str = "REPLICA_PLAN";
 /// Times are in seconds from `origin`.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Plan {
+    /// If it is empty, the limit is not shared.
     pub url: String,
     pub origin: f64,
     pub busy: Range<f64>,
-    /// Tokens a second.
+    /// Tokens in each `period`.
     pub rate: u32,
+    pub period: Duration,
+    /// When the rate changes, and to what.
+    pub later_rate: Option<(f64, u32)>,
+    /// It pauses the limit for so long before its first call.
+    pub pause: Option<Duration>,
+    /// Its runtime is blocked for the first time and then free for the second, again and again.
+    pub blocks: Option<(Duration, Duration)>,
     pub burst: Option<u32>,
     pub callers: u32,
     pub cost: u32,
@@ -52,6 +62,10 @@ impl Plan {
             origin,
             busy,
             rate,
+            period: Duration::from_secs(1),
+            later_rate: None,
+            pause: None,
+            blocks: None,
             burst: None,
             callers: 20,
             cost: 1,
@@ -78,8 +92,11 @@ impl Plan {
 
     fn layer(&self) -> RateLimitLayer {
         let shared = |rate, name| {
-            RateLimitLayer::new(rate, Duration::from_secs(1))
-                .shared(SharedQuota::redis(&self.url, name).unwrap())
+            let layer = RateLimitLayer::new(rate, self.period);
+            if self.url.is_empty() {
+                return layer;
+            }
+            layer.shared(SharedQuota::redis(&self.url, name).unwrap())
         };
         let layer = self.burst.into_iter().fold(shared(self.rate, "tokens"), RateLimitLayer::burst);
         let layer = if self.cost == 1 { layer } else { layer.weighted() };
@@ -101,9 +118,33 @@ impl Plan {
             }
         };
         tokio::time::sleep(self.until(self.busy.start)).await;
+        if let Some(pause) = self.pause {
+            layer.pause(pause);
+        }
+        if let Some((at, rate)) = self.later_rate {
+            let (layer, wait, period) = (layer.clone(), self.until(at), self.period);
+            tokio::spawn(async move {
+                tokio::time::sleep(wait).await;
+                layer.set_rate(rate, period);
+            });
+        }
+        if let Some((blocked, free)) = self.blocks {
+            tokio::spawn(block_again_and_again(blocked, free));
+        }
         let callers = futures_buffered::join_all((0..self.callers).map(|_| caller()));
         tokio::time::timeout(self.until(self.busy.end), callers).await.unwrap_err();
         starts.into_inner().unwrap()
+    }
+}
+
+async fn block_again_and_again(blocked: Duration, free: Duration) {
+    loop {
+        std::thread::sleep(blocked);
+        if free.is_zero() {
+            tokio::task::yield_now().await;
+        } else {
+            tokio::time::sleep(free).await;
+        }
     }
 }
 
@@ -150,6 +191,21 @@ impl Starts {
     /// Calls a second.
     pub fn rate(&self, span: Range<f64>) -> f64 {
         self.0.iter().filter(|start| span.contains(start)).count() as f64 / (span.end - span.start)
+    }
+
+    pub fn during(&self, span: Range<f64>) -> Self {
+        Self(self.0.iter().copied().filter(|start| span.contains(start)).collect())
+    }
+
+    /// Checks the manual's bound: no span has more than its rate allows, the burst, and the calls of
+    /// 50 ms and two round trips. Returns how much of that excess was used.
+    #[track_caller]
+    pub fn assert_bound(&self, rate: f64, burst: Option<u32>, round_trip: Duration) -> f64 {
+        let slack = 0.05 + 2.0 * round_trip.as_secs_f64();
+        let bound = f64::from(burst.unwrap_or(1)) + slack * rate;
+        let largest = self.largest_burst(rate);
+        assert!(largest <= bound, "a burst of {largest} is over the bound of {bound}");
+        largest / bound
     }
 
     /// The most calls that any span has beyond `rate` times its length.

@@ -82,3 +82,15 @@ async fn while_redis_is_down_a_replica_allows_the_whole_rate_unless_it_has_a_fal
     assert_eq!(served(&[replica(quota(), "rate = '20/h'")], "/").await, 20);
     assert_eq!(served(&[replica(quota().fallback(0.25), "rate = '20/h'")], "/").await, 5);
 }
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn after_a_reload_to_a_lower_burst_a_client_owes_that_burst_at_most() {
+    let redis = Redis::start();
+    let replica = replica(SharedQuota::redis(redis.url(), "api").unwrap(), "rate = '60/day'");
+    assert_eq!(served(std::slice::from_ref(&replica), "/").await, 60);
+    replica.reload(config("rate = '2/s'")).unwrap();
+    assert_eq!(ask(&replica, "/").await, (429, 0));
+    tokio::time::sleep(std::time::Duration::from_millis(1100)).await;
+    assert_eq!(ask(&replica, "/").await, (200, 1));
+}

@@ -16,7 +16,8 @@ fn a_bad_url_is_an_error_that_names_the_cause_and_never_the_password() {
         ("redis://ada:hunter2@127.0.0.1:99999", "invalid port"),
         ("redis://ada:hunter2/x@127.0.0.1", "invalid port"),
         ("redis://ada:hunter2@127.0.0.1/first", "database number"),
-        ("rediss://ada:hunter2@127.0.0.1", "TLS"),
+        #[cfg(not(feature = "redis-tls"))]
+        ("rediss://ada:hunter2@127.0.0.1", "for TLS, turn on taskwright's feature `redis-tls`"),
     ] {
         let error = SharedQuota::redis(url, "name").unwrap_err();
         let text = format!("{error} {error:?}");
@@ -25,6 +26,22 @@ fn a_bad_url_is_an_error_that_names_the_cause_and_never_the_password() {
     }
     let quota = SharedQuota::redis("redis://ada:hunter2@127.0.0.1/3", "name").unwrap();
     assert_eq!(format!("{quota:?}"), r#"SharedQuota { name: "name", fallback: 0.1, .. }"#);
+}
+
+#[test]
+fn sentinels_that_are_missing_or_contradict_each_other_are_an_error() {
+    let cases: [(&[&str], &str); 4] = [
+        (&[], "at least one Sentinel"),
+        (&["redis://:hunter2@127.0.0.1:1", "127.0.0.1:2"], "relative URL"),
+        (&["redis://:hunter2@127.0.0.1:1", "redis://127.0.0.1:2"], "only in host and port"),
+        (&["redis://127.0.0.1:1/1", "redis://127.0.0.1:2/2"], "only in host and port"),
+    ];
+    for (urls, cause) in cases {
+        let error = SharedQuota::sentinel(urls, "main", "name").unwrap_err();
+        let text = format!("{error} {error:?}");
+        assert!(text.contains(cause) && !text.contains("hunter2"), "{urls:?}: {text}");
+        assert_eq!(error.kind(), ErrorKind::InvalidInput);
+    }
 }
 
 fn quota(database: u32, name: &str) -> SharedQuota {

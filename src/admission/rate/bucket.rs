@@ -17,6 +17,8 @@
 
 use std::{mem, time::Duration};
 
+#[cfg(feature = "redis")]
+use super::shared::lease::Lease;
 use super::{
     load::Load,
     queue::{GRACE, Place, TokenQueue, WakeList},
@@ -37,6 +39,9 @@ pub(super) struct Bucket {
     lag_nanos: u32,
     /// `None` while nobody waits.
     pub(super) queue: Option<Box<TokenQueue>>,
+    /// `None` unless the limit is shared.
+    #[cfg(feature = "redis")]
+    lease: Option<Box<Lease>>,
 }
 
 /// What one key has left at some moment.
@@ -53,7 +58,13 @@ pub(crate) struct Balance {
 
 impl Default for Bucket {
     fn default() -> Self {
-        Self { full_at: Moment::LONG_AGO, lag_nanos: 0, queue: None }
+        Self {
+            full_at: Moment::LONG_AGO,
+            lag_nanos: 0,
+            queue: None,
+            #[cfg(feature = "redis")]
+            lease: None,
+        }
     }
 }
 
@@ -63,6 +74,8 @@ impl Expires for Bucket {
     fn expires_at(&self) -> Moment {
         match self {
             Self { queue: Some(_), .. } => Moment::NEVER,
+            #[cfg(feature = "redis")]
+            Self { lease: Some(lease), .. } => self.full_at.max(lease.expires_at()),
             Self { lag_nanos: 0, .. } => self.full_at,
             _ => self.full_at + FORGIVEN_LATENESS,
         }
@@ -151,6 +164,11 @@ impl Bucket {
     #[cfg(feature = "http")]
     pub(super) fn fill_by(&mut self, latest: Moment) {
         self.full_at = self.full_at.min(latest);
+    }
+
+    #[cfg(feature = "redis")]
+    pub(super) fn lease(&mut self) -> &mut Lease {
+        self.lease.get_or_insert_default()
     }
 
     /// Copies the state of the bucket in Redis, for a shared limit.

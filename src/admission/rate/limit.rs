@@ -14,12 +14,15 @@ use std::{
     time::Duration,
 };
 
+#[cfg(feature = "redis")]
+use super::shared::{script::PauseScope, state::SharedState};
 use super::{
     bucket::{Balance, Bucket},
     check_deadline,
     pace::{Feedback, Pace, SentCall},
     queue::WakeList,
     rates::{KeySettings, Rate, Rates},
+    source::TokenSource,
 };
 #[cfg(feature = "http")]
 use crate::call::Refusal;
@@ -46,32 +49,7 @@ pub(super) struct LimitState {
     pub(super) buckets: PerKey<Bucket>,
     /// `Some` if the tokens are kept in Redis.
     #[cfg(feature = "redis")]
-    pub(super) shared: Option<Box<super::shared::Shared>>,
-}
-
-/// Where a key's tokens come from.
-#[derive(Clone, Copy)]
-pub(super) enum TokenSource {
-    /// The local bucket. If it only stands in for Redis during an outage, the first waiter has to
-    /// check by `recheck_by` whether Redis is back. Otherwise that time is never.
-    Local { recheck_by: Moment },
-    /// Redis, through this process's lease. The local bucket only mirrors the one in Redis.
-    #[cfg_attr(not(feature = "redis"), expect(dead_code))]
-    Redis(LeaseView),
-}
-
-/// A copy of the state of one key's lease: the tokens that Redis has granted to this process.
-#[derive(Clone, Copy)]
-pub(super) struct LeaseView {
-    /// The tokens that are left, or `None` once the lease has ended.
-    pub(super) tokens: Option<u64>,
-    /// When the leased tokens may first be used.
-    pub(super) from: Moment,
-    /// A call that needs at least this many tokens must not ask Redis before `ask_at`.
-    pub(super) asked_for: u32,
-    pub(super) ask_at: Moment,
-    /// Whether Redis has replied recently enough for the local bucket to predict ready times.
-    pub(super) trusts_mirror: bool,
+    pub(super) shared: Option<Box<SharedState<Limit>>>,
 }
 
 impl Limit {
@@ -88,7 +66,8 @@ impl Limit {
 
     /// Sets the interval of every key that has none of its own.
     pub(crate) fn set_interval(&self, interval: Duration) {
-        self.locked(|LimitState { rates, buckets, .. }, now, wake_list| {
+        self.locked(|state, now, wake_list| {
+            let LimitState { rates, buckets, .. } = state;
             let old = std::mem::replace(&mut rates.common.interval, interval);
             if old != interval {
                 buckets.for_each(|key, bucket| {
@@ -98,14 +77,23 @@ impl Limit {
                         bucket.change_interval(old, new, now, wake_list);
                     }
                 });
+                #[cfg(feature = "redis")]
+                if let Some(shared) = &mut state.shared {
+                    shared.change_settings(&mut state.buckets, interval > old, now, wake_list);
+                }
             }
         });
     }
 
     pub(crate) fn set_burst(&self, burst: u32) {
         self.locked(|state, _, wake_list| {
-            state.rates.common.burst = Some(burst);
-            state.buckets.for_each(|_, bucket| bucket.wake_first(wake_list));
+            if state.rates.common.burst.replace(burst) != Some(burst) {
+                state.buckets.for_each(|_, bucket| bucket.wake_first(wake_list));
+                #[cfg(feature = "redis")]
+                if let Some(shared) = &mut state.shared {
+                    shared.change_settings(&mut state.buckets, false, Moment::now(), wake_list);
+                }
+            }
         });
     }
 
@@ -116,11 +104,12 @@ impl Limit {
     #[cfg(feature = "http")]
     pub(crate) fn set_burst_and_cap_debts(&self, burst: u32) {
         self.locked(|LimitState { rates, buckets, .. }, now, _| {
-            if rates.common.burst.replace(burst) > Some(burst) {
+            if rates.common.burst > Some(burst) {
                 let latest = now.plus(burst, rates.common.interval);
                 buckets.for_each(|_, bucket| bucket.fill_by(latest));
             }
         });
+        self.set_burst(burst);
     }
 
     pub(crate) fn set_weighted(&self) {
@@ -166,9 +155,7 @@ impl Limit {
             rates.common.paused_until = rates.common.paused_until.max(now + duration)
         });
         #[cfg(feature = "redis")]
-        if let Some(link) = self.link() {
-            link.pause(duration);
-        }
+        self.share_pause(PauseScope::Limit, Some(duration));
     }
 
     pub(crate) fn pause_key(&self, key: Option<&Key>, duration: Duration) {
@@ -176,8 +163,14 @@ impl Limit {
             settings.paused_until = settings.paused_until.max(now + duration)
         });
         #[cfg(feature = "redis")]
-        if let Some(link) = self.link() {
-            link.pause_key(key, Some(duration));
+        self.share_pause(PauseScope::Key(key.cloned()), Some(duration));
+    }
+
+    /// Passes a pause on to Redis, if the limit is shared. `None` ends the pause.
+    #[cfg(feature = "redis")]
+    fn share_pause(&self, scope: PauseScope, duration: Option<Duration>) {
+        if let Some(shared) = &self.state.lock().shared {
+            shared.pause(scope, duration.map(|duration| Moment::now() + duration));
         }
     }
 
@@ -195,7 +188,7 @@ impl Limit {
             let (rate, source) = state.rate_and_source(Some(key), now);
             let leased = match source {
                 TokenSource::Redis(lease) => lease.tokens.unwrap_or(0),
-                TokenSource::Local { .. } => 0,
+                TokenSource::Local => 0,
             };
             let new = Bucket::default();
             state.buckets.get(key).unwrap_or(&new).balance(rate, leased, now)
@@ -204,16 +197,16 @@ impl Limit {
 
     /// Removes the key's own interval, burst and pause, and its pace.
     pub(crate) fn reset_key(&self, key: &Key) {
-        self.change_key(Some(key), |settings, _| *settings = KeySettings::default());
+        // This comes first, so that the calls which are woken find the pause ended in Redis too.
         #[cfg(feature = "redis")]
-        if let Some(link) = self.link() {
-            link.pause_key(Some(key), None);
-        }
+        self.share_pause(PauseScope::Key(Some(key.clone())), None);
+        self.change_key(Some(key), |settings, _| *settings = KeySettings::default());
     }
 
     /// Changes one key's settings, and brings its bucket and its waiters up to date.
     fn change_key(&self, key: Option<&Key>, change: impl FnOnce(&mut KeySettings, Moment)) {
-        self.locked(|LimitState { rates, buckets, .. }, now, wake_list| {
+        self.locked(|state, now, wake_list| {
+            let LimitState { rates, buckets, .. } = state;
             let old = rates.of(key, now);
             rates.change(key, now, |settings| change(settings, now));
             let new = rates.of(key, now);
@@ -227,6 +220,10 @@ impl Limit {
                     bucket.wake_all(wake_list);
                 }
             });
+            #[cfg(feature = "redis")]
+            if let Some(shared) = &mut state.shared {
+                shared.change_settings_of(&mut state.buckets, key, [old, new], now, wake_list);
+            }
         });
     }
 
@@ -291,15 +288,17 @@ impl Limit {
     }
 
     /// Takes more tokens, or refunds some if `tokens` is negative.
-    pub(super) fn settle(self: &Arc<Self>, key: Option<&Key>, tokens: i64) {
+    pub(super) fn settle(&self, key: Option<&Key>, tokens: i64) {
         self.locked(|state, now, wake_list| {
             let (rate, _) = state.rate_and_source(key, now);
             state.buckets.forget_expired(now);
-            state.buckets.with_any(key, |bucket| bucket.settle(rate, tokens, now, wake_list));
-            #[cfg(feature = "redis")]
-            if let Some(shared) = &mut state.shared {
-                shared.settle(self, key, tokens);
-            }
+            state.buckets.with_any(key, |bucket| {
+                bucket.settle(rate, tokens, now, wake_list);
+                #[cfg(feature = "redis")]
+                if let Some(shared) = &state.shared {
+                    shared.settle(key, bucket, tokens, now);
+                }
+            });
         });
     }
 
@@ -376,10 +375,10 @@ impl LimitState {
     ) -> (Rate, TokenSource) {
         let rate = self.rates.of(key, now);
         #[cfg(feature = "redis")]
-        if let Some(shared) = &mut self.shared {
-            return shared.terms(key, rate, now);
+        if let Some(shared) = &self.shared {
+            return shared.rate_and_source(&mut self.buckets, key, rate, now);
         }
-        (rate, TokenSource::Local { recheck_by: Moment::NEVER })
+        (rate, TokenSource::Local)
     }
 
     /// The part of the fast path that reads the call's key and cost. It is kept out of line, so

@@ -1,22 +1,27 @@
 //! One limit as one call sees it: locked, and with that call's key, rate and source of tokens.
 //!
-//! This hides from `locked_limiter.rs` most of the difference between local tokens and those in
+//! This hides from `locked_limiter/` most of the difference between local tokens and those in
 //! Redis.
 
-use std::{sync::Arc, task::Waker};
+use std::{task::Waker, time::Duration};
 
+#[cfg(feature = "redis")]
+use super::shared::state::SharedState;
 use super::{
     bucket::Bucket,
-    limit::{Limit, LimitState, TokenSource},
+    limit::{Limit, LimitState},
     load::Load,
     queue::{GRACE, Place, WakeList},
     rates::Rate,
+    source::TokenSource,
 };
 use crate::{Key, time::Moment, util::MutexGuard};
 
+/// While the first call waits for the driver, those behind it cannot know when its tokens are due. They
+/// look this often whether it has left them unused.
+pub(super) const DRIVER_RECHECK: Duration = Duration::from_millis(250);
+
 pub(super) struct LockedLimit<'a> {
-    #[cfg(feature = "redis")]
-    pub(super) limit: &'a Arc<Limit>,
     pub(super) state: MutexGuard<'a, LimitState>,
     /// The call's key, or `None` if it has none or the limit is not per key.
     pub(super) key: Option<Key>,
@@ -26,18 +31,10 @@ pub(super) struct LockedLimit<'a> {
 }
 
 impl<'a> LockedLimit<'a> {
-    pub(super) fn lock(limit: &'a Arc<Limit>, key: Option<Key>, now: Moment) -> Self {
+    pub(super) fn lock(limit: &'a Limit, key: Option<Key>, now: Moment) -> Self {
         let mut state = limit.state.lock();
         let (rate, source) = state.rate_and_source(key.as_ref(), now);
-        Self {
-            #[cfg(feature = "redis")]
-            limit,
-            state,
-            key,
-            rate,
-            source,
-            now,
-        }
+        Self { state, key, rate, source, now }
     }
 
     /// Runs `f` on the call's bucket, which is created if necessary.
@@ -45,13 +42,30 @@ impl<'a> LockedLimit<'a> {
         self.state.buckets.with_any(self.key.as_ref(), |bucket| f(bucket, self.rate))
     }
 
+    /// Runs `f` on the call's bucket in a shared limit.
+    #[cfg(feature = "redis")]
+    pub(super) fn shared_bucket<T>(
+        &mut self,
+        f: impl FnOnce(&SharedState<Limit>, Option<&Key>, &mut Bucket) -> T,
+    ) -> T {
+        let LimitState { buckets, shared, .. } = &mut *self.state;
+        let shared = shared.as_deref().expect("only a shared limit has its tokens in Redis");
+        buckets.with_any(self.key.as_ref(), |bucket| f(shared, self.key.as_ref(), bucket))
+    }
+
     /// Returns whether a call of this `cost` has to ask Redis, because no lease covers it.
     pub(super) fn must_ask(&self, cost: u32) -> bool {
         match self.source {
-            TokenSource::Local { .. } => false,
-            TokenSource::Redis(lease) => {
-                lease.tokens.is_none_or(|left| left < self.rate.tokens(cost).into())
-            }
+            TokenSource::Local => false,
+            TokenSource::Redis(lease) => !lease.covers(self.rate.tokens(cost)),
+        }
+    }
+
+    /// Returns whether a call of this `cost` needs a lease that has been asked for already.
+    pub(super) fn waits_for_driver(&self, cost: u32) -> bool {
+        match self.source {
+            TokenSource::Local => false,
+            TokenSource::Redis(lease) => lease.due(self.rate.tokens(cost), self.now).is_none(),
         }
     }
 
@@ -59,11 +73,10 @@ impl<'a> LockedLimit<'a> {
     /// Redis for them.
     pub(super) fn due(&mut self, cost: u32) -> Moment {
         let due = match self.source {
-            TokenSource::Local { .. } => self.bucket(|bucket, rate| bucket.next_token(rate, cost)),
-            TokenSource::Redis(lease) if !self.must_ask(cost) => lease.from,
-            TokenSource::Redis(lease) if self.rate.tokens(cost) >= lease.asked_for => lease.ask_at,
-            // This call is cheaper than the last one that asked, so Redis may have enough for it.
-            TokenSource::Redis(_) => self.now,
+            TokenSource::Local => self.bucket(|bucket, rate| bucket.next_token(rate, cost)),
+            TokenSource::Redis(lease) => {
+                lease.due(self.rate.tokens(cost), self.now).unwrap_or(self.now + DRIVER_RECHECK)
+            }
         };
         due.max(self.rate.paused_until)
     }
@@ -93,13 +106,14 @@ impl<'a> LockedLimit<'a> {
     pub(super) fn take(&mut self, cost: u32, has_waited: bool) {
         let now = self.now;
         #[cfg(feature = "redis")]
-        if let (TokenSource::Redis(_), must_ask) = (self.source, self.must_ask(cost))
-            && let Some(shared) = &mut self.state.shared
-        {
-            if !must_ask {
-                return shared.spend(self.key.as_ref(), self.rate.tokens(cost));
+        if let TokenSource::Redis(lease) = self.source {
+            let tokens = self.rate.tokens(cost);
+            if lease.covers(tokens) {
+                return self.shared_bucket(|shared, _, bucket| shared.spend(bucket, tokens));
             }
-            shared.settle(self.limit, self.key.as_ref(), self.rate.tokens(cost).into());
+            self.shared_bucket(|shared, key, bucket| {
+                shared.settle(key, bucket, tokens.into(), now)
+            });
         }
         self.bucket(|bucket, rate| {
             if has_waited {
@@ -108,6 +122,21 @@ impl<'a> LockedLimit<'a> {
                 bucket.take(rate, cost, now);
             }
         });
+    }
+
+    /// Undoes [`Self::take`], for a call that did not start after all.
+    #[cfg(feature = "redis")]
+    pub(super) fn put_back(&mut self, cost: u32, wake_list: &mut WakeList) {
+        let (tokens, now) = (self.rate.tokens(cost), self.now);
+        match self.source {
+            TokenSource::Local => {
+                self.bucket(|bucket, rate| bucket.settle(rate, -i64::from(tokens), now, wake_list));
+            }
+            TokenSource::Redis(_) => self.shared_bucket(|shared, key, bucket| {
+                shared.put_back(key, bucket, tokens, now);
+                bucket.wake_first(wake_list);
+            }),
+        }
     }
 
     /// Handles a poll of a call in this limit's queue. Returns `None` if it is first and its tokens
@@ -130,13 +159,11 @@ impl<'a> LockedLimit<'a> {
             let ahead = bucket.ahead(Some(place), 0);
             Some((not_before, ahead, rate.ready_at(bucket.full_at(), ahead, place.cost)))
         })?;
-        Some(match self.source {
-            TokenSource::Local { recheck_by } if ahead == Load::NONE => not_before.min(recheck_by),
-            _ if ahead == Load::NONE => not_before,
-            // A call behind the front sleeps until shortly before its own ready time. If it has to
-            // pass over a stalled waiter, some or all of the grace period is then over by that
-            // time.
-            _ => not_before.max(ready_at - GRACE.min(self.rate.interval / 2)),
-        })
+        if ahead == Load::NONE {
+            return Some(not_before);
+        }
+        // A call behind the front sleeps until shortly before its own ready time. If it has to pass
+        // over a stalled waiter, some or all of the grace period is then over by that time.
+        Some(not_before.max(ready_at - GRACE.min(self.rate.interval / 2)))
     }
 }

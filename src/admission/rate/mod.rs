@@ -17,7 +17,7 @@
 //! A call's *ready time* is the moment at which it is expected to get its tokens.
 //!
 //! To read the module, start with `bucket.rs` (the arithmetic), go on to `queue.rs` (waiting for
-//! one bucket), and end with `locked_limiter.rs` (waiting for several limits).
+//! one bucket), and end with `locked_limiter/` (waiting for several limits). `shared/` adds Redis.
 
 mod bucket;
 mod limit;
@@ -30,6 +30,7 @@ mod queue;
 mod rates;
 #[cfg(feature = "redis")]
 mod shared;
+mod source;
 mod wait;
 
 use std::{
@@ -39,8 +40,6 @@ use std::{
 
 #[cfg(feature = "http")]
 pub(crate) use self::bucket::Balance;
-#[cfg(feature = "redis")]
-pub use self::shared::SharedQuota;
 use self::{
     limit::Limit,
     locked_limiter::{Caller, LockedLimiter},
@@ -57,9 +56,6 @@ use crate::{
     time::Moment,
     util::Mutex,
 };
-
-/// Redis grants tokens that are due this soon, so that a round trip leaves no gap between leases.
-const HORIZON: Duration = Duration::from_millis(20);
 
 /// The limits of one layer, and the calls that wait in that layer.
 pub(crate) struct RateLimiter {
@@ -148,7 +144,7 @@ impl RateLimiter {
     ///
     /// If several limits have been joined.
     #[track_caller]
-    pub(crate) fn only(&self, setting: &str) -> &Limit {
+    pub(crate) fn only(&self, setting: &str) -> &Arc<Limit> {
         let [only] = &*self.limits else {
             panic!("{setting} is a setting of one limit: call it on that limit, not after `and`")
         };

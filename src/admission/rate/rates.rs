@@ -31,6 +31,12 @@ impl Rate {
         if self.is_weighted { cost } else { 1 }
     }
 
+    /// Returns whether both have the same interval and burst.
+    #[cfg(feature = "redis")]
+    pub(super) fn refills_like(self, other: Self) -> bool {
+        self.interval == other.interval && self.burst == other.burst
+    }
+
     /// Returns the time in which this many tokens refill.
     #[inline]
     pub(super) fn time_for_tokens(self, tokens: u32) -> Duration {

@@ -25,9 +25,6 @@ pub(crate) struct TokenWait {
     timer: ReusedTimer,
     /// The time for which `timer` is set.
     timer_at: Moment,
-    /// The call's request to Redis, while one is under way.
-    #[cfg(feature = "redis")]
-    ask: Option<Box<super::shared::Ask>>,
 }
 
 impl TokenWait {
@@ -39,8 +36,6 @@ impl TokenWait {
             pre_start_check: PreStartCheck::new(),
             timer: ReusedTimer::at(None),
             timer_at: Moment::NEVER,
-            #[cfg(feature = "redis")]
-            ask: None,
         }
     }
 
@@ -52,24 +47,12 @@ impl TokenWait {
         // was aborted or has timed out meanwhile uses up no tokens.
         let mut may_start = false;
         while self.caller.is_waiting() {
-            #[cfg(feature = "redis")]
-            if let Some(ask) = &mut self.ask {
-                ready!(ask.poll(cx));
-                ready!(self.pre_start_check.poll(cx))?;
-                super::check_deadline(Moment::now())?;
-                if self.ask.take().is_some_and(|ask| ask.accept()) {
-                    self.leave();
-                }
-                continue;
-            }
             match self.step(cx, may_start)? {
                 Step::Start if !may_start => {
                     ready!(self.pre_start_check.poll(cx))?;
                     may_start = true;
                 }
                 Step::Start | Step::CheckAgain => {}
-                #[cfg(feature = "redis")]
-                Step::Asked(ask) => self.ask = Some(Box::new(ask)),
                 Step::WaitUntil(at) => {
                     if at != self.timer_at {
                         Pin::new(&mut self.timer).stop();
@@ -82,10 +65,6 @@ impl TokenWait {
         }
         Pin::new(&mut self.timer).stop();
         Poll::Ready(Ok(()))
-    }
-
-    fn leave(&mut self) {
-        LockedLimiter::run(&self.limiter, &mut self.caller, |locked| locked.leave());
     }
 
     fn step(&mut self, cx: &Context<'_>, may_start: bool) -> Result<Step, Refusal> {
@@ -102,7 +81,7 @@ impl TokenWait {
 impl Drop for TokenWait {
     fn drop(&mut self) {
         if self.caller.is_waiting() {
-            self.leave();
+            LockedLimiter::run(&self.limiter, &mut self.caller, |locked| locked.leave());
         }
     }
 }

@@ -1,208 +1,255 @@
 //! The tokens of one key that this process has from Redis, or owes to it.
+//!
+//! This is plain data in the key's bucket, under its limit's lock.
+//!
+//! Invariants:
+//! 1. While `status` is `Sent` or `Reserved`, the driver has the request `request_id`. It drops any
+//!    other request for this key.
+//! 2. While tokens are left or anything is unreported, the driver has a flush for `flush_at`. Whoever
+//!    changes a lease restores this with [`Lease::schedule_flush`].
 
-use std::{mem, sync::Arc, time::Duration};
+use std::{mem, time::Duration};
 
 use super::{
-    Ask, LEASE, LONGEST_GAP, Shared,
-    link::{self, Demand, Entry, Reply},
+    script::Demand,
+    timing::{LEASE_LIFETIME, LONGEST_GAP},
 };
 use crate::{
-    Key,
-    admission::{
-        Expires,
-        rate::limit::{LeaseView, Limit, LimitState},
+    admission::rate::{
+        rates::Rate,
+        source::{LeaseView, RequestStatus},
     },
     time::Moment,
 };
 
-/// What is left of a lease after this time goes back, so that an idle process keeps none.
-const LIFETIME: Duration = Duration::from_millis(50);
+/// The charges and refunds of one key are added up for so long.
+const FLUSH_INTERVAL: Duration = Duration::from_millis(10);
 
-pub(super) struct Lease {
-    tokens: u64,
-    /// When they are due.
+pub(in crate::admission::rate) struct Lease {
+    status: RequestStatus,
+    request_id: u64,
+    /// The tokens that are left, or `None` once the lease has ended.
+    tokens: Option<u64>,
+    /// When the first token is due.
     from: Moment,
-    /// Those that it has served.
-    calls: u64,
-    /// The tokens for each call that it last asked for. Redis has none so many before `ask_at`.
-    asked_for: u32,
-    ask_at: Moment,
-    heard_at: Moment,
-    /// Charges less refunds that Redis has yet to hear of.
+    /// When the last token lapses.
+    ends: Moment,
+    /// When the bucket in Redis would have overflowed without this lease. Tokens that were given back
+    /// after that would be extra ones.
+    refilled_at: Moment,
+    /// The calls that have used this lease.
+    served: u32,
+    /// Whether calls were still waiting for tokens that had long been due, as on a blocked runtime.
+    is_late: bool,
+    /// When the mirror was last set from a reply.
+    replied_at: Moment,
+    /// Charges less refunds that Redis has not been sent.
     unsent: i64,
-    /// Whether a task runs `tend` for it.
-    is_tended: bool,
+    /// Whether Redis has yet to be sent a lower rate.
+    has_new_rate: bool,
+    flush_at: Moment,
+    flushed_at: Moment,
 }
 
 impl Default for Lease {
     fn default() -> Self {
-        let [from, ask_at, heard_at] = [Moment::LONG_AGO; 3];
         Self {
-            tokens: 0,
-            from,
-            calls: 0,
-            asked_for: 0,
-            ask_at,
-            heard_at,
+            status: RequestStatus::Idle,
+            request_id: 0,
+            tokens: None,
+            from: Moment::LONG_AGO,
+            ends: Moment::LONG_AGO,
+            refilled_at: Moment::LONG_AGO,
+            served: 0,
+            is_late: false,
+            replied_at: Moment::LONG_AGO,
             unsent: 0,
-            is_tended: false,
+            has_new_rate: false,
+            flush_at: Moment::NEVER,
+            flushed_at: Moment::LONG_AGO,
         }
-    }
-}
-
-impl Expires for Lease {
-    fn expires_at(&self) -> Moment {
-        if self.is_tended { Moment::NEVER } else { self.ask_at.max(self.heard_at + LONGEST_GAP) }
     }
 }
 
 impl Lease {
-    fn has_ended(&self, now: Moment) -> bool {
-        now >= self.from + LIFETIME
+    /// Returns when it no longer differs from a new one.
+    pub(in crate::admission::rate) fn expires_at(&self) -> Moment {
+        match self.status {
+            _ if self.tokens > Some(0) || self.has_news() => Moment::NEVER,
+            RequestStatus::Sent | RequestStatus::Reserved { .. } => Moment::NEVER,
+            RequestStatus::Denied { retry_at, .. } => retry_at.max(self.ends),
+            RequestStatus::Idle => self.ends,
+        }
     }
 
     pub(super) fn view(&self, now: Moment) -> LeaseView {
-        let Self { tokens, from, asked_for, ask_at, heard_at, .. } = *self;
-        let tokens = (!self.has_ended(now)).then_some(tokens);
-        LeaseView { tokens, from, asked_for, ask_at, trusts_mirror: now < heard_at + LONGEST_GAP }
-    }
-
-    /// A lease that was used up in time may be twice as large.
-    pub(super) fn begin_to_ask(&mut self, tokens: u32, waiting: u64, now: Moment) -> Demand {
-        self.give_back();
-        // Until the answer, not even a cheaper call is to ask.
-        (self.asked_for, self.ask_at) = (0, Ask::overdue_at(now));
-        let expected = if self.has_ended(now) { self.calls } else { 2 * self.calls };
-        Demand { tokens, waiting, wanted: waiting.max(expected) }
-    }
-
-    pub(super) fn end_asking(&mut self, tokens: u32, ask_at: Moment) {
-        (self.asked_for, self.ask_at) = (tokens, ask_at);
-    }
-
-    pub(super) fn renew(&mut self, tokens: u64, from: Moment) {
-        self.give_back();
-        (self.tokens, self.from, self.calls) = (tokens, from, 0);
-    }
-
-    fn spend(&mut self, tokens: u32) {
-        (self.tokens, self.calls) = (self.tokens - u64::from(tokens), self.calls + 1);
-    }
-
-    /// For the call that asked. If that was held up until the lease ended, it pays afterwards, or
-    /// on a runtime that is always so late no call would ever start.
-    pub(super) fn spend_granted(&mut self, tokens: u32, now: Moment) -> bool {
-        if self.has_ended(now) {
-            self.settle(tokens.into());
-        } else if self.tokens >= u64::from(tokens) {
-            self.spend(tokens);
-        } else {
-            return false;
+        LeaseView {
+            tokens: self.tokens,
+            from: self.from,
+            request: self.status,
+            trusts_mirror: now < self.replied_at + LONGEST_GAP,
         }
-        true
     }
 
-    fn give_back(&mut self) {
-        self.unsent = self.unsent.saturating_sub_unsigned(mem::take(&mut self.tokens));
+    /// Takes out the tokens that have been due for too long, apart from those that are `kept` for
+    /// calls that wait.
+    pub(super) fn lapse(&mut self, interval: Duration, kept: u64, now: Moment) {
+        let Some(tokens) = self.tokens.filter(|_| now >= self.from + LEASE_LIFETIME) else {
+            return;
+        };
+        self.is_late |= kept > 0 && tokens > 0;
+        // Tokens that were taken ahead of their time are due one by one, and lapse in the same way.
+        let fresh = self.ends.since(now).as_nanos().div_ceil(interval.as_nanos().max(1));
+        let left = tokens.min(u64::try_from(fresh).unwrap_or(u64::MAX).max(kept));
+        self.give_back(tokens - left, now);
+        self.tokens = (now < self.ends || kept > 0).then_some(left);
     }
 
-    fn settle(&mut self, tokens: i64) {
+    fn give_back(&mut self, tokens: u64, now: Moment) {
+        if now < self.refilled_at {
+            self.unsent = self.unsent.saturating_sub_unsigned(tokens);
+        }
+    }
+
+    fn end(&mut self, now: Moment) {
+        let left = self.tokens.take().unwrap_or(0);
+        self.give_back(left, now);
+    }
+
+    /// Takes one call's tokens. The lease must cover them.
+    pub(super) fn spend(&mut self, tokens: u32) {
+        self.tokens = self.tokens.map(|left| left - u64::from(tokens));
+        self.served = self.served.saturating_add(1);
+    }
+
+    /// Puts back the tokens of a call that did not start after all.
+    pub(super) fn put_back(&mut self, tokens: u32) {
+        self.tokens = Some(self.tokens.unwrap_or(0) + u64::from(tokens));
+        self.served = self.served.saturating_sub(1);
+    }
+
+    /// Notes a charge for Redis, or a refund if `tokens` is negative.
+    pub(super) fn settle(&mut self, tokens: i64) {
         self.unsent = self.unsent.saturating_add(tokens);
     }
-}
 
-impl Shared {
-    /// Changes a lease, and sees to it that Redis hears of what that leaves over.
-    pub(super) fn change<T>(
-        &mut self,
-        limit: &Arc<Limit>,
-        key: Option<&Key>,
-        change: impl FnOnce(&mut Lease) -> T,
-    ) -> T {
-        self.leases.with_any(key, |lease| {
-            let output = change(lease);
-            if (lease.tokens > 0 || lease.unsent != 0) && !mem::replace(&mut lease.is_tended, true)
-            {
-                link::spawn(tend(Arc::clone(limit), key.cloned()));
-            }
-            output
-        })
+    pub(super) fn unsent(&self) -> i64 {
+        self.unsent
     }
 
-    pub(in super::super) fn spend(&mut self, key: Option<&Key>, tokens: u32) {
-        self.leases.with_any(key, |lease| lease.spend(tokens));
+    pub(super) fn begin_request(&mut self, id: u64) {
+        self.status = RequestStatus::Sent;
+        self.request_id = id;
     }
 
-    pub(in super::super) fn settle(&mut self, limit: &Arc<Limit>, key: Option<&Key>, tokens: i64) {
-        self.change(limit, key, |lease| lease.settle(tokens));
-    }
-}
-
-impl LimitState {
-    pub(super) fn shared(&mut self) -> &mut Shared {
-        self.shared.as_mut().expect("a shared limit stays so")
+    /// Returns whether the request `id` is still the one to serve. See invariant 1.
+    pub(super) fn has_request(&self, id: u64) -> bool {
+        self.request_id == id
+            && matches!(self.status, RequestStatus::Sent | RequestStatus::Reserved { .. })
     }
 
-    /// What the key has to say to Redis, which counts as said.
-    pub(super) fn entry(
-        &mut self,
-        key: Option<&Key>,
-        demand: Option<Demand>,
-        now: Moment,
-    ) -> Entry {
-        let (rate, is_per_key) = (self.rates.of(key, now), self.is_per_key);
-        let Shared { link, leases } = self.shared();
-        let settled = leases.with_any(key, |lease| mem::take(&mut lease.unsent));
-        Entry { link: Arc::clone(link), key: key.cloned(), rate, is_per_key, settled, demand }
+    pub(super) fn set_status(&mut self, status: RequestStatus) {
+        self.status = status;
     }
-}
 
-impl Limit {
-    /// Mirrors the reply, if there is one, and changes the lease in the same step.
-    pub(super) fn hear(
-        self: &Arc<Self>,
-        entry: &Entry,
-        reply: Option<&Reply>,
-        change: impl FnOnce(&mut Lease, Moment),
-    ) {
-        self.locked(|state, now, woken| {
-            let key = entry.key.as_ref();
-            let unsent = state.shared().change(self, key, |lease| {
-                change(lease, now);
-                lease.heard_at = reply.map_or(lease.heard_at, |_| now);
-                lease.unsent
-            });
-            state.buckets.with_any(key, |bucket| {
-                if let Some(reply) = reply {
-                    bucket.mirror(now + reply.full_in);
-                    bucket.settle(entry.rate, unsent, now, woken);
-                }
-                bucket.wake_first(woken);
-            });
-        });
-    }
-}
-
-/// Tells Redis what was settled, many calls at a time, and gives back a lease that has ended.
-async fn tend(limit: Arc<Limit>, key: Option<Key>) {
-    while let Some(entry) = limit.locked(|state, now, _| {
-        let is_tended = state.shared().leases.with_any(key.as_ref(), |lease| {
-            if lease.has_ended(now) {
-                lease.give_back();
-            }
-            lease.is_tended = lease.tokens > 0 || lease.unsent != 0;
-            lease.is_tended
-        });
-        is_tended.then(|| state.entry(key.as_ref(), None, now))
-    }) {
-        if entry.settled != 0 {
-            let replies = link::exchange(std::slice::from_ref(&entry), Duration::ZERO).await;
-            limit.hear(&entry, replies.as_ref().and_then(|all| all.first()), |lease, now| {
-                if entry.settled < 0 && lease.asked_for > 0 {
-                    lease.ask_at = now;
-                }
-            });
+    /// Lets the first waiter ask at once, since its turn may have come forward.
+    pub(super) fn ask_again(&mut self) {
+        if self.status != RequestStatus::Sent {
+            self.status = RequestStatus::Idle;
         }
-        tokio::time::sleep(LEASE).await;
     }
+
+    /// Ends the current lease, and returns the size of the next.
+    pub(super) fn demand(&mut self, tokens: u32, waiting: u64, now: Moment) -> Demand {
+        self.end(now);
+        let served = u64::from(self.served);
+        let wanted = if self.is_late {
+            // Most of the calls that wait would miss this lease too, and others could use the tokens.
+            2 * served
+        } else if now < self.ends {
+            // Callers that loop never show as waiting all at once, so a lease that was used up grows.
+            waiting.max(2 * served)
+        } else {
+            waiting.max(served)
+        };
+        Demand { tokens, waiting, wanted }
+    }
+
+    /// Starts the next lease.
+    pub(super) fn grant(&mut self, grant: Grant, rate: Rate, now: Moment) {
+        let Grant { calls, tokens, from, full_at } = grant;
+        self.end(now);
+        let total = calls * u64::from(tokens);
+        let burst = rate.burst.unwrap_or(1);
+        let last_call_due = full_at.minus(burst.max(tokens), rate.interval).max(from);
+        self.status = RequestStatus::Idle;
+        self.tokens = Some(total);
+        self.from = from;
+        self.ends = last_call_due + LEASE_LIFETIME;
+        self.refilled_at =
+            from.plus(burst.max(total.try_into().unwrap_or(u32::MAX)), rate.interval);
+        self.served = 0;
+        self.is_late = false;
+    }
+
+    pub(super) fn note_reply(&mut self, now: Moment) {
+        self.replied_at = now;
+    }
+
+    /// Forgets what Redis has said under the old settings. If `must_report` is set, Redis is sent the
+    /// new ones even if no call asks.
+    pub(super) fn note_new_settings(&mut self, must_report: bool) {
+        self.ask_again();
+        self.replied_at = Moment::LONG_AGO;
+        self.has_new_rate |= must_report;
+    }
+
+    pub(super) fn has_news(&self) -> bool {
+        self.unsent != 0 || self.has_new_rate
+    }
+
+    /// Returns the charges less the refunds, which count as sent from now on.
+    pub(super) fn take_news(&mut self, now: Moment) -> i64 {
+        if self.has_news() {
+            self.flushed_at = now;
+        }
+        self.has_new_rate = false;
+        mem::take(&mut self.unsent)
+    }
+
+    /// Returns the time of a flush that the driver has to be sent, if it has none that is early enough.
+    pub(super) fn schedule_flush(&mut self, now: Moment) -> Option<Moment> {
+        let at = if self.has_news() {
+            now.max(self.flushed_at + FLUSH_INTERVAL)
+        } else if self.tokens > Some(0) {
+            // Tokens that are left after the end are kept for calls that wait, which may yet leave.
+            if now < self.ends { self.ends } else { now + LONGEST_GAP }
+        } else {
+            return None;
+        };
+        if at >= self.flush_at {
+            return None;
+        }
+        self.flush_at = at;
+        Some(at)
+    }
+
+    /// Notes that the driver runs a flush. Returns `false` if an earlier one has taken its place.
+    pub(super) fn begin_flush(&mut self, now: Moment) -> bool {
+        let is_due = self.flush_at <= now;
+        if is_due {
+            self.flush_at = Moment::NEVER;
+        }
+        is_due
+    }
+}
+
+/// What Redis has granted.
+pub(super) struct Grant {
+    pub(super) calls: u64,
+    /// The tokens for each call.
+    pub(super) tokens: u32,
+    pub(super) from: Moment,
+    /// When the bucket in Redis is full again.
+    pub(super) full_at: Moment,
 }

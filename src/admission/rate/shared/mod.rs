@@ -1,87 +1,85 @@
 //! A limit whose tokens are in Redis.
 //!
-//! Its lines stay in the process. The first in line asks Redis, and what it gets beyond its own
-//! tokens is a lease for those behind it. The limit's own buckets mirror what Redis last said. They
-//! tell a call when to expect its turn, and take over while Redis fails.
+//! Calls wait in the process, as under any limit. The first one asks for a *lease*: its own tokens and
+//! those of the next few calls. One *driver* for each connection sends the requests of all keys in
+//! batches. Redis grants a lease whose tokens are about due. For any other it *reserves* a turn behind
+//! the processes that have waited longer, and the driver sleeps until then and asks again. Each reply
+//! is copied into the local bucket, the *mirror*, which tells calls when to expect their tokens and
+//! takes over at a share of the rate while Redis fails.
+//!
+//! ```text
+//!             the lease covers it, and is due
+//!  ┌────────┐ ───────────────────────────────────────────────────────────────► started
+//!  │ queued │                                                                     ▲
+//!  └────────┘ ──────────────► ┌──────┐ ─────────────► ┌─────────┐ ────────────────┘
+//!    ▲    ▲    it is first    │ sent │  tokens due    │ granted │  they are due
+//!    │    │                   └──────┘  within 20 ms  └─────────┘
+//!    │    └── Redis failed ────┘ │ │ ▲
+//!    │                           │ │ └─────────────────────────┐ the driver, just
+//!    │  at the time  ┌────────┐  │ │  a later    ┌──────────┐  │ before the turn
+//!    └────────────── │ denied │ ◄┘ └───────────► │ reserved │ ─┘
+//!       Redis named  └────────┘       turn       └──────────┘
+//! ```
+//!
+//! A request is denied rather than reserved if the call cannot wait so long, or also needs other limits.
+//! After any reply, a call is refused if the mirror says that it would miss its deadline or have to
+//! wait in a full queue.
+//!
+//! Each file uses only those below it:
+//!
+//! - `driver.rs` batches messages, and `outage.rs` handles a batch that failed.
+//! - `exchange.rs` turns a message into an operation, and applies the reply.
+//! - `../limit.rs` owns a `SharedState`, from `state.rs`, and sends what `message.rs` defines.
+//! - `../bucket.rs` owns a `Lease`, from `lease.rs`.
+//! - `script.rs` talks to `tokens.lua`, which decides whose turn it is. `timing.rs` has their times.
 
-mod ask;
-mod lease;
-mod link;
-mod quota;
+mod driver;
+mod exchange;
+pub(super) mod lease;
+pub(super) mod message;
+mod outage;
+pub(super) mod script;
+pub(super) mod state;
+mod timing;
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
-pub(super) use self::ask::Ask;
-pub use self::quota::SharedQuota;
-use self::{lease::Lease, link::Link};
-use super::{
-    HORIZON,
-    limit::{Limit, TokenSource},
-    rates::Rate,
-};
-use crate::{Key, admission::PerKey, time::Moment};
-
-/// A lease has the tokens of this time, or of two round trips. Its calls start together, so it must be short.
-const LEASE: Duration = Duration::from_millis(10);
-/// A process that waits asks again this often, since a pause may end early, and to keep its claim.
-/// What it heard longer ago refuses no call.
-const LONGEST_GAP: Duration = Duration::from_secs(1);
-/// Redis has failed if it takes longer.
-const LONGEST_ROUND_TRIP: Duration = Duration::from_millis(250);
-const PROBE_EVERY: Duration = Duration::from_millis(500);
-
-pub(super) struct Shared {
-    link: Arc<Link>,
-    leases: PerKey<Lease>,
-}
-
-impl Shared {
-    /// Where the key's tokens come from now, and at what rate.
-    pub(super) fn terms(
-        &mut self,
-        key: Option<&Key>,
-        mut rate: Rate,
-        now: Moment,
-    ) -> (Rate, TokenSource) {
-        self.leases.forget_expired(now);
-        if !self.link.is_down() {
-            return (rate, TokenSource::Redis(self.leases.with_any(key, |lease| lease.view(now))));
-        }
-        let share = self.link.quota.share();
-        match Duration::try_from_secs_f64(rate.interval.as_secs_f64() / share) {
-            Ok(interval) => rate.interval = interval,
-            Err(_) => rate.paused_until = rate.paused_until.max(now + PROBE_EVERY),
-        }
-        rate.burst = rate.burst.map(|burst| ((f64::from(burst) * share) as u32).max(1));
-        (rate, TokenSource::Local { recheck_by: now + PROBE_EVERY })
-    }
-}
+use self::{script::Member, state::SharedState};
+use super::limit::Limit;
+use crate::{redis_client::SharedQuota, telemetry::FallbackGauge};
 
 impl Limit {
+    /// Moves the tokens to Redis.
     #[track_caller]
-    pub(crate) fn share(&self, quota: SharedQuota) {
-        let shared = Box::new(Shared { link: Link::new(quota), leases: PerKey::new() });
+    pub(crate) fn share(self: &Arc<Self>, quota: SharedQuota) {
+        let name = Arc::clone(&quota.name);
+        let driver = driver::sender_for(&quota.endpoint);
+        let shared = Box::new(SharedState::new(Arc::new(Member::new(quota)), self, driver));
         let mut state = self.state.lock();
         let was_shared = state.shared.is_some();
         state.shared.get_or_insert(shared);
         drop(state);
         assert!(!was_shared, "this limit, or a clone of it, is shared already");
+        FallbackGauge::announce(&name);
     }
 
-    pub(super) fn link(&self) -> Option<Arc<Link>> {
-        self.state.lock().shared.as_ref().map(|shared| Arc::clone(&shared.link))
+    fn quota(&self) -> Option<SharedQuota> {
+        self.state.lock().shared.as_ref().map(|shared| shared.member.quota.clone())
     }
 }
 
-/// One script takes from all the limits of a layer.
+/// Panics unless one script can take from all of `limits` that are shared.
 #[track_caller]
 pub(super) fn check_joinable(limits: &[Arc<Limit>]) {
-    let links = Vec::from_iter(limits.iter().filter_map(|limit| limit.link()));
-    for (index, link) in links.iter().enumerate() {
-        for SharedQuota { url, name, .. } in links[..index].iter().map(|other| &other.quota) {
-            assert!(*url == link.quota.url, "and needs shared limits to have the same Redis URL");
+    let quotas = Vec::from_iter(limits.iter().filter_map(|limit| limit.quota()));
+    for (index, SharedQuota { endpoint, name, .. }) in quotas.iter().enumerate() {
+        for other in &quotas[..index] {
             assert!(
-                *name != link.quota.name,
+                other.endpoint == *endpoint,
+                "and needs shared limits to have the same Redis URL"
+            );
+            assert!(
+                other.name != *name,
                 "and needs a name for each shared limit, got {name:?} twice"
             );
         }

@@ -1,116 +1,315 @@
--- Settles, and takes tokens from several buckets or from none. Times are microseconds from now.
+-- Runs a batch of operations on token buckets. `script.rs` writes the input and reads the reply.
 --
--- A process whose tokens are not due within the horizon takes nothing. It leaves a claim, and asks
--- again. No younger request may take tokens that would delay a claim, so processes take turns and
--- cheap calls cannot starve a dear one.
+-- All times are microseconds from now. A bucket is kept as in `bucket.rs`: `full` is the time until
+-- it holds its whole burst again, and taking a token adds one interval to that.
 --
--- KEYS, for each bucket: its state, its own pause, the pause of all its name's keys.
--- Gives, for each bucket: the calls granted, the wait, and when it is full.
+-- A request whose tokens are due within its `horizon` takes them. Any other takes nothing and leaves
+-- a reservation, and its process asks again shortly before that is due. So refunds, charges, pauses
+-- and changes of rate still apply to everyone who waits. Reservations are served oldest first.
+--
+-- What is stored must stay readable for releases that have these fields alone:
+--   a bucket:       at (Redis's clock), full, surplus, claims (its reservations)
+--   a reservation:  process, age, due, ends, price, spare
+-- Such a release drops the other fields of a bucket when it writes, and keeps those of a reservation.
 
-local process, patience = ARGV[1], tonumber(ARGV[2])
-local lease, horizon, longest_gap = tonumber(ARGV[3]), tonumber(ARGV[4]), tonumber(ARGV[5])
--- How late a process may be in asking again, before its claim lapses.
-local grace = 40000 + lease
-local longest = 1e15
-local time = redis.call('TIME')
-local now = time[1] * 1e6 + time[2]
-local max, min, floor = math.max, math.min, math.floor
+local max, min, floor, ceil = math.max, math.min, math.floor, math.ceil
+local call, unpack_input = redis.call, struct.unpack
 
-local function load(n)
-  local function argument(index) return tonumber(ARGV[5 + (n - 1) * 7 + index]) end
-  local interval, burst, settled, tokens = argument(1), argument(2), argument(3), argument(4)
-  local bucket = {
-    key = KEYS[3 * n - 2], interval = interval, burst = max(burst, 1) * interval,
-    price = max(tokens, 0) * interval, is_asked = tokens >= 0, is_per_key = argument(5) == 1,
-    waiting = argument(6), wanted = argument(7), claims = {},
-    pause = 1000 * max(0, redis.call('PTTL', KEYS[3 * n - 1]), redis.call('PTTL', KEYS[3 * n])),
-  }
-  local stored = redis.call('GET', bucket.key)
-  local state = stored and cmsgpack.unpack(stored) or { at = now, full = 0, claims = {} }
-  -- A clock that was set back stands still.
-  local elapsed = max(0, now - state.at)
-  for _, claim in ipairs(state.claims) do
-    claim.age, claim.due, claim.ends = claim.age + elapsed, max(0, claim.due - elapsed), claim.ends - elapsed
-    if claim.ends > 0 and claim.process == process and bucket.is_asked then
-      bucket.age = claim.age
-    elseif claim.ends > 0 then
-      table.insert(bucket.claims, claim)
+local PAUSE, PROBE, TAKE = 0, 1, 2
+-- About 30 years. Longer times are cut to this, so that they stay exact integers.
+local FOREVER = 1e15
+-- Shared by all buckets that have no reservations, and never changed.
+local NOBODY = {}
+
+local input = ARGV[1]
+local shortest_lease, longest_lease, base_horizon, longest_gap, position =
+  unpack_input('<dddd', input)
+-- How late a process may be in asking again, before its reservation lapses.
+local grace = 40000 + longest_lease
+
+local clock = call('TIME')
+local now = clock[1] * 1e6 + clock[2]
+local next_key, reply = 1, {}
+
+-- The pause of a whole limit is the same for all its keys, so it is read once.
+local limit_pauses = {}
+
+local function read_pause(own_key, limit_key)
+  limit_pauses[limit_key] = limit_pauses[limit_key] or call('PTTL', limit_key)
+  return 1000 * max(0, limit_pauses[limit_key], call('PTTL', own_key))
+end
+
+-- Returns the stored `full` as of now and under the request's settings, which the process has had
+-- for `settings_age`. It is negative if the bucket has been full for a while.
+local function refill(bucket, state, elapsed, settings_age)
+  local is_capped = bucket.capped_burst and state.burst and state.burst > bucket.capped_burst
+  local stored_interval = state.interval or bucket.interval
+  if stored_interval == 0 or (stored_interval == bucket.interval and not is_capped) then
+    return state.full - elapsed
+  end
+  -- This process has reserved a turn at its rate, and a faster one has taken tokens that are due before
+  -- that turn. If those were counted at the slower rate, the turn would never come.
+  if stored_interval < bucket.interval and bucket.own and bucket.own.interval == bucket.interval then
+    bucket.debt_interval = stored_interval
+    return state.full - elapsed
+  end
+  -- The debt is kept in tokens. The old rate applies until it was changed, and to the end of what was
+  -- leased under it: 10 ms of a high rate must not turn into minutes of a low one.
+  local changed_at = max(0, elapsed - settings_age, state.leased or 0)
+  local tokens = max(0, state.full - changed_at) / stored_interval
+  if is_capped then tokens = min(tokens, bucket.capped_burst) end
+  return changed_at + tokens * bucket.interval - elapsed
+end
+
+-- Brings the stored reservations up to date, and takes out that of the process if it asks.
+local function load_reservations(bucket, stored, elapsed)
+  local others = {}
+  for _, it in ipairs(stored) do
+    it.age, it.due, it.ends = it.age + elapsed, max(0, it.due - elapsed), it.ends - elapsed
+    if it.ends > 0 and it.process == bucket.process and bucket.is_asked then
+      bucket.own = it
+    elseif it.ends > 0 then
+      others[#others + 1] = it
     end
   end
-  local full = max(0, state.full - elapsed) + settled * interval
-  bucket.full = max(0, full)
-  -- With the default burst, what a refund has left over pays for a call that waits. So does the time
-  -- until that call's process hears of it.
-  if burst == 0 and (bucket.age or #bucket.claims > 0) then
-    bucket.surplus = state.surplus and state.surplus + max(0, elapsed - state.full)
-    if settled < 0 then bucket.surplus = (bucket.surplus or 0) - min(0, full) end
+  table.sort(others, function(one, other) return one.age > other.age end)
+  bucket.reservations = others
+end
+
+-- Reads the next bucket of the input and its state, and applies the charges and refunds.
+local function load()
+  local process, interval, burst, settings_age, settled, tokens, waiting, wanted, is_per_key, caps_debt
+  process, interval, burst, settings_age, settled, tokens, waiting, wanted, is_per_key, caps_debt,
+    position = unpack_input('<ddddddddBB', input, position)
+  local bucket = {
+    key = KEYS[next_key],
+    pause = read_pause(KEYS[next_key + 1], KEYS[next_key + 2]),
+    process = process,
+    interval = interval,
+    -- The default burst is sent as 0.
+    burst_time = max(burst, 1) * interval,
+    -- The time in which the tokens of one call refill.
+    price = max(tokens, 0) * interval,
+    is_asked = tokens >= 0,
+    is_per_key = is_per_key == 1,
+    waiting = waiting,
+    wanted = wanted,
+    reservations = NOBODY,
+    full = max(0, settled * interval),
+    -- The time until the last call of the leases so far is due.
+    leased = 0,
+    capped_burst = caps_debt == 1 and burst or nil,
+  }
+  next_key = next_key + 3
+
+  local stored = call('GET', bucket.key)
+  if not stored then return bucket end
+  local state = cmsgpack.unpack(stored)
+  -- A clock that was set back stands still.
+  local elapsed = max(0, now - state.at)
+  load_reservations(bucket, state.claims, elapsed)
+  local before = refill(bucket, state, elapsed, settings_age)
+  local after = max(0, before) + settled * interval
+  bucket.full = max(0, after)
+  bucket.leased = min(bucket.full, max(0, (state.leased or 0) - elapsed))
+  -- With the default burst, what a refund has left over pays for a call that waits, as in
+  -- `Bucket::settle`. So does the time until that call's process learns of it.
+  if burst == 0 and (bucket.own or #bucket.reservations > 0) then
+    bucket.surplus = state.surplus and state.surplus - min(0, before)
+    if settled < 0 then bucket.surplus = (bucket.surplus or 0) - min(0, after) end
   end
   return bucket
 end
 
 local function store(bucket)
   local ends = bucket.full
-  for _, claim in ipairs(bucket.claims) do ends = max(ends, claim.ends) end
-  if ends <= 0 then return redis.call('DEL', bucket.key) end
-  local state = { at = now, full = bucket.full, surplus = bucket.surplus, claims = bucket.claims }
-  redis.call('SET', bucket.key, cmsgpack.pack(state), 'PX', floor(min(ends, longest) / 1000) + 1)
+  for _, reservation in ipairs(bucket.reservations) do ends = max(ends, reservation.ends) end
+  if ends <= 0 then return call('DEL', bucket.key) end
+  local state = cmsgpack.pack({
+    at = now,
+    full = bucket.full,
+    surplus = bucket.surplus,
+    claims = bucket.reservations,
+    interval = bucket.debt_interval or bucket.interval,
+    burst = bucket.capped_burst,
+    leased = bucket.leased > 0 and bucket.leased or nil,
+  })
+  call('SET', bucket.key, state, 'PX', string.format('%d', min(ends, FOREVER) / 1000 + 1))
 end
 
--- Finds the request's turn behind the older claims that it would delay.
-local function plan(bucket, age)
-  bucket.spare = max(0, bucket.burst - bucket.price)
-  bucket.calls = bucket.price > 0 and max(1, min(bucket.wanted, floor(lease / bucket.price))) or 1
-  local full = bucket.full
-  local function turn() return max(0, full - bucket.spare, bucket.pause) end
-  table.sort(bucket.claims, function(a, b) return a.age > b.age end)
-  for _, claim in ipairs(bucket.claims) do
-    if claim.age >= age and max(full, turn()) + bucket.calls * bucket.price - claim.spare > claim.due then
-      full, bucket.is_behind = max(full, claim.due) + claim.price, true
+-- Returns how much the bucket may lack when one call starts.
+local function spare(bucket)
+  return max(0, bucket.burst_time - bucket.price)
+end
+
+-- Returns when one call can start, if the bucket is full at `full`.
+local function start_time(bucket, full)
+  return max(0, full - spare(bucket), bucket.pause)
+end
+
+-- Returns for how many calls the bucket would lease tokens, if it could start them at `start`.
+local function lease_size(bucket, start)
+  if bucket.price == 0 then return 1 end
+  -- A lease must last until the process can get the next. Processes that take turns cover that time
+  -- together, so each needs less, and none waits long for its turn.
+  local time = max(shortest_lease, longest_lease / (1 + #bucket.reservations))
+  local calls = max(1, min(bucket.wanted, ceil(time / bucket.price)))
+  if #bucket.reservations > 0 then return calls end
+  -- The calls that wait may also have all that the burst holds.
+  local in_burst = floor((bucket.burst_time - max(0, bucket.full - start)) / bucket.price)
+  return max(calls, min(bucket.waiting, in_burst))
+end
+
+-- Returns whether a lease of this `price` may start at `start`, ahead of the older reservations.
+--
+-- It may if it delays none of them beyond the horizon. If it had to wait until they have all been
+-- collected, one late process would hold up all others, and turns would pass one round trip at a time.
+local function may_go_first(bucket, price, start, age, horizon)
+  local full = max(bucket.full, start) + price
+  for _, older in ipairs(bucket.reservations) do
+    local delayed_start = full - older.spare
+    if older.age >= age and delayed_start > older.due then
+      -- A reservation without a horizon is from a release that would not get its tokens so far ahead.
+      if delayed_start > horizon or not older.horizon then return false end
+      full = full + older.price
     end
   end
-  bucket.wait, bucket.expected = turn(), full
+  return true
 end
 
-local buckets, age = {}, 0
-for n = 1, #KEYS / 3 do
-  buckets[n] = load(n)
-  age = max(age, buckets[n].age or 0)
-end
-
-local wait, wait_of_key, is_behind = 0, 0, false
-for _, bucket in ipairs(buckets) do
-  plan(bucket, age)
-  wait, is_behind = max(wait, bucket.wait), is_behind or bucket.is_behind
-  if bucket.is_per_key then wait_of_key = max(wait_of_key, bucket.wait) end
-end
-local is_granted = buckets[1].is_asked and wait <= horizon and not is_behind
-
--- Calls that wait may also take what the burst holds. A lease is of no use beyond the smallest.
-local calls = { [true] = longest, [false] = longest }
-for _, bucket in ipairs(buckets) do
-  local at_hand = 0
-  if #bucket.claims == 0 and bucket.price > 0 then
-    at_hand = min(bucket.waiting, floor((bucket.burst - max(0, bucket.full - wait)) / bucket.price))
+-- Returns when the bucket is full after the older reservations that a lease of this `price` would delay.
+local function full_after_older(bucket, price, age)
+  local full = bucket.full
+  for _, older in ipairs(bucket.reservations) do
+    local delayed_start = max(full, start_time(bucket, full)) + price - older.spare
+    if older.age >= age and delayed_start > older.due then
+      full = max(full, older.due) + older.price
+    end
   end
-  calls[bucket.is_per_key] = min(calls[bucket.is_per_key], max(bucket.calls, at_hand))
+  return full
 end
 
-local reply = {}
-for n, bucket in ipairs(buckets) do
-  local granted = is_granted and min(calls[bucket.is_per_key], calls[false]) or 0
-  if is_granted then
-    local prepaid = max(0, min(bucket.surplus or 0, bucket.price - bucket.interval))
-    bucket.full = max(bucket.full, wait) + granted * bucket.price - prepaid
-    bucket.surplus, bucket.wait, bucket.expected = nil, wait, bucket.full
-  elseif bucket.is_asked and wait <= patience and (bucket.is_per_key or wait_of_key <= horizon) then
-    table.insert(bucket.claims, {
-      process = process, age = age, due = wait, ends = min(wait, longest_gap) + grace,
-      price = bucket.calls * bucket.price, spare = bucket.spare,
-    })
+local function grant(bucket, calls, start, age, horizon)
+  -- A surplus never pays for a call's first token, so calls stay one interval apart.
+  local prepaid = max(0, min(bucket.surplus or 0, bucket.price - bucket.interval))
+  bucket.full = max(bucket.full, start) + calls * bucket.price - prepaid
+  bucket.leased = max(0, bucket.full - max(bucket.burst_time, bucket.price))
+  bucket.surplus, bucket.debt_interval = nil, nil
+  -- Those that it has overtaken may look as far ahead as it did. Otherwise processes that are far
+  -- from Redis could keep the next free tokens beyond the horizon of those that are near.
+  for _, older in ipairs(bucket.reservations) do
+    if older.age >= age and older.horizon then older.horizon = max(older.horizon, horizon) end
   end
+end
+
+local function reserve(bucket, calls, due, age, horizon)
+  if bucket.reservations == NOBODY then bucket.reservations = {} end
+  table.insert(bucket.reservations, {
+    process = bucket.process,
+    age = age,
+    due = due,
+    ends = min(due, longest_gap) + grace,
+    price = calls * bucket.price,
+    spare = spare(bucket),
+    horizon = horizon,
+    interval = bucket.interval,
+  })
+end
+
+-- Stores the bucket, and adds its part to the reply. `calls` is negative for a reservation.
+local function finish(bucket, calls, wait, full)
   store(bucket)
-  local paused = bucket.pause > 0 and bucket.pause + bucket.burst - bucket.interval or 0
-  local full = max(paused, bucket.is_asked and bucket.expected or bucket.full)
-  reply[n] = { granted, math.ceil(min(bucket.wait, longest)), floor(min(full, longest)) }
+  -- The process keeps no pause of others, so it is told of a debt that lasts as long.
+  if bucket.pause > 0 then full = max(full, bucket.pause + bucket.burst_time - bucket.interval) end
+  local length = #reply
+  reply[length + 1] = calls
+  reply[length + 2] = ceil(min(wait, FOREVER))
+  reply[length + 3] = floor(min(full, FOREVER))
+end
+
+-- Tells a request that cannot start yet when it will, and reserves that turn unless it is over
+-- `patience` away.
+local function defer(buckets, calls_of, age, horizon, patience)
+  local due, due_for_key = 0, 0
+  for _, bucket in ipairs(buckets) do
+    bucket.expected = full_after_older(bucket, calls_of(bucket) * bucket.price, age)
+    bucket.wait = start_time(bucket, bucket.expected)
+    due = max(due, bucket.wait)
+    if bucket.is_per_key then due_for_key = max(due_for_key, bucket.wait) end
+  end
+  for _, bucket in ipairs(buckets) do
+    -- A call that waits for its own key must not keep other keys from a limit that is for all.
+    local reserves = due <= patience and (bucket.is_per_key or due_for_key <= horizon)
+    if reserves then reserve(bucket, calls_of(bucket), due, age, horizon) end
+    finish(bucket, reserves and -1 or 0, bucket.wait, bucket.expected)
+  end
+end
+
+-- Takes tokens from all of the next `count` buckets, or from none.
+local function take(count, patience)
+  local buckets, age, horizon, start = {}, 0, base_horizon, 0
+  for n = 1, count do
+    local bucket = load()
+    if not bucket.is_asked then return finish(bucket, 0, 0, bucket.full) end
+    if bucket.own then
+      age, horizon = max(age, bucket.own.age), max(horizon, bucket.own.horizon)
+    end
+    buckets[n], start = bucket, max(start, start_time(bucket, bucket.full))
+  end
+
+  -- A lease is of no use beyond the smallest one, except that a limit for all keys also serves others.
+  local calls_for_all, calls_for_key = FOREVER, FOREVER
+  for _, bucket in ipairs(buckets) do
+    local calls = lease_size(bucket, start)
+    calls_for_key = min(calls_for_key, calls)
+    if not bucket.is_per_key then calls_for_all = min(calls_for_all, calls) end
+  end
+  local function calls_of(bucket) return bucket.is_per_key and calls_for_key or calls_for_all end
+
+  local is_granted = start <= horizon
+  for _, bucket in ipairs(buckets) do
+    local price = calls_of(bucket) * bucket.price
+    is_granted = is_granted and may_go_first(bucket, price, start, age, horizon)
+  end
+  if not is_granted then return defer(buckets, calls_of, age, horizon, patience) end
+  for _, bucket in ipairs(buckets) do
+    grant(bucket, calls_of(bucket), start, age, horizon)
+    finish(bucket, calls_of(bucket), start, bucket.full)
+  end
+end
+
+-- Makes a pause longer, or ends it if `millis` is negative.
+local function pause(millis)
+  local key = KEYS[next_key]
+  next_key = next_key + 1
+  limit_pauses[key] = nil
+  if millis < 0 then
+    call('DEL', key)
+  elseif millis > max(0, call('PTTL', key)) then
+    call('SET', key, '', 'PX', string.format('%d', millis))
+  end
+end
+
+-- Uses every command that the other operations need. A Redis that is full, read-only or lacks a
+-- permission would still answer a ping.
+local function probe()
+  local key = KEYS[next_key]
+  call('PTTL', KEYS[next_key + 1])
+  next_key = next_key + 2
+  call('SET', key, '', 'PX', 1)
+  call('GET', key)
+  call('DEL', key)
+end
+
+while position <= #input do
+  local operation, count, time
+  operation, count, time, position = unpack_input('<BBd', input, position)
+  if operation == TAKE then
+    take(count, time)
+  elseif operation == PAUSE then
+    pause(time)
+  elseif operation == PROBE then
+    probe()
+  end
 end
 return reply

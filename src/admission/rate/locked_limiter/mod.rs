@@ -9,26 +9,29 @@
 //!    for another limit.
 //! 3. If another limit blocks it now, it moves to that limit's queue, and repeats step 2.
 //! 4. Once none does, it takes the tokens of all limits. If some are in Redis and no lease covers
-//!    them, it asks Redis instead, and starts when they are granted.
+//!    them, it asks for those and goes on waiting, as `redis.rs` describes.
 //!
 //! Invariants:
-//! 1. A call takes from every limit in one step, or from none. What it takes while it asks Redis is
-//!    refunded unless it starts.
+//! 1. A call takes from every limit in one step, or from none. What it holds while it asks Redis is
+//!    put back unless it starts.
 //! 2. A call waits in the queue of at most one limit, which it joined because that limit kept it
 //!    from starting.
 //! 3. Once a call has reached the front of a limit's queue with the tokens due, it need not wait
 //!    behind that queue again. Otherwise two calls could send each other from queue to queue for
 //!    ever.
 
-use std::{mem, task::Waker, time::Duration};
+#[cfg(feature = "redis")]
+mod redis;
+
+use std::{mem, sync::Arc, task::Waker, time::Duration};
 
 use super::{
-    HORIZON, RateLimiter, check_deadline,
-    limit::TokenSource,
+    RateLimiter, check_deadline,
     load::Load,
     locked_limit::LockedLimit,
     per_key_queues::PerKeyQueues,
     queue::{GRACE, Place, WakeList},
+    source::{HORIZON, TokenSource},
 };
 use crate::{
     Key,
@@ -46,6 +49,8 @@ pub(super) struct Caller {
     per_key_limits: u32,
     /// A bit for each limit in whose queue the call has reached the front. See invariant 3.
     reached_front: u32,
+    /// A bit for each limit whose tokens the call has taken while it asks Redis for the others.
+    held_limits: u32,
     status: WaitStatus,
     /// Whether the queue was full when the call came. It may then wait for a reply from Redis, but
     /// not for tokens.
@@ -78,6 +83,7 @@ impl Caller {
             cost: options::cost(),
             per_key_limits: bits.sum(),
             reached_front: 0,
+            held_limits: 0,
             status: WaitStatus::NotWaiting,
             is_beyond_queue: false,
             key_place: None,
@@ -87,6 +93,10 @@ impl Caller {
 
     pub(super) fn is_waiting(&self) -> bool {
         matches!(self.status, WaitStatus::Waiting { .. })
+    }
+
+    fn holds(&self, limit: usize) -> bool {
+        self.held_limits & (1 << limit) != 0
     }
 
     /// Returns the call's key if any of the limits in the mask `limits` is per key.
@@ -99,13 +109,10 @@ impl Caller {
 pub(super) enum Step {
     /// Nothing blocks the call. If `may_start` was set, its tokens have been taken.
     Start,
-    /// The call has moved to another limit's queue, and has to step again to register there.
+    /// The call has moved to another limit's queue or put tokens back, and has to step again.
     CheckAgain,
     /// The call has to step again at this time, or when it is woken.
     WaitUntil(Moment),
-    /// The call has asked Redis, and has to wait for the reply.
-    #[cfg(feature = "redis")]
-    Asked(super::shared::Ask),
 }
 
 /// A [`RateLimiter`] with all its locks held on behalf of one call.
@@ -130,7 +137,7 @@ impl LockedLimiter<'_> {
         let key_queues = limiter.key_queues.lock();
         let now = Moment::now();
         let lock = |(index, limit)| LockedLimit::lock(limit, caller.key_for(1_u32 << index), now);
-        let limits = Vec::from_iter(limiter.all().enumerate().map(lock));
+        let limits = Vec::from_iter(limiter.all().map(Arc::as_ref).enumerate().map(lock));
         let queue_key = caller.key_for(u32::MAX);
         let output = f(&mut LockedLimiter {
             caller,
@@ -209,6 +216,11 @@ impl LockedLimiter<'_> {
         is_first_poll: bool,
         may_start: bool,
     ) -> Result<Step, Refusal> {
+        #[cfg(feature = "redis")]
+        if self.caller.held_limits != 0 && !self.expects_lease_soon() {
+            self.put_back_held_tokens();
+            return Ok(Step::CheckAgain);
+        }
         // After the first poll, the load ahead is only an estimate, which must not refuse a call.
         // So later polls check only whether the call would be too late even if it were first.
         check_deadline(self.ready_at(is_first_poll))?;
@@ -220,10 +232,7 @@ impl LockedLimiter<'_> {
             return Err(Refusal::RateLimited(ready_at));
         }
         if let Some(at) = self.step_in_queues(key_queue_waker, limit_queue_waker) {
-            // A call beyond the queue's limit checks often, so that it is refused soon after it
-            // turns out to be waiting for tokens.
-            let is_provisional = self.caller.is_beyond_queue;
-            return Ok(Step::WaitUntil(if is_provisional { at.min(self.now + GRACE) } else { at }));
+            return Ok(self.wait_until(at));
         }
 
         let current_limit = self.caller.limit_place.as_ref().map(|(index, _)| *index);
@@ -237,7 +246,8 @@ impl LockedLimiter<'_> {
         if may_start {
             #[cfg(feature = "redis")]
             if self.limit_to_ask().is_some() {
-                return Ok(Step::Asked(self.ask()));
+                let recheck_at = self.ask_redis();
+                return Ok(self.wait_until(recheck_at));
             }
             self.take(true);
             self.leave();
@@ -245,8 +255,25 @@ impl LockedLimiter<'_> {
         Ok(Step::Start)
     }
 
+    /// Returns the step for a call that has to check again at `at`, unless it is woken before.
+    fn wait_until(&mut self, at: Moment) -> Step {
+        let Caller { cost, is_beyond_queue, .. } = *self.caller;
+        let waits_for_driver = matches!(&self.limits[..], [only] if only.waits_for_driver(cost));
+        if waits_for_driver && self.ahead_in_limit_queue(0) == Load::NONE {
+            // The driver wakes the first waiter, so most calls with a key of their own need no timer.
+            return Step::WaitUntil(Moment::NEVER);
+        }
+        // A call beyond the queue's limit checks often, so that it is refused soon after it turns out
+        // to be waiting for tokens.
+        Step::WaitUntil(if is_beyond_queue { at.min(self.now + GRACE) } else { at })
+    }
+
     /// Removes the call from its queues, and from the count of waiting calls.
     pub(super) fn leave(&mut self) {
+        #[cfg(feature = "redis")]
+        if self.caller.held_limits != 0 {
+            self.put_back_held_tokens();
+        }
         self.leave_limit_queue();
         if let Some(place) = self.caller.key_place.take() {
             self.key_queues.leave(&self.queue_key, &place, self.now, self.wake_list);
@@ -277,6 +304,9 @@ impl LockedLimiter<'_> {
 
     /// Returns the earliest time at which the limit at `index` has the call's tokens.
     fn ready_at_limit(&mut self, index: usize, counts_others: bool) -> Moment {
+        if self.caller.holds(index) {
+            return self.now;
+        }
         let ahead =
             counts_others.then(|| self.ahead_in_key_queue().max(self.ahead_in_limit_queue(index)));
         self.limits[index].ready_at(ahead.unwrap_or(Load::NONE), self.caller.cost)
@@ -315,7 +345,9 @@ impl LockedLimiter<'_> {
         let Caller { cost, per_key_limits, .. } = *self.caller;
         let now = self.now;
         let blocking = (0..self.limits.len()).filter(|&index| {
-            self.ahead_in_limit_queue(index) != Load::NONE || self.limits[index].due(cost) > now
+            !self.caller.holds(index)
+                && (self.ahead_in_limit_queue(index) != Load::NONE
+                    || self.limits[index].due(cost) > now)
         });
         blocking.min_by_key(|index| per_key_limits & (1 << index) == 0)
     }
@@ -324,41 +356,22 @@ impl LockedLimiter<'_> {
     ///
     /// A limit for all keys is preferred, since the calls of other keys wait for that reply too.
     fn limit_to_ask(&self) -> Option<usize> {
-        let to_ask =
-            (0..self.limits.len()).filter(|index| self.limits[*index].must_ask(self.caller.cost));
+        let to_ask = (0..self.limits.len()).filter(|index| self.must_ask(*index));
         to_ask.min_by_key(|index| self.caller.per_key_limits & (1 << index) != 0)
     }
 
-    /// Asks Redis for the call's tokens, and tells it how many calls wait, which sizes the lease.
-    #[cfg(feature = "redis")]
-    fn ask(&mut self) -> super::shared::Ask {
-        use super::shared::Ask;
-        self.set_next_check(Ask::overdue_at(self.now));
-        let deadline = crate::call::current_deadline().map_or(Moment::NEVER, Moment::from);
-        let patience =
-            if self.caller.is_beyond_queue { Duration::ZERO } else { deadline.since(self.now) };
-        let all = self.key_queues.ahead(&self.queue_key, None, i32::MIN);
-        let cost = self.caller.cost;
-        // If another limit would hold up the calls in the key's queue, they are not counted. Tokens
-        // leased for them would go unused, and be kept from other processes.
-        let others = self.limits.iter_mut().filter(|limit| !limit.must_ask(cost));
-        let last_ready_at =
-            others.map(|limit| limit.ready_at(all - Load::of_call(cost), cost)).max();
-        let in_key_queue = if last_ready_at > Some(self.now + HORIZON) { 0 } else { all.calls };
-        let limits = self.limits.iter_mut().map(|limit| {
-            let in_limit_queue = limit.bucket(|bucket, _| bucket.ahead(None, i32::MIN).calls);
-            // The calls of one key cannot use much of a limit that is for all keys, so they count
-            // only towards a bucket that has the same key as their queue.
-            let in_key_queue = if limit.key == self.queue_key { in_key_queue } else { 0 };
-            (limit, in_limit_queue.max(in_key_queue))
-        });
-        Ask::send(limits, self.caller.cost, patience, self.now)
+    fn must_ask(&self, index: usize) -> bool {
+        self.limits[index].must_ask(self.caller.cost) && !self.caller.holds(index)
     }
 
+    /// Takes the tokens that the call does not hold yet. All of them are spent from now on.
     fn take(&mut self, has_waited: bool) {
-        for limit in &mut self.limits {
-            limit.take(self.caller.cost, has_waited);
+        for (index, limit) in self.limits.iter_mut().enumerate() {
+            if !self.caller.holds(index) {
+                limit.take(self.caller.cost, has_waited);
+            }
         }
+        self.caller.held_limits = 0;
     }
 
     /// Registers the call in its queues. Returns `None` if neither holds it up, and otherwise when
