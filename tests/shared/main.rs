@@ -6,6 +6,7 @@
 mod example;
 mod far;
 mod layers;
+mod many_keys;
 mod processes;
 mod proxy;
 mod replica;
