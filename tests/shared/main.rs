@@ -9,6 +9,7 @@ mod layers;
 mod many_keys;
 mod processes;
 mod proxy;
+mod rate_changes;
 mod replica;
 mod server;
 mod server_policy;
