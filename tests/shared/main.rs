@@ -4,6 +4,7 @@
 #![cfg(unix)]
 
 mod example;
+mod failures;
 mod far;
 mod layers;
 mod many_keys;
