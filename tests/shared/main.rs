@@ -3,6 +3,7 @@
 
 #![cfg(unix)]
 
+mod cluster;
 mod example;
 mod failures;
 mod far;
