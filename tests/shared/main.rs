@@ -13,6 +13,7 @@ mod processes;
 mod proxy;
 mod rate_changes;
 mod replica;
+mod sentinel;
 mod server;
 mod server_policy;
 mod settings;
