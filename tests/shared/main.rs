@@ -18,6 +18,8 @@ mod server;
 mod server_policy;
 mod settings;
 mod support;
+#[cfg(feature = "redis-tls")]
+mod tls;
 
 #[test]
 #[ignore = "the entry of the processes that other tests start"]
