@@ -20,6 +20,7 @@ mod settings;
 mod support;
 #[cfg(feature = "redis-tls")]
 mod tls;
+mod worlds;
 
 #[test]
 #[ignore = "the entry of the processes that other tests start"]
