@@ -12,6 +12,7 @@ mod many_keys;
 mod processes;
 mod proxy;
 mod rate_changes;
+mod release;
 mod replica;
 mod sentinel;
 mod server;
