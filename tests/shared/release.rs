@@ -26,7 +26,6 @@ edition = "2024"
 exclude = ["taskwright"]
 
 [dependencies]
-fastrand = "2"
 futures-buffered = "0.2"
 rustix = { version = "1", features = ["time"] }
 serde = { version = "1", features = ["derive"] }

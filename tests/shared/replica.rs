@@ -45,7 +45,6 @@ pub struct Plan {
     pub refund: u32,
     /// Another shared limit, on calls a second.
     pub and: Option<u32>,
-    pub has_new_keys: bool,
 }
 
 /// Seconds on the clock that all processes share. It is read past libc, so `faketime` leaves it be.
@@ -71,7 +70,6 @@ impl Plan {
             cost: 1,
             refund: 0,
             and: None,
-            has_new_keys: false,
         }
     }
 
@@ -100,7 +98,6 @@ impl Plan {
         };
         let layer = self.burst.into_iter().fold(shared(self.rate, "tokens"), RateLimitLayer::burst);
         let layer = if self.cost == 1 { layer } else { layer.weighted() };
-        let layer = if self.has_new_keys { layer.per_key() } else { layer };
         self.and.into_iter().fold(layer, |layer, rate| layer.and(shared(rate, "calls")))
     }
 
@@ -108,7 +105,7 @@ impl Plan {
         let (layer, starts) = (self.layer(), Mutex::new(Vec::new()));
         let caller = async || {
             loop {
-                let options = Options::new().cost(self.cost).key(fastrand::u64(..));
+                let options = Options::new().cost(self.cost);
                 _ = layer.acquire(options).await.unwrap();
                 starts.lock().unwrap().push(now() - self.origin);
                 if self.refund > 0 {
