@@ -97,7 +97,9 @@ async fn baseline(redis: &Redis, callers: u32) -> f64 {
 /// One process with a new key for each call, beside one script for each call.
 fn new_keys() {
     const ROUNDS: usize = 3;
-    println!("callers   ours/s  baseline/s  ratio (least, most)  Redis's µs a call: ours, baseline");
+    println!(
+        "callers   ours/s  baseline/s  ratio (least, most)  Redis's µs a call: ours, baseline"
+    );
     let runtime = Runtime::new().unwrap();
     for callers in [1, 20, 200, 2000] {
         let mut rounds = [(); ROUNDS].map(|()| {

@@ -161,3 +161,12 @@ async fn the_gauge_is_1_only_while_a_quota_is_on_its_fallback() {
     drop(layer);
     crate::server::wait_until("a limit that is gone has no outage", || gauge() == "0");
 }
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn the_least_acl_that_earlier_releases_needed_is_still_enough() {
+    let rules = "~taskwright:v1:3:api:* +evalsha +script|load +time +get +set +del +pttl";
+    let redis = Redis::with(&format!("user app on >hunter2 {rules}"));
+    let layer = hourly_at(&format!("redis://app:hunter2@127.0.0.1:{}", redis.port), "api", 20);
+    assert_eq!(admitted_of(&layer, 21).await, 20);
+}

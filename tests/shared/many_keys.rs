@@ -55,8 +55,8 @@ async fn requests_whose_callers_have_left_are_not_sent() {
     redis.signal(rustix::process::Signal::CONT);
     assert!(admits(&layer, key("last")).await);
     let statistics: String = redis.query(&["INFO", "commandstats"]);
-    let reads = statistics.split_once("cmdstat_get:calls=").unwrap().1.split(',').next().unwrap();
-    assert!(reads.parse::<u32>().unwrap() < 10_000, "{reads}");
+    let writes = statistics.split_once("cmdstat_set:calls=").unwrap().1.split(',').next().unwrap();
+    assert!(writes.parse::<u32>().unwrap() < 10_000, "{writes}");
     // What was granted to those that had been sent goes back.
     wait_until("only the last call's key is left", || redis.query::<u32>(&["DBSIZE"]) == 1);
 }

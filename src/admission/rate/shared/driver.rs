@@ -13,6 +13,7 @@
 use std::{
     collections::{BTreeMap, HashMap},
     future::poll_fn,
+    mem,
     pin::{Pin, pin},
     sync::{Arc, LazyLock, Mutex, PoisonError},
     task::{Context, Poll},
@@ -27,16 +28,13 @@ use tokio::{
 use super::{
     message::{Message, Sender},
     outage,
-    script::{self, Operation, Reply},
+    script::{self, BATCH_SIZE, Operation, Reply},
 };
 use crate::{
     admission::rate::limit::Limit,
     redis_client::{self, Connection, Endpoint, Failure},
     time::Moment,
 };
-
-/// Redis serves nobody else while it runs a script. One of this size takes a millisecond or two.
-const MAX_BATCH: usize = 256;
 
 /// Redis works this off in a small part of the time that it has for a reply.
 const MAX_IN_FLIGHT: usize = 4096;
@@ -116,13 +114,13 @@ impl Backlog<'_> {
     fn poll_due(&mut self, cx: &mut Context<'_>) -> Poll<Event> {
         loop {
             let mut received = Vec::new();
-            let is_idle = match self.receiver.poll_recv_many(cx, &mut received, MAX_BATCH) {
+            let is_idle = match self.receiver.poll_recv_many(cx, &mut received, BATCH_SIZE) {
                 Poll::Ready(0) => return Poll::Ready(Event::Closed),
                 polled => polled.is_pending(),
             };
             let now = Moment::now();
             let mut due = Vec::with_capacity(received.len());
-            while due.len() < MAX_BATCH
+            while due.len() < BATCH_SIZE
                 && let Some(first) = self.delayed.first_entry().filter(|it| it.key().0 <= now)
             {
                 due.push(first.remove());
@@ -155,22 +153,28 @@ impl Backlog<'_> {
 struct Batch {
     messages: Vec<Message<Limit>>,
     operations: Vec<Operation>,
+    size: usize,
 }
 
 impl Batch {
-    /// Drops the messages that nobody needs any more, and makes a batch for each limit of the others.
+    /// Drops the messages that nobody needs any more, and puts the others into batches by limit.
     ///
     /// Different limits may be in different slots of a cluster, and the error of one must not fail
     /// another.
     fn prepare(messages: Vec<Message<Limit>>) -> impl Iterator<Item = Self> {
+        let mut full = Vec::new();
         let mut by_limit = BTreeMap::<u64, Self>::new();
         for message in messages {
             let Some(operation) = message.prepare() else { continue };
             let batch = by_limit.entry(message.limits()[0].id).or_default();
+            if batch.size >= BATCH_SIZE {
+                full.push(mem::take(batch));
+            }
+            batch.size += operation.size();
             batch.messages.push(message);
             batch.operations.push(operation);
         }
-        by_limit.into_values()
+        full.into_iter().chain(by_limit.into_values())
     }
 
     async fn send(self, connection: &Arc<Connection>) -> (Self, Result<Vec<Reply>, Failure>) {

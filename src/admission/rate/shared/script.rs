@@ -22,6 +22,11 @@ use crate::{
 
 static SCRIPT: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("tokens.lua")));
 
+/// A batch is full once it has so many buckets and pauses. Redis serves nobody else while it runs a
+/// script, and one of this size takes a millisecond or two. The limits of a batch are numbered in one
+/// byte, which leaves room for a last operation with the most limits that `and` can join.
+pub(super) const BATCH_SIZE: usize = 200;
+
 /// So that even a pause for ever expires.
 const LONGEST_PAUSE: Duration = Duration::from_secs(365 * 86_400);
 
@@ -53,6 +58,16 @@ pub(super) enum Operation {
     Pause { member: Arc<Member>, scope: PauseScope, until: Option<Moment> },
     /// Changes nothing, but fails if another operation on this limit would.
     Probe(Arc<Member>),
+}
+
+impl Operation {
+    /// Returns how much of a batch it takes.
+    pub(super) fn size(&self) -> usize {
+        match self {
+            Self::Take { entries, .. } => entries.len(),
+            Self::Pause { .. } | Self::Probe(_) => 1,
+        }
+    }
 }
 
 #[derive(Clone)]
@@ -108,7 +123,9 @@ pub(super) async fn run(
     operations: &[Operation],
 ) -> Result<Vec<Reply>, Failure> {
     let add_arguments = |command: &mut Cmd, topology| {
-        Encoder::new(command, topology).encode(operations, connection.round_trip());
+        let mut encoder = Encoder::new(topology, connection.round_trip(), operations.len());
+        operations.iter().for_each(|operation| encoder.add(operation));
+        encoder.finish(command);
     };
     let numbers: Vec<i64> = connection.invoke(&SCRIPT, add_arguments).await?;
     let (replies, _) = numbers.as_chunks();
@@ -127,82 +144,108 @@ fn decode(&[calls, wait, full_in]: &[i64; 3]) -> Reply {
     }
 }
 
+/// Gathers the keys and the input of one script.
 struct Encoder<'a> {
-    command: &'a mut Cmd,
     topology: Topology,
+    /// The limits that have been added. The script numbers them from 1.
+    limits: SmallVec<[&'a Member; 2]>,
+    /// All keys, one after another, and where each ends.
+    keys: String,
+    key_ends: Vec<usize>,
     input: Vec<u8>,
-    /// The key that is being added, and its last part. Both are kept for their allocations.
-    key: String,
-    key_name: String,
 }
 
 impl<'a> Encoder<'a> {
     // The script has the same codes.
-    const PAUSE: u8 = 0;
-    const PROBE: u8 = 1;
-    const TAKE: u8 = 2;
+    const LIMIT: u8 = 0;
+    const TAKE: u8 = 1;
+    const PAUSE: u8 = 2;
+    const PROBE: u8 = 3;
 
-    fn new(command: &'a mut Cmd, topology: Topology) -> Self {
-        Self { command, topology, input: Vec::new(), key: String::new(), key_name: String::new() }
-    }
-
-    fn encode(mut self, operations: &[Operation], round_trip: Duration) {
-        let count_keys = |operation: &Operation| match operation {
-            Operation::Take { entries, .. } => 3 * entries.len(),
-            Operation::Pause { .. } => 1,
-            Operation::Probe(_) => 2,
+    fn new(topology: Topology, round_trip: Duration, operations: usize) -> Self {
+        // The capacities are about what the request of one key takes.
+        let mut encoder = Self {
+            topology,
+            limits: SmallVec::new(),
+            keys: String::with_capacity(128 * (operations + 1)),
+            key_ends: Vec::with_capacity(2 * (operations + 1)),
+            input: Vec::with_capacity(64 * (operations + 1)),
         };
-        self.command.arg(operations.iter().map(count_keys).sum::<usize>());
         let longest_lease = timing::lease_length(round_trip);
         let horizon = timing::horizon(round_trip);
-        self.add_numbers([SHORTEST_LEASE, longest_lease, horizon, LONGEST_GAP].map(micros));
-        for operation in operations {
-            match operation {
-                Operation::Take { entries, patience } => {
-                    self.add_operation(Self::TAKE, entries.len() as u8, micros(*patience));
-                    entries.iter().for_each(|entry| self.add_entry(entry));
-                }
-                Operation::Pause { member, scope, until } => self.add_pause(member, scope, *until),
-                Operation::Probe(member) => {
-                    self.add_operation(Self::PROBE, 0, 0.0);
-                    self.add_key(member, "probe");
-                    self.add_key(member, "pause");
-                }
-            }
-        }
-        self.command.arg(&self.input);
+        encoder.add_numbers([SHORTEST_LEASE, longest_lease, horizon, LONGEST_GAP].map(micros));
+        encoder
     }
 
-    fn add_entry(&mut self, entry: &Entry) {
-        let Entry { member, key, rate, settings_age, is_per_key, settled, demand } = entry;
-        self.set_key_name(key.as_ref());
-        self.add_named_key(member, "tokens:");
-        self.add_named_key(member, "pause:");
+    fn add(&mut self, operation: &'a Operation) {
+        match operation {
+            Operation::Take { entries, patience } => {
+                let limits = entries.iter().map(|entry| self.number_of_limit(entry));
+                let limits = SmallVec::<[u8; 4]>::from_iter(limits);
+                self.add_operation(Self::TAKE, entries.len() as u8, micros(*patience));
+                for (entry, limit) in entries.iter().zip(limits) {
+                    self.add_bucket(entry, limit);
+                }
+            }
+            Operation::Pause { member, scope, until } => {
+                let left = until.map(|until| until.since(Moment::now()).min(LONGEST_PAUSE));
+                self.add_operation(Self::PAUSE, 0, left.map_or(-1.0, micros));
+                match scope {
+                    PauseScope::Limit => self.add_key(member, "pause"),
+                    PauseScope::Key(key) => self.add_key_for(member, "pause", key.as_ref()),
+                }
+            }
+            Operation::Probe(member) => {
+                // A slot that moves refuses only scripts with several keys, so this has two as well.
+                self.add_limit(member, Duration::ZERO, false);
+                self.add_operation(Self::PROBE, 0, 0.0);
+                self.add_key(member, "probe");
+            }
+        }
+    }
+
+    fn finish(self, command: &mut Cmd) {
+        command.arg(self.key_ends.len());
+        let mut start = 0;
+        for end in self.key_ends {
+            command.arg(&self.keys[start..end]);
+            start = end;
+        }
+        command.arg(self.input);
+    }
+
+    /// Returns the number of the entry's limit, which is added if it is new.
+    fn number_of_limit(&mut self, entry: &'a Entry) -> u8 {
+        let known = self.limits.iter().position(|known| known.id == entry.member.id);
+        let index = known.unwrap_or_else(|| {
+            self.add_limit(&entry.member, entry.settings_age, entry.is_per_key);
+            self.limits.len() - 1
+        });
+        u8::try_from(index + 1).expect("a batch has fewer than 256 buckets")
+    }
+
+    fn add_limit(&mut self, member: &'a Member, settings_age: Duration, is_per_key: bool) {
+        self.limits.push(member);
+        self.add_operation(Self::LIMIT, 0, 0.0);
+        self.add_numbers([member.id as f64, micros(settings_age)]);
+        self.input.extend([is_per_key, member.quota.caps_debts].map(u8::from));
         self.add_key(member, "pause");
+    }
+
+    fn add_bucket(&mut self, entry: &Entry, limit: u8) {
+        let Entry { member, key, rate, settled, demand, .. } = entry;
         let Demand { waiting, wanted, .. } = demand.unwrap_or_default();
+        self.input.push(limit);
         self.add_numbers([
-            member.id as f64,
             micros(rate.interval),
             rate.burst.map_or(0.0, f64::from),
-            micros(*settings_age),
             *settled as f64,
             demand.map_or(-1.0, |demand| demand.tokens.into()),
             waiting as f64,
             wanted as f64,
         ]);
-        self.input.extend([*is_per_key, member.quota.caps_debts].map(u8::from));
-    }
-
-    fn add_pause(&mut self, member: &Member, scope: &PauseScope, until: Option<Moment>) {
-        let left = until.map(|until| until.since(Moment::now()).min(LONGEST_PAUSE));
-        self.add_operation(Self::PAUSE, 0, left.map_or(-1.0, |left| (micros(left) / 1e3).ceil()));
-        match scope {
-            PauseScope::Limit => self.add_key(member, "pause"),
-            PauseScope::Key(key) => {
-                self.set_key_name(key.as_ref());
-                self.add_named_key(member, "pause:");
-            }
-        }
+        self.add_key_for(member, "tokens", key.as_ref());
+        self.add_key_for(member, "pause", key.as_ref());
     }
 
     fn add_operation(&mut self, code: u8, buckets: u8, time: f64) {
@@ -214,35 +257,29 @@ impl<'a> Encoder<'a> {
         self.input.extend_from_slice(numbers.map(f64::to_le_bytes).as_flattened());
     }
 
-    /// The user's key comes last in a key of Redis, so no text can pass for another.
-    fn set_key_name(&mut self, key: Option<&Key>) {
-        self.key_name.clear();
-        let written = match key {
-            None => write!(self.key_name, "none"),
-            Some(key) if key.is_text() => write!(self.key_name, "text:{key}"),
-            Some(key) => write!(self.key_name, "id:{key}"),
-        };
-        written.expect("writing to a string cannot fail");
-    }
-
     fn add_key(&mut self, member: &Member, what: &str) {
         self.begin_key(member, what);
-        self.command.arg(&self.key);
+        self.key_ends.push(self.keys.len());
     }
 
-    fn add_named_key(&mut self, member: &Member, what: &str) {
+    /// The user's key comes last in a key of Redis, so no text can pass for another.
+    fn add_key_for(&mut self, member: &Member, what: &str, key: Option<&Key>) {
         self.begin_key(member, what);
-        self.key.push_str(&self.key_name);
-        self.command.arg(&self.key);
+        let written = match key {
+            None => write!(self.keys, ":none"),
+            Some(key) if key.is_text() => write!(self.keys, ":text:{key}"),
+            Some(key) => write!(self.keys, ":id:{key}"),
+        };
+        written.expect("writing to a string cannot fail");
+        self.key_ends.push(self.keys.len());
     }
 
     fn begin_key(&mut self, member: &Member, what: &str) {
-        self.key.clear();
-        self.key.push_str(match self.topology {
+        self.keys.push_str(match self.topology {
             Topology::Single => &member.single_prefix,
             Topology::Cluster => &member.cluster_prefix,
         });
-        self.key.push_str(what);
+        self.keys.push_str(what);
     }
 }
 

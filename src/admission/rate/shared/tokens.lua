@@ -15,7 +15,7 @@
 local max, min, floor, ceil = math.max, math.min, math.floor, math.ceil
 local call, unpack_input = redis.call, struct.unpack
 
-local PAUSE, PROBE, TAKE = 0, 1, 2
+local LIMIT, TAKE, PAUSE, PROBE = 0, 1, 2, 3
 -- About 30 years. Longer times are cut to this, so that they stay exact integers.
 local FOREVER = 1e15
 -- Shared by all buckets that have no reservations, and never changed.
@@ -29,14 +29,44 @@ local grace = 40000 + longest_lease
 
 local clock = call('TIME')
 local now = clock[1] * 1e6 + clock[2]
-local next_key, reply = 1, {}
+local next_key, reply, reply_length = 1, {}, 0
+-- The limits that the input has named so far.
+local limits = {}
 
--- The pause of a whole limit is the same for all its keys, so it is read once.
-local limit_pauses = {}
+-- Each command costs about as much as all the arithmetic for a bucket, so all keys are read in one.
+local fetched = redis.pcall('MGET', unpack(KEYS))
+if fetched.err then
+  -- An ACL that was written for an earlier release need not allow MGET.
+  fetched = {}
+  for index, key in ipairs(KEYS) do fetched[index] = call('GET', key) end
+end
+-- What this batch has written since, by key. A deleted key has `false`.
+local written = {}
 
-local function read_pause(own_key, limit_key)
-  limit_pauses[limit_key] = limit_pauses[limit_key] or call('PTTL', limit_key)
-  return 1000 * max(0, limit_pauses[limit_key], call('PTTL', own_key))
+local function read(index)
+  local value = written[KEYS[index]]
+  if value == nil then return fetched[index] end
+  return value
+end
+
+local function write(key, value, millis)
+  written[key] = value
+  if value then call('SET', key, value, 'PX', millis) else call('DEL', key) end
+end
+
+-- Returns an expiry as Redis wants it. Lua would write a large number with an exponent.
+local function as_expiry(time)
+  return string.format('%d', min(time, FOREVER) / 1000 + 1)
+end
+
+local function add_to_reply(calls, wait, full)
+  reply[reply_length + 1], reply[reply_length + 2], reply[reply_length + 3] = calls, wait, full
+  reply_length = reply_length + 3
+end
+
+-- A pause is an empty key that expires when it ends.
+local function pause_left(index)
+  return read(index) and 1000 * max(0, call('PTTL', KEYS[index])) or 0
 end
 
 -- Returns the stored `full` as of now and under the request's settings, which the process has had
@@ -76,39 +106,44 @@ local function load_reservations(bucket, stored, elapsed)
   bucket.reservations = others
 end
 
+-- For each bucket: its limit's number, then the numbers that `load` names. Its keys are its state and its
+-- own pause.
+local BUCKET, BUCKET_SIZE = '<Bdddddd', 49
+
 -- Reads the next bucket of the input and its state, and applies the charges and refunds.
 local function load()
-  local process, interval, burst, settings_age, settled, tokens, waiting, wanted, is_per_key, caps_debt
-  process, interval, burst, settings_age, settled, tokens, waiting, wanted, is_per_key, caps_debt,
-    position = unpack_input('<ddddddddBB', input, position)
+  local number, interval, burst, settled, tokens, waiting, wanted
+  number, interval, burst, settled, tokens, waiting, wanted, position =
+    unpack_input(BUCKET, input, position)
+  local limit = limits[number]
   local bucket = {
     key = KEYS[next_key],
-    pause = read_pause(KEYS[next_key + 1], KEYS[next_key + 2]),
-    process = process,
+    pause = max(pause_left(next_key + 1), pause_left(limit.pause_key)),
+    process = limit.process,
     interval = interval,
     -- The default burst is sent as 0.
     burst_time = max(burst, 1) * interval,
     -- The time in which the tokens of one call refill.
     price = max(tokens, 0) * interval,
     is_asked = tokens >= 0,
-    is_per_key = is_per_key == 1,
+    is_per_key = limit.is_per_key,
     waiting = waiting,
     wanted = wanted,
     reservations = NOBODY,
     full = max(0, settled * interval),
     -- The time until the last call of the leases so far is due.
     leased = 0,
-    capped_burst = caps_debt == 1 and burst or nil,
+    capped_burst = limit.caps_debts and burst or nil,
   }
-  next_key = next_key + 3
-
-  local stored = call('GET', bucket.key)
+  local stored = read(next_key)
+  next_key = next_key + 2
   if not stored then return bucket end
+
   local state = cmsgpack.unpack(stored)
   -- A clock that was set back stands still.
   local elapsed = max(0, now - state.at)
   load_reservations(bucket, state.claims, elapsed)
-  local before = refill(bucket, state, elapsed, settings_age)
+  local before = refill(bucket, state, elapsed, limit.settings_age)
   local after = max(0, before) + settled * interval
   bucket.full = max(0, after)
   bucket.leased = min(bucket.full, max(0, (state.leased or 0) - elapsed))
@@ -121,11 +156,8 @@ local function load()
   return bucket
 end
 
-local function store(bucket)
-  local ends = bucket.full
-  for _, reservation in ipairs(bucket.reservations) do ends = max(ends, reservation.ends) end
-  if ends <= 0 then return call('DEL', bucket.key) end
-  local state = cmsgpack.pack({
+local function pack(bucket)
+  return cmsgpack.pack({
     at = now,
     full = bucket.full,
     surplus = bucket.surplus,
@@ -134,7 +166,12 @@ local function store(bucket)
     burst = bucket.capped_burst,
     leased = bucket.leased > 0 and bucket.leased or nil,
   })
-  call('SET', bucket.key, state, 'PX', string.format('%d', min(ends, FOREVER) / 1000 + 1))
+end
+
+local function store(bucket)
+  local ends = bucket.full
+  for _, reservation in ipairs(bucket.reservations) do ends = max(ends, reservation.ends) end
+  write(bucket.key, ends > 0 and pack(bucket), as_expiry(ends))
 end
 
 -- Returns how much the bucket may lack when one call starts.
@@ -221,10 +258,7 @@ local function finish(bucket, calls, wait, full)
   store(bucket)
   -- The process keeps no pause of others, so it is told of a debt that lasts as long.
   if bucket.pause > 0 then full = max(full, bucket.pause + bucket.burst_time - bucket.interval) end
-  local length = #reply
-  reply[length + 1] = calls
-  reply[length + 2] = ceil(min(wait, FOREVER))
-  reply[length + 3] = floor(min(full, FOREVER))
+  add_to_reply(calls, ceil(min(wait, FOREVER)), floor(min(full, FOREVER)))
 end
 
 -- Tells a request that cannot start yet when it will, and reserves that turn unless it is over
@@ -278,34 +312,70 @@ local function take(count, patience)
   end
 end
 
--- Makes a pause longer, or ends it if `millis` is negative.
-local function pause(millis)
+-- The last request that `take_one` found to be the first of its key, and what came of it.
+local last_first = {}
+
+-- Does as `take(1, patience)`. Under a limit for each client, most requests are the first of their key
+-- since its bucket was full. Those with the same numbers have the same outcome, so it is worked out once.
+local function take_one(patience)
+  local numbers = string.sub(input, position, position + BUCKET_SIZE - 1)
+  local limit = limits[string.byte(numbers)]
   local key = KEYS[next_key]
-  next_key = next_key + 1
-  limit_pauses[key] = nil
-  if millis < 0 then
-    call('DEL', key)
-  elseif millis > max(0, call('PTTL', key)) then
-    call('SET', key, '', 'PX', string.format('%d', millis))
+  if read(next_key) or read(next_key + 1) or read(limit.pause_key) then return take(1, patience) end
+  if numbers == last_first.numbers then
+    write(key, last_first.state, last_first.expiry)
+    add_to_reply(last_first.calls, 0, last_first.full)
+    next_key, position = next_key + 2, position + BUCKET_SIZE
+    return
   end
+  take(1, patience)
+  local calls, wait, full = unpack(reply, reply_length - 2)
+  if calls > 0 and wait == 0 then
+    last_first =
+      { numbers = numbers, state = written[key], expiry = as_expiry(full), calls = calls, full = full }
+  end
+end
+
+local function add_limit()
+  local process, settings_age, is_per_key, caps_debts
+  process, settings_age, is_per_key, caps_debts, position = unpack_input('<ddBB', input, position)
+  limits[#limits + 1] = {
+    process = process,
+    settings_age = settings_age,
+    is_per_key = is_per_key == 1,
+    caps_debts = caps_debts == 1,
+    pause_key = next_key,
+  }
+  next_key = next_key + 1
+end
+
+-- Makes a pause longer, or ends it if `time` is negative.
+local function pause(time)
+  if time < 0 or time > pause_left(next_key) then
+    write(KEYS[next_key], time >= 0 and '', as_expiry(time))
+  end
+  next_key = next_key + 1
 end
 
 -- Uses every command that the other operations need. A Redis that is full, read-only or lacks a
 -- permission would still answer a ping.
 local function probe()
   local key = KEYS[next_key]
-  call('PTTL', KEYS[next_key + 1])
-  next_key = next_key + 2
-  call('SET', key, '', 'PX', 1)
-  call('GET', key)
-  call('DEL', key)
+  write(key, '', 1)
+  call('PTTL', key)
+  write(key, false)
+  next_key = next_key + 1
 end
 
 while position <= #input do
   local operation, count, time
   operation, count, time, position = unpack_input('<BBd', input, position)
-  if operation == TAKE then
+  if operation == TAKE and count == 1 then
+    take_one(time)
+  elseif operation == TAKE then
     take(count, time)
+  elseif operation == LIMIT then
+    add_limit()
   elseif operation == PAUSE then
     pause(time)
   elseif operation == PROBE then
