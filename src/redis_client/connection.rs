@@ -6,7 +6,8 @@
 //!
 //! Invariants:
 //! 1. At most one attempt to connect is under way. Every command that needs it waits for that one.
-//! 2. A session is replaced only by a command that has seen that very session fail.
+//! 2. A session stays in use until its successor is ready. So on a cluster, the shards that work are not
+//!    held up by one that does not.
 
 use std::{
     collections::HashMap,
@@ -59,12 +60,16 @@ pub(crate) struct Connection {
 
 #[derive(Default)]
 struct ConnectionState {
+    /// `None` until an attempt to connect has succeeded.
+    session: Option<Arc<Session>>,
     /// The latest attempt to connect, which may be over.
     attempt: Option<Attempt>,
     /// What the last successful attempt took.
     connect_time: Duration,
     /// The latest round trips, the oldest first.
     round_trips: [Duration; 4],
+    /// When the last of them ended.
+    measured_at: Option<Instant>,
 }
 
 /// An attempt to connect.
@@ -76,11 +81,25 @@ struct Attempt {
     patience: Duration,
 }
 
-/// What a command has found wrong with a session.
-#[derive(Clone, Copy)]
-enum Problem<'a> {
-    Broken(&'a Arc<Session>),
-    Silent(&'a Arc<Session>),
+impl ConnectionState {
+    /// Notes a round trip that ends now. Those that overlap count as one, since a single stall of Redis
+    /// makes all of them slow.
+    fn note_round_trip(&mut self, sent_at: Instant) {
+        if self.measured_at <= Some(sent_at) {
+            let now = Instant::now();
+            self.round_trips[0] = now - sent_at;
+            self.round_trips.rotate_left(1);
+            self.measured_at = Some(now);
+        }
+    }
+}
+
+/// Why a new session is needed.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Problem {
+    /// There is none yet, or it was closed. That is no sign that Redis is down.
+    NotConnected,
+    Silent,
 }
 
 impl Connection {
@@ -149,23 +168,21 @@ impl Connection {
             let command = command(session.topology);
             let sent_at = Instant::now();
             let reply = session.query(&command).await?;
-            let round_trips = &mut self.lock().round_trips;
-            round_trips[0] = sent_at.elapsed();
-            round_trips.rotate_left(1);
+            self.lock().note_round_trip(sent_at);
             Ok(reply)
         };
 
-        let old = self.session(None).await?;
+        let old = self.session_after(None, Problem::NotConnected).await?;
         let mut first_try = pin!(query(&old));
         let new = match timeout(REPLY_TIMEOUT, &mut first_try).await {
             Ok(Err(error)) if needs_new_connection(&error) => {
-                self.session(Some(Problem::Broken(&old))).await?
+                self.session_after(Some(&old), Problem::NotConnected).await?
             }
             Ok(outcome) => return Ok(outcome?),
             // Either Redis is stalled, or a NAT has dropped the connection. A stalled Redis answers
             // the old connection before it has set up a new one, so the command does not run twice.
             Err(_) => {
-                let replace = pin!(self.session(Some(Problem::Silent(&old))));
+                let replace = pin!(self.session_after(Some(&old), Problem::Silent));
                 match select(first_try, replace).await {
                     Either::Left((Err(error), replace)) if needs_new_connection(&error) => {
                         replace.await?
@@ -179,34 +196,44 @@ impl Connection {
         Ok(second_try.map_err(|_| Failure::no_reply(REPLY_TIMEOUT))??)
     }
 
-    /// Returns the current session, or a new one if that is the one with the `problem`.
-    async fn session(
+    /// Starts to replace the session. A server that keeps giving errors may no longer be the one that a
+    /// new connection would reach.
+    pub(crate) fn reconnect(self: &Arc<Self>) {
+        self.current_attempt(&mut self.lock(), Problem::NotConnected);
+    }
+
+    /// Returns a session that is newer than `old`, and connects if there is none.
+    async fn session_after(
         self: &Arc<Self>,
-        problem: Option<Problem<'_>>,
+        old: Option<&Arc<Session>>,
+        problem: Problem,
     ) -> Result<Arc<Session>, Failure> {
-        let Attempt { outcome, began, patience } = self.current_attempt(problem);
+        let Attempt { outcome, began, patience } = {
+            let mut state = self.lock();
+            match &state.session {
+                Some(current) if old.is_none_or(|old| !Arc::ptr_eq(old, current)) => {
+                    return Ok(Arc::clone(current));
+                }
+                _ => self.current_attempt(&mut state, problem),
+            }
+        };
         let outcome = timeout_at(began + patience, outcome).await;
         outcome.map_err(|_| Failure::no_connection(patience))?
     }
 
-    /// Returns the attempt to wait for, and starts one if there is none that could succeed.
-    fn current_attempt(self: &Arc<Self>, problem: Option<Problem<'_>>) -> Attempt {
-        let mut state = self.lock();
+    /// Returns the attempt that is under way, and starts one if there is none.
+    fn current_attempt(self: &Arc<Self>, state: &mut ConnectionState, problem: Problem) -> Attempt {
+        let has_failed = match state.attempt.as_ref().map(|last| (last, last.outcome.peek())) {
+            Some((under_way, None)) => return under_way.clone(),
+            Some((_, Some(outcome))) => outcome.is_err(),
+            None => false,
+        };
         // Where there is a sign that Redis is down, calls wait only a little longer than a healthy
         // Redis has needed before. Otherwise a slow connect is no failure.
-        let short_patience = REPLY_TIMEOUT + 2 * state.connect_time;
-        let patience = match &state.attempt {
-            None => CONNECT_TIMEOUT,
-            Some(attempt) => match (attempt.outcome.peek(), problem) {
-                (Some(Err(_)), _) => short_patience,
-                (Some(Ok(current)), Some(Problem::Silent(old))) if Arc::ptr_eq(current, old) => {
-                    short_patience
-                }
-                (Some(Ok(current)), Some(Problem::Broken(old))) if Arc::ptr_eq(current, old) => {
-                    CONNECT_TIMEOUT
-                }
-                _ => return attempt.clone(),
-            },
+        let patience = if has_failed || problem == Problem::Silent {
+            REPLY_TIMEOUT + 2 * state.connect_time
+        } else {
+            CONNECT_TIMEOUT
         };
         let outcome = Arc::clone(self).connect().boxed().shared();
         // The attempt has a task of its own, since the commands may stop waiting for it.
@@ -216,14 +243,16 @@ impl Connection {
 
     async fn connect(self: Arc<Self>) -> Result<Arc<Session>, Failure> {
         let began = Instant::now();
+        let previous = self.lock().session.clone();
         // rustls panics if it cannot choose a provider of cryptography.
-        let open = unwind::catch_async(Session::open(&self.endpoint));
+        let open = unwind::catch_async(Session::open(&self.endpoint, previous.as_deref()));
         let session = match timeout(CONNECT_TIMEOUT, open).await {
             Ok(Ok(session)) => Arc::new(session?),
             Ok(Err(panic)) => return Err(Failure::of_panic(&panic)),
             Err(_) => return Err(Failure::no_connection(CONNECT_TIMEOUT)),
         };
         let mut state = self.lock();
+        state.session = Some(Arc::clone(&session));
         state.connect_time = began.elapsed();
         state.round_trips.fill(session.first_round_trip);
         drop(state);

@@ -28,7 +28,7 @@ const FIXES: &[(&[&str], &str)] = &[
     (
         &["NOPERM", "NoPerm", "ACL failure", "The user executing the script can't"],
         "give the Redis user this ACL: ~taskwright:* +evalsha +script|load +time +get +mget +set \
-         +del +pttl, and +cluster|slots +asking +ping on a cluster, or +role with Sentinel",
+         +del +pttl +select, and +cluster|slots +asking +ping on a cluster, or +role with Sentinel",
     ),
     (&["OOM"], "raise Redis's maxmemory"),
     (&["READONLY", "ReadOnly"], "give the URL of the primary, or use SharedQuota::sentinel"),

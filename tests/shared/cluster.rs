@@ -4,6 +4,7 @@ use std::thread::sleep;
 
 use rustix::process::Signal;
 use taskwright::Options;
+use tokio::time::timeout;
 
 use crate::{
     failures::documented_acl,
@@ -49,7 +50,7 @@ impl Cluster {
 
     /// Returns the slot of a hash tag, and the node that had it at the start.
     fn locate(&self, tag: &str) -> (String, usize) {
-        let slot: usize = self.0[0].query(&["CLUSTER", "KEYSLOT", tag]);
+        let slot: usize = self.0.last().unwrap().query(&["CLUSTER", "KEYSLOT", tag]);
         (slot.to_string(), slot * self.0.len() / SLOTS)
     }
 
@@ -106,11 +107,55 @@ async fn a_name_with_a_hash_tag_keeps_its_keys_and_its_own_shard() {
     assert!(admits(&hourly_at(&cluster.url(0), "api", 1), Options::new()).await);
     let node = &cluster.0[cluster.locate("{quotas}").1];
     assert!(node.query::<bool>(&["EXISTS", "taskwright:v1:{quotas}:3:api:tokens:none"]));
+}
 
-    // A shard that is down fails only its own quotas.
-    cluster.0[1].signal(Signal::KILL);
-    let admitted = tokio::join!(admitted_of(&layers[1], 20), admitted_of(&layers[2], 20));
-    assert_eq!(admitted, (1, 15));
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_shard_that_is_dead_or_silent_neither_fails_nor_holds_up_the_quotas_of_another() {
+    for signal in [Signal::KILL, Signal::STOP] {
+        let cluster = Cluster::start(3);
+        let [failed_log, healthy_log] = ["{b}-down", "{c}-up"].map(Log::with);
+        let [failed, healthy] =
+            ["{b}-down", "{c}-up"].map(|it| hourly_at(&cluster.url(0), it, 100));
+        assert_eq!(tokio::join!(admitted_of(&failed, 1), admitted_of(&healthy, 1)), (1, 1));
+        cluster.0[0].signal(signal);
+        assert!(admits(&failed, Options::new()).await);
+        failed_log.wait_for("Redis failed").await;
+        for _ in 0..30 {
+            assert_eq!(timeout(ms(700), admits(&healthy, Options::new())).await, Ok(true));
+            tokio::time::sleep(ms(100)).await;
+        }
+        healthy_log.assert_empty();
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn when_the_urls_node_dies_the_quota_is_shared_again_on_the_node_that_takes_its_slot() {
+    let (cluster, log) = (Cluster::start(3), Log::with("{b}-taken"));
+    let layer = hourly_at(&cluster.url(0), "{b}-taken", 100);
+    assert!(admits(&layer, Options::new()).await);
+    cluster.0[0].signal(Signal::KILL);
+    assert!(admits(&layer, Options::new()).await);
+    log.wait_for("Redis failed").await;
+    let heir: String = cluster.0[1].query(&["CLUSTER", "MYID"]);
+    for node in &cluster.0[1..] {
+        node.query::<()>(&["CLUSTER", "SETSLOT", &cluster.locate("{b}").0, "NODE", &heir]);
+    }
+    log.wait_for("Redis is back").await;
+    assert_eq!(admitted_of(&layer, 50).await, 50);
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_cluster_is_found_once_its_acl_has_been_put_right() {
+    let (cluster, log) = (Cluster::start(1), Log::with("late-acl"));
+    cluster.0[0].query::<()>(&["ACL", "SETUSER", "app", "-evalsha"]);
+    let layer = hourly_at(&cluster.url(0), "late-acl", 100);
+    assert!(admits(&layer, Options::new()).await);
+    log.wait_for("this ACL").await;
+    cluster.0[0].query::<()>(&["ACL", "SETUSER", "app", "+evalsha"]);
+    log.wait_for("Redis is back").await;
 }
 
 #[tokio::test]

@@ -74,7 +74,7 @@ async fn the_manuals_acl_is_enough_and_without_any_one_rule_a_warning_gives_it()
     log.assert_empty();
 
     let needed = acl.split_once(">hunter2 ").unwrap().1.trim_end_matches(" +info");
-    for rule in ["-time", "-set", "-pttl", "-evalsha", "-script", "resetkeys"] {
+    for rule in ["-time", "-set", "-evalsha", "-script", "resetkeys"] {
         let redis = Redis::with(&format!("{acl} {rule}"));
         let url = format!("redis://app:hunter2@127.0.0.1:{}", redis.port);
         let line = only_warning(&url, format!("acl{rule}").leak()).await;
@@ -123,15 +123,18 @@ async fn a_redis_that_evicts_draws_one_warning_and_one_that_cannot_draws_none() 
 
 #[tokio::test]
 #[ignore = "needs redis-server"]
-async fn a_token_of_the_fallback_counts_as_one_when_redis_is_back() {
-    let (redis, log) = (Redis::with("maxmemory 1"), Log::with("one-token"));
-    let layer = hourly_at(&redis.url(), "one-token", 20);
+async fn when_redis_is_back_a_token_of_the_fallback_counts_as_one_and_so_does_an_earlier_one() {
+    let (redis, log) = (Redis::start(), Log::with("one-token"));
+    let layer = hourly_at(&redis.url(), "one-token", 100);
+    assert_eq!(admitted_of(&layer, 50).await, 50);
+    redis.query::<()>(&["CONFIG", "SET", "maxmemory", "1"]);
     assert!(admits(&layer, Options::new()).await);
     assert!(layer.try_acquire(Options::new()).is_ok());
     redis.query::<()>(&["CONFIG", "SET", "maxmemory", "0"]);
     log.wait_for("Redis is back").await;
-    let admitted = (0..30).filter(|_| layer.try_acquire(Options::new()).is_ok()).count();
-    assert!((18..=20).contains(&admitted), "{admitted}");
+    // Redis does not know of those two, so its first reply may give them back.
+    let admitted = (0..100).filter(|_| layer.try_acquire(Options::new()).is_ok()).count();
+    assert!((48..=50).contains(&admitted), "{admitted}");
 }
 
 #[tokio::test]

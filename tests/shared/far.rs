@@ -10,6 +10,7 @@ use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use crate::{
     proxy::Proxy,
+    replica::Starts,
     server::Redis,
     support::{Log, SECOND, admits, admitted_of, hourly_at, key, ms},
 };
@@ -103,4 +104,53 @@ async fn a_redis_that_stalls_for_a_moment_charges_the_call_once() {
     assert!(tokio::join!(admits(&layer, Options::new()), resume).0);
     assert_eq!(admitted_of(&layer, 5).await, 3);
     log.assert_empty();
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn calls_of_many_keys_that_waited_for_a_slow_redis_keep_to_their_local_total() {
+    let redis = Redis::start();
+    let quota = SharedQuota::redis(redis.url(), "api").unwrap();
+    let per_key = RateLimitLayer::new(1, SECOND).per_key().shared(quota);
+    let layer = per_key.and(RateLimitLayer::new(100, SECOND));
+    redis.signal(Signal::STOP);
+    let resume = async {
+        sleep(SECOND).await;
+        redis.signal(Signal::CONT);
+    };
+    let began = Instant::now();
+    let call = async |n: u32| {
+        assert!(admits(&layer, key(n)).await);
+        began.elapsed().as_secs_f64()
+    };
+    let (mut starts, ()) = tokio::join!(join_all((0..120).map(call)), resume);
+    starts.sort_by(f64::total_cmp);
+    let largest_burst = Starts(starts).largest_burst(100.0);
+    assert!(largest_burst < 15.0, "{largest_burst}");
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn one_stall_under_several_busy_limits_is_not_taken_for_distance() {
+    let redis = Redis::start();
+    let began = Instant::now();
+    let run = async |name: u32| {
+        let quota = SharedQuota::redis(redis.url(), name.to_string()).unwrap();
+        let layer = RateLimitLayer::new(1000, SECOND).shared(quota);
+        let call = |_| {
+            let acquire = layer.acquire(Options::new());
+            tokio::spawn(async move { acquire.await.map(|_| began.elapsed().as_secs_f64()) })
+        };
+        let starts = join_all((0..1000).map(call)).await;
+        Starts(starts.into_iter().map(|start| start.unwrap().unwrap()).collect())
+    };
+    let stall = async {
+        sleep(ms(400)).await;
+        redis.signal(Signal::STOP);
+        sleep(ms(200)).await;
+        redis.signal(Signal::CONT);
+    };
+    for starts in tokio::join!(join_all((0..5).map(run)), stall).0 {
+        assert!(starts.largest_burst(1000.0) < 150.0, "{}", starts.largest_burst(1000.0));
+    }
 }

@@ -125,9 +125,15 @@ impl<'a> LockedLimit<'a> {
     }
 
     /// Undoes [`Self::take`], for a call that did not start after all.
+    ///
+    /// Tokens that have long since refilled are not put back, since they would be extra ones.
     #[cfg(feature = "redis")]
-    pub(super) fn put_back(&mut self, cost: u32, wake_list: &mut WakeList) {
+    pub(super) fn put_back(&mut self, cost: u32, taken_at: Moment, wake_list: &mut WakeList) {
         let (tokens, now) = (self.rate.tokens(cost), self.now);
+        let refill_time = self.rate.time_for_tokens(self.rate.burst.unwrap_or(1).max(tokens));
+        if now.since(taken_at) > refill_time.max(super::source::HORIZON) {
+            return;
+        }
         match self.source {
             TokenSource::Local => {
                 self.bucket(|bucket, rate| bucket.settle(rate, -i64::from(tokens), now, wake_list));

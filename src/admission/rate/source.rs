@@ -24,6 +24,9 @@ pub(super) struct LeaseView {
     /// When the leased tokens may first be used.
     pub(super) from: Moment,
     pub(super) request: RequestStatus,
+    /// Whether the lease took much longer than a round trip to come, as behind a slow connect.
+    #[cfg_attr(not(feature = "redis"), expect(dead_code))]
+    pub(super) was_slow: bool,
     /// Whether Redis has replied recently enough for the local bucket to predict ready times.
     pub(super) trusts_mirror: bool,
 }

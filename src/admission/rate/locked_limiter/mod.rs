@@ -51,6 +51,8 @@ pub(super) struct Caller {
     reached_front: u32,
     /// A bit for each limit whose tokens the call has taken while it asks Redis for the others.
     held_limits: u32,
+    #[cfg(feature = "redis")]
+    held_since: Moment,
     status: WaitStatus,
     /// Whether the queue was full when the call came. It may then wait for a reply from Redis, but
     /// not for tokens.
@@ -84,6 +86,8 @@ impl Caller {
             per_key_limits: bits.sum(),
             reached_front: 0,
             held_limits: 0,
+            #[cfg(feature = "redis")]
+            held_since: Moment::LONG_AGO,
             status: WaitStatus::NotWaiting,
             is_beyond_queue: false,
             key_place: None,
@@ -217,7 +221,7 @@ impl LockedLimiter<'_> {
         may_start: bool,
     ) -> Result<Step, Refusal> {
         #[cfg(feature = "redis")]
-        if self.caller.held_limits != 0 && !self.expects_lease_soon() {
+        if self.caller.held_limits != 0 && !self.may_keep_held_tokens() {
             self.put_back_held_tokens();
             return Ok(Step::CheckAgain);
         }

@@ -24,7 +24,7 @@ impl LockedLimiter<'_> {
     pub(super) fn ask_redis(&mut self) -> Moment {
         let (own_queue, _) = *self.caller.limit_place.as_ref().expect("a call asks from a queue");
         let is_complete = (0..self.limits.len()).all(|index| self.must_ask(index));
-        let mut request = Request::new(self.patience(), is_complete);
+        let mut request = Request::new(self.patience(), is_complete, self.now);
         let waiting_for_key = self.waiting_for_key();
         let others = (0..self.limits.len()).filter(|index| *index != own_queue);
         for index in [own_queue].into_iter().chain(others) {
@@ -43,6 +43,7 @@ impl LockedLimiter<'_> {
             } else if !self.caller.holds(index) {
                 limit.take(self.caller.cost, true);
                 self.caller.held_limits |= 1 << index;
+                self.caller.held_since = self.now;
             }
         }
         self.limits[own_queue].shared_bucket(|shared, _, _| shared.ask(request));
@@ -73,14 +74,17 @@ impl LockedLimiter<'_> {
         if last_ready_at > Some(self.now + HORIZON) { 0 } else { all.calls }
     }
 
-    /// Returns whether the call is still first, and its request is under way or has been granted.
-    pub(super) fn expects_lease_soon(&mut self) -> bool {
+    /// Returns whether the call is still first, and its request is under way or was granted in time.
+    ///
+    /// Tokens that were held for long are not used. The calls of many keys may have taken them one by
+    /// one while Redis was slow, and would now all start together.
+    pub(super) fn may_keep_held_tokens(&mut self) -> bool {
         let Some((index, _)) = self.caller.limit_place else { return false };
         let limit = &self.limits[index];
         let TokenSource::Redis(lease) = limit.source else { return false };
-        let is_coming = lease.request == RequestStatus::Sent || !limit.must_ask(self.caller.cost);
-        is_coming
-            && limit.rate.paused_until <= self.now
+        let is_granted = !limit.must_ask(self.caller.cost) && !lease.was_slow;
+        (is_granted || lease.request == RequestStatus::Sent)
+            && self.limits.iter().all(|limit| limit.rate.paused_until <= self.now)
             && self.ahead_in_key_queue() == Load::NONE
             && self.ahead_in_limit_queue(index) == Load::NONE
     }
@@ -89,7 +93,7 @@ impl LockedLimiter<'_> {
         let held_limits = mem::take(&mut self.caller.held_limits);
         for (index, limit) in self.limits.iter_mut().enumerate() {
             if held_limits & (1 << index) != 0 {
-                limit.put_back(self.caller.cost, self.wake_list);
+                limit.put_back(self.caller.cost, self.caller.held_since, self.wake_list);
             }
         }
     }

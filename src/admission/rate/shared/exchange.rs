@@ -12,7 +12,7 @@ use super::{
     message::{BucketId, Message, Request},
     script::{Demand, Entry, Operation, Outcome, Reply},
     state::SharedState,
-    timing::{LEAD, LONGEST_GAP},
+    timing::{LEAD, LEASE_LIFETIME, LONGEST_GAP},
 };
 use crate::{
     admission::rate::{
@@ -153,7 +153,9 @@ fn apply_to_request(
             shared.change_lease(entry.key.as_ref(), locked.bucket, now, |lease| {
                 if let Outcome::Granted { calls } = reply.outcome {
                     let (from, full_at) = (now + reply.wait, now + reply.full_in);
-                    return lease.grant(Grant { calls, tokens, from, full_at }, entry.rate, now);
+                    let was_slow = now.since(request.made_at) > LEASE_LIFETIME + 2 * round_trip;
+                    let grant = Grant { calls, tokens, from, full_at, was_slow };
+                    return lease.grant(grant, entry.rate, now);
                 }
                 let retry_at = now + gap(entry.rate, tokens, reply.wait, round_trip);
                 renew_at = renew_at.max(retry_at);

@@ -41,6 +41,8 @@ pub(in crate::admission::rate) struct Lease {
     served: u32,
     /// Whether calls were still waiting for tokens that had long been due, as on a blocked runtime.
     is_late: bool,
+    /// See [`LeaseView::was_slow`].
+    was_slow: bool,
     /// When the mirror was last set from a reply.
     replied_at: Moment,
     /// Charges less refunds that Redis has not been sent.
@@ -49,6 +51,8 @@ pub(in crate::admission::rate) struct Lease {
     has_new_rate: bool,
     flush_at: Moment,
     flushed_at: Moment,
+    /// When the mirror would have been full, if no tokens had been taken during the current outage.
+    pub(super) full_before_outage: Moment,
 }
 
 impl Default for Lease {
@@ -62,11 +66,13 @@ impl Default for Lease {
             refilled_at: Moment::LONG_AGO,
             served: 0,
             is_late: false,
+            was_slow: false,
             replied_at: Moment::LONG_AGO,
             unsent: 0,
             has_new_rate: false,
             flush_at: Moment::NEVER,
             flushed_at: Moment::LONG_AGO,
+            full_before_outage: Moment::LONG_AGO,
         }
     }
 }
@@ -87,6 +93,7 @@ impl Lease {
             tokens: self.tokens,
             from: self.from,
             request: self.status,
+            was_slow: self.was_slow,
             trusts_mirror: now < self.replied_at + LONGEST_GAP,
         }
     }
@@ -177,7 +184,7 @@ impl Lease {
 
     /// Starts the next lease.
     pub(super) fn grant(&mut self, grant: Grant, rate: Rate, now: Moment) {
-        let Grant { calls, tokens, from, full_at } = grant;
+        let Grant { calls, tokens, from, full_at, was_slow } = grant;
         self.end(now);
         let total = calls * u64::from(tokens);
         let burst = rate.burst.unwrap_or(1);
@@ -190,6 +197,7 @@ impl Lease {
             from.plus(burst.max(total.try_into().unwrap_or(u32::MAX)), rate.interval);
         self.served = 0;
         self.is_late = false;
+        self.was_slow = was_slow;
     }
 
     pub(super) fn note_reply(&mut self, now: Moment) {
@@ -252,4 +260,5 @@ pub(super) struct Grant {
     pub(super) from: Moment,
     /// When the bucket in Redis is full again.
     pub(super) full_at: Moment,
+    pub(super) was_slow: bool,
 }

@@ -40,6 +40,7 @@ pub(super) struct BucketId<L> {
 /// Asks for a lease on each of its buckets, in one step.
 pub(in crate::admission::rate) struct Request<L> {
     pub(super) id: u64,
+    pub(super) made_at: Moment,
     /// The call waits in the queue of the first one.
     pub(super) parts: SmallVec<[RequestPart<L>; 1]>,
     /// How far away a turn may be for it to be reserved.
@@ -57,9 +58,13 @@ pub(super) struct RequestPart<L> {
 
 impl<L> Request<L> {
     /// Returns a request that has no buckets yet.
-    pub(in crate::admission::rate) fn new(patience: Duration, is_complete: bool) -> Self {
+    pub(in crate::admission::rate) fn new(
+        patience: Duration,
+        is_complete: bool,
+        now: Moment,
+    ) -> Self {
         static NEXT_ID: AtomicU64 = AtomicU64::new(1);
         let id = NEXT_ID.fetch_add(1, Ordering::Relaxed);
-        Self { id, parts: SmallVec::new(), patience, is_complete }
+        Self { id, made_at: now, parts: SmallVec::new(), patience, is_complete }
     }
 }

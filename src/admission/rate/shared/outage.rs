@@ -15,6 +15,7 @@ use crate::{
 };
 
 const PROBE_INTERVAL: Duration = Duration::from_millis(500);
+const PROBES_PER_CONNECTION: u64 = 3;
 
 /// Limits that have failed in one script.
 struct Outage {
@@ -60,7 +61,7 @@ impl Outage {
     /// Ends once Redis works, or the limits are gone. `logged` is the failure that was last logged.
     async fn probe_until_over(mut self, mut logged: Failure) {
         let probes = Vec::from_iter(self.probed.drain(..).map(Operation::Probe));
-        loop {
+        for probes_sent in 1.. {
             tokio::time::sleep(PROBE_INTERVAL).await;
             self.fallen_back.retain(|it| it.limit.strong_count() > 0);
             if self.fallen_back.is_empty() {
@@ -73,6 +74,9 @@ impl Outage {
                 logged = failure;
             }
             self.fallen_back.iter().for_each(|it| it.gauge.keep_alive());
+            if probes_sent % PROBES_PER_CONNECTION == 0 {
+                self.connection.reconnect();
+            }
         }
         for FallenBack { limit, member, gauge } in self.fallen_back {
             drop(gauge);
@@ -87,17 +91,20 @@ impl Outage {
 /// Switches between Redis and the local buckets. Returns the limit's member, and whether it was down.
 ///
 /// A bucket keeps its debt as a time when Redis fails, which is the same part of the smaller burst.
-/// When Redis is back it keeps it in tokens, so a token of the fallback does not count as ten.
+/// When Redis is back, what was added since is scaled down, so a token of the fallback counts as one.
 fn set_down(limit: &Limit, is_down: bool) -> (Arc<Member>, bool) {
-    limit.locked(|LimitState { rates, buckets, shared, .. }, now, wake_list| {
+    limit.locked(|LimitState { buckets, shared, .. }, now, wake_list| {
         let shared = shared.as_deref_mut().expect("only a shared limit has outages");
         let was_down = mem::replace(&mut shared.is_down, is_down);
         if was_down != is_down {
+            // With a share of 0, only charges were added, and at the whole rate.
+            let scale = Some(shared.member.quota.share()).filter(|it| *it > 0.0).unwrap_or(1.0);
             buckets.for_each(|key, bucket| {
-                if was_down {
-                    let rate = rates.of(key, now);
-                    let fallback = shared.fallback_rate(rate, now);
-                    bucket.change_interval(fallback.interval, rate.interval, now, wake_list);
+                let full_at = bucket.full_at();
+                let before = mem::replace(&mut bucket.lease().full_before_outage, full_at);
+                if was_down && full_at > before.max(now) {
+                    let added = full_at.since(before.max(now));
+                    bucket.mirror(before.max(now) + added.mul_f64(scale));
                 }
                 shared.apply_new_settings(key, bucket, false, now, wake_list);
             });

@@ -58,7 +58,7 @@ impl<L> SharedState<L> {
     }
 
     /// Returns this process's share of `rate`.
-    pub(super) fn fallback_rate(&self, mut rate: Rate, now: Moment) -> Rate {
+    fn fallback_rate(&self, mut rate: Rate, now: Moment) -> Rate {
         /// With a share of 0 there are no tokens. Waiting calls are woken when Redis is back.
         const EXPECTED_OUTAGE: Duration = Duration::from_millis(500);
         let share = self.member.quota.share();
