@@ -109,6 +109,12 @@ impl PreStartCheck {
         Self::default()
     }
 
+    /// Returns whether [`poll`](Self::poll) would let the call start now. It changes nothing.
+    pub(crate) fn would_pass(&self) -> bool {
+        cancel::abort_flag().is_none_or(|flag| !flag.is_raised())
+            && EarliestTimeout::get().is_none_or(|expiry| expiry.at > Instant::now())
+    }
+
     /// Returns `Ready(Ok)` if the call may start, and `Pending` if its handle or a timeout is about
     /// to drop it. Refuses the call if the expired timeout turns out to be unable to drop it.
     pub(crate) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Refusal>> {

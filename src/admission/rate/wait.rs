@@ -42,10 +42,9 @@ impl TokenWait {
     /// Returns `Ok` once the call has taken its tokens, or an error if it can no longer start, for
     /// example because they would come after its deadline.
     pub(crate) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Refusal>> {
-        // Starting takes two steps. The first only finds that the tokens are there. Then the
-        // pre-start check runs, with no lock held, and the second step takes them. So a call that
-        // was aborted or has timed out meanwhile uses up no tokens.
-        let mut may_start = false;
+        // A call that was aborted or has timed out must use up no tokens. For such a call, a step only
+        // finds out whether they are there. Then the pre-start check runs, with no lock held.
+        let mut may_start = self.pre_start_check.would_pass();
         while self.caller.is_waiting() {
             match self.step(cx, may_start)? {
                 Step::Start if !may_start => {
@@ -60,6 +59,7 @@ impl TokenWait {
                         self.timer_at = at;
                     }
                     ready!(Pin::new(&mut self.timer).poll(cx));
+                    may_start = self.pre_start_check.would_pass();
                 }
             }
         }
