@@ -78,6 +78,11 @@ impl<T> WaitQueue<T> {
         }
     }
 
+    /// Returns an unlimited queue with room for so many entries.
+    pub(super) fn with_capacity(entries: usize) -> Self {
+        Self { nodes: Slab::with_capacity(entries), ..Self::new(None) }
+    }
+
     /// Limits the slots that one key may hold. See invariant 3.
     pub(crate) fn set_limit_per_key(&mut self, limit: usize) {
         self.tell_keys_apart().set_limit(limit);

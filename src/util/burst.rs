@@ -47,6 +47,10 @@ impl<T> Slab<T> {
     /// reach, so that happens only at the very end of a burst.
     const MAX_CAPACITY_PER_ENTRY: usize = 64;
 
+    pub(crate) fn with_capacity(entries: usize) -> Self {
+        Self { dense: slab::Slab::with_capacity(entries), stragglers: BTreeMap::new() }
+    }
+
     #[inline]
     pub(crate) fn len(&self) -> usize {
         self.dense.len() + self.stragglers.len()

@@ -20,7 +20,9 @@
 //!    otherwise used here, so an entry that is "running" there is one that was passed over.
 //! 3. `loads` sums the waiters that have not been passed over.
 
-use std::{collections::BTreeMap, task::Waker, time::Duration};
+use std::{task::Waker, time::Duration};
+
+use smallvec::SmallVec;
 
 use super::load::Load;
 use crate::{
@@ -32,11 +34,10 @@ use crate::{
 /// How long a woken waiter has to be polled before the waiters behind it may pass over it.
 pub(super) const GRACE: Duration = Duration::from_millis(10);
 
-#[derive(Default)]
 pub(super) struct TokenQueue {
     waiters: WaitQueue<Waiter>,
-    /// The load of the waiters of each priority. See invariant 3.
-    loads: BTreeMap<i32, Load>,
+    /// The load of the waiters of each priority, the lowest first. See invariant 3.
+    loads: SmallVec<[(i32, Load); 1]>,
     /// How many calls have ever joined.
     arrivals: u64,
     /// The total load of the calls that have left from the front, or were passed over there.
@@ -50,6 +51,22 @@ pub(super) struct TokenQueue {
     timer_interval: Duration,
     /// Refunded tokens that did not fit into the bucket, as refill time. See `Bucket::settle`.
     pub(super) surplus: Duration,
+}
+
+impl Default for TokenQueue {
+    fn default() -> Self {
+        Self {
+            // Under a limit for each key, most queues never have a second waiter.
+            waiters: WaitQueue::with_capacity(1),
+            loads: SmallVec::new(),
+            arrivals: 0,
+            departures: Load::NONE,
+            left_early: 0,
+            last_requeued: None,
+            timer_interval: Duration::ZERO,
+            surplus: Duration::ZERO,
+        }
+    }
 }
 
 struct Waiter {
@@ -107,14 +124,19 @@ impl TokenQueue {
 
     /// Returns the load that would be served before a new call of this priority.
     pub(super) fn ahead_of(&self, priority: i32) -> Load {
-        self.loads.range(priority..).fold(Load::NONE, |sum, (_, load)| sum + *load)
+        let at_least = self.loads.iter().rev().take_while(|(other, _)| *other >= priority);
+        at_least.fold(Load::NONE, |sum, (_, load)| sum + *load)
     }
 
     fn change_load(&mut self, priority: i32, change: impl FnOnce(Load) -> Load) {
-        let load = self.loads.entry(priority).or_default();
+        let index = self.loads.partition_point(|(other, _)| *other < priority);
+        if self.loads.get(index).is_none_or(|(other, _)| *other != priority) {
+            self.loads.insert(index, (priority, Load::NONE));
+        }
+        let (_, load) = &mut self.loads[index];
         *load = change(*load);
         if load.calls == 0 {
-            self.loads.remove(&priority);
+            self.loads.remove(index);
         }
     }
 
