@@ -145,6 +145,18 @@ impl<'a> LockedLimit<'a> {
         }
     }
 
+    pub(super) fn leave(&mut self, place: &Place, wake_list: &mut WakeList) {
+        #[cfg(feature = "redis")]
+        if self.state.shared.is_some() {
+            let now = self.now;
+            return self.shared_bucket(|shared, key, bucket| {
+                bucket.leave(place, wake_list);
+                shared.note_call_left(key, bucket, now);
+            });
+        }
+        self.bucket(|bucket, _| bucket.leave(place, wake_list));
+    }
+
     /// Handles a poll of a call in this limit's queue. Returns `None` if it is first and its tokens
     /// are due, and otherwise when it should check again.
     pub(super) fn step(

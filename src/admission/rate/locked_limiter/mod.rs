@@ -67,8 +67,8 @@ pub(super) struct Caller {
 enum WaitStatus {
     NotWaiting,
     Waiting {
-        /// The key under which the call is counted, if the waiting calls of each key are limited.
-        counted_key: Option<Key>,
+        /// Whether it is also counted under its key, since the waiting calls of each key are limited.
+        is_counted_by_key: bool,
     },
 }
 
@@ -197,7 +197,7 @@ impl LockedLimiter<'_> {
             self.caller.is_beyond_queue = true;
         }
         self.key_queues.count_in(key.as_ref());
-        self.caller.status = WaitStatus::Waiting { counted_key: key };
+        self.caller.status = WaitStatus::Waiting { is_counted_by_key: key.is_some() };
         if self.limits.len() > 1 {
             let Caller { priority, cost, .. } = *self.caller;
             let place = self.key_queues.join(self.queue_key.clone(), priority, cost, self.now);
@@ -283,8 +283,8 @@ impl LockedLimiter<'_> {
             self.key_queues.leave(&self.queue_key, &place, self.now, self.wake_list);
         }
         let status = mem::replace(&mut self.caller.status, WaitStatus::NotWaiting);
-        if let WaitStatus::Waiting { counted_key } = status {
-            self.key_queues.count_out(counted_key.as_ref());
+        if let WaitStatus::Waiting { is_counted_by_key } = status {
+            self.key_queues.count_out(self.caller.key.as_ref().filter(|_| is_counted_by_key));
         }
     }
 
@@ -435,7 +435,7 @@ impl LockedLimiter<'_> {
 
     fn leave_limit_queue(&mut self) {
         if let Some((index, place)) = self.caller.limit_place.take() {
-            self.limits[index].bucket(|bucket, _| bucket.leave(&place, self.wake_list));
+            self.limits[index].leave(&place, self.wake_list);
         }
     }
 }

@@ -14,18 +14,15 @@ use std::{
     collections::{BTreeMap, HashMap},
     future::poll_fn,
     mem,
-    pin::{Pin, pin},
     sync::{Arc, LazyLock, Mutex, PoisonError},
-    task::{Context, Poll},
+    task::Poll,
 };
 
 use futures::{StreamExt, stream::FuturesUnordered};
-use tokio::{
-    sync::mpsc::{self, UnboundedReceiver, WeakUnboundedSender},
-    time::{Instant, Sleep, sleep_until},
-};
+use tokio::sync::mpsc::{self, UnboundedReceiver, WeakUnboundedSender};
 
 use super::{
+    backlog::Backlog,
     message::{Message, Sender},
     outage,
     script::{self, BATCH_SIZE, Operation, Reply},
@@ -64,14 +61,15 @@ enum Event {
 }
 
 async fn drive(connection: Arc<Connection>, receiver: UnboundedReceiver<(Moment, Message<Limit>)>) {
-    let timer = pin!(sleep_until(Instant::now()));
-    let mut backlog = Backlog { receiver, delayed: BTreeMap::new(), delayed_so_far: 0, timer };
+    let mut backlog = Backlog::new(receiver);
     let mut round_trips = FuturesUnordered::new();
     let mut in_flight = 0;
     loop {
         let event = poll_fn(|cx| match round_trips.poll_next_unpin(cx) {
             Poll::Ready(Some((batch, replies))) => Poll::Ready(Event::Replied(batch, replies)),
-            _ if in_flight < MAX_IN_FLIGHT => backlog.poll_due(cx),
+            _ if in_flight < MAX_IN_FLIGHT => {
+                backlog.poll_due(cx, BATCH_SIZE).map(|due| due.map_or(Event::Closed, Event::Due))
+            }
             _ => Poll::Pending,
         });
         match event.await {
@@ -92,59 +90,6 @@ async fn drive(connection: Arc<Connection>, receiver: UnboundedReceiver<(Moment,
         }
         // The connection's own task shares this thread, and has to write and read meanwhile.
         tokio::task::coop::consume_budget().await;
-    }
-}
-
-/// The messages that have not been sent.
-struct Backlog<'a> {
-    receiver: UnboundedReceiver<(Moment, Message<Limit>)>,
-    /// Those that are not due yet, by their time and then by arrival.
-    delayed: BTreeMap<(Moment, u64), Message<Limit>>,
-    delayed_so_far: u64,
-    timer: Pin<&'a mut Sleep>,
-}
-
-impl Backlog<'_> {
-    fn delay(&mut self, at: Moment, message: Message<Limit>) {
-        self.delayed_so_far += 1;
-        self.delayed.insert((at, self.delayed_so_far), message);
-    }
-
-    /// Takes the messages that are due, up to about a batch of each kind, so neither starves the other.
-    fn poll_due(&mut self, cx: &mut Context<'_>) -> Poll<Event> {
-        loop {
-            let mut received = Vec::new();
-            let is_idle = match self.receiver.poll_recv_many(cx, &mut received, BATCH_SIZE) {
-                Poll::Ready(0) => return Poll::Ready(Event::Closed),
-                polled => polled.is_pending(),
-            };
-            let now = Moment::now();
-            let mut due = Vec::with_capacity(received.len());
-            while due.len() < BATCH_SIZE
-                && let Some(first) = self.delayed.first_entry().filter(|it| it.key().0 <= now)
-            {
-                due.push(first.remove());
-            }
-            for (at, message) in received {
-                if at <= now { due.push(message) } else { self.delay(at, message) }
-            }
-            if !due.is_empty() {
-                return Poll::Ready(Event::Due(due));
-            }
-            if is_idle && self.poll_timer(cx).is_pending() {
-                return Poll::Pending;
-            }
-        }
-    }
-
-    /// Waits until the first delayed message is due.
-    fn poll_timer(&mut self, cx: &mut Context<'_>) -> Poll<()> {
-        let first = self.delayed.first_key_value().and_then(|((at, _), _)| at.to_instant());
-        let Some(at) = first else { return Poll::Pending };
-        if self.timer.deadline() != at {
-            self.timer.as_mut().reset(at);
-        }
-        self.timer.as_mut().poll(cx)
     }
 }
 
@@ -182,7 +127,12 @@ impl Batch {
         (self, replies)
     }
 
-    fn apply(self, mut replies: &[Reply], connection: &Connection, backlog: &mut Backlog<'_>) {
+    fn apply(
+        self,
+        mut replies: &[Reply],
+        connection: &Connection,
+        backlog: &mut Backlog<Message<Limit>>,
+    ) {
         let round_trip = connection.round_trip();
         for (message, operation) in self.messages.into_iter().zip(&self.operations) {
             let Operation::Take { entries, .. } = operation else { continue };

@@ -5,8 +5,9 @@
 //! Invariants:
 //! 1. While `status` is `Sent` or `Reserved`, the driver has the request `request_id`. It drops any
 //!    other request for this key.
-//! 2. While tokens are left or anything is unreported, the driver has a flush for `flush_at`. Whoever
-//!    changes a lease restores this with [`Lease::schedule_flush`].
+//! 2. While anything is unreported, or tokens are left other than those of a call that waits, the
+//!    driver has a flush for `flush_at`. Whoever changes a lease or leaves its queue restores this with
+//!    [`Lease::schedule_flush`].
 
 use std::{mem, time::Duration};
 
@@ -30,6 +31,7 @@ pub(in crate::admission::rate) struct Lease {
     request_id: u64,
     /// The tokens that are left, or `None` once the lease has ended.
     tokens: Option<u64>,
+    tokens_per_call: u32,
     /// When the first token is due.
     from: Moment,
     /// When the last token lapses.
@@ -61,6 +63,7 @@ impl Default for Lease {
             status: RequestStatus::Idle,
             request_id: 0,
             tokens: None,
+            tokens_per_call: 0,
             from: Moment::LONG_AGO,
             ends: Moment::LONG_AGO,
             refilled_at: Moment::LONG_AGO,
@@ -191,6 +194,7 @@ impl Lease {
         let last_call_due = full_at.minus(burst.max(tokens), rate.interval).max(from);
         self.status = RequestStatus::Idle;
         self.tokens = Some(total);
+        self.tokens_per_call = tokens;
         self.from = from;
         self.ends = last_call_due + LEASE_LIFETIME;
         self.refilled_at =
@@ -226,10 +230,11 @@ impl Lease {
     }
 
     /// Returns the time of a flush that the driver has to be sent, if it has none that is early enough.
-    pub(super) fn schedule_flush(&mut self, now: Moment) -> Option<Moment> {
+    pub(super) fn schedule_flush(&mut self, has_waiter: bool, now: Moment) -> Option<Moment> {
+        let needed = if has_waiter { self.tokens_per_call } else { 0 };
         let at = if self.has_news() {
             now.max(self.flushed_at + FLUSH_INTERVAL)
-        } else if self.tokens > Some(0) {
+        } else if self.tokens > Some(needed.into()) {
             // Tokens that are left after the end are kept for calls that wait, which may yet leave.
             if now < self.ends { self.ends } else { now + LONGEST_GAP }
         } else {

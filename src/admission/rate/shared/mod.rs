@@ -27,12 +27,13 @@
 //!
 //! Each file uses only those below it:
 //!
-//! - `driver.rs` batches messages, and `outage.rs` handles a batch that failed.
+//! - `driver.rs` batches the messages of `backlog.rs`, and `outage.rs` handles a batch that failed.
 //! - `exchange.rs` turns a message into an operation, and applies the reply.
 //! - `../limit.rs` owns a `SharedState`, from `state.rs`, and sends what `message.rs` defines.
 //! - `../bucket.rs` owns a `Lease`, from `lease.rs`.
 //! - `script.rs` talks to `tokens.lua`, which decides whose turn it is. `timing.rs` has their times.
 
+mod backlog;
 mod driver;
 mod exchange;
 pub(super) mod lease;

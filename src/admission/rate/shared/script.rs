@@ -22,10 +22,9 @@ use crate::{
 
 static SCRIPT: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("tokens.lua")));
 
-/// A batch is full once it has so many buckets and pauses. Redis serves nobody else while it runs a
-/// script, and one of this size takes a millisecond or two. The limits of a batch are numbered in one
-/// byte, which leaves room for a last operation with the most limits that `and` can join.
-pub(super) const BATCH_SIZE: usize = 200;
+/// A batch is full once it has so many buckets and pauses. Larger ones were slower, since Redis and
+/// the process then take turns rather than work side by side.
+pub(super) const BATCH_SIZE: usize = 64;
 
 /// So that even a pause for ever expires.
 const LONGEST_PAUSE: Duration = Duration::from_secs(365 * 86_400);

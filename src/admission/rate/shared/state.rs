@@ -97,12 +97,23 @@ impl<L> SharedState<L> {
         now: Moment,
         change: impl FnOnce(&mut Lease) -> T,
     ) -> T {
+        let has_waiter = bucket.queue.is_some();
         let lease = bucket.lease();
         let output = change(lease);
-        if let Some(at) = lease.schedule_flush(now) {
+        if let Some(at) = lease.schedule_flush(has_waiter, now) {
             self.send(at, Message::Flush(self.bucket_id(key)));
         }
         output
+    }
+
+    /// Makes sure that the driver comes for the tokens that a call has left behind.
+    pub(in crate::admission::rate) fn note_call_left(
+        &self,
+        key: Option<&Key>,
+        bucket: &mut Bucket,
+        now: Moment,
+    ) {
+        self.change_lease(key, bucket, now, |_| ());
     }
 
     /// Takes one call's tokens from a lease that covers them.
