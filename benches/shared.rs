@@ -39,8 +39,16 @@ fn one_limit() {
     }
 }
 
-/// The least that limits a rate: a counter for each key that expires after a second.
-const MINIMAL_SCRIPT: &str = "
+/// The least that does what ours does for one call: a token bucket on Redis's clock.
+const BUCKET_SCRIPT: &str = "
+    local time = redis.call('TIME')
+    local now = time[1] * 1000 + math.floor(time[2] / 1000)
+    if (tonumber(redis.call('GET', KEYS[1])) or 0) > now then return 0 end
+    redis.call('SET', KEYS[1], now + ARGV[1], 'PX', ARGV[1])
+    return 1";
+
+/// The least that limits a rate at all: a counter that expires.
+const COUNTER_SCRIPT: &str = "
     local count = redis.call('INCR', KEYS[1])
     if count == 1 then redis.call('PEXPIRE', KEYS[1], ARGV[1]) end
     return count";
@@ -50,7 +58,7 @@ async fn calls_a_second<F>(callers: u32, call: impl Fn(u64) -> F + Clone + Send 
 where
     F: Future<Output = ()> + Send,
 {
-    const DURATION: Duration = Duration::from_secs(2);
+    const DURATION: Duration = Duration::from_millis(1500);
     call(0).await;
     let began = Instant::now();
     let caller = |_| {
@@ -80,10 +88,10 @@ async fn ours(redis: &Redis, callers: u32) -> f64 {
     calls_a_second(callers, call).await
 }
 
-async fn baseline(redis: &Redis, callers: u32) -> f64 {
+async fn baseline(redis: &Redis, script: &str, callers: u32) -> f64 {
     let client = redis::Client::open(redis.url()).unwrap();
     let connection = client.get_multiplexed_async_connection().await.unwrap();
-    let script: &Script = Box::leak(Box::new(Script::new(MINIMAL_SCRIPT)));
+    let script: &Script = Box::leak(Box::new(Script::new(script)));
     let call = move |key| {
         let mut connection = connection.clone();
         async move {
@@ -97,29 +105,26 @@ async fn baseline(redis: &Redis, callers: u32) -> f64 {
 /// One process with a new key for each call, beside one script for each call.
 fn new_keys() {
     const ROUNDS: usize = 3;
-    println!(
-        "callers   ours/s  baseline/s  ratio (least, most)  Redis's µs a call: ours, baseline"
-    );
+    fn median(mut values: [f64; ROUNDS]) -> f64 {
+        values.sort_by(f64::total_cmp);
+        values[ROUNDS / 2]
+    }
+    println!("callers   ours/s  bucket/s  ours over it  counter/s  ours over it");
     let runtime = Runtime::new().unwrap();
     for callers in [1, 20, 200, 2000] {
-        let mut rounds = [(); ROUNDS].map(|()| {
-            let [for_ours, for_baseline] = [Redis::start(), Redis::start()];
-            let ours = runtime.block_on(ours(&for_ours, callers));
-            let our_micros = for_ours.scripts("usec") / (2.0 * ours);
-            drop(for_ours);
-            let baseline = runtime.block_on(baseline(&for_baseline, callers));
-            let their_micros = for_baseline.scripts("usec_per_call");
-            (ours / baseline, ours, baseline, our_micros, their_micros)
+        let rounds = [(); ROUNDS].map(|()| {
+            let ours = runtime.block_on(ours(&Redis::start(), callers));
+            let [bucket, counter] = [BUCKET_SCRIPT, COUNTER_SCRIPT]
+                .map(|script| runtime.block_on(baseline(&Redis::start(), script, callers)));
+            [ours, bucket, counter]
         });
-        rounds.sort_by(|one, other| one.0.total_cmp(&other.0));
-        let (ratio, ours, baseline, our_micros, their_micros) = rounds[ROUNDS / 2];
-        println!(
-            "{callers:>7} {ours:>8.0} {baseline:>11.0}  {ratio:.2} ({:.2}, {:.2}) {:<6} \
-             {our_micros:.1}, {their_micros:.1}",
-            rounds[0].0,
-            rounds[ROUNDS - 1].0,
-            if ratio >= 1.0 { "met" } else { "MISSED" },
-        );
+        print!("{callers:>7} {:>8.0}", median(rounds.map(|round| round[0])));
+        for peer in [1, 2] {
+            let calls = median(rounds.map(|round| round[peer]));
+            let ratio = median(rounds.map(|round| round[0] / round[peer]));
+            print!(" {calls:>9.0}  {ratio:.2} {:<7}", if ratio >= 1.0 { "met" } else { "MISSED" });
+        }
+        println!();
     }
 }
 
