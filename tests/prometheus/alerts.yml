@@ -88,3 +88,62 @@ tests:
           - exp_labels: { executor: bad }
             exp_annotations:
               summary: "The queue of bad has been too full for new jobs for 5 minutes."
+
+  - name: three single refusals 4 minutes apart are no breaker that stays open
+    interval: 15s
+    input_series:
+      - series: 'taskwright_refused_total{executor="rare",layer="breaker",reason="circuit_open"}'
+        values: '0x2 1x15 2x15 3x40'
+    alert_rule_test:
+      - { eval_time: 11m, alertname: BreakerStaysOpen }
+      - { eval_time: 12m, alertname: BreakerStaysOpen }
+      - { eval_time: 13m, alertname: BreakerStaysOpen }
+
+  - name: one missed scrape stops no alert
+    interval: 1m
+    input_series:
+      - series: 'taskwright_refused_total{executor="bad",layer="scheduler",reason="queue_full"}'
+        values: '0+90x12 stale 1260+90x5'
+      - series: 'taskwright_call_duration_seconds_count{executor="bad",outcome="ok"}'
+        values: '0+1000x12 stale 14000+1000x5'
+      - series: 'taskwright_refused_total{executor="bad",layer="breaker",reason="circuit_open"}'
+        values: '0+9x12 stale 126+9x5'
+      - series: 'more_executors_throttle_queue{executor="bad"}'
+        values: '3x12 stale 3x5'
+      - series: 'taskwright_quota_fallback{quota="bad"}'
+        values: '1x12 stale 1x5'
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 17m
+        exp_samples:
+          - { labels: '{alertname="BreakerStaysOpen"}', value: 1 }
+          - { labels: '{alertname="Shedding"}', value: 1 }
+          - { labels: '{alertname="JobsAreRefused"}', value: 1 }
+          - { labels: '{alertname="QueueStands"}', value: 1 }
+          - { labels: '{alertname="QuotaIsOnFallback"}', value: 1 }
+
+  # Here the rules run between two scrapes, as they do in practice.
+  - name: one missed scrape stops no alert, wherever its window begins
+    interval: 30s
+    input_series:
+      - series: 'taskwright_refused_total{executor="bad",layer="scheduler",reason="queue_full"}'
+        values: '_ 0 _ 1 _ 2 _ 3 _ 4 _ 5 _ 6 _ 7 _ 8 _ stale _ 10 _ 11 _ 12'
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="JobsAreRefused",alertstate="firing"})
+        eval_time: 12m
+        exp_samples: [{ labels: '{}', value: 1 }]
+
+  - interval: 1m
+    input_series:
+      - series: 'taskwright_quota_fallback{quota="bad"}'
+        values: '0 1x20'
+      - series: 'taskwright_quota_fallback{quota="failover"}'
+        values: '0 1 0x19'
+    alert_rule_test:
+      - { eval_time: 2m, alertname: QuotaIsOnFallback }
+      - eval_time: 4m
+        alertname: QuotaIsOnFallback
+        exp_alerts:
+          - exp_labels: { quota: bad }
+            exp_annotations:
+              summary: "The quota bad has been on its fallback for 2 minutes. The log has Redis's error."
