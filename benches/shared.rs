@@ -104,7 +104,7 @@ async fn baseline(redis: &Redis, script: &str, callers: u32) -> f64 {
 
 /// One process with a new key for each call, beside one script for each call.
 fn new_keys() {
-    const ROUNDS: usize = 3;
+    const ROUNDS: usize = 5;
     fn median(mut values: [f64; ROUNDS]) -> f64 {
         values.sort_by(f64::total_cmp);
         values[ROUNDS / 2]

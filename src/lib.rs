@@ -42,6 +42,7 @@
 //! | `reqwest-013` | off | `http`, and for reqwest 0.13: `ClientPolicy`, and an executor as middleware |
 //! | `serde` | off | `Deserialize` for `http::ClientConfig` and `http::ServerConfig` |
 //! | `redis` | off | `layer::SharedQuota`: one rate limit for many processes |
+//! | `redis-tls` | off | `redis`, and `rediss://` through rustls |
 //! | `process` | off | the process pool, and serde for [`Fault`] and [`Error`] |
 
 #![forbid(unsafe_code)]

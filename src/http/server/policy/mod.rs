@@ -178,8 +178,7 @@ impl<F> ServerPolicy<F> {
     /// [`fallback`](crate::layer::SharedQuota::fallback).
     ///
     /// The name in Redis is made of the quota's, the policy's and the plan's, so several policies can
-    /// be given one quota. Redis keeps a client's debt as a time, so after a change of rate that client
-    /// has its whole burst again when it would have had under the old rate.
+    /// be given one quota.
     ///
     /// # Panics
     ///
