@@ -176,6 +176,7 @@ fn log_failure<E: Debug>(error: &Error<E>) {
         Error::Fault(fault) => fault,
     };
     emit!(error, ?error, "detached work failed");
+    crate::util::unwind::print_if_no_subscriber(format_args!("detached work failed: {error:?}"));
 }
 
 impl<T, E: FromFault> Future for Handle<T, E> {

@@ -241,12 +241,16 @@ impl Scheduler {
         self.0.exception_handler.as_deref()
     }
 
-    /// Gives `report` to the exception handler, or logs it as an error if there is none.
+    /// Gives `report` to the exception handler, or logs it as an error if there is none. With no
+    /// `tracing` subscriber either, it goes to standard error.
     pub fn call_exception_handler(&self, report: Report) {
         let _boundary = call::boundary!(Background);
         unwind::contain("exception handler", || match self.exception_handler() {
             Some(handler) => handler(self, report),
-            None => emit!(error, executor = self.name(), kind = ?report.kind(), "{report}"),
+            None => {
+                emit!(error, executor = self.name(), kind = ?report.kind(), "{report}");
+                unwind::print_if_no_subscriber(format_args!("{report}"));
+            }
         });
     }
 }

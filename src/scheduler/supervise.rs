@@ -140,4 +140,8 @@ fn log_giving_up(daemon: &Daemon, attempts: u32) {
     let job = record.name();
     let location = record.location;
     emit!(error, executor, job, attempts, %location, "a supervised job is given up");
+    let name = job.map_or(record.id.to_string(), |name| format!("{name:?}"));
+    unwind::print_if_no_subscriber(format_args!(
+        "supervised job {name} is given up after {attempts} attempts (from {location})"
+    ));
 }

@@ -7,6 +7,7 @@ use std::{
 };
 
 use futures::FutureExt;
+use tracing::subscriber::NoSubscriber;
 
 use crate::{Fault, FromFault};
 
@@ -17,6 +18,16 @@ macro_rules! emit {
     };
 }
 pub(crate) use emit;
+
+/// Writes a failure that nobody receives to standard error, unless a `tracing` subscriber is set. The
+/// caller emits it as an event too.
+#[cold]
+pub(crate) fn print_if_no_subscriber(failure: std::fmt::Arguments<'_>) {
+    if tracing::dispatcher::get_default(|current| current.is::<NoSubscriber>()) {
+        // Printing panics if standard error is closed, and formatting runs the user's code.
+        ignore(|| eprintln!("taskwright: {failure}"));
+    }
+}
 
 type Payload = Box<dyn Any + Send>;
 

@@ -74,6 +74,9 @@ impl<K, T, E> TicketWait<K, T, E> {
                 }
                 Err(error) => {
                     emit!(error, executor, %error, "the cancel function failed");
+                    crate::util::unwind::print_if_no_subscriber(format_args!(
+                        "the cancel function failed: {error}"
+                    ));
                     false
                 }
             };

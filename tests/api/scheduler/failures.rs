@@ -107,3 +107,32 @@ async fn a_panic_whose_payload_panics_when_dropped_costs_only_its_job() {
     assert!(matches!(broken.await, Err(taskwright::Fault::Panicked(_))));
     assert_eq!(next.await, Ok(1));
 }
+
+#[test]
+fn with_no_subscriber_a_failure_that_nobody_receives_is_on_standard_error() {
+    const SUBSCRIBER: &str = "HAS_SUBSCRIBER";
+    if let Ok(has_subscriber) = std::env::var(SUBSCRIBER) {
+        let _events = (has_subscriber == "true").then(Events::capture);
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build();
+        return runtime.unwrap().block_on(async {
+            let jobs = Scheduler::builder().limit(100).build();
+            jobs.spawn(async { Err::<(), _>("no mail server") }).await.unwrap();
+            let once = taskwright::Backoff::default().max_attempts(1);
+            let _kept = jobs.job().name("consumer").supervise(once, |_| fail_after(0, 1)).unwrap();
+            taskwright::Executor::tokio().submit(|| fail_after(0, 7)).detach();
+            after(ms(50), ()).await;
+            jobs.wait_and_close(secs(10)).await.unwrap();
+            std::mem::forget(_kept);
+        });
+    }
+    for has_subscriber in [false, true] {
+        let mut again = std::process::Command::new(std::env::current_exe().unwrap());
+        again.args(["with_no_subscriber_a_failure", "--nocapture"]);
+        let output = again.env(SUBSCRIBER, has_subscriber.to_string()).output().unwrap();
+        let errors = String::from_utf8_lossy(&output.stderr);
+        assert!(output.status.success(), "{errors}");
+        for text in ["failed: no mail server (from tests/", "\"consumer\" is given up", "Task(7)"] {
+            assert_eq!(errors.contains(text), !has_subscriber, "{text} in {errors}");
+        }
+    }
+}
