@@ -269,6 +269,11 @@ impl<W, D, O> Backoff<W, D, O> {
         }
     }
 
+    /// Returns the wait after a first attempt, whatever the limits on retries are.
+    pub(crate) fn first_wait(&self) -> Duration {
+        self.schedule.wait_after(1)
+    }
+
     /// Returns the wait before the next attempt, or `None` to give up. A failure with no `error` is
     /// judged by the schedule and the `signal` alone.
     pub(crate) fn after_failure<E>(

@@ -21,6 +21,9 @@ use crate::{
 
 const DEFAULT_HEALTHY_AFTER: Duration = Duration::from_secs(60);
 
+/// Runs that end with `Ok` sooner than this are a hot loop, unless `healthy_after` is shorter still.
+const HOT_LOOP: Duration = Duration::from_secs(1);
+
 impl JobBuilder<'_> {
     /// Starts a daemon that is started again after each failure, as `backoff` says.
     ///
@@ -75,7 +78,9 @@ impl JobBuilder<'_> {
                     return Outcome(Some(outcome));
                 }
                 let ended = Moment::now();
-                let was_healthy = ended.since(began) >= healthy_after;
+                let lasted = ended.since(began);
+                let is_routine = outcome.is_ok() && lasted >= healthy_after.min(HOT_LOOP);
+                let was_healthy = is_routine || lasted >= healthy_after;
                 failures = if was_healthy { 1 } else { failures.saturating_add(1) };
                 if failures == 1 {
                     backoff.count_call();
@@ -84,14 +89,13 @@ impl JobBuilder<'_> {
                     Err(Error::Task(error)) => {
                         backoff.after_failure(failures, Some(error), Signal::NONE)
                     }
+                    Ok(_) if is_routine => Some(backoff.first_wait()),
                     _ => backoff.after_failure(failures, None, Signal::NONE),
                 };
                 let Some(wait) = unwind::contain("retry policy", ask_backoff).flatten() else {
                     log_giving_up(&daemon, failures);
                     return Outcome(Some(outcome));
                 };
-                // A healthy run that ended with `Ok` is not counted as a restart in the metrics.
-                let is_routine = was_healthy && outcome.is_ok();
                 match outcome {
                     Ok(value) => drop(value),
                     Err(failure) => daemon.report(failure),
@@ -119,10 +123,10 @@ impl JobBuilder<'_> {
     /// For [`supervise`](Self::supervise): a run that ends with `Ok` before it is stopped is started
     /// again too, as a consumer whose stream has ended needs.
     ///
-    /// Such a run is not reported, but takes a wait and an attempt of the back-off as a failure does.
-    /// So the job ends before it is stopped only if it is given up, which may be with `Ok`. If it is
-    /// normal for runs to be short, as under long polling, set [`healthy_after`](Self::healthy_after)
-    /// below their length. The restart after a healthy `Ok` is not counted in the metrics.
+    /// Such a run is not reported. If it has lasted a second, or [`healthy_after`](Self::healthy_after)
+    /// if that is less, it resets the back-off, is always started again after the back-off's first wait,
+    /// and is no restart in the metrics. A shorter one is a hot loop, and uses up an attempt as a failure
+    /// does. So the job may be given up with `Ok`.
     ///
     /// Every method but `supervise` ignores this option [with a
     /// warning](Self#options-that-do-not-apply).

@@ -326,3 +326,15 @@ async fn no_job_is_accepted_once_the_daemon_that_stops_last_is_stopped() {
     assert_eq!(scheduler.try_spawn(async {}).err(), Some(Fault::Closed));
     assert_eq!(closing.await.unwrap(), Ok(()));
 }
+
+#[tokio::test(start_paused = true)]
+async fn under_restart_always_healthy_runs_of_5_s_use_up_no_attempts() {
+    for backoff in [Backoff::default(), Backoff::default().max_attempts(1)] {
+        let (scheduler, runs) = (Scheduler::new(), Runs::new());
+        let run = runs.job(|_| after(secs(5), ()));
+        let job = scheduler.job().restart_always().supervise(backoff, run).unwrap();
+        after(secs(59), ()).await;
+        assert_eq!(runs.get(), Vec::from_iter((0..10).map(|n| n * 6000)));
+        assert!(job.is_active());
+    }
+}
