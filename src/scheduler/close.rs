@@ -113,15 +113,23 @@ fn is_caller(job: &Arc<Record>) -> bool {
     Some(job.id) == CurrentJob::get()
 }
 
-/// Whether no job is running, queued or due by `deadline`, apart from the caller and the jobs for
-/// which `is_left_out` holds.
-fn none_can_run(
-    state: &mut SchedulerState,
-    deadline: Moment,
-    is_left_out: fn(&Record) -> bool,
-) -> bool {
-    state.jobs.iter().chain(outside_limit(state)).all(|job| is_caller(job) || is_left_out(job))
-        && !state.run_queues.iter_mut().any(|queue| queue.delayed.has_job_due_by(deadline))
+/// Whether no job is running, queued or due by `deadline`, apart from the caller and, if
+/// `ignores_last_daemons` is set, the daemons that stop last.
+///
+/// A watcher asks each time a daemon ends, so this goes by counts rather than through all of them.
+fn none_can_run(state: &mut SchedulerState, deadline: Moment, ignores_last_daemons: bool) -> bool {
+    let ignored = if ignores_last_daemons { state.last_daemon_count } else { 0 };
+    let is_counted = |job: &&Arc<Record>| !(ignores_last_daemons && job.stops_last());
+    let is_only_caller = match state.jobs.len() + state.shielded.len() + state.daemons.len()
+        - ignored
+    {
+        0 => true,
+        1 if CurrentJob::get().is_some() => {
+            state.jobs.iter().chain(outside_limit(state)).find(is_counted).is_some_and(is_caller)
+        }
+        _ => false,
+    };
+    is_only_caller && !state.run_queues.iter_mut().any(|it| it.delayed.has_job_due_by(deadline))
 }
 
 /// Counts the jobs that are left, with the daemons and shielded jobs if `counts_all` is set.
@@ -213,7 +221,7 @@ impl WaitForJobs {
             }
             if state.retiring == 0
                 && state.phase != Phase::Cancelling
-                && deadline.is_some_and(|at| none_can_run(&mut state, at, |_| false))
+                && deadline.is_some_and(|at| none_can_run(&mut state, at, false))
             {
                 state.refuse_new_jobs();
                 return Poll::Ready(false);
@@ -221,11 +229,13 @@ impl WaitForJobs {
             // The daemons that stop last are stopped once nothing else can run in time.
             let are_last_due = *this.until == Until::AllEndedThenRefuse
                 && state.retiring == 0
-                && none_can_run(&mut state, deadline.unwrap_or(Moment::NEVER), Record::stops_last);
+                && !state.has_stopped_last_daemons
+                && none_can_run(&mut state, deadline.unwrap_or(Moment::NEVER), true);
             let stops = if are_last_due { stop_tokens(&state, true) } else { Vec::new() };
             if !stops.is_empty() {
                 // A job that came now would run without the daemons that serve it.
                 state.refuse_new_jobs();
+                state.has_stopped_last_daemons = true;
             }
             state.watched = true;
             drop(state);

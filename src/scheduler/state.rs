@@ -36,6 +36,9 @@ pub(super) struct SchedulerState {
     pub(super) spawners: WaitQueue<Arc<Record>>,
     pub(super) shielded: WaitQueue<Arc<Record>>,
     pub(super) daemons: WaitQueue<Arc<Record>>,
+    /// How many of the daemons stop last, and whether they have been told to.
+    pub(super) last_daemon_count: usize,
+    pub(super) has_stopped_last_daemons: bool,
     /// Whether there is a limit per key or a priority has been used. A new job may then overtake
     /// pending ones, so it cannot go through the inbox.
     pub(super) is_ranked: bool,
@@ -209,6 +212,8 @@ impl SchedulerState {
         if stage < JobStage::Active {
             count_for_key(&mut self.pending_per_key, &job, WaitingPerKey::add);
             self.unique.add(&job, due);
+        } else if stage == JobStage::Daemon {
+            self.last_daemon_count += usize::from(job.stops_last());
         }
         let entry_id = if due.is_some() { EntryId::NONE } else { self.queue_for(stage).next_id() };
         let transition =
@@ -273,6 +278,8 @@ impl SchedulerState {
         if stage < JobStage::Active {
             count_for_key(&mut self.pending_per_key, job, WaitingPerKey::remove);
             self.unique.remove(job);
+        } else if stage == JobStage::Daemon {
+            self.last_daemon_count -= usize::from(job.stops_last());
         }
         if status.is_delayed() {
             return self.run_queue_of(job).delayed.count_closed();

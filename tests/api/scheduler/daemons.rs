@@ -338,3 +338,25 @@ async fn under_restart_always_healthy_runs_of_5_s_use_up_no_attempts() {
         assert!(job.is_active());
     }
 }
+
+#[tokio::test(start_paused = true)]
+#[cfg(unix)]
+async fn daemons_that_stop_last_and_end_one_by_one_take_linear_time() {
+    // This is the thread's own processor time, so a busy machine does not count.
+    fn cpu_time() -> std::time::Duration {
+        rustix::time::clock_gettime(rustix::time::ClockId::ThreadCPUTime).try_into().unwrap()
+    }
+    let close = async |daemons: u64| {
+        let scheduler = Scheduler::new();
+        for (n, stops_last) in (0..daemons).flat_map(|n| [(n, true), (n, false)]) {
+            let job = if stops_last { scheduler.job().stop_last() } else { scheduler.job() };
+            job.daemon(move |stop| until_stopped(stop, ms(n))).unwrap();
+        }
+        let began = cpu_time();
+        scheduler.wait_and_close(secs(60)).await.unwrap();
+        cpu_time() - began
+    };
+    // Twenty times as many take twenty times as long, or four hundred times if it is quadratic.
+    let (few, many) = (close(500).await, close(10_000).await);
+    assert!(many < 120 * few, "{few:?} and {many:?}");
+}
