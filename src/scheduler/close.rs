@@ -141,11 +141,14 @@ fn others_left(state: &SchedulerState, counts_all: bool) -> usize {
         state.len() + if counts_all { state.shielded.len() + state.daemons.len() } else { 0 };
     let mut running =
         state.jobs.iter().take(state.jobs.running_count()).chain(outside_limit(state));
-    if left == 1 && state.pending_count() == 0 && running.next().is_some_and(is_caller) {
-        0
-    } else {
-        left
+    let is_only_caller =
+        left == 1 && state.pending_count() == 0 && running.next().is_some_and(is_caller);
+    if left > 0 && !is_only_caller {
+        return left;
     }
+    // A job that waits for room is not counted as pending, and its spawner would get `Closed`. But once
+    // a duplicate has been merged into it, somebody relies on it who would never be told.
+    state.spawners.iter().filter(|job| job.status.lock().is_accepted()).count()
 }
 
 /// Returns the `stop` tokens of the daemons that stop last, or of those that do not. The caller

@@ -103,3 +103,16 @@ fn it_needs_a_key() {
             .contains("spawn_unique needs a key")
     );
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_delayed_job_that_waits_for_room_and_has_a_duplicate_runs_or_the_close_says_so() {
+    for (grace, closed, runs) in [(60, Ok(()), vec![1]), (1, Err(Fault::TimedOut), vec![])] {
+        let (jobs, started) = (Scheduler::builder().pending_limit(0).build(), Log::new());
+        let spawn = |n| jobs.job().key(1).after(secs(10)).spawn_unique(note(&started, n));
+        let mut first = spawn(1);
+        assert!(poll_once(&mut first).is_pending());
+        assert!(spawn(2).await.unwrap().is_none());
+        drop(first);
+        assert_eq!((jobs.wait_and_close(secs(grace)).await, started.get()), (closed, runs));
+    }
+}
