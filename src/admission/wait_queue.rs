@@ -234,6 +234,18 @@ impl<T> WaitQueue<T> {
         Some((id, &mut self.nodes[id.index()].entry.value))
     }
 
+    /// Moves a waiting entry to the back of another priority.
+    pub(crate) fn set_priority(&mut self, id: EntryId, priority: i32) {
+        let entry = &mut self.nodes[id.index()].entry;
+        let Status::Waiting { priority: old } = entry.status else { return };
+        entry.status = Status::Waiting { priority };
+        let group = entry.group;
+        self.change(group, |group, nodes| {
+            group.waiting.change(old, |list| list.unlink(nodes, id));
+            group.waiting.change(priority, |list| list.push(nodes, id));
+        });
+    }
+
     /// Takes back the slot of an entry that has no key, and makes it wait again behind the entries
     /// for which `goes_first` is true.
     ///

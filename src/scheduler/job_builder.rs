@@ -157,7 +157,8 @@ impl<'a> JobBuilder<'a> {
 
     /// As [`spawn`](Self::spawn), unless a job that was spawned this way under the same
     /// [`key`](Self::key) is still pending. Then it gives `None` and drops `future`, and the pending
-    /// job is due at the earlier of the two times. That keeps its other options.
+    /// job gets the earlier of the two times and the higher of the two priorities. It keeps its other
+    /// options.
     ///
     /// ```
     /// # use taskwright::{Fault, Scheduler};

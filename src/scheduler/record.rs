@@ -208,6 +208,10 @@ impl JobStatus {
         self.listeners.as_mut()?.waiter.take()
     }
 
+    pub(super) fn spawner_id(&self) -> Option<EntryId> {
+        self.listeners.as_ref()?.spawner_id
+    }
+
     pub(super) fn take_spawner_id(&mut self) -> Option<EntryId> {
         self.listeners.as_mut()?.spawner_id.take()
     }

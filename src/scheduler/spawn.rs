@@ -19,7 +19,6 @@ use super::{
     delayed::TimerAction,
     record::{Acceptance, EndReason, JobStage, Record},
     state::{Admitted, SchedulerState, SpawnMode},
-    unique::Merge,
 };
 use crate::{
     Fault,
@@ -140,15 +139,15 @@ impl Scheduler {
         let mut state = self.lock();
         if let Some(due) = merged_due
             && !state.is_closed()
+            && let Some(merged) = state.unique.merge(&job, due)
         {
-            match state.unique.merge(&job, due) {
-                Merge::NoPendingJob => {}
-                Merge::Merged => return Ok(Admitted::Merged),
-                Merge::BroughtForward(pending) => {
-                    self.bring_forward(state, pending, due);
-                    return Ok(Admitted::Merged);
-                }
+            if merged.is_raised {
+                state.set_priority(&merged.pending, job.rank().0);
             }
+            if merged.is_brought_forward {
+                self.bring_forward(state, merged.pending, due);
+            }
+            return Ok(Admitted::Merged);
         }
         _unused_queues = state.open_run_queue(runtime);
         // A daemon that starts during `wait_and_close` is stopped at once, as the others were.

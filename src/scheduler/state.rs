@@ -240,7 +240,20 @@ impl SchedulerState {
     pub(super) fn make_due(&mut self, job: Arc<Record>) {
         job.status.lock().entry_id = self.jobs.next_id();
         let (priority, key) = job.rank();
+        let priority = self.unique.priority_of(&job).unwrap_or(priority);
         self.jobs.push(job, priority, key);
+    }
+
+    /// Moves a job that has no slot to another priority. A delayed one gets it when it is due.
+    pub(super) fn set_priority(&mut self, job: &Record, priority: i32) {
+        self.is_ranked = true;
+        let status = job.status.lock();
+        if let Some(id) = status.spawner_id() {
+            self.spawners.set_priority(id, priority);
+        }
+        if !status.is_delayed() {
+            self.jobs.set_priority(status.entry_id, priority);
+        }
     }
 
     /// Returns how many more plain jobs could be active or pending.

@@ -143,6 +143,11 @@ impl Model {
             for (due, _) in self.delayed.iter_mut().filter(|delayed| delayed.1 == twin) {
                 *due = (Instant::now() + secs(options.hours * HOUR)).min(*due);
             }
+            if options.priority > self.options[twin as usize].priority {
+                self.options[twin as usize].priority = options.priority;
+                // It goes to the back of its new priority.
+                self.queued.sort_by_key(|job| *job == twin);
+            }
             return Ok(false);
         }
         let starts = options.is_daemon

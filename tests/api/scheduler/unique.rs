@@ -116,3 +116,24 @@ async fn a_delayed_job_that_waits_for_room_and_has_a_duplicate_runs_or_the_close
         assert_eq!((jobs.wait_and_close(secs(grace)).await, started.get()), (closed, runs));
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_duplicate_raises_the_pending_jobs_priority_and_never_lowers_it() {
+    for (is_keyed, delay) in [(false, 0), (true, 0), (false, 5)] {
+        let builder = Scheduler::builder().limit(0);
+        let jobs = if is_keyed { builder.limit_per_key(1) } else { builder }.build();
+        let started = Log::new();
+        let spawn = async |key, priority| {
+            let job = jobs.job().key(key).priority(priority).after(secs(delay));
+            job.spawn_unique(note(&started, key)).await.unwrap().is_some()
+        };
+        for key in 0..1000 {
+            assert!(spawn(key, -1).await);
+        }
+        assert!(!spawn(900, 1).await && !spawn(800, 0).await && !spawn(900, -5).await);
+        after(secs(9), ()).await;
+        jobs.set_limit(1);
+        jobs.idle().await;
+        assert_eq!((&started.get()[..3], started.get().len()), (&[900, 800, 0][..], 1000));
+    }
+}
