@@ -35,7 +35,7 @@ static NEXT_ID: AtomicU64 = AtomicU64::new(1);
 ///
 /// | Option | Applies to |
 /// |---|---|
-/// | [`priority`](Self::priority) | `spawn`, `try_spawn`, `spawn_with`, `spawn_unique` |
+/// | [`priority`](Self::priority) | `spawn`, `try_spawn`, `spawn_with`, `spawn_unique`, `try_spawn_unique` |
 /// | [`stop_last`](Self::stop_last) | `daemon`, `every`, `at_times`, `supervise` |
 /// | [`healthy_after`](Self::healthy_after) | `supervise` |
 /// | [`restart_always`](Self::restart_always) | `supervise` |
@@ -198,6 +198,29 @@ impl<'a> JobBuilder<'a> {
         }
     }
 
+    /// As [`spawn_unique`](Self::spawn_unique), without waiting. Use this in a job that queues more
+    /// jobs on its own scheduler. A duplicate needs no room, so it gives `None` even if the queue is full.
+    ///
+    /// # Errors
+    ///
+    /// As for [`Scheduler::try_spawn`].
+    ///
+    /// # Panics
+    ///
+    /// If the job has no key.
+    #[track_caller]
+    #[allow(clippy::type_complexity, reason = "an alias would hide the type from the reader")]
+    pub fn try_spawn_unique<F, O>(self, future: F) -> Result<Option<Job<O::Value, O::Error>>, Fault>
+    where
+        F: Future<Output = O> + Send + 'static,
+        O: JobOutput,
+    {
+        assert!(self.key.is_some(), "try_spawn_unique needs a key");
+        self.warn_of_ignored_options(StartMethod::TrySpawnUnique);
+        let (job, admitted) = self.admit(future, SpawnMode::TryUnique, |_| ());
+        Ok((admitted? == Admitted::Added).then_some(job))
+    }
+
     /// See [`Scheduler::try_spawn`].
     #[track_caller]
     pub fn try_spawn<F, O>(self, future: F) -> Result<Job<O::Value, O::Error>, Fault>
@@ -256,7 +279,7 @@ impl<'a> JobBuilder<'a> {
             && span.is_none()
             && metrics.is_none();
         let extras = (!is_plain).then(|| {
-            let is_unique = mode == SpawnMode::Unique;
+            let is_unique = mode.is_unique();
             let stops_last = stops_last && mode == SpawnMode::Daemon;
             let span = span.map(|span| Mutex::new(Some(Arc::new(span))));
             Box::new(Extras {

@@ -132,7 +132,7 @@ impl Scheduler {
                 Err(returned) => job = returned,
             }
         }
-        let merged_due = (mode == SpawnMode::Unique).then(|| due.unwrap_or_else(|| self.now()));
+        let merged_due = mode.is_unique().then(|| due.unwrap_or_else(|| self.now()));
         // This is declared before the guard, so that the queues are dropped after the lock is
         // released.
         let _unused_queues;

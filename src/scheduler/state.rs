@@ -87,8 +87,16 @@ pub(super) enum SpawnMode {
     Unique,
     /// The job is refused if the queue is full.
     Try,
+    /// As `Try`, unless the job's key has a unique job pending.
+    TryUnique,
     Shield,
     Daemon,
+}
+
+impl SpawnMode {
+    pub(super) fn is_unique(self) -> bool {
+        matches!(self, Self::Unique | Self::TryUnique)
+    }
 }
 
 /// A change of stage that was made under the lock. Announcing it moves gauges and wakes the
@@ -202,7 +210,7 @@ impl SchedulerState {
             // Even a spawner that may wait is refused, since it may have jobs for other keys too.
             _ if self.is_full_for(&job) => return Err(Fault::Rejected),
             _ if has_room(self.pending_count(), self.pending_limit) => JobStage::Pending,
-            SpawnMode::Try => return Err(Fault::Rejected),
+            SpawnMode::Try | SpawnMode::TryUnique => return Err(Fault::Rejected),
             SpawnMode::Wait | SpawnMode::Unique => {
                 job.status.lock().listeners().spawner_id =
                     Some(self.spawners.push(Arc::clone(&job), priority, None));

@@ -22,6 +22,8 @@ struct Options {
     is_daemon: bool,
     /// With a key.
     is_unique: bool,
+    /// For a unique job: whether it is spawned with `try_spawn_unique`.
+    never_waits: bool,
     /// For a daemon.
     stops_last: bool,
 }
@@ -46,18 +48,21 @@ enum Step {
 fn steps(is_plain: bool) -> impl Strategy<Value = Vec<Step>> {
     let (index, hours) = (|| 0..64_usize, prop_oneof![4 => Just(0), 1 => 1..3_u64]);
     let options =
-        (prop::option::of(0..3_u8), -1..2, hours, prop::bool::weighted(0.1), any::<bool>())
-            .prop_map(move |(key, priority, hours, is_daemon, flag)| match (is_plain, is_daemon) {
-                (true, _) => Options::default(),
-                (_, true) => Options { is_daemon, stops_last: flag, ..Options::default() },
-                _ => Options {
-                    key,
-                    priority,
-                    hours,
-                    is_daemon,
-                    is_unique: flag && key.is_some(),
-                    stops_last: false,
-                },
+        (prop::option::of(0..3_u8), -1..2, hours, prop::bool::weighted(0.1), any::<[bool; 2]>())
+            .prop_map(move |(key, priority, hours, is_daemon, [flag, never_waits])| {
+                match (is_plain, is_daemon) {
+                    (true, _) => Options::default(),
+                    (_, true) => Options { is_daemon, stops_last: flag, ..Options::default() },
+                    _ => Options {
+                        key,
+                        priority,
+                        hours,
+                        is_daemon,
+                        is_unique: flag && key.is_some(),
+                        never_waits,
+                        stops_last: false,
+                    },
+                }
             });
     let step = prop_oneof![
         20 => prop::collection::vec(options, 1..5).prop_map(Step::Spawn),
@@ -256,6 +261,10 @@ fn spawn(
         Options { is_daemon: true, stops_last, .. } => {
             let job = if stops_last { job.stop_last() } else { job };
             job.daemon(|stop| work.or(async move { (stop.cancelled().await, Ok(0)).1 }))
+        }
+        Options { key: Some(key), is_unique: true, never_waits: true, .. } => {
+            let Some(job) = job.key(key).try_spawn_unique(work)? else { return Ok(None) };
+            Ok(job)
         }
         Options { key: Some(key), is_unique: true, .. } => {
             // One that would wait for room is dropped, and so is refused as `try_spawn` would be.

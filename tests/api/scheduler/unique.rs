@@ -137,3 +137,35 @@ async fn a_duplicate_raises_the_pending_jobs_priority_and_never_lowers_it() {
         assert_eq!((&started.get()[..3], started.get().len()), (&[900, 800, 0][..], 1000));
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn try_spawn_unique_merges_a_duplicate_even_into_a_full_queue_and_refuses_a_new_key() {
+    let jobs = Scheduler::builder().limit(0).pending_limit(1).build();
+    let spawn = |key: u32| jobs.job().key(key).try_spawn_unique(never()).map(|job| job.is_some());
+    assert_eq!([1, 1, 2].map(spawn), [Ok(true), Ok(false), Err(Fault::Rejected)]);
+    jobs.close().await;
+    assert_eq!(spawn(1), Err(Fault::Closed));
+    assert!(panic_of(|| jobs.job().try_spawn_unique(never())).contains("needs a key"));
+}
+
+mod manual {
+    use crate::support::*;
+
+    include!("controller_page.rs");
+
+    #[tokio::test(start_paused = true)]
+    async fn the_controller_keeps_10_100_keys_going() {
+        let page = include_str!("../../../docs/scheduler.md");
+        assert!(page.contains(include_str!("controller_page.rs")), "copy it from the page");
+        let jobs = controller();
+        for id in 0..10_100 {
+            jobs.job().key(id).spawn_unique(reconcile(jobs.clone(), id)).await.unwrap();
+        }
+        after(secs(1), ()).await;
+        let newest_of_first_round = jobs.jobs().iter().map(|job| job.id()).max();
+        after(secs(60), ()).await;
+        assert_eq!((jobs.active_count(), jobs.pending_count()), (0, 10_100));
+        assert!(jobs.jobs().iter().all(|job| Some(job.id()) > newest_of_first_round));
+        jobs.close().await;
+    }
+}
