@@ -8,6 +8,7 @@ mod body;
 mod builder;
 mod close;
 mod daemon;
+mod deadlock;
 mod delayed;
 mod ending;
 mod ignored_options;

@@ -142,6 +142,8 @@ pub(super) enum Acceptance {
 pub(super) struct Listeners {
     /// The job's entry among the spawners that wait for room.
     pub(super) spawner_id: Option<EntryId>,
+    /// The id of the job in which the spawner runs, if it had to wait for room.
+    pub(super) spawned_by: Option<u64>,
     /// The waker of the `Spawn` future, and later that of the `Job`.
     pub(super) waiter: Option<Waker>,
     /// The waker of the job's runner, through which a close interrupts the job.
@@ -210,6 +212,10 @@ impl JobStatus {
 
     pub(super) fn spawner_id(&self) -> Option<EntryId> {
         self.listeners.as_ref()?.spawner_id
+    }
+
+    pub(super) fn spawned_by(&self) -> Option<u64> {
+        self.listeners.as_ref()?.spawned_by
     }
 
     pub(super) fn take_spawner_id(&mut self) -> Option<EntryId> {

@@ -17,14 +17,14 @@ use tokio_util::sync::CancellationToken;
 use super::{
     Job, JobOutput, Scheduler,
     delayed::TimerAction,
-    record::{Acceptance, EndReason, JobStage, Record},
+    record::{Acceptance, CurrentJob, EndReason, JobStage, Record},
     state::{Admitted, SchedulerState, SpawnMode},
 };
 use crate::{
     Fault,
     call::budget,
     time::Moment,
-    util::{MutexGuard, emit, opaque_debug, polled_after_completion, wake},
+    util::{MutexGuard, Scoped, emit, opaque_debug, polled_after_completion, wake},
 };
 
 impl Scheduler {
@@ -153,7 +153,11 @@ impl Scheduler {
         // A daemon that starts during `wait_and_close` is stopped at once, as the others were.
         let is_too_late = mode == SpawnMode::Daemon && state.graceful_closes > 0;
         let stop = if is_too_late && !job.stops_last() { job.stop_token().cloned() } else { None };
+        let (location, waiting_before) = (job.location, state.spawners.len());
         let transition = state.admit(job, mode, due)?;
+        let is_deadlocked = state.spawners.len() > waiting_before
+            && CurrentJob::get().is_some()
+            && state.is_newly_deadlocked();
         let timer_action =
             due.and_then(|due| state.run_queue(runtime.id())?.delayed.after_push(due));
         if is_plain {
@@ -170,6 +174,9 @@ impl Scheduler {
             self.0.changed.notify_waiters();
         }
         self.apply_timer_action(timer_action, runtime);
+        if is_deadlocked {
+            self.warn_of_deadlock(location);
+        }
         Ok(Admitted::Added)
     }
 

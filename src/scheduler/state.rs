@@ -17,7 +17,7 @@ use std::{collections::HashSet, sync::Arc, task::Waker};
 use tokio::runtime;
 
 use super::{
-    record::{JobStage, JobStatus, Record},
+    record::{CurrentJob, JobStage, JobStatus, Record},
     run_queue::RunQueue,
     unique::UniqueJobs,
 };
@@ -25,7 +25,7 @@ use crate::{
     Fault, Key,
     admission::{EntryId, WaitQueue, WaitingPerKey, has_room},
     time::Moment,
-    util::wake,
+    util::{Scoped, wake},
 };
 
 #[derive(Default)]
@@ -57,6 +57,8 @@ pub(super) struct SchedulerState {
     pub(super) phase: Phase,
     /// Whether a watcher, such as the future of `idle`, waits to be notified.
     pub(super) watched: bool,
+    /// Whether `deadlock.rs` has warned.
+    pub(super) has_deadlocked: bool,
 }
 
 /// How far a scheduler has got with closing. It only ever moves down this list.
@@ -212,8 +214,10 @@ impl SchedulerState {
             _ if has_room(self.pending_count(), self.pending_limit) => JobStage::Pending,
             SpawnMode::Try | SpawnMode::TryUnique => return Err(Fault::Rejected),
             SpawnMode::Wait | SpawnMode::Unique => {
-                job.status.lock().listeners().spawner_id =
-                    Some(self.spawners.push(Arc::clone(&job), priority, None));
+                let mut status = job.status.lock();
+                let listeners = status.listeners();
+                listeners.spawner_id = Some(self.spawners.push(Arc::clone(&job), priority, None));
+                listeners.spawned_by = CurrentJob::get();
                 JobStage::Waiting
             }
         };

@@ -169,3 +169,32 @@ mod manual {
         jobs.close().await;
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_scheduler_whose_active_jobs_all_wait_for_its_own_full_queue_warns_once() {
+    for (keys, warnings) in [(9_900, 0), (10_100, 1)] {
+        let (events, jobs, starts) = (Events::capture(), Scheduler::new(), Log::new());
+        let spawn_all = async {
+            for key in 0..keys {
+                let job = reconcile(jobs.clone(), key, starts.clone());
+                jobs.job().key(key).spawn_unique(job).await.unwrap();
+            }
+        };
+        _ = tokio::time::timeout(secs(1), spawn_all).await;
+        after(secs(100), ()).await;
+        events.assert_count(warnings, &["WARN", "jobs_wait_for_own_queue", "try_spawn"]);
+        jobs.close().await;
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn jobs_that_wait_for_the_full_queue_of_another_scheduler_draw_no_warning() {
+    let events = Events::capture();
+    let [first, second] = [(); 2].map(|()| Scheduler::builder().limit(1).pending_limit(0).build());
+    for _ in 0..5 {
+        let second = second.clone();
+        first.spawn(async move { second.spawn(after(secs(1), ())).await }).await.unwrap();
+    }
+    first.idle().await;
+    assert_eq!(events.mistakes(), [""; 0]);
+}
