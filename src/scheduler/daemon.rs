@@ -2,6 +2,7 @@
 
 use std::{
     mem,
+    panic::Location,
     sync::{Arc, OnceLock, Weak},
     time::{Duration, SystemTime},
 };
@@ -19,7 +20,7 @@ use crate::{
     BoxError, Error, Fault,
     call::Timed,
     time::{InlineTimer, Moment, Timer, WallClock},
-    util::{coop::requeue, unwind},
+    util::{coop::requeue, emit, unwind},
 };
 
 /// The longest that a suspend or a jump of the wall clock goes unnoticed.
@@ -139,7 +140,7 @@ impl JobBuilder<'_> {
     /// # Ok(()) }
     /// ```
     ///
-    /// The times must be in order. One run replaces all that have passed when it begins: at the
+    /// A time that is out of order is skipped, with one warning. One run replaces all that have passed when it begins: at the
     /// start, or after an overrun, a suspend or a jump of the clock, which it notices within a minute.
     /// It never runs twice for one time, even if the clock is set back. Failures, timeouts and stops
     /// are as for [`every`](Self::every). tokio's paused clock drives it too.
@@ -158,7 +159,7 @@ impl JobBuilder<'_> {
     {
         self.warn_of_ignored_options(StartMethod::AtTimes);
         let timeout = self.timeout.take();
-        let times = times.into_iter();
+        let times = warn_if_out_of_order(times.into_iter(), self.scheduler);
         self.start_daemon(timeout, move |daemon| async move {
             let clock = WallClock::new();
             let mut served_until = None;
@@ -238,6 +239,29 @@ impl JobBuilder<'_> {
         });
         admitted.map(|_| job)
     }
+}
+
+/// Passes the times on, and warns at the first that is earlier than the one before it.
+#[track_caller]
+fn warn_if_out_of_order<I: Iterator<Item = SystemTime>>(
+    times: I,
+    scheduler: &Scheduler,
+) -> impl Iterator<Item = SystemTime> + use<I> {
+    let (executor, location) = (scheduler.name().to_owned(), Location::caller());
+    let mut previous = None;
+    let mut has_warned = false;
+    times.inspect(move |time| {
+        if previous.replace(*time) > Some(*time) && !mem::replace(&mut has_warned, true) {
+            emit!(
+                warn,
+                executor,
+                mistake = "times_out_of_order",
+                %location,
+                "`at_times` skips a time that is earlier than the one before it; sort the times, or \
+                 use a cron crate that handles changes of the clock, such as `croner`"
+            );
+        }
+    })
 }
 
 /// The context that a daemon's future runs with.

@@ -360,3 +360,12 @@ async fn daemons_that_stop_last_and_end_one_by_one_take_linear_time() {
     let (few, many) = (close(500).await, close(10_000).await);
     assert!(many < 120 * few, "{few:?} and {many:?}");
 }
+
+#[tokio::test(start_paused = true)]
+async fn at_times_warns_once_of_times_that_are_out_of_order() {
+    for (seconds, warnings) in [([60, 120, 120, 180], 0), ([120, 60, 240, 180], 1)] {
+        let events = Events::capture();
+        Scheduler::new().job().at_times(times(seconds), |_| async {}).unwrap().await.unwrap();
+        events.assert_count(warnings, &["WARN", "times_out_of_order"]);
+    }
+}
