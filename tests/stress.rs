@@ -363,6 +363,84 @@ fn stress(items: usize, seed: u64, metrics: &PrometheusHandle) {
     }
 }
 
+/// Drains one busy scheduler after another, each at a random moment, while other threads spawn on it.
+/// Every job that was accepted has to be finished, cancelled or not started, and counted as that.
+fn drain_under_load(items: usize, seed: u64) {
+    let mut builder = tokio::runtime::Builder::new_multi_thread();
+    let runtime = builder.worker_threads(8).enable_time().build().unwrap();
+    let mut rng = Rng::with_seed(seed);
+    let mut totals = [0; 3];
+    while totals.iter().sum::<usize>() < items / 4 || totals.contains(&0) {
+        let counts = runtime.block_on(drain_once(rng.fork()));
+        totals.iter_mut().zip(counts).for_each(|(total, count)| *total += count);
+    }
+    println!("drained: {totals:?} jobs finished, cancelled and not started");
+}
+
+/// Returns how many jobs were finished, cancelled and not started.
+async fn drain_once(mut rng: Rng) -> [usize; 3] {
+    let builder = Scheduler::builder().limit(rng.usize(1..=HIGHEST_LIMIT)).pending_limit(40);
+    let scheduler = builder.close_timeout(Duration::from_secs(60)).build();
+    // It is told to stop only at the end, and is cancelled if that leaves it no time.
+    let writer = rng
+        .bool()
+        .then(|| scheduler.job().stop_last().daemon(|stop| stop.cancelled_owned()).unwrap());
+    let [begun, finished] = [(); 2].map(|()| Arc::new(AtomicUsize::new(0)));
+    let spawn_until_closed = |mut rng: Rng| {
+        let (scheduler, begun, finished) = (scheduler.clone(), begun.clone(), finished.clone());
+        async move {
+            let mut jobs = Vec::new();
+            loop {
+                let (begun, finished, roll) = (begun.clone(), finished.clone(), rng.u8(..20));
+                let work = async move {
+                    begun.fetch_add(1, SeqCst);
+                    match roll {
+                        0 => tokio::time::sleep(Duration::from_millis(3)).await,
+                        1..10 => tokio::task::yield_now().await,
+                        _ => {}
+                    }
+                    finished.fetch_add(1, SeqCst);
+                };
+                let job = scheduler.job();
+                let spawned = match rng.u8(..8) {
+                    0 => job.try_spawn(work).map(Some),
+                    1 => job.key(rng.u8(..4)).priority(rng.i32(0..2)).try_spawn_unique(work),
+                    2 => job.after(Duration::from_millis(1)).spawn(work).await.map(Some),
+                    _ => job.spawn(work).await.map(Some),
+                };
+                match spawned {
+                    Ok(job) => jobs.extend(job),
+                    Err(Fault::Closed) => return jobs,
+                    Err(fault) => assert_eq!(fault, Fault::Rejected),
+                }
+            }
+        }
+    };
+    let spawners = [(); 4].map(|()| tokio::spawn(spawn_until_closed(rng.fork())));
+    tokio::time::sleep(Duration::from_micros(rng.u64(..4000))).await;
+    let drained = scheduler.drain(Duration::from_micros(rng.u64(..3000))).await;
+
+    let (mut values, mut cancellations) = (0, 0);
+    for spawner in spawners {
+        for job in spawner.await.unwrap() {
+            match job.await {
+                Ok(()) => values += 1,
+                Err(Fault::Cancelled) => cancellations += 1,
+                Err(fault) => panic!("{fault}"),
+            }
+        }
+    }
+    if let Some(writer) = writer {
+        cancellations += usize::from(writer.await.is_err());
+    }
+    assert_eq!(values, finished.load(SeqCst));
+    assert_eq!(cancellations, drained.cancelled() + drained.not_started());
+    // A job that has its slot may be cancelled before its first poll.
+    assert!(begun.load(SeqCst) - values <= drained.cancelled());
+    assert!(drained.cancelled() <= HIGHEST_LIMIT + 1 && drained.not_started() <= 40);
+    [values, drained.cancelled(), drained.not_started()]
+}
+
 /// Discards a monitor's samples. The exporter allocates for them as values and reasons happen to
 /// come, which would look like memory that is left.
 struct WithoutMonitors(PrometheusRecorder);
@@ -398,7 +476,11 @@ fn nothing_is_lost_and_nothing_is_left() {
     let live_allocations = || ALLOCATOR.stats().allocations - ALLOCATOR.stats().deallocations;
     // On a thread that ends, and takes its spares with it.
     let run = |items| {
-        std::thread::scope(|scope| scope.spawn(|| stress(items, seed, &metrics)).join().unwrap())
+        let both = || {
+            stress(items, seed, &metrics);
+            drain_under_load(items, seed);
+        };
+        std::thread::scope(|scope| scope.spawn(both).join().unwrap())
     };
 
     let threads_before = threads();

@@ -1,6 +1,6 @@
 //! Waiting for a scheduler's jobs, and closing it.
 //!
-//! `idle`, `close` and `wait_and_close` all wait through `WaitForJobs`, with different conditions.
+//! `idle`, `close`, `wait_and_close` and `drain` all wait through `WaitForJobs`, with different conditions.
 //! `wait_and_close` goes through these steps:
 //! 1. It cancels the `stop` token of each daemon that does not stop last.
 //! 2. It waits until only the daemons that stop last are left, refuses new jobs, and stops those
@@ -60,6 +60,9 @@ impl Scheduler {
     /// shielded ones too. Then closes. Daemons are told to stop at this call, unless they
     /// [stop last](super::JobBuilder::stop_last). Other jobs are not until the time is up.
     ///
+    /// Pending jobs keep starting meanwhile, so on a busy scheduler the last ones are cut off. At
+    /// SIGTERM, use [`drain`](Self::drain).
+    ///
     /// It closes early once all that is left is jobs that are not [due](super::JobBuilder::after)
     /// in that time. Those count as cancelled.
     ///
@@ -80,9 +83,14 @@ impl Scheduler {
         }
     }
 
+    pub(super) fn warn_of_timeout(&self) {
+        let snapshot = self.snapshot();
+        emit!(warn, executor = self.name(), %snapshot, "close timed out; cancelling");
+    }
+
     /// Refuses new jobs, and begins to close all that are left. Returns whether there was one other
     /// than the caller.
-    fn close_jobs(&self) -> bool {
+    pub(super) fn close_jobs(&self) -> bool {
         let mut state = self.lock();
         let before = mem::replace(&mut state.phase, Phase::Cancelling);
         // Only the first call warns of the pending jobs, though a second may still find some.
@@ -104,12 +112,12 @@ impl Scheduler {
 }
 
 /// Returns the jobs that run without a slot: the daemons and the shielded jobs.
-fn outside_limit(state: &SchedulerState) -> impl Iterator<Item = &Arc<Record>> {
+pub(super) fn outside_limit(state: &SchedulerState) -> impl Iterator<Item = &Arc<Record>> {
     state.daemons.iter().chain(state.shielded.iter())
 }
 
 /// Whether `job` is the job that this thread is polling.
-fn is_caller(job: &Arc<Record>) -> bool {
+pub(super) fn is_caller(job: &Arc<Record>) -> bool {
     Some(job.id) == CurrentJob::get()
 }
 
@@ -153,7 +161,7 @@ fn others_left(state: &SchedulerState, counts_all: bool) -> usize {
 
 /// Returns the `stop` tokens of the daemons that stop last, or of those that do not. The caller
 /// cancels them after it has released the lock, because that runs wakers.
-fn stop_tokens(state: &SchedulerState, stops_last: bool) -> Vec<CancellationToken> {
+pub(super) fn stop_tokens(state: &SchedulerState, stops_last: bool) -> Vec<CancellationToken> {
     let daemons = state.daemons.iter().filter(|job| job.stops_last() == stops_last);
     daemons.filter_map(|job| job.stop_token().cloned()).collect()
 }
@@ -183,9 +191,11 @@ impl Drop for StopDaemons {
 
 /// The condition that a `WaitForJobs` waits for.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Until {
+pub(super) enum Until {
     /// No job is active or pending.
     Idle,
+    /// Nothing is left but the daemons that stop last.
+    OnlyLastDaemons,
     /// No job is active or pending, and no shielded job or daemon is left either.
     AllEnded,
     /// As `AllEnded`, and new jobs are refused in the same step, so that none is accepted only to
@@ -194,7 +204,7 @@ enum Until {
 }
 
 #[pin_project]
-struct WaitForJobs {
+pub(super) struct WaitForJobs {
     scheduler: Scheduler,
     until: Until,
     #[pin]
@@ -202,13 +212,17 @@ struct WaitForJobs {
 }
 
 impl WaitForJobs {
-    fn new(scheduler: &Scheduler, until: Until) -> Self {
+    pub(super) fn new(scheduler: &Scheduler, until: Until) -> Self {
         Self { scheduler: scheduler.clone(), until, changed: None }
     }
 
     /// Returns true once the condition holds. Returns false, and refuses new jobs, if the only jobs
     /// left are due after `deadline`, since waiting for those would be pointless.
-    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>, deadline: Option<Moment>) -> Poll<bool> {
+    fn poll_until(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        deadline: Option<Moment>,
+    ) -> Poll<bool> {
         let mut this = self.project();
         loop {
             // The future is created before the check, so that it sees every change after the check.
@@ -216,7 +230,12 @@ impl WaitForJobs {
             let mut state = this.scheduler.lock();
             // Each check waits for `retiring` to be 0, so that no failure is still unreported when
             // this returns.
-            if state.retiring == 0 && others_left(&state, *this.until != Until::Idle) == 0 {
+            let is_met = state.retiring == 0
+                && match *this.until {
+                    Until::OnlyLastDaemons => none_can_run(&mut state, Moment::NEVER, true),
+                    until => others_left(&state, until != Until::Idle) == 0,
+                };
+            if is_met {
                 if *this.until == Until::AllEndedThenRefuse {
                     state.refuse_new_jobs();
                 }
@@ -250,6 +269,14 @@ impl WaitForJobs {
     }
 }
 
+impl Future for WaitForJobs {
+    type Output = ();
+
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
+        budget::poll(cx.waker(), || self.poll_until(cx, None).map(drop))
+    }
+}
+
 /// The future of [`Scheduler::idle`].
 #[pin_project]
 #[must_use = "futures do nothing unless polled"]
@@ -259,7 +286,7 @@ impl Future for Idle {
     type Output = ();
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
-        budget::poll(cx.waker(), || self.project().0.poll(cx, None).map(drop))
+        self.project().0.poll(cx)
     }
 }
 
@@ -271,7 +298,7 @@ impl Future for Close {
     type Output = ();
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
-        budget::poll(cx.waker(), || self.project().0.poll(cx, None).map(drop))
+        self.project().0.poll(cx)
     }
 }
 
@@ -303,18 +330,17 @@ impl Future for WaitAndClose {
             let mut this = self.project();
             if *this.step == CloseStep::Waiting {
                 let deadline = this.timer.due().map(Moment::from);
-                let jobs_ended = |cx: &mut Context<'_>| this.jobs_ended.as_mut().poll(cx, deadline);
+                let jobs_ended =
+                    |cx: &mut Context<'_>| this.jobs_ended.as_mut().poll_until(cx, deadline);
                 let in_time =
                     ready!(poll_race(this.timer, &mut FairPolling::default(), cx, jobs_ended));
                 let scheduler = &this.jobs_ended.scheduler;
                 if in_time != Some(true) {
-                    let executor = scheduler.name();
-                    let snapshot = scheduler.snapshot();
-                    emit!(warn, executor, %snapshot, "close timed out; cancelling");
+                    scheduler.warn_of_timeout();
                 }
                 *this.step = CloseStep::Closing { cancelled_any: scheduler.close_jobs() };
             }
-            ready!(this.jobs_ended.poll(cx, None));
+            ready!(this.jobs_ended.poll_until(cx, None));
             Poll::Ready(match *this.step {
                 CloseStep::Closing { cancelled_any: true } => Err(Fault::TimedOut),
                 _ => Ok(()),

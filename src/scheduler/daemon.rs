@@ -30,7 +30,7 @@ const CLOCK_CHECK_INTERVAL: Duration = Duration::from_secs(60);
 /// labels it in a snapshot, and a priority is ignored [with a
 /// warning](Self#options-that-do-not-apply).
 ///
-/// `wait_and_close` cancels a daemon's `stop` as it begins, and gives the daemon that call's whole
+/// `drain` and `wait_and_close` cancel a daemon's `stop` as they begin, and give the daemon their whole
 /// time to finish. Closing the daemon cancels `stop` too, and allows it `close_timeout`.
 impl JobBuilder<'_> {
     /// Starts a job that runs until it is stopped, now or [`after`](Self::after) a delay.
@@ -179,8 +179,8 @@ impl JobBuilder<'_> {
         })
     }
 
-    /// For a daemon that serves the others, such as a writer or a heartbeat: `wait_and_close` cancels
-    /// its `stop` only once all jobs and all other daemons have ended.
+    /// For a daemon that serves the others, such as a writer or a heartbeat: `drain` and
+    /// `wait_and_close` cancel its `stop` only once all jobs and all other daemons have ended.
     ///
     /// ```
     /// # use taskwright::{Fault, Scheduler};
@@ -200,8 +200,9 @@ impl JobBuilder<'_> {
     /// # Ok(()) }
     /// ```
     ///
-    /// Those that stop last stop together, and from then on the scheduler refuses new jobs. When the
-    /// time is up, and at `close`, they are closed side by side with all other jobs.
+    /// Those that stop last stop together, and from then on the scheduler refuses new jobs. `drain`
+    /// keeps a tenth of its time for them. When the time of `wait_and_close` is up, and at `close`, they
+    /// are closed side by side with all other jobs.
     ///
     /// A job that is not a daemon ignores this option [with a
     /// warning](Self#options-that-do-not-apply).

@@ -97,12 +97,7 @@ impl Scheduler {
             return None;
         }
         if !locked.status.is_running() {
-            // The future's destructors may expect the runtime that it was to run on.
-            let home = locked.state.run_queue_of(job).runtime.clone();
-            self.retire(locked, reason, RunnerOffer::Nothing, || {
-                let _entered = runtime::try_enter(&home);
-                self.dispose(job);
-            });
+            self.retire_unstarted(locked, reason);
             return None;
         }
         let closing = locked.status.listeners().closing.get_or_insert_with(|| Closing::new(reason));
@@ -120,6 +115,24 @@ impl Scheduler {
         wake(runner);
         self.watch_closing(job, &home, grace, &closed);
         Some(closed)
+    }
+
+    /// Cancels a job that has not begun to run, and leaves one alone that has.
+    pub(super) fn close_unless_running(&self, job: &Arc<Record>) {
+        let locked = self.lock_job(job);
+        if locked.status.stage != JobStage::Closed && !locked.status.is_running() {
+            self.retire_unstarted(locked, EndReason::Cancelled);
+        }
+    }
+
+    fn retire_unstarted<'a>(&'a self, mut locked: LockedJob<'a>, reason: EndReason) {
+        let job = locked.job;
+        // The future's destructors may expect the runtime that it was to run on.
+        let home = locked.state.run_queue_of(job).runtime.clone();
+        self.retire(locked, reason, RunnerOffer::Nothing, || {
+            let _entered = runtime::try_enter(&home);
+            self.dispose(job);
+        });
     }
 
     /// Calls `force_close` after `grace`, even if the job blocks its thread or the closer is
@@ -210,6 +223,9 @@ impl Scheduler {
         clean_up: impl FnOnce(),
     ) -> RunnerState {
         // Under both locks: close the job, and take out all that has to be woken or dropped.
+        if reason == EndReason::Cancelled {
+            state.count_if_drained(&mut status);
+        }
         let timer = state.remove(job, &mut status);
         let timer = timer.map(|timer| (timer, state.run_queue_of(job).runtime.clone()));
         status.reason = reason;

@@ -10,6 +10,7 @@ mod close;
 mod daemon;
 mod deadlock;
 mod delayed;
+mod drain;
 mod ending;
 mod ignored_options;
 mod inbox;
@@ -37,6 +38,7 @@ pub use self::{
     body::JobOutput,
     builder::Builder,
     close::{Close, Idle, WaitAndClose},
+    drain::Drained,
     job::{CloseJob, Job, WaitTimeout},
     job_builder::JobBuilder,
     job_ref::{CloseJobRef, JobRef},

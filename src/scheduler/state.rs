@@ -17,6 +17,7 @@ use std::{collections::HashSet, sync::Arc, task::Waker};
 use tokio::runtime;
 
 use super::{
+    drain::DrainState,
     record::{CurrentJob, JobStage, JobStatus, Record},
     run_queue::RunQueue,
     unique::UniqueJobs,
@@ -55,6 +56,7 @@ pub(super) struct SchedulerState {
     /// The runtime for which the inbox is open. This copy saves locking an inbox that is shut.
     pub(super) inbox_open_for: Option<runtime::Id>,
     pub(super) phase: Phase,
+    pub(super) drain: Option<DrainState>,
     /// Whether a watcher, such as the future of `idle`, waits to be notified.
     pub(super) watched: bool,
     /// Whether `deadlock.rs` has warned.
@@ -62,10 +64,13 @@ pub(super) struct SchedulerState {
 }
 
 /// How far a scheduler has got with closing. It only ever moves down this list.
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Phase {
     #[default]
     Open,
+    /// No pending job starts, and of new jobs only shielded ones are accepted, which are part of the work
+    /// of an active one.
+    Draining,
     /// New jobs are refused and no pending job starts, but the jobs have not been closed yet.
     Refusing,
     /// Closing has begun for every job that was left.
@@ -130,10 +135,9 @@ impl SchedulerState {
     }
 
     pub(super) fn refuse_new_jobs(&mut self) {
-        if self.phase == Phase::Open {
-            self.phase = Phase::Refusing;
-        }
+        self.phase = self.phase.max(Phase::Refusing);
     }
+
     fn queue_for(&mut self, stage: JobStage) -> &mut WaitQueue<Arc<Record>> {
         match stage {
             JobStage::Waiting | JobStage::Pending | JobStage::Active => &mut self.jobs,
@@ -205,8 +209,9 @@ impl SchedulerState {
         let (priority, key) = job.rank();
         self.is_ranked |= priority != 0;
         let stage = match mode {
+            SpawnMode::Shield if self.phase <= Phase::Draining => JobStage::Shielded,
+            SpawnMode::Shield => return Err(Fault::Closed),
             _ if self.is_closed() => return Err(Fault::Closed),
-            SpawnMode::Shield => JobStage::Shielded,
             SpawnMode::Daemon => JobStage::Daemon,
             _ if due.is_none() && self.jobs.has_slot_for(key.as_ref()) => JobStage::Active,
             // Even a spawner that may wait is refused, since it may have jobs for other keys too.

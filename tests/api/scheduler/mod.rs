@@ -1,5 +1,6 @@
 mod close;
 mod daemons;
+mod drain;
 mod failures;
 mod ignored_options;
 mod model;

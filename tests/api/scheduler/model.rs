@@ -41,6 +41,8 @@ enum Step {
     SleepAnHour,
     /// With no time limit, beside the steps that follow.
     WaitAndClose,
+    /// This has no time limit either.
+    Drain,
     Close,
 }
 
@@ -73,6 +75,7 @@ fn steps(is_plain: bool) -> impl Strategy<Value = Vec<Step>> {
         6 => (0..6_usize).prop_map(Step::SetLimit),
         5 => Just(Step::SleepAnHour),
         2 => Just(Step::WaitAndClose),
+        2 => Just(Step::Drain),
         1 => Just(Step::Close),
     ];
     prop::collection::vec(step, 0..80)
@@ -84,7 +87,10 @@ const PENDING_LIMIT: usize = 6;
 struct Model {
     limit: usize,
     limit_per_key: Option<usize>,
-    is_draining: bool,
+    /// Whether `wait_and_close` or `drain` has been called.
+    is_stopping: bool,
+    /// The jobs that were not started, and those that were cancelled, once `drain` has been called.
+    drained: Option<(usize, usize)>,
     closed: bool,
     options: Vec<Options>,
     /// Daemons too.
@@ -207,7 +213,7 @@ impl Model {
     }
 
     /// Stops the daemons whose time has come, and closes once nothing is left.
-    fn drain(&mut self) {
+    fn stop_daemons(&mut self) {
         for stops_last in [false, true] {
             let is_due = |job: &u32| {
                 let options = self.options[*job as usize];
@@ -284,6 +290,7 @@ async fn check(limit: usize, limit_per_key: Option<usize>, steps: Vec<Step>) {
         reporting(limit_per_key.into_iter().fold(builder, Builder::limit_per_key));
     let (mut model, mut jobs, started) =
         (Model { limit, limit_per_key, ..Model::default() }, Vec::<Spawned>::new(), Log::new());
+    let mut drains = Vec::new();
     for step in steps.into_iter().chain([Step::Close]) {
         match step {
             Step::Spawn(all) => {
@@ -324,17 +331,29 @@ async fn check(limit: usize, limit_per_key: Option<usize>, steps: Vec<Step>) {
             }
             Step::WaitAndClose => {
                 tokio::spawn(scheduler.wait_and_close(Duration::MAX));
-                model.is_draining = true;
+                model.is_stopping = true;
+            }
+            Step::Drain => {
+                drains.push(tokio::spawn(scheduler.drain(Duration::MAX)));
+                let pending = model.counts().1;
+                model.drained.get_or_insert((pending, 0));
+                model.queued.clear();
+                model.delayed.clear();
+                model.is_stopping = true;
+                model.closed = true;
             }
             Step::Close => {
                 scheduler.close().await;
+                if let Some((_, cancelled)) = &mut model.drained {
+                    *cancelled += model.active.len();
+                }
                 (model.closed, model.active, model.queued, model.delayed) =
                     (true, vec![], vec![], vec![]);
             }
             _ => {}
         }
-        if model.is_draining {
-            model.drain();
+        if model.is_stopping {
+            model.stop_daemons();
         }
         settle().await;
         assert_eq!(scheduler.is_closed(), model.closed);
@@ -349,6 +368,10 @@ async fn check(limit: usize, limit_per_key: Option<usize>, steps: Vec<Step>) {
         }
     }
 
+    for drain in drains {
+        let drained = drain.await.unwrap();
+        assert_eq!(Some((drained.not_started(), drained.cancelled())), model.drained);
+    }
     let mut unheard = Vec::new();
     for (job, outcome) in jobs.into_iter().zip(model.outcomes) {
         match (job.handle, outcome) {
