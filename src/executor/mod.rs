@@ -13,6 +13,7 @@ mod settings;
 mod shutdown;
 mod stack;
 mod submit_each;
+mod submit_stream;
 mod task;
 mod task_builder;
 mod thread_pool;

@@ -5,6 +5,7 @@ mod handle;
 mod runtimes;
 mod shutdown;
 mod submit;
+mod submit_stream;
 pub mod suite;
 mod thread_state;
 mod threads;
