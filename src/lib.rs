@@ -41,7 +41,7 @@
 //! | `http` | off | the module `http`: `ServerPolicy`, a layer for other stacks on a server, and verdicts |
 //! | `reqwest-013` | off | `http`, and for reqwest 0.13: `ClientPolicy`, and an executor as middleware |
 //! | `serde` | off | `Deserialize` for `http::ClientConfig` and `http::ServerConfig` |
-//! | `redis` | off | `layer::SharedQuota`: one rate limit for many processes |
+//! | `redis` | off | `layer::SharedQuota`: one rate limit or one schedule for many processes |
 //! | `redis-tls` | off | `redis`, and `rediss://` through rustls |
 //! | `process` | off | the process pool, and serde for [`Fault`] and [`Error`] |
 
@@ -113,6 +113,7 @@ mod manual {
         Quotas: "../docs/quotas.md",
         #[cfg(feature = "reqwest-013")]
         Recipes: "../docs/recipes.md",
+        #[cfg(feature = "redis")]
         Scheduler: "../docs/scheduler.md",
     }
 }

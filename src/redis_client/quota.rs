@@ -7,7 +7,8 @@ use super::{endpoint::Endpoint, session::Topology};
 const DEFAULT_FALLBACK: f64 = 0.1;
 
 /// A name in Redis, under which many processes have one rate limit. Give it to
-/// [`RateLimitLayer::shared`](crate::layer::RateLimitLayer::shared).
+/// [`RateLimitLayer::shared`](crate::layer::RateLimitLayer::shared). It also names a schedule for
+/// [`once_across`](crate::scheduler::JobBuilder::once_across).
 ///
 /// ```
 /// use std::time::Duration;

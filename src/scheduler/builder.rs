@@ -147,6 +147,8 @@ impl Builder {
             monitor: self.is_monitored.then(|| Monitor::new(meter.name().into())),
             meter,
             warned_options: Mutex::new(HashSet::new()),
+            #[cfg(feature = "redis")]
+            schedule_names: Mutex::new(Vec::new()),
         }))
     }
 }

@@ -24,7 +24,7 @@ use crate::{
 };
 
 /// The longest that a suspend or a jump of the wall clock goes unnoticed.
-const CLOCK_CHECK_INTERVAL: Duration = Duration::from_secs(60);
+pub(super) const CLOCK_CHECK_INTERVAL: Duration = Duration::from_secs(60);
 
 /// A daemon runs outside the limit and the counts, and `idle` does not wait for it. Its key only
 /// labels it in a snapshot, and a priority is ignored [with a
@@ -110,6 +110,10 @@ impl JobBuilder<'_> {
     {
         assert!(!period.is_zero(), "every needs a period longer than 0, got {period:?}");
         self.warn_of_ignored_options(StartMethod::Every);
+        #[cfg(feature = "redis")]
+        if let Some(quota) = self.once_across.take() {
+            return self.every_across(quota, period, job);
+        }
         let timeout = self.timeout.take();
         self.start_daemon(timeout, move |daemon| async move {
             let mut is_due = daemon.delay_is_over().await;
@@ -127,15 +131,16 @@ impl JobBuilder<'_> {
     }
 
     /// Starts a daemon that runs `job` at each of `times` on the wall clock, and ends after the last.
-    /// Any cron crate can give those times.
+    /// A cron crate can give those times; `croner` gets the changes of the clock right.
     ///
     /// ```
     /// # use std::time::SystemTime;
     /// # async fn report() {}
     /// # #[tokio::main] async fn main() -> anyhow::Result<()> {
     /// # let scheduler = taskwright::Scheduler::new();
-    /// let nightly: cron::Schedule = "0 0 3 * * *".parse()?;
-    /// let times = nightly.upcoming_owned(chrono_tz::Europe::Berlin).map(SystemTime::from);
+    /// let nightly: croner::Cron = "30 2 * * *".parse()?;
+    /// let now = chrono::Utc::now().with_timezone(&chrono_tz::Europe::Berlin);
+    /// let times = nightly.iter_after(now).map(SystemTime::from);
     /// scheduler.job().name("report").at_times(times, |_stop| report())?;
     /// # Ok(()) }
     /// ```
@@ -158,8 +163,12 @@ impl JobBuilder<'_> {
         O: JobOutput,
     {
         self.warn_of_ignored_options(StartMethod::AtTimes);
-        let timeout = self.timeout.take();
         let times = warn_if_out_of_order(times.into_iter(), self.scheduler);
+        #[cfg(feature = "redis")]
+        if let Some(quota) = self.once_across.take() {
+            return self.at_times_across(quota, times, job);
+        }
+        let timeout = self.timeout.take();
         self.start_daemon(timeout, move |daemon| async move {
             let clock = WallClock::new();
             let mut served_until = None;
@@ -308,7 +317,7 @@ impl Daemon {
         false
     }
 
-    async fn run_and_report<F: Future<Output: JobOutput>>(
+    pub(super) async fn run_and_report<F: Future<Output: JobOutput>>(
         &self,
         job: &mut impl FnMut(CancellationToken) -> F,
     ) {

@@ -57,6 +57,8 @@ pub(super) enum JobOption {
     StopLast,
     HealthyAfter,
     RestartAlways,
+    #[cfg(feature = "redis")]
+    OnceAcross,
 }
 
 impl JobOption {
@@ -66,6 +68,8 @@ impl JobOption {
             Self::StopLast => "stop_last",
             Self::HealthyAfter => "healthy_after",
             Self::RestartAlways => "restart_always",
+            #[cfg(feature = "redis")]
+            Self::OnceAcross => "once_across",
         }
     }
 
@@ -79,6 +83,10 @@ impl JobOption {
             Self::HealthyAfter | Self::RestartAlways => {
                 "remove it, or start the job with `supervise`"
             }
+            #[cfg(feature = "redis")]
+            Self::OnceAcross => {
+                "it runs on every process, unless you start it with `every` or `at_times`"
+            }
         }
     }
 }
@@ -87,7 +95,7 @@ impl JobBuilder<'_> {
     /// Warns of each option that is set and that `method` ignores.
     ///
     /// This is on the path of every spawn. `method` is a constant in each caller, so once this is
-    /// inlined, a correct program pays for at most three comparisons.
+    /// inlined, a correct program pays for at most four comparisons.
     #[inline]
     #[track_caller]
     pub(super) fn warn_of_ignored_options(&self, method: StartMethod) {
@@ -102,6 +110,12 @@ impl JobBuilder<'_> {
         }
         if self.restarts_always && method != StartMethod::Supervise {
             self.scheduler.warn_once(JobOption::RestartAlways, method);
+        }
+        #[cfg(feature = "redis")]
+        if self.once_across.is_some()
+            && !matches!(method, StartMethod::Every | StartMethod::AtTimes)
+        {
+            self.scheduler.warn_once(JobOption::OnceAcross, method);
         }
     }
 }

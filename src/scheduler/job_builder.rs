@@ -39,6 +39,7 @@ static NEXT_ID: AtomicU64 = AtomicU64::new(1);
 /// | [`stop_last`](Self::stop_last) | `daemon`, `every`, `at_times`, `supervise` |
 /// | [`healthy_after`](Self::healthy_after) | `supervise` |
 /// | [`restart_always`](Self::restart_always) | `supervise` |
+/// | `once_across`, with the feature `redis` | `every`, `at_times` |
 ///
 /// Any other method ignores the option, starts the job, and logs a `tracing` warning with the
 /// fields `executor`, `location` and `mistake = "ignored_job_option"`. A scheduler warns once for
@@ -57,6 +58,8 @@ pub struct JobBuilder<'a> {
     pub(super) restarts_always: bool,
     pub(super) stop: Option<CancellationToken>,
     pub(super) stops_last: bool,
+    #[cfg(feature = "redis")]
+    pub(super) once_across: Option<Arc<crate::redis_client::SharedQuota>>,
     location: Option<&'static Location<'static>>,
 }
 
@@ -80,6 +83,8 @@ impl<'a> JobBuilder<'a> {
             restarts_always: false,
             stop: None,
             stops_last: false,
+            #[cfg(feature = "redis")]
+            once_across: None,
             location: None,
         }
     }

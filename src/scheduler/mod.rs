@@ -18,6 +18,8 @@ mod job;
 mod job_builder;
 mod job_ref;
 mod metrics;
+#[cfg(feature = "redis")]
+mod once_across;
 mod record;
 mod report;
 mod run_queue;
@@ -102,6 +104,8 @@ struct Core {
     meter: Meter,
     monitor: Option<Arc<Monitor>>,
     warned_options: WarnedOptions,
+    #[cfg(feature = "redis")]
+    schedule_names: once_across::ScheduleNames,
 }
 
 /// Gives a value its own cache lines, so that runners which write the state do not slow down

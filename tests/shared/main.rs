@@ -14,6 +14,7 @@ mod proxy;
 mod rate_changes;
 mod release;
 mod replica;
+mod schedules;
 mod sentinel;
 mod server;
 mod server_policy;
