@@ -1,8 +1,9 @@
 //! A background worker on one scheduler. Ctrl-C or SIGTERM stops it in order, and it exits with 1 if
 //! its consumer is given up.
 //!
-//! `worker [CRON [ZONE]]` says when it reports, by default `"0 0 3 * * *" Europe/Berlin`. With
-//! `BROKER_IS_DOWN=1` in the environment, the consumer cannot connect.
+//! `worker [CRON [ZONE]]` says when it reports, by default `"30 2 * * *" Europe/Berlin`. With a
+//! `REDIS_URL` in the environment, it runs until it is stopped, and only one of its replicas makes each
+//! report. With `BROKER_IS_DOWN=1`, the consumer cannot connect.
 
 #[path = "support/mod.rs"]
 mod support;
@@ -14,7 +15,7 @@ use std::{
 };
 
 use anyhow::{Context, anyhow, ensure};
-use taskwright::{Backoff, CancellationToken, Fault, Promise, Scheduler};
+use taskwright::{Backoff, CancellationToken, Fault, Promise, Scheduler, layer::SharedQuota};
 use tokio::{
     sync::{Mutex, mpsc},
     time::sleep,
@@ -40,7 +41,8 @@ struct Worker {
 #[tokio::main]
 async fn main() -> anyhow::Result<()> {
     let (stop, report_times) = (support::stop_signal()?, report_times()?);
-    let (all_sent, inbox) = broker();
+    let (broker, inbox) = mpsc::channel(1);
+    let (all_sent, inbox) = (send_orders(broker.clone()).spawn(), Arc::new(Mutex::new(inbox)));
     let jobs = Scheduler::builder()
         .limit(3)
         .limit_per_key(1)
@@ -52,7 +54,12 @@ async fn main() -> anyhow::Result<()> {
     jobs.job().name("writer").stop_last().daemon(|stop| write(to_write, stop))?;
 
     let scheduler = jobs.clone();
-    jobs.job().name("report").at_times(report_times, move |_| {
+    let redis_url = env::var("REDIS_URL").ok();
+    let mut report = jobs.job().name("report");
+    if let Some(url) = &redis_url {
+        report = report.once_across(SharedQuota::redis(url, "worker-report")?);
+    }
+    report.at_times(report_times, move |_| {
         println!(
             "report: {} active, {} pending",
             scheduler.active_count(),
@@ -67,24 +74,30 @@ async fn main() -> anyhow::Result<()> {
         jobs.job().name("consumer").restart_always().healthy_after(Duration::from_millis(200));
     let consumer = consumer.supervise(backoff, move |stop| worker.clone().consume(stop))?;
 
+    let all_done = async {
+        all_sent.await?;
+        jobs.idle().await;
+        Ok(())
+    };
     let outcome = tokio::select! {
         () = stop => Ok(()),
-        sent = all_sent => sent,
+        done = all_done, if redis_url.is_none() => done,
         last = consumer => last.and(Err(anyhow!("its stream keeps ending"))).context("the consumer was given up"),
     };
     println!("stopping");
-    let closed = jobs.wait_and_close(Duration::from_secs(30)).await;
-    println!("stopped");
-    outcome.and(closed.context("some jobs were cancelled"))
+    let drained = jobs.drain(Duration::from_secs(25)).await;
+    // An order gets its receipt only when its job has ended, so a real broker delivers these again.
+    println!("stopped, with {} jobs not started", drained.not_started());
+    ensure!(drained.cancelled() == 0, "{} jobs were cancelled", drained.cancelled());
+    outcome
 }
 
 fn report_times() -> anyhow::Result<impl Iterator<Item = SystemTime>> {
     let argument = |n, default: &str| env::args().nth(n).unwrap_or(default.to_owned());
-    let (cron, zone) = (argument(1, "0 0 3 * * *"), argument(2, "Europe/Berlin"));
-    let schedule: cron::Schedule =
-        cron.parse().with_context(|| format!("{cron:?} is no cron expression of 6 or 7 fields"))?;
+    let (line, zone) = (argument(1, "30 2 * * *"), argument(2, "Europe/Berlin"));
+    let cron: croner::Cron = line.parse().with_context(|| format!("{line:?} is no cron line"))?;
     let zone: chrono_tz::Tz = zone.parse().map_err(|_| anyhow!("{zone:?} is no time zone"))?;
-    Ok(schedule.upcoming_owned(zone).map(SystemTime::from))
+    Ok(cron.iter_after(chrono::Utc::now().with_timezone(&zone)).map(SystemTime::from))
 }
 
 impl Worker {
@@ -102,6 +115,7 @@ impl Worker {
                 Err(Fault::Rejected) => {
                     println!("set {number} aside: its user has too many waiting")
                 }
+                Err(Fault::Closed) => break,
                 Err(fault) => return Err(fault.into()),
             }
             ensure!(!number.is_multiple_of(25), "the connection broke");
@@ -121,8 +135,11 @@ impl Worker {
         // One summary serves all the orders of the next half second.
         let summary =
             self.jobs.job().key(format!("summary of {user}")).after(Duration::from_millis(500));
-        summary.spawn_unique(async move { println!("summary for {user}") }).await?;
-        Ok(())
+        match summary.try_spawn_unique(async move { println!("summary for {user}") }) {
+            // A worker that is stopping takes no more jobs.
+            Ok(_) | Err(Fault::Closed) => Ok(()),
+            Err(fault) => Err(fault.into()),
+        }
     }
 }
 
@@ -136,17 +153,13 @@ async fn write(mut receipts: mpsc::Receiver<u32>, stop: CancellationToken) {
     }
 }
 
-/// Stands in for a message queue. The future ends once all its orders have been taken.
-fn broker() -> (impl Future<Output = anyhow::Result<()>>, Inbox) {
-    let (sender, receiver) = mpsc::channel(1);
-    let send_all = async move {
-        for number in 1..=120 {
-            let user = ["ada", "bo", "ada", "cy", "di"][number as usize % 5];
-            let delay = Duration::from_millis(if number % 11 == 0 { 300 } else { 0 });
-            sender.send(Order { number, user, is_urgent: number % 7 == 0, delay }).await?;
-            sleep(Duration::from_millis(20)).await;
-        }
-        Ok(sender.reserve().await.map(drop)?)
-    };
-    (send_all.spawn(), Arc::new(Mutex::new(receiver)))
+/// Stands in for a message queue. It ends once all its orders have been taken.
+async fn send_orders(sender: mpsc::Sender<Order>) -> anyhow::Result<()> {
+    for number in 1..=120 {
+        let user = ["ada", "bo", "ada", "cy", "di"][number as usize % 5];
+        let delay = Duration::from_millis(if number % 11 == 0 { 300 } else { 0 });
+        sender.send(Order { number, user, is_urgent: number % 7 == 0, delay }).await?;
+        sleep(Duration::from_millis(20)).await;
+    }
+    Ok(sender.reserve().await.map(drop)?)
 }

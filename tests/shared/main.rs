@@ -22,6 +22,7 @@ mod settings;
 mod support;
 #[cfg(feature = "redis-tls")]
 mod tls;
+mod worker;
 mod worlds;
 
 #[test]

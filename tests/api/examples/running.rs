@@ -24,6 +24,7 @@ impl Running {
         command
             .args(arguments)
             .env("NO_PROXY", "127.0.0.1")
+            .env_remove("REDIS_URL")
             .stdout(Stdio::piped())
             .stderr(Stdio::null());
         let mut child =
