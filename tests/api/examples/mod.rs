@@ -20,6 +20,7 @@ pub mod troubled;
 mod running;
 #[cfg(unix)]
 mod worker;
+mod worker_recipe;
 
 fn assert_is_a_recipe(code: &str) {
     let block = format!("```rust\n{code}```\n");
