@@ -342,6 +342,12 @@ impl Limit {
         }
         let rate = state.rates.of(Some(key), now);
         let outcome = state.buckets.with(Some(key), now, |bucket| {
+            if bucket.take_if_free(rate, cost, now) {
+                return (Ok(()), bucket.balance(rate, 0, now));
+            }
+            // The clock was read before the lock. If this thread was held up in between, later calls
+            // have taken tokens that had refilled by then, and the bucket only seems to be empty.
+            let now = Moment::now();
             let taken = if bucket.take_if_free(rate, cost, now) {
                 Ok(())
             } else {
