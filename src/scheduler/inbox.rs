@@ -43,7 +43,8 @@ impl Scheduler {
     /// Opens the inbox, which must be shut, if that is allowed now.
     pub(super) fn open_inbox(&self, state: &mut SchedulerState, runtime: runtime::Id) {
         let room = state.vacancies().min(MAX_JOBS);
-        if room > 0 && state.new_job_can_wait(runtime) {
+        // A shielded job is admitted during a drain, when a job in the inbox would be refused.
+        if room > 0 && !state.is_closed() && state.new_job_can_wait(runtime) {
             state.inbox_open_for = Some(runtime);
             self.0.inbox.0.lock().open_for = Some((runtime, room));
         }

@@ -136,3 +136,12 @@ async fn a_job_or_a_daemon_that_drains_its_own_scheduler_does_not_wait_for_itsel
         assert_eq!(seen.get(), [(0, secs(2))]);
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_burst_of_shielded_jobs_lets_no_other_job_in() {
+    let scheduler = Scheduler::new();
+    let draining = scheduler.drain(secs(1));
+    (0..5).for_each(|_| drop(scheduler.shield(async {})));
+    assert_eq!(scheduler.try_spawn(async {}).err(), Some(Fault::Closed));
+    assert_eq!(draining.await.not_started(), 0);
+}
