@@ -25,6 +25,7 @@ use crate::{
 
 /// What [`Scheduler::drain`] did not let finish. Every other job ran to its end.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[must_use = "it says whether jobs were dropped or cancelled"]
 pub struct Drained {
     not_started: usize,
     cancelled: usize,
@@ -36,7 +37,8 @@ impl Drained {
         self.not_started
     }
 
-    /// The number of active jobs and daemons that were cancelled because the time was up.
+    /// The number of active jobs and daemons that were cancelled because the time was up, also those that
+    /// answered their `stop` with an error.
     pub fn cancelled(&self) -> usize {
         self.cancelled
     }
@@ -50,7 +52,7 @@ pub(super) struct DrainState {
 }
 
 impl SchedulerState {
-    /// Counts a job that is about to be retired as cancelled, if that is the drain's doing.
+    /// Counts a job that is about to be retired unfinished, if that is the drain's doing.
     #[cold]
     pub(super) fn count_if_drained(&mut self, job: &mut JobStatus) {
         // The spawner of a job that was never accepted gets `Closed` instead.
@@ -80,8 +82,8 @@ impl Scheduler {
     /// ```
     ///
     /// From this call on, a new job gets `Closed`, though an active one may still use
-    /// [`shield`](Self::shield). Pending jobs are dropped at once, and their waiters get `Cancelled`. To
-    /// run those too, use [`wait_and_close`](Self::wait_and_close).
+    /// [`shield`](Self::shield). Pending jobs are dropped with a warning, and their waiters get
+    /// `Cancelled`, also a waiter that is an active job. To run those too, use [`wait_and_close`](Self::wait_and_close).
     ///
     /// Jobs that are left when the time is up are closed, which can take `close_timeout` more. If there
     /// are daemons that [stop last](super::JobBuilder::stop_last), they keep the last tenth of
@@ -91,7 +93,8 @@ impl Scheduler {
     ///
     /// # Cancel safety
     ///
-    /// If the future is dropped, the scheduler stays closed to new jobs, but nothing cancels the active
+    /// It begins at the call, so do not make it a branch of `select!` that may lose. If the future is
+    /// dropped, the scheduler stays closed to new jobs, but nothing cancels the active
     /// ones or stops the daemons that stop last.
     #[doc(alias("shutdown", "graceful"))]
     #[must_use = "active jobs are not waited for unless this is awaited"]
@@ -129,11 +132,13 @@ impl Scheduler {
         }
         let counts = Drained { not_started: 0, cancelled: 0 };
         state.drain.get_or_insert(DrainState { counts, is_cancelling: false });
-        let (pending, has_last_daemons) = (state.pending_count(), state.last_daemon_count > 0);
+        let (dropped, has_last_daemons) = (state.pending_count(), state.last_daemon_count > 0);
         let stops = stop_tokens(&state, false);
         let jobs = Vec::from_iter(state.jobs().cloned());
         drop(state);
-        emit!(info, executor = self.name(), pending, "draining; pending jobs will not start");
+        if dropped > 0 {
+            emit!(warn, executor = self.name(), dropped, "draining drops pending jobs unrun");
+        }
         for stop in &stops {
             stop.cancel();
         }

@@ -223,7 +223,9 @@ impl Scheduler {
         clean_up: impl FnOnce(),
     ) -> RunnerState {
         // Under both locks: close the job, and take out all that has to be woken or dropped.
-        if reason == EndReason::Cancelled {
+        if reason == EndReason::Cancelled
+            || (reason == EndReason::Failure && job.stop_token().is_some())
+        {
             state.count_if_drained(&mut status);
         }
         let timer = state.remove(job, &mut status);

@@ -24,9 +24,10 @@ async fn with_1000_jobs_of_4_s_queued_none_is_cut_off_and_it_ends_in_4_s() {
             finished.hit();
         })
     };
-    let mut jobs = Vec::from_iter((0..1000).map(spawn));
+    let (events, mut jobs) = (Events::capture(), Vec::from_iter((0..1000).map(spawn)));
     assert_eq!(drain(&scheduler, secs(30)).await, (984, 0, secs(4)));
     assert_eq!((finished.get(), reports.get()), (16, vec![]));
+    events.assert_count(1, &["WARN", "dropped=984"]);
     assert_eq!(jobs.pop().unwrap().unwrap().await, Err(Fault::Cancelled));
 }
 
@@ -56,11 +57,16 @@ async fn when_the_time_is_up_it_cancels_and_counts_what_is_left_and_warns() {
     scheduler.try_spawn(never()).unwrap();
     scheduler.try_spawn(fail_after(1, 7)).unwrap();
     scheduler.spawn_with(|stop| stop.cancelled_owned()).await.unwrap();
+    let interrupted = |stop: CancellationToken| async move {
+        stop.cancelled().await;
+        fail_after(0, 8).await
+    };
+    scheduler.spawn_with(interrupted).await.unwrap();
     scheduler.job().daemon(|stop| stop.cancelled_owned()).unwrap();
     scheduler.job().every(secs(1), |_| async {}).unwrap();
     drop(scheduler.shield(never()));
-    assert_eq!(drain(&scheduler, secs(30)).await, (0, 3, secs(30)));
-    assert_eq!(reports.get(), [failed(7)]);
+    assert_eq!(drain(&scheduler, secs(30)).await, (0, 4, secs(30)));
+    assert_eq!(reports.get(), [failed(7), failed(8)]);
     events.assert_count(1, &["WARN"]);
 }
 
