@@ -80,9 +80,14 @@ impl JobBuilder<'_> {
                 let ended = Moment::now();
                 let lasted = ended.since(began);
                 let is_routine = outcome.is_ok() && lasted >= healthy_after.min(HOT_LOOP);
-                let was_healthy = is_routine || lasted >= healthy_after;
-                failures = if was_healthy { 1 } else { failures.saturating_add(1) };
-                if failures == 1 {
+                failures = if is_routine {
+                    0
+                } else if lasted >= healthy_after {
+                    1
+                } else {
+                    failures.saturating_add(1)
+                };
+                if failures <= 1 {
                     backoff.count_call();
                 }
                 let ask_backoff = || match &outcome {

@@ -253,8 +253,9 @@ async fn restart_always_restarts_after_ok_with_the_back_off_and_reports_only_fai
         after(secs(if n == 3 { 60 } else { 0 }), if n == 2 { Err(Oops::Task(n)) } else { Ok(n) })
     });
     let job = scheduler.job().restart_always().supervise(Backoff::default(), run).unwrap();
-    assert_eq!(job.await, Ok(5));
-    assert_eq!((runs.get(), reports.get()), (vec![0, 1000, 3000, 64_000, 66_000], vec![failed(2)]));
+    assert_eq!(job.await, Ok(6));
+    assert_eq!(runs.get(), [0, 1000, 3000, 64_000, 65_000, 67_000]);
+    assert_eq!(reports.get(), [failed(2)]);
 
     let consumer = |stop| until_stopped(stop, secs(1));
     let job =
