@@ -12,10 +12,12 @@ impl SchedulerState {
     /// Returns whether the scheduler is deadlocked, and has not been found so before.
     pub(super) fn is_newly_deadlocked(&mut self) -> bool {
         let active = self.jobs.running_count();
+        // A delayed job makes room by itself, if there is a slot for it when it is due.
+        let has_delayed = self.without_slot_count() > self.jobs.waiting_count();
         if self.has_deadlocked
             || active == 0
             || self.spawners.len() < active
-            || self.jobs.has_slot_for(None)
+            || (has_delayed && self.jobs.has_slot_for(None))
         {
             return false;
         }

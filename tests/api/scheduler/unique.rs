@@ -198,3 +198,14 @@ async fn jobs_that_wait_for_the_full_queue_of_another_scheduler_draw_no_warning(
     first.idle().await;
     assert_eq!(events.mistakes(), [""; 0]);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_job_that_waits_for_a_queue_full_of_its_own_key_warns_though_slots_are_free() {
+    let events = Events::capture();
+    let jobs = Scheduler::builder().limit_per_key(1).pending_limit(0).build();
+    let own = jobs.clone();
+    jobs.job().key(1).try_spawn(async move { own.job().key(1).spawn(async {}).await }).unwrap();
+    settle().await;
+    events.assert_count(1, &["jobs_wait_for_own_queue"]);
+    jobs.close().await;
+}
