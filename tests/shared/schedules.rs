@@ -166,3 +166,16 @@ async fn two_schedules_under_one_name_and_a_job_without_a_schedule_each_draw_a_w
     jobs.job().once_across(quota(&redis, "c")).try_spawn(async {}).unwrap();
     assert!(ignored.only().contains("it runs on every process"));
 }
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_run_that_still_waits_for_redis_at_a_stop_is_reported_as_missed() {
+    let (redis, log) = (Redis::with("maxmemory 1"), Log::with("stops-waiting"));
+    let seen = Seen::default();
+    let jobs = seen.scheduler();
+    let job = jobs.job().once_across(quota(&redis, "stops-waiting"));
+    job.at_times([SystemTime::now()], seen.job()).unwrap();
+    log.wait_for("Redis failed").await;
+    assert_eq!(jobs.drain(10 * SECOND).await.cancelled(), 0);
+    assert!(matches!(&seen.reports()[..], [report] if report.contains("was missed")));
+}

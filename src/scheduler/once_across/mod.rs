@@ -24,7 +24,7 @@ use crate::{
     Error, Fault,
     redis_client::{Failure, SharedQuota},
     time::Moment,
-    util::{Mutex, emit},
+    util::{Mutex, emit, unwind},
 };
 
 /// How often a run that is due tries a Redis that has failed.
@@ -49,12 +49,15 @@ impl JobBuilder<'_> {
     /// ```
     ///
     /// - **Redis's clock** decides when a time has come. The times of `every` are the multiples of its
-    ///   period since 1970, and it runs at its start only if no process has run in the current period.
+    ///   period since 1970, so a daily job runs at midnight UTC, whatever [`after`](Self::after) says. It
+    ///   runs at its start too, if no process has run in the current period.
     /// - **A run is not repeated** if it fails or its process dies, nor is its end recorded. So a run that
-    ///   outlasts the next time can overlap with that one on another process.
-    /// - **While Redis fails**, a run waits. Once the next one is due it is given up, and reported to the
-    ///   exception handler as missed. The quota's `fallback` plays no part.
-    /// - A time can run twice only if Redis loses the claim, as in a failover at that moment.
+    ///   outlasts the next time can overlap with that one on another process. A run that was claimed
+    ///   just as the daemon was stopped still starts, with its `stop` cancelled.
+    /// - **While Redis fails**, a run waits. Once the next one is due or the daemon is stopped, it is
+    ///   reported to the exception handler as missed. The quota's `fallback` plays no part.
+    /// - **If Redis loses its data**, a process that starts afterwards runs the current period of `every`
+    ///   again. Under `at_times`, only a process that is late for a time can repeat it.
     ///
     /// Every other method ignores this option [with a warning](Self#options-that-do-not-apply).
     #[doc(alias("leader", "singleton", "distributed"))]
@@ -146,7 +149,7 @@ struct SharedSchedule {
 enum Turn {
     Ours,
     Taken,
-    /// Redis failed until the next time was due.
+    /// Redis failed until the next time was due, or the daemon was stopped.
     Missed(Failure),
     Stopped,
 }
@@ -200,7 +203,7 @@ impl SharedSchedule {
             self.note_outcome(&outcome);
             let now = self.claims.now();
             let left = time.duration_since(now).unwrap_or_default();
-            let wait = match outcome {
+            let wait = match &outcome {
                 Ok(claim) => {
                     self.served_until = claim.served_until;
                     if claim.is_won {
@@ -212,11 +215,16 @@ impl SharedSchedule {
                     left
                 }
                 Err(_) if !left.is_zero() => left,
-                Err(failure) if is_next_due(later_times, now) => return Turn::Missed(failure),
+                Err(failure) if is_next_due(later_times, now) => {
+                    return Turn::Missed(failure.clone());
+                }
                 Err(_) => RETRY_INTERVAL,
             };
             if !self.daemon.wait_until(Moment::now() + wait.min(CLOCK_CHECK_INTERVAL)).await {
-                return Turn::Stopped;
+                return outcome
+                    .err()
+                    .filter(|_| left.is_zero())
+                    .map_or(Turn::Stopped, Turn::Missed);
             }
         }
     }
@@ -227,6 +235,10 @@ impl SharedSchedule {
         match outcome {
             Err(Failure { cause, fix, .. }) if !self.is_redis_down => {
                 emit!(warn, quota, cause, fix, "Redis failed; scheduled runs wait for it");
+                // The first report of a missed run may be days away.
+                unwind::print_if_no_subscriber(format_args!(
+                    "the runs of the schedule {quota:?} wait, since Redis failed: {cause}"
+                ));
             }
             Ok(_) if self.is_redis_down => {
                 emit!(info, quota, "Redis is back; scheduled runs go on")
