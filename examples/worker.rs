@@ -88,8 +88,9 @@ async fn main() -> anyhow::Result<()> {
     let drained = jobs.drain(Duration::from_secs(25)).await;
     // An order gets its receipt only when its job has ended, so a real broker delivers these again.
     println!("stopped, with {} jobs not started", drained.not_started());
+    outcome?;
     ensure!(drained.cancelled() == 0, "{} jobs were cancelled", drained.cancelled());
-    outcome
+    Ok(())
 }
 
 fn report_times() -> anyhow::Result<impl Iterator<Item = SystemTime>> {

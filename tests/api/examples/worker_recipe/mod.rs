@@ -56,6 +56,15 @@ async fn it_ends_with_the_cause_if_its_queue_keeps_closing() {
     assert_eq!(error, "the consumer was given up: its stream keeps ending");
 }
 
+#[tokio::test(start_paused = true)]
+async fn it_ends_with_the_cause_if_its_store_fails() {
+    let ((broker, changes), (store, stored)) = (mpsc::channel(1), mpsc::channel(1));
+    broker.try_send(7).unwrap();
+    drop(stored);
+    let error = work(changes, store, after(secs(HOUR), ())).await.unwrap_err();
+    assert_eq!(format!("{error:#}"), "the writer failed: channel closed");
+}
+
 /// Runs the recipe's schedule for `hours` from `start`, and returns the time in Berlin of each run.
 async fn runs(line: &str, start: &str, hours: u64) -> Vec<DateTime<chrono_tz::Tz>> {
     let start: DateTime<Utc> = start.parse().unwrap();

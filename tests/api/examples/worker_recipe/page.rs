@@ -13,7 +13,7 @@ async fn work(
     let jobs = Scheduler::builder().limit(16).limit_per_key(1).build(); // one at a time for each user
 
     let (results, to_write) = mpsc::channel(100);
-    jobs.job().name("writer").stop_last().daemon(|stop| write(to_write, store, stop))?;
+    let mut writer = jobs.job().name("writer").stop_last().daemon(|stop| write(to_write, store, stop))?;
 
     let reports = results.clone();
     jobs.job().name("report").at_times(in_berlin("30 2 * * *", Utc::now())?, move |_stop| {
@@ -28,11 +28,13 @@ async fn work(
 
     let outcome = tokio::select! {
         () = sigterm => Ok(()),
+        written = &mut writer => return written.context("the writer failed"),
         last = consumer => last.and(Err(anyhow!("its stream keeps ending"))).context("the consumer was given up"),
     };
     let drained = jobs.drain(Duration::from_secs(25)).await;
+    outcome?;
     ensure!(drained.cancelled() == 0, "{} jobs were cancelled", drained.cancelled());
-    outcome
+    writer.await.context("the writer failed")
 }
 
 fn in_berlin(line: &str, after: DateTime<Utc>) -> anyhow::Result<impl Iterator<Item = SystemTime> + use<>> {
