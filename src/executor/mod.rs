@@ -21,7 +21,6 @@ mod tower;
 mod with;
 
 use std::{
-    collections::VecDeque,
     fmt,
     marker::PhantomData,
     sync::Arc,
@@ -210,12 +209,7 @@ impl<S, L> Executor<S, L> {
         S: Service<I::Item> + Clone,
     {
         assert!(window > 0, "submit_each needs a window of at least 1, got 0");
-        SubmitEach {
-            executor: Executor::new(self.0.stack.service.clone(), self.0.settings.clone()),
-            requests: requests.into_iter().fuse(),
-            window,
-            outstanding: VecDeque::new(),
-        }
+        SubmitEach(submit_stream::SubmitStream::new(self, futures::stream::iter(requests), window))
     }
 
     /// Refuses new work from this call on. The future waits for all that was accepted: queued,

@@ -13,7 +13,7 @@ use tower_service::Service;
 use super::Executor;
 use crate::{FromFault, Handle, call::budget};
 
-impl<S> Executor<S> {
+impl<S, L> Executor<S, L> {
     /// As [`submit_each`](Self::submit_each), for a `Stream` of requests.
     ///
     /// It takes a request only while fewer than `window` outcomes are unread. The calls run by
@@ -42,7 +42,7 @@ impl<S> Executor<S> {
         &self,
         requests: R,
         window: usize,
-    ) -> impl Stream<Item = Result<S::Response, S::Error>> + use<S, R>
+    ) -> impl Stream<Item = Result<S::Response, S::Error>> + use<S, L, R>
     where
         R: Stream,
         S: Service<R::Item, Future: Send + 'static> + Clone,
@@ -50,17 +50,12 @@ impl<S> Executor<S> {
         S::Error: FromFault + Send + 'static,
     {
         assert!(window > 0, "submit_stream needs a window of at least 1, got 0");
-        SubmitStream {
-            executor: Executor::new(self.0.stack.service.clone(), self.0.settings.clone()),
-            requests: requests.fuse(),
-            window,
-            outstanding: VecDeque::new(),
-        }
+        SubmitStream::new(self, requests, window)
     }
 }
 
 #[pin_project]
-struct SubmitStream<S, R, T, E> {
+pub(super) struct SubmitStream<S, R, T, E> {
     executor: Executor<S>,
     #[pin]
     requests: Fuse<R>,
@@ -69,6 +64,17 @@ struct SubmitStream<S, R, T, E> {
     /// The handles of those requests, in input order. Only the oldest is polled, since the others run
     /// by themselves.
     outstanding: VecDeque<Handle<T, E>>,
+}
+
+impl<S: Clone, R: Stream, T, E> SubmitStream<S, R, T, E> {
+    pub(super) fn new<L>(executor: &Executor<S, L>, requests: R, window: usize) -> Self {
+        Self {
+            executor: Executor::new(executor.0.stack.service.clone(), executor.0.settings.clone()),
+            requests: requests.fuse(),
+            window,
+            outstanding: VecDeque::new(),
+        }
+    }
 }
 
 impl<S, R, T, E> Stream for SubmitStream<S, R, T, E>

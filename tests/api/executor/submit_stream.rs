@@ -62,3 +62,11 @@ async fn dropping_it_aborts_its_calls_and_a_window_of_0_panics() {
     assert_eq!(dropped.get(), 3);
     assert!(panic_of(|| executor.submit_stream(stream::repeat(()), 0)).contains("window"));
 }
+
+#[tokio::test]
+async fn it_takes_closures_on_an_executor_with_layers_and_no_function() {
+    let executor = Executor::tokio().with_throttle(2).with_timeout(secs(60));
+    let tasks = stream::iter(1..=3).map(|n| move || async move { Outcome::Ok(n) });
+    let outcomes = tokio::spawn(executor.submit_stream(tasks, 2).try_collect::<Vec<_>>());
+    assert_eq!(outcomes.await.unwrap(), Ok(vec![1, 2, 3]));
+}
