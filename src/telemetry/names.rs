@@ -15,10 +15,10 @@ pub(super) enum MetricType {
 }
 
 macro_rules! metrics {
-    ($($prefix:literal { $($metric:ident: $metric_type:ident, $name:literal, $help:literal;)+ })+) => {
+    ($($prefix:literal { $($(#[$attribute:meta])? $metric:ident: $metric_type:ident, $name:literal, $help:literal;)+ })+) => {
         #[derive(Clone, Copy, PartialEq, Eq, Hash)]
         pub(crate) enum Metric {
-            $($($metric,)+)+
+            $($($(#[$attribute])? $metric,)+)+
         }
 
         impl Metric {
@@ -63,6 +63,7 @@ metrics! {
         RefusedTotal: Counter, "refused_total", "Calls and jobs that were refused.";
         JobDuration: Histogram, "job_duration_seconds", "Time for which a job was active.";
         JobWait: Histogram, "job_wait_seconds", "Time that a job waited for a slot, once it was due.";
+        #[cfg_attr(not(feature = "redis"), allow(dead_code))]
         QuotaFallback: Gauge, "quota_fallback", "1 while Redis fails and the process is on its share of the quota.";
     }
 }
