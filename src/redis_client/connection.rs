@@ -1,7 +1,7 @@
 //! The connection to one endpoint, which connects again when it has to.
 //!
-//! A command has [`REPLY_TIMEOUT`] for its round trip, counted from when it is sent. If the
-//! connection breaks or stays silent, the command gets one more try on a new connection. Only if that
+//! A command has [`REPLY_TIMEOUT`] for its round trip, counted from the last reply to a command that
+//! was ahead of it. If the connection breaks or stays silent, the command gets one more try on a new connection. Only if that
 //! fails too has Redis failed.
 //!
 //! Invariants:
@@ -11,6 +11,7 @@
 
 use std::{
     collections::HashMap,
+    mem,
     pin::pin,
     sync::{Arc, LazyLock, Mutex, MutexGuard, Once, PoisonError, Weak},
     time::Duration,
@@ -21,13 +22,14 @@ use futures::{
     future::{BoxFuture, Either, Shared, select},
 };
 use redis::{Cmd, FromRedisValue};
-use tokio::time::{Instant, sleep, timeout, timeout_at};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::{
     endpoint::Endpoint,
     failure::{Failure, needs_new_connection},
     runtime::spawn,
     session::{Session, Topology},
+    silence::{SLICE, unless_silent},
 };
 use crate::util::{emit, unwind};
 
@@ -70,6 +72,8 @@ struct ConnectionState {
     round_trips: [Duration; 4],
     /// When the last of them ended.
     measured_at: Option<Instant>,
+    /// When the command was sent that was answered last.
+    last_answered: Option<Instant>,
 }
 
 /// An attempt to connect.
@@ -85,6 +89,7 @@ impl ConnectionState {
     /// Notes a round trip that ends now. Those that overlap count as one, since a single stall of Redis
     /// makes all of them slow.
     fn note_round_trip(&mut self, sent_at: Instant) {
+        self.last_answered = Some(sent_at);
         if self.measured_at <= Some(sent_at) {
             let now = Instant::now();
             self.round_trips[0] = now - sent_at;
@@ -174,26 +179,41 @@ impl Connection {
 
         let old = self.session_after(None, Problem::NotConnected).await?;
         let mut first_try = pin!(query(&old));
-        let new = match timeout(REPLY_TIMEOUT, &mut first_try).await {
-            Ok(Err(error)) if needs_new_connection(&error) => {
-                self.session_after(Some(&old), Problem::NotConnected).await?
-            }
-            Ok(outcome) => return Ok(outcome?),
-            // Either Redis is stalled, or a NAT has dropped the connection. A stalled Redis answers
-            // the old connection before it has set up a new one, so the command does not run twice.
-            Err(_) => {
-                let replace = pin!(self.session_after(Some(&old), Problem::Silent));
-                match select(first_try, replace).await {
-                    Either::Left((Err(error), replace)) if needs_new_connection(&error) => {
-                        replace.await?
+        let mut progress = self.progress_ahead();
+        let new = loop {
+            let outcome = match unless_silent(REPLY_TIMEOUT, &mut first_try, &mut progress).await {
+                Some(outcome) => outcome,
+                // Either Redis is stalled, or a NAT has dropped the connection. A stalled Redis answers
+                // on the old connection before it has set up a new one, so the command does not run twice.
+                None => {
+                    let replace = pin!(self.session_after(Some(&old), Problem::Silent));
+                    match select(&mut first_try, replace).await {
+                        Either::Left((outcome, _)) => outcome,
+                        Either::Right(_) if progress() => continue,
+                        Either::Right((new, _)) => break new?,
                     }
-                    Either::Left((outcome, _)) => return Ok(outcome?),
-                    Either::Right((new, _)) => new?,
                 }
+            };
+            match outcome {
+                Err(error) if needs_new_connection(&error) => {
+                    break self.session_after(Some(&old), Problem::NotConnected).await?;
+                }
+                outcome => return Ok(outcome?),
             }
         };
-        let second_try = timeout(REPLY_TIMEOUT, query(&new)).await;
-        Ok(second_try.map_err(|_| Failure::no_reply(REPLY_TIMEOUT))??)
+        let second_try = unless_silent(REPLY_TIMEOUT, query(&new), self.progress_ahead()).await;
+        Ok(second_try.ok_or_else(|| Failure::no_reply(REPLY_TIMEOUT))??)
+    }
+
+    /// Returns a function for a command that is sent now. It tells whether a command that is ahead of
+    /// that one has been answered since it was last called, in which case Redis is working off a backlog.
+    fn progress_ahead(&self) -> impl FnMut() -> bool {
+        let sent_at = Some(Instant::now());
+        let mut seen = self.lock().last_answered;
+        move || {
+            let last_answered = self.lock().last_answered;
+            mem::replace(&mut seen, last_answered) != last_answered && last_answered <= sent_at
+        }
     }
 
     /// Starts to replace the session. A server that keeps giving errors may no longer be the one that a
@@ -217,8 +237,10 @@ impl Connection {
                 _ => self.current_attempt(&mut state, problem),
             }
         };
-        let outcome = timeout_at(began + patience, outcome).await;
-        outcome.map_err(|_| Failure::no_connection(patience))?
+        let left = patience.saturating_sub(began.elapsed()).max(SLICE);
+        unless_silent(left, outcome, || false)
+            .await
+            .ok_or_else(|| Failure::no_connection(patience))?
     }
 
     /// Returns the attempt that is under way, and starts one if there is none.

@@ -7,6 +7,7 @@
 //! - `session.rs`: connecting once.
 //! - `endpoint.rs`: what the user's URL says.
 //! - `failure.rs`: an error as it is logged.
+//! - `silence.rs`: how long to wait for a reply.
 //! - `runtime.rs`: the thread on which all of this runs.
 
 mod connection;
@@ -15,6 +16,7 @@ mod failure;
 mod quota;
 mod runtime;
 mod session;
+mod silence;
 
 pub use self::quota::SharedQuota;
 pub(crate) use self::{

@@ -11,9 +11,11 @@ async fn every_key_is_paid_for(keys: u32) {
     let (redis, log) = (Redis::start(), Log::with("many-keys"));
     let layer = hourly_at(&redis.url(), "many-keys", 1).per_key().max_keys(keys as usize);
     let calls = (0..keys).map(|n| layer.acquire(key(n)));
-    assert!(Promise::collect(calls).await.is_ok());
-    assert_eq!(redis.query::<u32>(&["DBSIZE"]), keys);
+    let refusal = Promise::collect(calls).await.err();
     log.assert_empty();
+    // A request that Redis ran twice would be refused the second time.
+    assert!(refusal.is_none(), "{refusal:?} in {}", redis.query::<String>(&["INFO", "stats"]));
+    assert_eq!(redis.query::<u32>(&["DBSIZE"]), keys);
 }
 
 #[tokio::test]
