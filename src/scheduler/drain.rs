@@ -62,7 +62,8 @@ impl SchedulerState {
         } else if job.closing().is_some()
             && (drain.is_cancelling || self.phase == Phase::Cancelling)
         {
-            // A daemon that was only stopped, between two runs, also ends as cancelled, but is not closing.
+            // The check for `closing` leaves out a daemon that was only stopped between two runs, which
+            // also ends as cancelled.
             drain.counts.cancelled += 1;
         }
     }
@@ -83,7 +84,8 @@ impl Scheduler {
     ///
     /// From this call on, a new job gets `Closed`, though an active one may still use
     /// [`shield`](Self::shield). Pending jobs are dropped with a warning, and their waiters get
-    /// `Cancelled`, also a waiter that is an active job. To run those too, use [`wait_and_close`](Self::wait_and_close).
+    /// `Cancelled`, also a waiter that is an active job. To run those too, use
+    /// [`wait_and_close`](Self::wait_and_close).
     ///
     /// Jobs that are left when the time is up are closed, which can take `close_timeout` more. If there
     /// are daemons that [stop last](super::JobBuilder::stop_last), they keep the last tenth of
@@ -94,8 +96,8 @@ impl Scheduler {
     /// # Cancel safety
     ///
     /// It begins at the call, so do not make it a branch of `select!` that may lose. If the future is
-    /// dropped, the scheduler stays closed to new jobs, but nothing cancels the active
-    /// ones or stops the daemons that stop last.
+    /// dropped, the scheduler stays closed to new jobs, but nothing cancels the active ones or stops the
+    /// daemons that stop last.
     #[doc(alias("shutdown", "graceful"))]
     #[must_use = "active jobs are not waited for unless this is awaited"]
     pub fn drain(&self, timeout: Duration) -> impl Future<Output = Drained> + Send + use<> {

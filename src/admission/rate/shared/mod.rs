@@ -21,7 +21,8 @@
 //!       Redis named  └────────┘       turn       └──────────┘
 //! ```
 //!
-//! A request is denied rather than reserved if the call cannot wait so long, or also needs other limits.
+//! A request is denied if the call cannot wait so long. One whose call also needs other limits counts as
+//! denied too, though Redis keeps its turn, since the call has to look at those before it asks again.
 //! After any reply, a call is refused if the mirror says that it would miss its deadline or have to
 //! wait in a full queue.
 //!
