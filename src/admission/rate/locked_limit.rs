@@ -109,7 +109,7 @@ impl<'a> LockedLimit<'a> {
         if let TokenSource::Redis(lease) = self.source {
             let tokens = self.rate.tokens(cost);
             if lease.covers(tokens) {
-                return self.shared_bucket(|shared, _, bucket| shared.spend(bucket, tokens));
+                return self.bucket(|bucket, _| bucket.lease().spend(tokens));
             }
             self.shared_bucket(|shared, key, bucket| {
                 shared.settle(key, bucket, tokens.into(), now)
@@ -151,7 +151,7 @@ impl<'a> LockedLimit<'a> {
             let now = self.now;
             return self.shared_bucket(|shared, key, bucket| {
                 bucket.leave(place, wake_list);
-                shared.note_call_left(key, bucket, now);
+                shared.schedule_flush(key, bucket, now);
             });
         }
         self.bucket(|bucket, _| bucket.leave(place, wake_list));

@@ -4,8 +4,8 @@
 //! waits for nothing. Several batches can be under way, so distance does not limit the rate.
 //!
 //! Invariants:
-//! 1. At most [`MAX_IN_FLIGHT`] messages, and one more batch, are under way. The others wait here,
-//!    where the time does not count against Redis.
+//! 1. At most [`MAX_IN_FLIGHT`] messages, and those of one more poll of the backlog, are under way.
+//!    The others wait here, where the time does not count against Redis.
 //! 2. The backlog has one current request and one current flush for each key, at most. Those keys have
 //!    buckets, so `max_keys` bounds it. Only pauses come on top of that.
 //! 3. Every message ends in `apply` or `abandon`, so no call waits for ever.

@@ -130,7 +130,7 @@ fn prepare_flush(id: &BucketId<Limit>) -> Option<Operation> {
         locked.shared.lapse(locked.bucket, locked.rate, locked.now);
         let entry = locked.bucket.lease().has_news().then(|| locked.entry(None));
         // If tokens are left, this schedules the next flush.
-        locked.shared.change_lease(id.key.as_ref(), locked.bucket, locked.now, |_| ());
+        locked.shared.schedule_flush(id.key.as_ref(), locked.bucket, locked.now);
         let entry = entry.filter(|_| !locked.shared.is_down)?;
         Some(Operation::Take { entries: [entry].into(), patience: Duration::ZERO })
     })
@@ -153,6 +153,7 @@ fn apply_to_request(
             shared.change_lease(entry.key.as_ref(), locked.bucket, now, |lease| {
                 if let Outcome::Granted { calls } = reply.outcome {
                     let (from, full_at) = (now + reply.wait, now + reply.full_in);
+                    // Tokens of other limits that the call has held for longer would break the bound.
                     let was_slow = now.since(request.made_at) > LEASE_LIFETIME + 2 * round_trip;
                     let grant = Grant { calls, tokens, from, full_at, was_slow };
                     return lease.grant(grant, entry.rate, now);

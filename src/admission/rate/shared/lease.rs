@@ -127,7 +127,7 @@ impl Lease {
     }
 
     /// Takes one call's tokens. The lease must cover them.
-    pub(super) fn spend(&mut self, tokens: u32) {
+    pub(in crate::admission::rate) fn spend(&mut self, tokens: u32) {
         self.tokens = self.tokens.map(|left| left - u64::from(tokens));
         self.served = self.served.saturating_add(1);
     }

@@ -15,6 +15,8 @@ use crate::{
 };
 
 const PROBE_INTERVAL: Duration = Duration::from_millis(500);
+
+/// After so many failed probes it connects anew, since the address may lead to another server by now.
 const PROBES_PER_CONNECTION: u64 = 3;
 
 /// Limits that have failed in one script.

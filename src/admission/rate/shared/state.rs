@@ -97,31 +97,25 @@ impl<L> SharedState<L> {
         now: Moment,
         change: impl FnOnce(&mut Lease) -> T,
     ) -> T {
-        let has_waiter = bucket.queue.is_some();
-        let lease = bucket.lease();
-        let output = change(lease);
-        if let Some(at) = lease.schedule_flush(has_waiter, now) {
-            self.send(at, Message::Flush(self.bucket_id(key)));
-        }
+        let output = change(bucket.lease());
+        self.schedule_flush(key, bucket, now);
         output
     }
 
-    /// Makes sure that the driver comes for the tokens that a call has left behind.
-    pub(in crate::admission::rate) fn note_call_left(
+    /// Makes sure that the driver comes for the bucket's unreported changes and unused tokens.
+    pub(in crate::admission::rate) fn schedule_flush(
         &self,
         key: Option<&Key>,
         bucket: &mut Bucket,
         now: Moment,
     ) {
-        self.change_lease(key, bucket, now, |_| ());
+        let has_waiter = bucket.queue.is_some();
+        if let Some(at) = bucket.lease().schedule_flush(has_waiter, now) {
+            self.send(at, Message::Flush(self.bucket_id(key)));
+        }
     }
 
-    /// Takes one call's tokens from a lease that covers them.
-    pub(in crate::admission::rate) fn spend(&self, bucket: &mut Bucket, tokens: u32) {
-        bucket.lease().spend(tokens);
-    }
-
-    /// Undoes [`Self::spend`].
+    /// Undoes [`Lease::spend`].
     pub(in crate::admission::rate) fn put_back(
         &self,
         key: Option<&Key>,
