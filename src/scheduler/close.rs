@@ -128,9 +128,8 @@ pub(super) fn is_caller(job: &Arc<Record>) -> bool {
 fn none_can_run(state: &mut SchedulerState, deadline: Moment, ignores_last_daemons: bool) -> bool {
     let ignored = if ignores_last_daemons { state.last_daemon_count } else { 0 };
     let is_counted = |job: &&Arc<Record>| !(ignores_last_daemons && job.stops_last());
-    let is_only_caller = match state.jobs.len() + state.shielded.len() + state.daemons.len()
-        - ignored
-    {
+    let left = state.jobs.len() + state.shielded.len() + state.daemons.len() - ignored;
+    let is_only_caller = match left {
         0 => true,
         1 if CurrentJob::get().is_some() => {
             state.jobs.iter().chain(outside_limit(state)).find(is_counted).is_some_and(is_caller)
