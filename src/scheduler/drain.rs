@@ -24,7 +24,7 @@ use crate::{
 };
 
 /// What [`Scheduler::drain`] did not let finish. Every other job ran to its end.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 #[must_use = "it says whether jobs were dropped or cancelled"]
 pub struct Drained {
     not_started: usize,
@@ -122,7 +122,7 @@ impl Scheduler {
             }
             scheduler.close_jobs();
             wait(Until::AllEnded).await;
-            scheduler.lock().drain.as_ref().expect("it has begun").counts
+            scheduler.lock().drain.as_ref().expect("it has begun").counts.clone()
         }
     }
 
