@@ -6,7 +6,7 @@ use std::{fs, process::Command};
 
 const SNAPSHOTS_OF: &str = "rustc 1.95.";
 
-const REMEDIES: [(&str, &str); 9] = [
+const REMEDIES: [(&str, &str); 12] = [
     ("foreign_error", "call `.lift()` on the future"),
     ("foreign_error", "`Error::flatten_with` turns that back"),
     ("map_under_into_dyn", "do that in the closure given to `run`"),
@@ -16,6 +16,9 @@ const REMEDIES: [(&str, &str); 9] = [
     ("blocking_closure_on_tokio", "for a blocking closure, use `Executor::thread_pool(n)`"),
     ("async_closure_on_thread_pool", "for an async closure, use `Executor::tokio()`"),
     ("plain_job_output", "wrap a plain value in `Ok`"),
+    ("executor_in_a_field", "In a field, use `DynExecutor<E>`"),
+    ("when_under_middleware", "must take `&reqwest_middleware::Error`"),
+    ("tower_timeout_in_server_layer", "in place of tower's `timeout`, use"),
 ];
 
 #[test]

@@ -73,6 +73,12 @@ use crate::{
 /// # Ok(()) }
 /// ```
 ///
+/// It is not a runtime: its work runs on tokio, or on a pool's threads or processes.
+///
+/// `S` is the type of the whole stack, which is too long to write. For a struct field, erase it with
+/// [`into_dyn`](Self::into_dyn) and write [`DynExecutor<E>`]. For a pool, or after `bind`, use
+/// [`boxed`](Self::boxed) and [`BoxExecutor`].
+///
 /// Clones, and executors built from them, share limits and shutdown. If every clone is dropped,
 /// accepted work still finishes.
 ///
@@ -87,7 +93,8 @@ use crate::{
 /// `L` is `()` except for [`thread_pool_with`](Executor::thread_pool_with), whose `bind` takes
 /// the thread's state as well. That form is [`Parts::bind`], reached through `Deref`.
 #[must_use]
-pub struct Executor<S, L = ()>(Parts<S, L>);
+// rustc quotes the next line when `S` is left out, which is the only way to put advice in that error.
+pub struct Executor<S, L = ()>(Parts<S, L>); // In a field, use `DynExecutor<E>`, from `into_dyn()`.
 
 impl<S: Clone, L> Clone for Executor<S, L> {
     fn clone(&self) -> Self {

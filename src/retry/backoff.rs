@@ -35,6 +35,20 @@ use crate::{
 /// assert_eq!(policy.retry_after(3, &timed_out), Some(Duration::from_millis(400)));
 /// assert_eq!(policy.retry_after(5, &timed_out), None);
 /// ```
+///
+/// The function given to [`when`](Self::when) is part of the type. To name that type, as in a struct
+/// field or a return type, make the function a pointer:
+///
+/// ```
+/// use std::io;
+/// use taskwright::Backoff;
+///
+/// type IoBackoff = Backoff<fn(&io::Error) -> bool>;
+///
+/// fn backoff() -> IoBackoff {
+///     Backoff::default().when(|error| error.kind() == io::ErrorKind::TimedOut)
+/// }
+/// ```
 #[doc(alias = "ExceptionRetryPolicy")]
 #[derive(Clone)]
 #[must_use]

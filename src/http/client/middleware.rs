@@ -58,7 +58,19 @@ use crate::{Verdict, http::verdict};
 #[derive(Clone, Debug)]
 pub struct Middleware(DynExecutor<Error>);
 
-impl<S: ServesAnyValue<Error>> Executor<S> {
+/// The services that [`Executor::into_middleware`] takes.
+#[diagnostic::on_unimplemented(
+    message = "this executor cannot become reqwest middleware",
+    label = "it needs the tokio base, under layers that fail with `reqwest_middleware::Error`",
+    note = "a function given to `when`, `delay_from` or `on_retry` must take `&reqwest_middleware::Error`, not `&reqwest::Error`; it has the same methods, such as `is_connect`",
+    note = "leave out layers that read or change the value, such as `with_map` and `with_classifier`: the middleware judges each response itself"
+)]
+pub trait ServesMiddleware: ServesAnyValue<Error> {}
+
+#[diagnostic::do_not_recommend]
+impl<S: ServesAnyValue<Error>> ServesMiddleware for S {}
+
+impl<S> Executor<S> {
     /// Makes this the [`Middleware`] of a reqwest client. It takes the stacks that
     /// [`into_dyn`](Self::into_dyn) does, and adds a [monitor](crate::layer::MonitorLayer). Keep a
     /// clone for shutdown and snapshots.
@@ -73,7 +85,13 @@ impl<S: ServesAnyValue<Error>> Executor<S> {
     ///     ClientBuilder::new(http).with(api.into_middleware()).build()
     /// }
     /// ```
-    pub fn into_middleware(self) -> Middleware {
+    ///
+    /// The error that a layer's `when` sees is [`reqwest_middleware::Error`], not `reqwest::Error`.
+    // As a bound of the `impl`, this would hide the trait's advice behind "method cannot be called".
+    pub fn into_middleware(self) -> Middleware
+    where
+        S: ServesMiddleware,
+    {
         Middleware(self.into_monitored_dyn())
     }
 }

@@ -126,10 +126,23 @@ pub struct Server<S, F = Unset> {
 
 clone_fields!([S: Clone, F] Server<S, F> { stack, on_fault });
 
+/// A request that the stack `S` takes, and fails with a [`Fault`]. A plain bound on the error could carry
+/// no advice.
+#[diagnostic::on_unimplemented(
+    message = "the layers inside a `ServerLayer` must take this request and fail with `taskwright::Fault`",
+    label = "a layer in this stack may have another error, such as tower's `BoxError`",
+    note = "in place of tower's `timeout`, use `taskwright::layer::DeadlineLayer`; in place of its `load_shed` or `buffer`, use `ThrottleLayer` with a `queue_limit`",
+    note = "other middleware goes beside the `ServerLayer`, in a `.layer(..)` of its own"
+)]
+pub trait FailsWithFault<S>: RequestFor<S, Error = Fault> {}
+
+#[diagnostic::do_not_recommend]
+impl<S, R: RequestFor<S, Error = Fault>> FailsWithFault<S> for R {}
+
 impl<S, F, R, B> Service<R> for Server<S, F>
 where
     S: Service<R> + Clone,
-    R: RequestFor<S, Response = Response<B>, Error = Fault>,
+    R: FailsWithFault<S, Response = Response<B>>,
     B: Body,
     F: Answers<B>,
 {

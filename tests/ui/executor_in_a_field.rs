@@ -1,0 +1,7 @@
+use taskwright::Executor;
+
+struct Api {
+    calls: Executor,
+}
+
+fn main() {}
