@@ -120,7 +120,7 @@ handles!(metrics_024);
 
 macro_rules! version {
     ($metrics:ident) => {{
-        use $metrics::{Key, Label, Level, Metadata, with_recorder};
+        use $metrics::{Key, Label, Level, Metadata, Unit, with_recorder};
         const METADATA: Metadata<'static> = Metadata::new("taskwright", Level::INFO, None);
 
         let register: Register = |metric, labels, executor, _lock| {
@@ -133,7 +133,9 @@ macro_rules! version {
                     recorder.describe_counter(name.into(), None, help.into());
                     Box::new(recorder.register_counter(&key, &METADATA))
                 } else if metric_type == MetricType::Histogram {
-                    recorder.describe_histogram(name.into(), None, help.into());
+                    // The sums of seconds get no unit, since an exporter may add that to a name that
+                    // lacks it.
+                    recorder.describe_histogram(name.into(), Some(Unit::Seconds), help.into());
                     Box::new(recorder.register_histogram(&key, &METADATA))
                 } else {
                     recorder.describe_gauge(name.into(), None, help.into());

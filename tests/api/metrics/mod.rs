@@ -11,6 +11,7 @@ mod queries;
 mod recorders;
 #[cfg(feature = "metrics-024")]
 mod statsd;
+mod units;
 #[cfg(feature = "metrics-024")]
 mod versions;
 
