@@ -13,7 +13,7 @@ mod waiting_per_key;
 
 pub use self::permit::Permit;
 #[cfg(feature = "http")]
-pub(crate) use self::rate::Balance;
+pub(crate) use self::{limiter::OpenStream, rate::Balance};
 pub(crate) use self::{
     limiter::{Limiter, Reservation},
     list::EntryId,

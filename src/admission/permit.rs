@@ -24,6 +24,12 @@ impl Permit {
         self.0.push(HeldSlot::new(slot));
     }
 
+    /// Counts its slot as a stream's. This is for a server policy, whose permits have only one.
+    #[cfg(feature = "http")]
+    pub(crate) fn count_as_stream(&self) -> Option<super::OpenStream> {
+        self.0.first().map(HeldSlot::count_as_stream)
+    }
+
     #[cfg(feature = "reqwest-013")]
     pub(crate) fn is_empty(&self) -> bool {
         self.0.is_empty()

@@ -7,7 +7,7 @@ use std::{
     panic::Location,
     sync::{
         Arc,
-        atomic::{AtomicU8, Ordering::Relaxed},
+        atomic::{AtomicU16, Ordering::Relaxed},
     },
 };
 
@@ -24,6 +24,8 @@ pub(crate) enum Mistake {
     TimeoutAroundQueue,
     #[cfg(feature = "reqwest-013")]
     UnreadBodies,
+    #[cfg(feature = "http")]
+    StreamsHoldSlots,
 }
 
 impl Mistake {
@@ -76,11 +78,18 @@ impl Mistake {
                  hold all of the host's `max_concurrency`; read or drop each response before you wait \
                  for more, or raise `max_concurrency`",
             ),
+            #[cfg(feature = "http")]
+            Self::StreamsHoldSlots => (
+                "streams_hold_slots",
+                "a request has to wait because responses that are still streaming hold over half of \
+                 `max_concurrency`; give the routes with streams or long downloads a `ServerPolicy` of \
+                 their own, or raise `max_concurrency`",
+            ),
         }
     }
 
-    fn bit(self) -> u8 {
-        1 << self as u8
+    fn bit(self) -> u16 {
+        1 << self as u16
     }
 }
 
@@ -89,12 +98,12 @@ impl Mistake {
 pub(crate) struct Mistakes {
     executor: Option<Arc<str>>,
     /// Has a bit for each mistake that has been logged or ruled out.
-    settled: AtomicU8,
+    settled: AtomicU16,
 }
 
 impl Mistakes {
     pub(crate) fn of(executor: Option<Arc<str>>) -> Self {
-        Self { executor, settled: AtomicU8::new(0) }
+        Self { executor, settled: AtomicU16::new(0) }
     }
 
     /// Logs `mistake`, unless it has been logged or ruled out before.

@@ -9,6 +9,7 @@ use tokio::task::AbortHandle;
 
 use crate::{
     Permit,
+    admission::OpenStream,
     time::{Moment, ReusedTimer, Timer},
     util::{Mutex, runtime},
 };
@@ -21,6 +22,7 @@ pub(super) struct UnreadTimeout {
 
 struct Response {
     permit: Option<Permit>,
+    stream: Option<OpenStream>,
     /// When the server last took a frame. It is `NEVER` while the server waits for the next one,
     /// since a quiet stream of events is not the client's fault.
     unread_since: Moment,
@@ -28,8 +30,9 @@ struct Response {
 
 impl UnreadTimeout {
     pub(super) fn start(permit: Permit, timeout: Duration) -> Self {
-        let response =
-            Arc::new(Mutex::new(Response { permit: Some(permit), unread_since: Moment::now() }));
+        let stream = permit.count_as_stream();
+        let response = Response { permit: Some(permit), stream, unread_since: Moment::now() };
+        let response = Arc::new(Mutex::new(response));
         let task = runtime::current().spawn(free_once_unread(Arc::clone(&response), timeout));
         Self { response, task: task.abort_handle() }
     }
@@ -65,6 +68,8 @@ async fn free_once_unread(response: Arc<Mutex<Response>>, timeout: Duration) {
 
 fn free(response: &Mutex<Response>) {
     // Freeing a slot wakes a request that waits for it, so that is done after unlocking.
+    let stream = response.lock().stream.take();
+    drop(stream);
     let permit = response.lock().permit.take();
     drop(permit);
 }

@@ -17,12 +17,16 @@
 //!    counts or limits runs inside it.
 
 mod reservation;
+#[cfg(feature = "http")]
+mod streams;
 
 use std::{mem, sync::Arc, task::Waker, time::Duration};
 
 pub(super) use self::reservation::HeldSlot;
 use self::reservation::Queued;
 pub(crate) use self::reservation::Reservation;
+#[cfg(feature = "http")]
+pub(crate) use self::streams::OpenStream;
 use super::{EntryId, Shed, WaitQueue, groups::GroupId, has_room};
 use crate::{
     Key,
@@ -70,6 +74,9 @@ struct LimiterState {
     /// The number of [`HeldSlot`]s. They are counted only if the limiter `holds_on_top`.
     held_on_top: usize,
     most_slots: usize,
+    /// The number of [`OpenStream`]s.
+    #[cfg(feature = "http")]
+    open_streams: usize,
 }
 
 impl LimiterState {
@@ -148,6 +155,8 @@ impl Limiter {
                 limit,
                 held_on_top: 0,
                 most_slots: most_slots.unwrap_or(usize::MAX),
+                #[cfg(feature = "http")]
+                open_streams: 0,
             }),
         })
     }

@@ -107,6 +107,11 @@ impl HeldSlot {
         }
         Self(slot)
     }
+
+    #[cfg(feature = "http")]
+    pub(in crate::admission) fn count_as_stream(&self) -> super::OpenStream {
+        super::OpenStream::new(&self.0.limiter)
+    }
 }
 
 impl Drop for HeldSlot {

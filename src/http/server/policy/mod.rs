@@ -78,7 +78,8 @@ use crate::{
 /// A body of over 64 KiB or of unknown length keeps its slot until the server has taken its last
 /// piece, or has taken none for `body_idle_timeout` because the client does not read. So streams that
 /// stay open, such as server-sent events, count for as long as they last: give their routes a policy of
-/// their own. A connection that was upgraded, as for a WebSocket, has no body: limit those with a
+/// their own. It warns once if a request waits while they hold over half of the slots. A connection
+/// that was upgraded, as for a WebSocket, has no body: limit those with a
 /// [throttle's permits](crate::layer::ThrottleLayer::try_acquire).
 ///
 /// The policy keeps only a SHA-256 of each key, which is also what its snapshot and Redis show. Each

@@ -16,7 +16,7 @@ use super::ServerConfig;
 use crate::{
     Fault, Key,
     admission::{Limiter, Reservation, Shed},
-    call::{BehindQueue, Progress, Refusal, poll_inner},
+    call::{BehindQueue, Mistake, Mistakes, Progress, Refusal, poll_inner},
     http::{Handler, HandlerFuture},
     layer::GateFuture,
     snapshot::LayerSnapshot,
@@ -37,12 +37,14 @@ pub(super) const CLIENT_HAS_NO_SLOT: Refusal = Refusal::QueueFull;
 pub(super) struct Slots {
     limiter: Arc<Limiter>,
     meter: Meter,
+    mistakes: Mistakes,
 }
 
 impl Slots {
     pub(super) fn new(name: &Arc<str>, config: &ServerConfig) -> Self {
         let meter = Meter::new(Kind::SheddingThrottle, Some(Arc::clone(name))).built();
-        let slots = Self { limiter: Limiter::new(None), meter };
+        let mistakes = Mistakes::of(Some(Arc::clone(name)));
+        let slots = Self { limiter: Limiter::new(None), meter, mistakes };
         slots.reload(config);
         slots
     }
@@ -74,10 +76,23 @@ impl Slots {
         let call = self.meter.call();
         let admission = self.limiter.enter_as(key, priority);
         let is_queued = admission.as_ref().is_ok_and(|reservation| !reservation.has_slot());
+        let is_client_at_limit =
+            is_queued && key.is_some_and(|key| self.limiter.is_at_own_limit(key));
+        if is_queued && !is_client_at_limit {
+            self.warn_if_full_of_streams();
+        }
         UnderSlots {
-            is_client_at_limit: is_queued
-                && key.is_some_and(|key| self.limiter.is_at_own_limit(key)),
+            is_client_at_limit,
             inner: GateFuture::admitted(call, admission, service, request),
+        }
+    }
+
+    /// A server that is full of open streams looks overloaded while it has nothing to do.
+    #[cold]
+    fn warn_if_full_of_streams(&self) {
+        if !self.mistakes.is_settled(Mistake::StreamsHoldSlots) && self.limiter.is_mostly_streams()
+        {
+            self.mistakes.warn(Mistake::StreamsHoldSlots);
         }
     }
 }

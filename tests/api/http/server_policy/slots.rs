@@ -123,6 +123,28 @@ async fn a_quiet_stream_whose_client_is_reading_keeps_its_slot() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_server_that_is_full_of_streams_warns_once_and_one_that_is_only_busy_does_not() {
+    let events = Events::capture();
+    let app = App::under(&policy("max_concurrency = 4\nmax_concurrency_per_client = 3"));
+    let subscribe = || app.get("/events", "ada");
+
+    let streams = [subscribe().await, subscribe().await, subscribe().await];
+    assert_eq!(app.get("/", "ada").await.status(), 429, "only this client is at its limit");
+    drop(streams);
+    let half = [subscribe().await, subscribe().await];
+    let busy = futures::future::join_all(["bob", "cy"].map(|key| app.get("/sleep/5000", key)));
+    let (_, refused) = tokio::join!(biased; busy, app.get("/", "di"));
+    assert_eq!(refused.status(), 503);
+    assert_eq!(events.mistakes(), [""; 0]);
+
+    let _all = (half, subscribe().await, app.get("/events", "bob").await);
+    for _ in 0..2 {
+        assert_eq!(app.get("/", "di").await.status(), 503);
+    }
+    events.assert_count(1, &["WARN", "streams_hold_slots", "of their own"]);
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_429_or_503_from_further_in_has_retry_after_too() {
     let full = ServerLayer::new(ThrottleLayer::new(0).queue_limit(0));
     let app = App(routes().route("/full", get("text").layer(full)).layer(policy("")));
