@@ -46,6 +46,8 @@
 //! | `process` | off | the process pool, and serde for [`Fault`] and [`Error`] |
 
 #![forbid(unsafe_code)]
+// On docs.rs, this labels each item with the features that it needs.
+#![cfg_attr(docsrs, feature(doc_cfg))]
 
 mod admission;
 mod call;
