@@ -1,4 +1,4 @@
-# Prometheus alert rules to start from. docs/metrics.md explains the series.
+# Prometheus alert rules to start from. docs/series.md explains the series.
 #
 # They assume a scrape at least once a minute. A window of 3 minutes then outlasts one missed scrape, and
 # is short enough that single events do not add up to an alert.

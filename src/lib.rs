@@ -3,7 +3,8 @@
 //! | To | Use |
 //! |---|---|
 //! | give a reqwest client retries, timeouts and limits in one line | `http::ClientPolicy`, with the feature `reqwest-013` |
-//! | run calls through retry, timeouts, limits and breakers | [`Executor`], and [`DynExecutor`] in a struct field |
+//! | give each client of an axum or tonic server its limits | `http::ServerPolicy`, with the feature `http` |
+//! | run calls through retry, timeouts, rate and concurrency limits, and breakers | [`Executor`], and [`DynExecutor`] in a struct field |
 //! | run blocking or risky work | [`Executor::thread_pool`], or `process_pool` with the feature `process` |
 //! | use the same layers with tower, or set them up in full | [`layer`] |
 //! | put them under a reqwest client or around an axum router | the module `http`, with the features below |
@@ -27,7 +28,8 @@
 //! - Time is tokio's, so `tokio::time::pause` drives it. `Duration::MAX`, or any wait of over a
 //!   century, means never.
 //! - Every future and stream spends tokio's task budget, so it yields now and then even if it is
-//!   always ready.
+//!   always ready. So inside a task, wrap it in `tokio::task::unconstrained` for `now_or_never` or
+//!   another crate's `block_on`. Only the ready-made promises, such as [`promise::value`], spend none.
 //! - Anything can be built outside a runtime.
 //! - Timeouts, back-off and `wait` panic on a runtime without timers, as `tokio::time::sleep` does.
 //!   Closing, `shutdown_timeout` and the poll interval keep time anyway, after tokio has printed
@@ -103,19 +105,21 @@ mod manual {
     pages! {
         #[cfg(feature = "reqwest-013")]
         Readme: "../README.md",
+        #[cfg(all(feature = "reqwest-013", feature = "serde"))]
+        Client: "../docs/client.md",
         Errors: "../docs/errors.md",
         Executors: "../docs/executors.md",
-        #[cfg(feature = "reqwest-013")]
-        Http: "../docs/http.md",
         Metrics: "../docs/metrics.md",
         Overload: "../docs/overload.md",
         Promises: "../docs/promises.md",
         Python: "../docs/python.md",
-        #[cfg(all(feature = "redis", feature = "reqwest-013"))]
+        #[cfg(feature = "redis")]
         Quotas: "../docs/quotas.md",
         #[cfg(feature = "reqwest-013")]
         Recipes: "../docs/recipes.md",
-        #[cfg(feature = "redis")]
+        #[cfg(all(unix, feature = "redis"))]
         Scheduler: "../docs/scheduler.md",
+        #[cfg(all(feature = "http", feature = "redis", feature = "serde"))]
+        Server: "../docs/server.md",
     }
 }

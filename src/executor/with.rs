@@ -95,7 +95,8 @@ impl<S, Local> Executor<S, Local> {
         self.with(RetryLayer::new(policy).halted_by(halt))
     }
 
-    /// Limits unfinished calls. Takes a number or a [`ThrottleLayer`].
+    /// Adds a concurrency limit. Takes a number or a [`ThrottleLayer`].
+    #[doc(alias("concurrency_limit", "semaphore", "bulkhead"))]
     pub fn with_throttle(self, limit: impl Into<ThrottleLayer>) -> Executor<Throttle<S>, Local> {
         self.with(limit.into())
     }
@@ -105,7 +106,7 @@ impl<S, Local> Executor<S, Local> {
         self.with(layer)
     }
 
-    /// Limits unfinished calls to what the service can take. See [`AdaptiveLayer`].
+    /// Adds a concurrency limit that follows what the service can take. See [`AdaptiveLayer`].
     pub fn with_adaptive_limit<W>(
         self,
         layer: AdaptiveLayer<W>,

@@ -4,7 +4,7 @@
 //! |---|---|
 //! | bound the time of an attempt, or of a whole call | [`TimeoutLayer`], [`DeadlineLayer`] |
 //! | try again, or beside an attempt that is slow | [`RetryLayer`], [`HedgeLayer`] |
-//! | limit calls at once, to a number or to what the service takes | [`ThrottleLayer`], [`AdaptiveLayer`] |
+//! | set a concurrency limit, to a number or to what the service takes | [`ThrottleLayer`], [`AdaptiveLayer`] |
 //! | limit calls or tokens in a period | [`RateLimitLayer`], and `SharedQuota` with the feature `redis` |
 //! | stop calling a service that keeps failing | [`BreakerLayer`] |
 //! | say what an outcome means, or whose call it is | [`ClassifyLayer`], [`OptionsLayer`] |

@@ -39,6 +39,7 @@ const DEFAULT_FALLBACK: f64 = 0.1;
 ///   afterwards. The rate holds, but each process may spend one burst before it hears of the
 ///   others. Prefer `acquire` with `queue_limit(0)`, which waits only for Redis's answer, and
 ///   asks at least once a second while it refuses.
+/// - **A process that dies**, or drops a call that waits, may leave the tokens reserved for it unused.
 /// - **A connection that breaks** between a request and its answer may make that request count twice.
 ///
 /// Only Redis's clock counts. It needs Redis 5 or later. Its keys there begin with `taskwright:v1:`,

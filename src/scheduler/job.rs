@@ -28,7 +28,8 @@ use crate::{
 /// A failure goes to whoever awaits this or, if it is dropped without that, to the exception
 /// handler: always exactly one of them. When a wait returns, the job is closed and the scheduler's
 /// counts show it. The waiter of a job that was closed gets `Cancelled`. For several waiters, use
-/// `Promise::share`, which needs an outcome that is `Clone`.
+/// `Promise::share`, which needs an outcome that is `Clone`:
+/// `job.rescue(|error| promise::error(Arc::new(error))).share()`.
 ///
 /// ```
 /// use taskwright::{Fault, Scheduler};

@@ -87,6 +87,9 @@ use crate::{
 /// Jobs share tokio tasks, one after another. So `tokio::task::id()` does not identify a job, and a
 /// job that blocks its thread can delay a task that the job before it woke. Likewise, the value of
 /// a job whose handle is gone can delay the next job if its destructor blocks.
+///
+/// A job runs in the `tracing` span that was current at its spawn. In a chain of jobs that each open a
+/// span and spawn the next, every 33rd starts with no span, since a span keeps all its parents in memory.
 #[derive(Clone)]
 pub struct Scheduler(Arc<Core>);
 

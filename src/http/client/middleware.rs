@@ -34,6 +34,9 @@ use crate::{Verdict, http::verdict};
 ///   each body before you wait for more responses than the limit allows.
 /// - **Extensions.** What later middleware changes in them goes on to the next attempt, and back to
 ///   the caller.
+/// - **Refusals.** A request that the stack's own limit or breaker refuses is retried, a POST too. To
+///   learn when to come back after the last one, add
+///   `.with_map_refusal(|refused: Refused| reqwest_middleware::Error::middleware(refused))` last.
 /// - **Faults.** They arrive as `Error::Middleware`, where [`fault`](super::fault()) finds them.
 ///   `is_timeout()` knows only reqwest's own timeouts.
 ///

@@ -60,7 +60,8 @@ use crate::{
 /// `Failed` are failures. So are the gRPC codes `Unknown`, `DeadlineExceeded`, `Internal`,
 /// `Unavailable` and `DataLoss`, unless they come only at the end of a stream. Every 4xx is an answer,
 /// so a handler's own 429 pauses nothing. What a `ServerLayer` further in has refused does not count.
-/// The error that a `when` sees is [`Fault`].
+/// The error that a `when` sees is [`Fault`]. A client cannot know that a 503 was a refusal, so our
+/// middleware does not repeat a POST after one.
 ///
 /// A request keeps its slots until the server has taken the last frame of the response's body, or
 /// has dropped it. Timeouts and deadlines end with the head, so a stream has no time limit. A

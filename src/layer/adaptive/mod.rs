@@ -55,6 +55,7 @@ use crate::{
 /// Give calls of very different cost a layer each: where batches of them alternate, the limit can
 /// stay far too low. One layer value, with its clones, is one limit
 /// with one set of settings, except for [`when`](Self::when) and [`queue_limit`](Self::queue_limit).
+#[doc(alias("adaptive concurrency limit", "load shedding"))]
 #[must_use]
 pub struct AdaptiveLayer<W = AnyError> {
     limiter: Arc<Limiter>,

@@ -51,8 +51,11 @@ use crate::{
 ///
 /// So under deadlines of less than 1 s, only a timeout inside it shows that a service hangs.
 ///
+/// Calls that already wait in a queue inside it still go out after it opens, so bound that queue.
+///
 /// One layer value, with its clones, is one breaker with one set of settings, except for
 /// [`when`](Self::when). Each change of state is a `tracing` event.
+#[doc(alias = "CircuitBreaker")]
 #[must_use]
 pub struct BreakerLayer<W = AnyError> {
     circuits: Arc<Circuits>,

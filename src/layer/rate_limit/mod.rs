@@ -133,6 +133,9 @@ impl RateLimitLayer {
     /// until the rest is paid. Calls keep their order, so cheap ones cannot starve an expensive
     /// one.
     #[must_use]
+    ///
+    /// A call is refused at once if the costs ahead of it would take it past its deadline, even if
+    /// refunds would have made room. Under a `ClientPolicy` it waits instead.
     #[track_caller]
     pub fn weighted(self) -> Self {
         self.clones.check("weighted");

@@ -54,6 +54,9 @@ impl JobBuilder<'_> {
     /// - **A run is not repeated** if it fails or its process dies, nor is its end recorded. So a run that
     ///   outlasts the next time can overlap with that one on another process. A run that was claimed
     ///   just as the daemon was stopped still starts, with its `stop` cancelled.
+    /// - **A time is not run** if no process is up, unless a later one's iterator begins with it. A
+    ///   process whose clock is ahead runs nothing early, but a cron iterator that starts from that clock
+    ///   lacks the times in between.
     /// - **While Redis fails**, a run waits. Once the next one is due or the daemon is stopped, it is
     ///   reported to the exception handler as missed. The quota's `fallback` plays no part.
     /// - **If Redis loses its data**, a process that starts afterwards runs the current period of `every`

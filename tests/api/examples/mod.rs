@@ -22,7 +22,9 @@ mod running;
 mod worker;
 mod worker_recipe;
 
-fn assert_is_a_recipe(code: &str) {
-    let block = format!("```rust\n{code}```\n");
-    assert!(include_str!("../../../docs/recipes.md").contains(&block), "copy it to page.rs");
+/// Asserts that this page of the manual shows `code`, as a whole block in this language.
+fn assert_is_shown(page: &str, language: &str, code: &str) {
+    let text =
+        std::fs::read_to_string(format!("{}/docs/{page}", env!("CARGO_MANIFEST_DIR"))).unwrap();
+    assert!(text.contains(&format!("```{language}\n{code}```\n")), "copy it from {page}");
 }

@@ -155,7 +155,7 @@ mod manual {
 
     #[tokio::test(start_paused = true)]
     async fn the_controller_keeps_10_100_keys_going() {
-        let page = include_str!("../../../docs/scheduler.md");
+        let page = include_str!("../../../docs/recipes.md");
         assert!(page.contains(include_str!("controller_page.rs")), "copy it from the page");
         let jobs = controller();
         for id in 0..10_100 {

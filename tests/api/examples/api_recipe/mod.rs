@@ -1,21 +1,21 @@
-//! "An API client" of docs/recipes.md, on real sockets.
+//! "Call an API" of docs/client.md, on real sockets.
 
 include!("page.rs");
 
 use super::{
-    assert_is_a_recipe,
+    assert_is_shown,
     support::loopback_client,
     transient::assert_retries_what_is_transient_up_to_the_head,
     troubled::{Trouble, Troubled},
 };
 
 fn client() -> ClientWithMiddleware {
-    api_client(loopback_client().unwrap()).unwrap()
+    api_client(loopback_client().unwrap())
 }
 
 #[test]
 fn the_code_under_test_is_that_of_the_page() {
-    assert_is_a_recipe(include_str!("page.rs"));
+    assert_is_shown("client.md", "rust", include_str!("page.rs"));
 }
 
 #[tokio::test]

@@ -1,10 +1,8 @@
 use reqwest_middleware::{ClientBuilder, ClientWithMiddleware};
-use taskwright::http::{ClientConfig, ClientPolicy};
+use taskwright::http::ClientPolicy;
 
-fn api_client(http: reqwest::Client) -> anyhow::Result<ClientWithMiddleware> {
-    let mut config = ClientConfig::default();
-    config.rate = Some("10/s".parse()?); // only if you know the API's limit
-    Ok(ClientBuilder::new(http).with(ClientPolicy::new("api", config)?).build())
+fn api_client(http: reqwest::Client) -> ClientWithMiddleware {
+    ClientBuilder::new(http).with(ClientPolicy::default()).build()
 }
 
 async fn page(http: &ClientWithMiddleware, url: &str) -> anyhow::Result<String> {

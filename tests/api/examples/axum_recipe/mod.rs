@@ -1,11 +1,20 @@
-//! "An axum service" of docs/recipes.md, on real sockets.
+//! "Give clients plans" of docs/server.md and "WebSockets" of docs/recipes.md, on real sockets.
 
 include!("page.rs");
 
+use axum::{Router, routing::get};
 use reqwest::{Client, RequestBuilder, Response};
 use tempfile::NamedTempFile;
 
-use super::{assert_is_a_recipe, support::loopback_client};
+use super::{assert_is_shown, support::loopback_client};
+
+mod chat {
+    include!("chat_page.rs");
+
+    pub fn routes(accounts: super::Accounts) -> Router {
+        with_chat(Router::new(), move |request| super::client_of(&accounts, request))
+    }
+}
 
 const SETTINGS: &str = include_str!("limits.toml");
 
@@ -23,10 +32,12 @@ impl Api {
         let accounts = [("ada", "free"), ("bob", "pro")];
         let accounts = Arc::new(accounts.map(|(key, plan)| (key.into(), plan.into())).into());
         let policy = policy(file.path(), &accounts).unwrap();
-        let routes = with_chat(Router::new().route("/hello", get("hello")), accounts);
+        let routes = Router::new().route("/hello", get("hello")).merge(chat::routes(accounts));
+        let app = routes.layer(policy.clone()).route("/health", get("ok"));
         let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
         let address = listener.local_addr().unwrap();
-        tokio::spawn(serve(listener, routes, policy.clone()));
+        let service = app.into_make_service_with_connect_info::<SocketAddr>();
+        tokio::spawn(axum::serve(listener, service).into_future());
         Self { http: loopback_client().unwrap(), address, file, policy }
     }
 
@@ -47,8 +58,9 @@ impl Api {
 
 #[test]
 fn the_code_under_test_is_that_of_the_page() {
-    assert_is_a_recipe(include_str!("page.rs"));
-    assert!(include_str!("../../../../docs/recipes.md").contains(SETTINGS));
+    assert_is_shown("server.md", "rust", include_str!("page.rs"));
+    assert_is_shown("server.md", "toml", SETTINGS);
+    assert_is_shown("recipes.md", "rust", include_str!("chat_page.rs"));
 }
 
 #[tokio::test]

@@ -6,7 +6,7 @@ use axum::{Router, body::Body, http::HeaderMap, routing::get};
 use futures::{StreamExt, stream};
 
 use super::{
-    assert_is_a_recipe,
+    assert_is_shown,
     support::{loopback_client, serve},
 };
 use crate::support::{Log, after, ms};
@@ -45,7 +45,7 @@ async fn download_in_pieces(
 
 #[test]
 fn the_code_under_test_is_that_of_the_page() {
-    assert_is_a_recipe(include_str!("page.rs"));
+    assert_is_shown("recipes.md", "rust", include_str!("page.rs"));
 }
 
 #[tokio::test]

@@ -3,8 +3,8 @@ use taskwright::{Backoff, Options, layer::ThrottleLayer};
 
 async fn download(http: &Client, url: &str, slots: &ThrottleLayer) -> anyhow::Result<Vec<u8>> {
     let _permit = slots.acquire(Options::new()).await?;
-    let may_mend = |e: &Error| e.status().map_or(!e.is_builder(), |s| s.is_server_error() || s == 429);
-    let (mut bytes, mut retries) = (Vec::new(), Backoff::default().when(may_mend).start());
+    let is_transient = |e: &Error| e.status().map_or(!e.is_builder(), |s| s.is_server_error() || s == 429);
+    let (mut bytes, mut retries) = (Vec::new(), Backoff::default().when(is_transient).start());
     loop {
         let mut request = http.get(url).header(ACCEPT_ENCODING, "identity");
         if !bytes.is_empty() { request = request.header(RANGE, format!("bytes={}-", bytes.len())) }

@@ -1,18 +1,18 @@
-//! "A worker" of docs/recipes.md, on the paused clock.
+//! "A worker with daemons" of docs/recipes.md, on the paused clock.
 
 include!("page.rs");
 
 use chrono::Timelike;
 use tokio::time::Instant;
 
-use super::assert_is_a_recipe;
+use super::assert_is_shown;
 use crate::support::{Log, after, secs, timed};
 
 const HOUR: u64 = 3600;
 
 #[test]
 fn it_is_the_code_of_the_page() {
-    assert_is_a_recipe(include_str!("page.rs"));
+    assert_is_shown("recipes.md", "rust", include_str!("page.rs"));
 }
 
 /// Runs the worker on these changes until `sigterm`. Returns its outcome, when it ended, and what it stored.
