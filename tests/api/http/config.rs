@@ -1,25 +1,21 @@
 use std::time::Duration;
 
-use taskwright::http::{ClientConfig, ClientPolicy, Rate};
+use taskwright::http::{ClientConfig, Rate};
 
 use crate::support::{ms, secs};
 
 fn from_toml(text: &str) -> Result<ClientConfig, String> {
     // toml's whole message quotes the line, which would name the field for us.
-    checked(toml::from_str(text).map_err(|error| error.message().to_owned())?)
+    toml::from_str(text).map_err(|error| error.message().to_owned())
 }
 
 fn from_json(text: &str) -> Result<ClientConfig, String> {
-    checked(serde_json::from_str(text).map_err(|error| error.to_string())?)
+    serde_json::from_str(text).map_err(|error| error.to_string())
 }
 
 fn from_env(variables: &[(&str, &str)]) -> Result<ClientConfig, String> {
     let variables = variables.iter().map(|(name, value)| (name.to_string(), value.to_string()));
-    checked(envy::prefixed("API_").from_iter(variables).map_err(|error| error.to_string())?)
-}
-
-fn checked(config: ClientConfig) -> Result<ClientConfig, String> {
-    ClientPolicy::new("api", config.clone()).map(|_| config).map_err(|error| error.to_string())
+    envy::prefixed("API_").from_iter(variables).map_err(|error| error.to_string())
 }
 
 fn rate(text: &str) -> Rate {
@@ -157,4 +153,13 @@ fn a_short_timeout_needs_no_attempt_timeout_and_the_largest_values_work() {
     assert_eq!(from_toml("timeout = 2").unwrap().timeout, secs(2));
     from_toml("rate = '4294967295/ns'\nburst = 4294967295\ntimeout = '500 years'").unwrap();
     from_toml("rate = '1/500 years'\nmax_attempts = 4294967295").unwrap();
+}
+
+#[test]
+fn a_file_with_one_wrong_config_does_not_load_and_the_error_shows_which() {
+    let file = "[search]\nrate = '9/s'\n\n[billing]\nmax_attempts = 0\n";
+    let error =
+        toml::from_str::<std::collections::HashMap<String, ClientConfig>>(file).unwrap_err();
+    assert!(error.message().contains("`max_attempts`"), "{error}");
+    assert!(file[error.span().unwrap()].starts_with("[billing]"), "{error}");
 }

@@ -28,45 +28,74 @@ const DEFAULT_BURST_TIME: Duration = Duration::from_millis(100);
 ///
 /// With the feature `serde` it can be read from a file or from the environment:
 ///
-/// - A field that is left out has its default. An unknown field is an error.
+/// - A field that is left out has its default. An unknown field, a 0 or a contradiction is an error,
+///   so a policy takes every config that has loaded.
 /// - A duration is `"30s"`, `"500ms"`, `"1m 30s"` or a number of seconds. A number may be in quotes.
 /// - Letter case and surrounding spaces in a value do not matter.
 /// - For `rate` and `burst`, an empty value or `"none"` means none.
 #[derive(Clone, Debug, PartialEq, Eq)]
-#[cfg_attr(feature = "serde", derive(serde::Deserialize), serde(default, deny_unknown_fields))]
 #[non_exhaustive]
 pub struct ClientConfig {
     /// The time for a whole call, with its queues and retries, until the response's head. A request's
     /// own `timeout` replaces this and `attempt_timeout`. Default: 30 s.
-    #[cfg_attr(feature = "serde", serde(deserialize_with = "read::timeout"))]
     pub timeout: Duration,
     /// The time for one attempt. A request that cannot be repeated gets the whole `timeout` instead.
     /// If you set it, it may not be longer than `timeout`. Default: 10 s.
-    #[cfg_attr(feature = "serde", serde(deserialize_with = "read::attempt_timeout"))]
     pub attempt_timeout: Duration,
     /// A response's body fails if it gives nothing for this long. Default: 5 minutes.
-    #[cfg_attr(feature = "serde", serde(deserialize_with = "read::body_idle_timeout"))]
     pub body_idle_timeout: Duration,
     /// The most attempts, the first included. At most 3 of them may end in a 500 or a timeout.
     /// Default: 8.
-    #[cfg_attr(feature = "serde", serde(deserialize_with = "read::max_attempts"))]
     pub max_attempts: u32,
     /// The most requests at once to each host. The policy allows fewer while that does harm.
     /// Default: 1,000.
-    #[cfg_attr(feature = "serde", serde(deserialize_with = "read::max_concurrency"))]
     pub max_concurrency: usize,
     /// A known rate limit of each host. Retries count too. Default: none.
-    #[cfg_attr(feature = "serde", serde(deserialize_with = "read::rate"))]
     pub rate: Option<Rate>,
     /// How many requests may start at once after a quiet time. It needs a `rate`. Default: what that
     /// allows in 100 ms, and at least 1.
-    #[cfg_attr(feature = "serde", serde(deserialize_with = "read::burst"))]
     pub burst: Option<u32>,
 }
 
 #[cfg(feature = "serde")]
 mod read {
-    crate::http::config::deserialize::field_readers!(
+    use std::time::Duration;
+
+    use serde::{Deserialize, Deserializer, de::Error};
+
+    use super::ClientConfig;
+    use crate::http::{Rate, config::deserialize::field_readers};
+
+    /// The fields as a file has them, before they are checked.
+    #[derive(Deserialize)]
+    #[serde(remote = "ClientConfig", default = "ClientConfig::default", deny_unknown_fields)]
+    struct Unchecked {
+        #[serde(deserialize_with = "timeout")]
+        timeout: Duration,
+        #[serde(deserialize_with = "attempt_timeout")]
+        attempt_timeout: Duration,
+        #[serde(deserialize_with = "body_idle_timeout")]
+        body_idle_timeout: Duration,
+        #[serde(deserialize_with = "max_attempts")]
+        max_attempts: u32,
+        #[serde(deserialize_with = "max_concurrency")]
+        max_concurrency: usize,
+        #[serde(deserialize_with = "rate")]
+        rate: Option<Rate>,
+        #[serde(deserialize_with = "burst")]
+        burst: Option<u32>,
+    }
+
+    impl<'de> Deserialize<'de> for ClientConfig {
+        fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+            // Checking here means that a file with several configs is accepted or refused as a whole.
+            let config = Unchecked::deserialize(deserializer)?;
+            config.check().map_err(D::Error::custom)?;
+            Ok(config)
+        }
+    }
+
+    field_readers!(
         timeout,
         attempt_timeout,
         body_idle_timeout,

@@ -32,40 +32,33 @@ use crate::http::{
 /// burst = 500
 /// ```
 ///
-/// - A field that is left out has its default. An unknown field is an error.
+/// - A field that is left out has its default. An unknown field, a 0 or a contradiction is an error,
+///   so a policy takes every config that has loaded.
 /// - A duration is `"30s"`, `"500ms"`, `"1m 30s"` or a number of seconds. A number may be in quotes.
 /// - Letter case and surrounding spaces in a value do not matter. In the name of a plan they do.
 /// - For a field that is an `Option`, an empty value or `"none"` means `None`.
 #[derive(Clone, Debug, PartialEq, Eq)]
-#[cfg_attr(feature = "serde", derive(serde::Deserialize), serde(default, deny_unknown_fields))]
 #[non_exhaustive]
 pub struct ServerConfig {
     /// The time for a request until the head of its response, its upload included. It is a
     /// [deadline](crate::deadline), so the handler's own calls keep to it. A gRPC caller can ask for
     /// less. Default: 30 s.
-    #[cfg_attr(feature = "serde", serde(deserialize_with = "read::timeout"))]
     pub timeout: Duration,
     /// The most requests at once. More wait for up to a second. Default: 1,000.
-    #[cfg_attr(feature = "serde", serde(deserialize_with = "read::max_concurrency"))]
     pub max_concurrency: usize,
     /// The most requests at once for each client. Default: `None`, which is a quarter of
     /// `max_concurrency`, and at least 1.
-    #[cfg_attr(feature = "serde", serde(deserialize_with = "read::max_concurrency_per_client"))]
     pub max_concurrency_per_client: Option<usize>,
     /// A response that its client does not read for this long stops counting towards those two limits.
     /// It goes on if the client reads again. Default: 30 s.
-    #[cfg_attr(feature = "serde", serde(deserialize_with = "read::body_idle_timeout"))]
     pub body_idle_timeout: Duration,
     /// The rate limit of each client that has no plan. Default: none.
-    #[cfg_attr(feature = "serde", serde(deserialize_with = "read::rate"))]
     pub rate: Option<Rate>,
     /// How many requests such a client may make at once after a quiet time. It needs a `rate`.
     /// Default: the rate's count, such as 100 for `"100/min"`.
-    #[cfg_attr(feature = "serde", serde(deserialize_with = "read::burst"))]
     pub burst: Option<u32>,
     /// Other rate limits by their names, for [`plan`](super::ServerPolicy::plan) to pick from.
     /// Default: none.
-    #[cfg_attr(feature = "serde", serde(deserialize_with = "read::plans"))]
     pub plans: BTreeMap<String, Plan>,
 }
 
@@ -85,14 +78,46 @@ pub struct Plan {
 
 #[cfg(feature = "serde")]
 mod read {
-    use std::collections::BTreeMap;
+    use std::{collections::BTreeMap, time::Duration};
 
-    use serde::Deserializer;
+    use serde::{Deserialize, Deserializer, de::Error};
 
-    use super::Plan;
-    use crate::http::config::deserialize::{field_readers, tables};
+    use super::{Plan, ServerConfig};
+    use crate::http::{
+        Rate,
+        config::deserialize::{field_readers, tables},
+    };
 
-    pub(super) fn plans<'de, D: Deserializer<'de>>(
+    /// The fields as a file has them, before they are checked.
+    #[derive(Deserialize)]
+    #[serde(remote = "ServerConfig", default = "ServerConfig::default", deny_unknown_fields)]
+    struct Unchecked {
+        #[serde(deserialize_with = "timeout")]
+        timeout: Duration,
+        #[serde(deserialize_with = "max_concurrency")]
+        max_concurrency: usize,
+        #[serde(deserialize_with = "max_concurrency_per_client")]
+        max_concurrency_per_client: Option<usize>,
+        #[serde(deserialize_with = "body_idle_timeout")]
+        body_idle_timeout: Duration,
+        #[serde(deserialize_with = "rate")]
+        rate: Option<Rate>,
+        #[serde(deserialize_with = "burst")]
+        burst: Option<u32>,
+        #[serde(deserialize_with = "plans")]
+        plans: BTreeMap<String, Plan>,
+    }
+
+    impl<'de> Deserialize<'de> for ServerConfig {
+        fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+            // Checking here means that a file with several configs is accepted or refused as a whole.
+            let config = Unchecked::deserialize(deserializer)?;
+            config.check().map_err(D::Error::custom)?;
+            Ok(config)
+        }
+    }
+
+    fn plans<'de, D: Deserializer<'de>>(
         deserializer: D,
     ) -> Result<BTreeMap<String, Plan>, D::Error> {
         tables("plans", deserializer)

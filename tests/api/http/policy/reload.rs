@@ -10,7 +10,10 @@ use crate::{
 async fn a_reload_reaches_every_clone_and_one_that_fails_changes_nothing() {
     let policy = policy("max_attempts = 2");
     let http = Mock::statuses(|_| 503).behind(policy.clone().on_retry(|_| {}));
-    let error = policy.reload(config("max_attempts = 3\nrate = '1/h'\ntimeout = 0")).unwrap_err();
+    let mut bad = config("max_attempts = 3\nrate = '1/h'");
+    bad.timeout = secs(0);
+    assert!(ClientPolicy::new("api", bad.clone()).is_err());
+    let error = policy.reload(bad).unwrap_err();
     assert_eq!(error.to_string(), "invalid `timeout`: it must be more than 0");
     assert_eq!(get(&http, URL).await, Ok((503, 2)));
     policy.reload(config("max_attempts = 3")).unwrap();

@@ -2,14 +2,9 @@ use taskwright::http::Plan;
 
 use super::*;
 
-fn checked(config: ServerConfig) -> Result<ServerConfig, String> {
-    let policy = ServerPolicy::new("api", config.clone(), |_| Options::new());
-    policy.map(|_| config).map_err(|error| error.to_string())
-}
-
 fn from_toml(text: &str) -> Result<ServerConfig, String> {
     // toml's whole message quotes the line, which would name the field for us.
-    checked(toml::from_str(text).map_err(|error| error.message().to_owned())?)
+    toml::from_str(text).map_err(|error| error.message().to_owned())
 }
 
 #[test]
@@ -107,7 +102,9 @@ async fn extreme_values_work() {
 #[tokio::test(start_paused = true)]
 async fn a_reload_that_fails_changes_nothing() {
     let policy = policy("rate = '2/h'");
-    let bad = config("rate = '9/h'\nmax_concurrency = 5\nplans.pro = { rate = '1/s', burst = 0 }");
+    let mut bad = config("rate = '9/h'\nmax_concurrency = 5\nplans.pro.rate = '1/s'");
+    bad.plans.get_mut("pro").unwrap().burst = Some(0);
+    assert!(ServerPolicy::new("api", bad.clone(), |_| Options::new()).is_err());
     policy.reload(bad).unwrap_err();
     assert_eq!(App::under(&policy).served(9, &[("key", "ada")]).await, 2);
     assert_eq!(policy.snapshot().layers().last().unwrap().limit(), Some(1000));
