@@ -7,7 +7,7 @@ use std::{collections::BTreeMap, fmt, marker::PhantomData, str::FromStr, time::D
 
 use serde::{
     Deserialize, Deserializer,
-    de::{Error, MapAccess, Visitor},
+    de::{DeserializeSeed, Error, MapAccess, Visitor},
 };
 
 use super::{ConfigError, Rate, parse_with_units};
@@ -156,11 +156,8 @@ impl<'de, T: Deserialize<'de>> Visitor<'de> for Tables<T> {
     fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Self::Value, A::Error> {
         let mut tables = BTreeMap::new();
         while let Some(name) = map.next_key::<String>()? {
-            let in_table = |error: A::Error| {
-                let cause = error.to_string();
-                A::Error::custom(format_args!("in `{}.{name}`: {}", self.field, cause.trim_end()))
-            };
-            let table = map.next_value().map_err(in_table)?;
+            let table =
+                map.next_value_seed(Table { field: self.field, name: &name, table: PhantomData })?;
             tables.insert(name, table);
         }
         Ok(tables)
@@ -169,5 +166,24 @@ impl<'de, T: Deserialize<'de>> Visitor<'de> for Tables<T> {
     /// YAML gives this for a heading with nothing under it.
     fn visit_unit<E: Error>(self) -> Result<Self::Value, E> {
         Ok(BTreeMap::new())
+    }
+}
+
+/// Reads one of the [`Tables`], and puts its name into an error. Done any later, that would lose the
+/// position that the format gives to the error.
+struct Table<'a, T> {
+    field: &'static str,
+    name: &'a str,
+    table: PhantomData<T>,
+}
+
+impl<'de, T: Deserialize<'de>> DeserializeSeed<'de> for Table<'_, T> {
+    type Value = T;
+
+    fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> Result<T, D::Error> {
+        T::deserialize(deserializer).map_err(|error| {
+            let Self { field, name, .. } = self;
+            D::Error::custom(format_args!("in `{field}.{name}`: {}", error.to_string().trim_end()))
+        })
     }
 }

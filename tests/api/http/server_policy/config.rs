@@ -83,6 +83,13 @@ fn a_bad_value_gives_an_error_that_names_its_field() {
     }
 }
 
+#[test]
+fn an_error_in_a_plan_points_at_that_plan() {
+    let file = "rate = '1/s'\n[plans.free]\nrate = '2/s'\n[plans.pro]\nrate = '3/s'\nbrust = 3\n";
+    let error = toml::from_str::<ServerConfig>(file).unwrap_err();
+    assert!(file[error.span().unwrap()].starts_with("[plans.pro]"), "{error}");
+}
+
 #[tokio::test(start_paused = true)]
 async fn extreme_values_work() {
     let most = format!(
