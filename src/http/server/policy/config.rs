@@ -52,7 +52,7 @@ pub struct ServerConfig {
     /// A response that its client does not read for this long stops counting towards those two limits.
     /// It goes on if the client reads again. Default: 30 s.
     pub body_idle_timeout: Duration,
-    /// The rate limit of each client that has no plan. Default: none.
+    /// The rate limit of each client that has no plan. It must be set if there are `plans`. Default: none.
     pub rate: Option<Rate>,
     /// How many requests such a client may make at once after a quiet time. It needs a `rate`.
     /// Default: the rate's count, such as 100 for `"100/min"`.
@@ -163,6 +163,11 @@ impl ServerConfig {
         for (name, plan) in &self.plans {
             check_burst(plan.rate, plan.burst)
                 .map_err(|error| error.within(format_args!("plans.{name}")))?;
+        }
+        if self.rate.is_none() && !self.plans.is_empty() {
+            let cause = "it is needed beside `plans`, or a client with no plan or a misspelt one would \
+                         have no limit; to exempt clients, give them a plan with `rate = \"none\"`";
+            return Err(ConfigError::new("rate", cause));
         }
         check_burst(self.rate, self.burst)
     }

@@ -16,7 +16,7 @@ use crate::{
     layer::MonitorLayer,
     snapshot::ExecutorSnapshot,
     telemetry::{Kind, Meter},
-    util::Mutex,
+    util::{Mutex, emit},
 };
 
 pub(super) struct Shared {
@@ -59,7 +59,17 @@ impl Shared {
         self.slots.reload(&config);
         let settings = Settings::new(&self.name, config, Some(&self.settings()));
         store.apply_to(&settings);
+        // An empty file is a valid config, and is what a reader sees while the file is being written.
+        let lifts_rates = self.settings().config.rate.is_some() && settings.config.rate.is_none();
         self.settings.store(Arc::new(settings));
+        drop(store);
+        if lifts_rates {
+            emit!(
+                warn,
+                executor = &*self.name,
+                "the reloaded config has no `rate`, so clients have no rate limit now"
+            );
+        }
     }
 
     #[cfg(feature = "redis")]

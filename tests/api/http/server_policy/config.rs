@@ -69,6 +69,7 @@ fn a_bad_value_gives_an_error_that_names_its_field() {
         ("rate = '1/s'\nburst = 0", "`burst`"),
         ("max_connections = 5", "`max_connections`"),
         ("plans = 5", "`plans`"),
+        ("plans.free.rate = '1/s'", "invalid `rate`: it is needed beside `plans`"),
         ("plans.pro = '10/s'", "`plans.pro`"),
         ("[plans.pro]", "`rate`"),
         ("plans.pro.burst = 5", "`rate`"),
@@ -115,4 +116,13 @@ async fn a_reload_that_fails_changes_nothing() {
     policy.reload(bad).unwrap_err();
     assert_eq!(App::under(&policy).served(9, &[("key", "ada")]).await, 2);
     assert_eq!(policy.snapshot().layers().last().unwrap().limit(), Some(1000));
+}
+
+#[test]
+fn a_reload_that_lifts_every_rate_warns() {
+    let (events, policy) = (Events::capture(), policy(""));
+    for toml in ["", "rate = '2/h'", "rate = '3/h'", "", ""] {
+        policy.reload(config(toml)).unwrap();
+    }
+    events.assert_count(1, &["WARN", "no rate limit now"]);
 }
