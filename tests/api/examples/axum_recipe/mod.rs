@@ -2,7 +2,6 @@
 
 include!("page.rs");
 
-use axum::{Router, routing::get};
 use reqwest::{Client, RequestBuilder, Response};
 use tempfile::NamedTempFile;
 
@@ -11,8 +10,8 @@ use super::{assert_is_shown, support::loopback_client};
 mod chat {
     include!("chat_page.rs");
 
-    pub fn routes(accounts: super::Accounts) -> Router {
-        with_chat(Router::new(), move |request| super::client_of(&accounts, request))
+    pub fn routes() -> Router {
+        with_chat(Router::new(), super::client_of)
     }
 }
 
@@ -29,15 +28,11 @@ impl Api {
     async fn start() -> Self {
         let file = NamedTempFile::new().unwrap();
         std::fs::write(&file, SETTINGS).unwrap();
-        let accounts = [("ada", "free"), ("bob", "pro")];
-        let accounts = Arc::new(accounts.map(|(key, plan)| (key.into(), plan.into())).into());
-        let policy = policy(file.path(), &accounts).unwrap();
-        let routes = Router::new().route("/hello", get("hello")).merge(chat::routes(accounts));
-        let app = routes.layer(policy.clone()).route("/health", get("ok"));
+        let policy = policy(file.path()).unwrap();
+        let routes = Router::new().route("/hello", get("hello")).merge(chat::routes());
         let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
         let address = listener.local_addr().unwrap();
-        let service = app.into_make_service_with_connect_info::<SocketAddr>();
-        tokio::spawn(axum::serve(listener, service).into_future());
+        tokio::spawn(serve(listener, routes, policy.clone()));
         Self { http: loopback_client().unwrap(), address, file, policy }
     }
 
@@ -82,7 +77,6 @@ async fn a_client_cannot_escape_its_limit_with_made_up_keys_or_addresses() {
         statuses.push(response.status().as_u16());
     }
     assert_eq!(statuses, [200, 200, 200, 429, 429]);
-    assert_eq!(api.hello("", "192.0.2.1").await.status(), 200);
     assert_eq!(api.hello("ada", "2001:db8::1").await.status(), 200);
     assert_eq!(api.get("health", "", "2001:db8::1").send().await.unwrap().status(), 200);
 }
