@@ -62,6 +62,15 @@ impl<T: FromText> FromText for Option<T> {
     }
 }
 
+/// A value that may be left empty.
+pub(in crate::http) struct OrEmpty<T>(pub(in crate::http) Option<T>);
+
+impl<T: FromText> FromText for OrEmpty<T> {
+    fn from_text(text: &str) -> Result<Self, String> {
+        (!text.is_empty()).then(|| T::from_text(text)).transpose().map(Self)
+    }
+}
+
 /// Reads the field called `name`.
 pub(in crate::http) fn field<'de, T: FromText, D: Deserializer<'de>>(
     name: &'static str,

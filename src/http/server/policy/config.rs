@@ -36,7 +36,7 @@ use crate::http::{
 ///   so a policy takes every config that has loaded.
 /// - A duration is `"30s"`, `"500ms"`, `"1m 30s"` or a number of seconds. A number may be in quotes.
 /// - Letter case and surrounding spaces in a value do not matter. In the name of a plan they do.
-/// - For a field that is an `Option`, an empty value or `"none"` means `None`.
+/// - For a field that is an `Option`, an empty value means `None`. For a `rate` or a `burst`, so does `"none"`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct ServerConfig {
@@ -85,7 +85,7 @@ mod read {
     use super::{Plan, ServerConfig};
     use crate::http::{
         Rate,
-        config::deserialize::{field_readers, tables},
+        config::deserialize::{OrEmpty, field, field_readers, tables},
     };
 
     /// The fields as a file has them, before they are checked.
@@ -123,14 +123,14 @@ mod read {
         tables("plans", deserializer)
     }
 
-    field_readers!(
-        timeout,
-        max_concurrency,
-        max_concurrency_per_client,
-        body_idle_timeout,
-        rate,
-        burst
-    );
+    /// Here `None` is a quarter of the slots, which is not what "none" says, so that word is refused.
+    fn max_concurrency_per_client<'de, D: Deserializer<'de>>(
+        deserializer: D,
+    ) -> Result<Option<usize>, D::Error> {
+        field("max_concurrency_per_client", deserializer).map(|OrEmpty(limit)| limit)
+    }
+
+    field_readers!(timeout, max_concurrency, body_idle_timeout, rate, burst);
 }
 
 impl Default for ServerConfig {

@@ -11,6 +11,7 @@ fn from_toml(text: &str) -> Result<ServerConfig, String> {
 fn the_defaults_are_those_of_an_empty_file() {
     let config = ServerConfig::default();
     assert_eq!(from_toml(""), Ok(config.clone()));
+    assert_eq!(from_toml("max_concurrency_per_client = ''"), Ok(config.clone()));
     assert_eq!([config.timeout, config.body_idle_timeout], [secs(30); 2]);
     assert_eq!((config.max_concurrency, config.max_concurrency_per_client), (1000, None));
     assert_eq!((config.rate, config.burst, config.plans.len()), (None, None, 0));
@@ -62,6 +63,7 @@ fn a_bad_value_gives_an_error_that_names_its_field() {
         ("max_concurrency = -1", "`max_concurrency`"),
         ("max_concurrency_per_client = 0", "`max_concurrency_per_client`"),
         ("max_concurrency_per_client = 1001", "`max_concurrency_per_client`"),
+        ("max_concurrency_per_client = 'none'", "`max_concurrency_per_client`"),
         ("body_idle_timeout = '0s'", "`body_idle_timeout`"),
         ("rate = 100", "`rate`"),
         ("rate = '0/s'", "`rate`"),
