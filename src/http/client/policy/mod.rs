@@ -49,11 +49,11 @@ use crate::{
 ///
 /// | When the host | The policy |
 /// |---|---|
-/// | fails, or cannot be reached | retries after 0.25 s, doubling to 4 s, with jitter. Retries queue so that they stay near the rate of successes. First attempts do not wait for them |
+/// | fails, or cannot be reached | retries after 0.25 s, doubling to 4 s, with jitter. Retries queue so that they stay near 1.2 times the recent successes plus 2 a second. First attempts do not wait for them |
 /// | answers 429 | finds the rate that it takes, as [`RateLimitLayer::adaptive`] does |
-/// | throttles a request and names a wait | holds back all its requests for that time, up to 120 s. Once it has had to find a rate, `Retry-After: 1` delays only that request |
+/// | throttles a request and names a wait | holds back all its requests for that time, up to 120 s. Once it has had to find a rate, `Retry-After: 1` delays only that request. A call that has no time for the wait gets the response |
 /// | gets slower under load, or times out | allows fewer requests at once, as [`AdaptiveLayer`](crate::layer::AdaptiveLayer) does |
-/// | has answered nothing for 10 s | opens its [breaker](Self::breaker), and probes every 2 s. A call goes on trying the breaker for as long as it would have retried |
+/// | has only failed for 10 s, and at least 10 times | opens its [breaker](Self::breaker), and probes every 2 s. A call goes on trying the breaker for as long as it would have retried |
 ///
 /// The rules of [`Middleware`](super::Middleware) say what counts as a failure, and which requests
 /// are safe to repeat. Unlike there, a streamed body is retried too, if it has a `Content-Length` of
