@@ -37,6 +37,7 @@ use crate::http::{
 /// - A duration is `"30s"`, `"500ms"`, `"1m 30s"` or a number of seconds. A number may be in quotes.
 /// - Letter case and surrounding spaces in a value do not matter. In the name of a plan they do.
 /// - For a field that is an `Option`, an empty value means `None`. For a `rate` or a `burst`, so does `"none"`.
+///   Only the `rate` of a plan may not be empty.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct ServerConfig {
@@ -68,8 +69,8 @@ pub struct ServerConfig {
 #[cfg_attr(feature = "serde", serde(deny_unknown_fields, expecting = "a table with a `rate`"))]
 #[non_exhaustive]
 pub struct Plan {
-    /// `None` is no limit. A file may not leave this out, so write `"none"` for that.
-    #[cfg_attr(feature = "serde", serde(deserialize_with = "read::rate"))]
+    /// `None` is no limit. A file may not leave this out or empty, so write `"none"` for that.
+    #[cfg_attr(feature = "serde", serde(deserialize_with = "read::plan_rate"))]
     pub rate: Option<Rate>,
     /// How many requests a client may make at once after a quiet time. Default: the rate's count.
     #[cfg_attr(feature = "serde", serde(default, deserialize_with = "read::burst"))]
@@ -84,7 +85,7 @@ mod read {
 
     use super::{Plan, ServerConfig};
     use crate::http::{
-        Rate,
+        ConfigError, Rate,
         config::deserialize::{OrEmpty, field, field_readers, tables},
     };
 
@@ -128,6 +129,15 @@ mod read {
         deserializer: D,
     ) -> Result<Option<usize>, D::Error> {
         field("max_concurrency_per_client", deserializer).map(|OrEmpty(limit)| limit)
+    }
+
+    /// An empty value is more likely a variable that was not set than a wish for no limit.
+    pub(super) fn plan_rate<'de, D: Deserializer<'de>>(
+        deserializer: D,
+    ) -> Result<Option<Rate>, D::Error> {
+        let OrEmpty(rate) = field("rate", deserializer)?;
+        let cause = "it is empty; write a rate such as \"10/s\", or \"none\" for no limit";
+        rate.ok_or_else(|| D::Error::custom(ConfigError::new("rate", cause)))
     }
 
     field_readers!(timeout, max_concurrency, body_idle_timeout, rate, burst);

@@ -46,7 +46,7 @@ fn every_field_loads_from_toml_json_and_the_environment_as_people_save_them() {
                 [plans.pro]\nrate = '10 per second'\nburst = '50'\n[plans.'Our staff']\nrate = 'None'";
     let json = r#"{"timeout": 90, "max_concurrency": 20, "max_concurrency_per_client": "3",
                    "body_idle_timeout": 0.5, "rate": "5000/h", "burst": 7,
-                   "plans": {"pro": {"rate": "10/S", "burst": 50}, "Our staff": {"rate": null}}}"#;
+                   "plans": {"pro": {"rate": "10/S", "burst": 50}, "Our staff": {"rate": "none"}}}"#;
     for line_end in ["\n", "\r\n"] {
         assert_eq!(from_toml(&toml.replace('\n', line_end)), Ok(expected.clone()));
         let from_json: ServerConfig = serde_json::from_str(&json.replace('\n', line_end)).unwrap();
@@ -76,6 +76,7 @@ fn a_bad_value_gives_an_error_that_names_its_field() {
         ("[plans.pro]", "`rate`"),
         ("plans.pro.burst = 5", "`rate`"),
         ("plans.pro.rate = 'fast'", "`rate`"),
+        ("rate = '1/s'\nplans.pro.rate = ''", "`rate`: it is empty"),
         ("plans.pro = { rate = '1/s', brust = 5 }", "`brust`"),
         ("plans.pro = { rate = '1/s', burst = 0 }", "`plans.pro.burst`"),
         ("plans.pro = { rate = 'none', burst = 5 }", "`plans.pro.burst`"),
@@ -84,6 +85,13 @@ fn a_bad_value_gives_an_error_that_names_its_field() {
         assert!(error.contains(field), "{toml}: {error}");
         assert!(error.contains("plans.pro") || !toml.contains("plans.pro"), "{toml}: {error}");
     }
+}
+
+#[test]
+fn a_plan_with_a_null_rate_is_not_taken_for_one_with_no_limit() {
+    let json = r#"{"rate": "1/s", "plans": {"pro": {"rate": null}}}"#;
+    let error = serde_json::from_str::<ServerConfig>(json).unwrap_err().to_string();
+    assert!(error.contains("in `plans.pro`: invalid `rate`: it is empty"), "{error}");
 }
 
 #[test]
