@@ -62,22 +62,22 @@ impl<T: FromText> FromText for Option<T> {
     }
 }
 
-/// A value that may be left empty.
-pub(in crate::http) struct OrEmpty<T>(pub(in crate::http) Option<T>);
-
-impl<T: FromText> FromText for OrEmpty<T> {
-    fn from_text(text: &str) -> Result<Self, String> {
-        (!text.is_empty()).then(|| T::from_text(text)).transpose().map(Self)
-    }
-}
-
 /// Reads the field called `name`.
 pub(in crate::http) fn field<'de, T: FromText, D: Deserializer<'de>>(
     name: &'static str,
     deserializer: D,
 ) -> Result<T, D::Error> {
+    field_with(name, deserializer, T::from_text)
+}
+
+/// Reads the field called `name`, for one that its type's [`FromText`] does not suit.
+pub(in crate::http) fn field_with<'de, T, D: Deserializer<'de>>(
+    name: &'static str,
+    deserializer: D,
+    from_text: impl FnOnce(&str) -> Result<T, String>,
+) -> Result<T, D::Error> {
     let text = deserializer.deserialize_any(Text { field: name })?;
-    T::from_text(unquoted(&text)).map_err(|cause| D::Error::custom(ConfigError::new(name, cause)))
+    from_text(unquoted(&text)).map_err(|cause| D::Error::custom(ConfigError::new(name, cause)))
 }
 
 /// Takes off the spaces around a value, and the quotes that some readers of env files leave on it.

@@ -85,8 +85,8 @@ mod read {
 
     use super::{Plan, ServerConfig};
     use crate::http::{
-        ConfigError, Rate,
-        config::deserialize::{OrEmpty, field, field_readers, tables},
+        Rate,
+        config::deserialize::{FromText, field_readers, field_with, tables},
     };
 
     /// The fields as a file has them, before they are checked.
@@ -128,16 +128,21 @@ mod read {
     fn max_concurrency_per_client<'de, D: Deserializer<'de>>(
         deserializer: D,
     ) -> Result<Option<usize>, D::Error> {
-        field("max_concurrency_per_client", deserializer).map(|OrEmpty(limit)| limit)
+        field_with("max_concurrency_per_client", deserializer, |text| match text {
+            "" => Ok(None),
+            _ => usize::from_text(text).map(Some),
+        })
     }
 
     /// An empty value is more likely a variable that was not set than a wish for no limit.
     pub(super) fn plan_rate<'de, D: Deserializer<'de>>(
         deserializer: D,
     ) -> Result<Option<Rate>, D::Error> {
-        let OrEmpty(rate) = field("rate", deserializer)?;
-        let cause = "it is empty; write a rate such as \"10/s\", or \"none\" for no limit";
-        rate.ok_or_else(|| D::Error::custom(ConfigError::new("rate", cause)))
+        const EMPTY: &str = r#"it is empty; write a rate such as "10/s", or "none" for no limit"#;
+        field_with("rate", deserializer, |text| match text {
+            "" => Err(EMPTY.to_owned()),
+            _ => Option::from_text(text),
+        })
     }
 
     field_readers!(timeout, max_concurrency, body_idle_timeout, rate, burst);
